@@ -11,7 +11,7 @@ import numpy as np
 from harness import PAPER, Suite, heading, row
 
 from pairspec.base import Floats
-from pairspec.counting.grading import share_counted
+from pairspec.counting.grading import share_counted, tiers_of
 from pairspec.counting.tree import sort
 from pairspec.mocks import BOSS, BOSS_PATCH, Cone
 from pairspec.plots.style import BLUE, GREEN, RED, logarithmic, new_figure
@@ -48,7 +48,10 @@ class Problem:
     @property
     def visits(self) -> dict[str, float]:
         """The pairs that one count of each term visits."""
-        pairs, graded = self.galaxies * self.neighbours, self.factor * share_counted(self.factor)
+        pairs, graded = (
+            self.galaxies * self.neighbours,
+            self.factor * share_counted(tiers_of(self.factor)),
+        )
         return {"DD": pairs / 2, "DR": pairs * graded, "RR": pairs * self.factor / 2}
 
 

@@ -10,6 +10,7 @@
 #include "count.hpp"
 #include "dispatch.hpp"
 #include "omega.hpp"
+#include "paint.hpp"
 #include "sort.hpp"
 #include "triples.hpp"
 
@@ -138,6 +139,18 @@ py::tuple triples(const std::vector<FieldParts>& parts, double radius, int radia
                         moments.coincident, moments.coincident_weight);
 }
 
+// Adds to `values`, which must therefore be the caller's own array and never a converted copy.
+void paint_points(py::array_t<float, py::array::c_style> values, const py::object& tree,
+                  double factor, const std::array<Vec3, 3>& axes, const std::vector<Vec3>& corners,
+                  int threads, const py::object& progress) {
+  if (values.ndim() != 4 || std::size_t(values.shape(0)) != corners.size())
+    throw std::invalid_argument("expected a mesh of three dimensions for each corner");
+  const std::array shape{int(values.shape(1)), int(values.shape(2)), int(values.shape(3))};
+  const Mesh mesh{axes, corners, shape, values.mutable_data()};
+  const Tree points = view(tree);
+  run([&](Monitor& monitor) { paint(points, factor, mesh, threads, monitor); }, progress);
+}
+
 using Tabulated = std::pair<Array, double>;  // values, and their reach
 using LegParts = std::tuple<py::object, Tabulated, Tabulated, Tabulated>;
 
@@ -182,6 +195,8 @@ PYBIND11_MODULE(_core, module) {
   module.def("neighbours", &pairspec::probe);
   module.def("count", &pairspec::count);
   module.def("count_triples", &pairspec::triples);
+  module.def("paint", &pairspec::paint_points, "values"_a.noconvert(), "tree"_a, "factor"_a,
+             "axes"_a, "corners"_a, "threads"_a, "progress"_a);
   py::class_<pairspec::Run>(module, "Run")
       .def(py::init<std::optional<pairspec::Vec3>, std::string, int, int, int>());
 }

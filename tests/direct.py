@@ -76,8 +76,8 @@ def mean_bessel(ell, low, high, r):
     return spherical_jn(ell, np.outer(r, k)) @ (weights * k**2) / np.sum(weights * k**2)
 
 
-def power(terms, bins, ells, r0, density, box=None):
-    """P[ℓ, bin] and its Poisson σ. `density` is F(r, μ) for arrays of pairs."""
+def power_kernels(bins, ells, r0):
+    """The radial part of each kernel, as [ℓ][bin]."""
 
     def kernel(ell, low, high, radius):
         grid = np.linspace(0, radius, 200 + int(10 * high * radius))
@@ -85,10 +85,15 @@ def power(terms, bins, ells, r0, density, box=None):
         return lambda r: (-1) ** (ell // 2) * spline(r) * window(r / radius)
 
     radii = np.broadcast_to(r0, len(bins))
-    kernels = [[kernel(ell, *b, x) for b, x in zip(bins, radii, strict=True)] for ell in ells]
-    values, sigma = _sum(terms, ells, kernels, density)
+    return [[kernel(ell, *b, x) for b, x in zip(bins, radii, strict=True)] for ell in ells]
+
+
+def power(terms, bins, ells, r0, density, box=None):
+    """P[ℓ, bin] and its Poisson σ. `density` is F(r, μ) for arrays of pairs."""
+    kernels = power_kernels(bins, ells, r0)
+    values, sigma = summed(terms, ells, kernels, density)
     if box is not None and 0 in ells:
-        for a, radius in enumerate(radii):
+        for a, radius in enumerate(np.broadcast_to(r0, len(bins))):
             r = np.linspace(0, radius, 20001)
             values[ells.index(0), a] -= np.trapezoid(
                 4 * np.pi * r**2 * kernels[ells.index(0)][a](r), r
@@ -96,17 +101,21 @@ def power(terms, bins, ells, r0, density, box=None):
     return values, sigma
 
 
-def xi(terms, bins, ells, density, box=None):
+def xi_kernels(bins, ells):
     def shell(low, high):
         return lambda r: ((r >= low) & (r < high)) / (4 * np.pi / 3 * (high**3 - low**3))
 
-    values, sigma = _sum(terms, ells, [[shell(*b) for b in bins]] * len(ells), density)
+    return [[shell(*b) for b in bins]] * len(ells)
+
+
+def xi(terms, bins, ells, density, box=None):
+    values, sigma = summed(terms, ells, xi_kernels(bins, ells), density)
     if box is not None and 0 in ells:
         values[ells.index(0)] -= 1
     return values, sigma
 
 
-def _sum(terms, ells, kernels, density):
+def summed(terms, ells, kernels, density):
     values, variance = np.zeros((2, len(ells), len(kernels[0])))
     for sign, term in terms:
         weight = sign * term.w / density(term.r, term.mu)
@@ -153,3 +162,22 @@ def worst(result, expected):
     """The largest deviation, in units of σ."""
     values, sigma = expected
     return np.max(np.abs(result.multipoles - values) / sigma)
+
+
+def smoothed(term, kernels, ells, radius, k_pass, k_stop):
+    """Σ w K(r, μ) as [ℓ, bin], for the filtered K = (2ℓ + 1) L_ℓ(μ) kernels[ℓ][bin](r).
+
+    The filter g falls from one to zero as a squared cosine. It acts through Hankel transforms.
+    """
+    r = (np.arange(1200) + 0.5) * radius / 1200
+    k = (np.arange(600) + 0.5) * k_stop / 600
+    g = np.cos(np.pi / 2 * np.clip((k - k_pass) / (k_stop - k_pass), 0, 1)) ** 2
+    far = np.linspace(0, term.r.max(), 800)
+    values = np.zeros((len(ells), len(kernels[0])))
+    for i, ell in enumerate(ells):
+        forth = spherical_jn(ell, np.outer(k, r)) * 4 * np.pi * r**2 * (r[1] - r[0])
+        back = spherical_jn(ell, np.outer(far, k)) * g * k**2 * (k[1] - k[0]) / (2 * np.pi**2)
+        angular = term.w * (2 * ell + 1) * eval_legendre(ell, term.mu)
+        for a, kernel in enumerate(kernels[i]):
+            values[i, a] = angular @ CubicSpline(far, back @ (forth @ kernel(r)))(term.r)
+    return values

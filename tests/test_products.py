@@ -64,7 +64,7 @@ def test_text_has_full_precision_and_the_settings(result, tmp_path):
     np.testing.assert_array_equal(result.vector, table[:, 2:].T.ravel())
     header = [line for line in (tmp_path / "a.txt").read_text().splitlines() if line[0] == "#"]
     assert header[-1] == "# k_min k_max P2 P0"
-    assert {"# format_version = 1", "# subsets = 3", "# seed = 5", "# phi = spline"} <= set(header)
+    assert {"# format_version = 2", "# subsets = 3", "# seed = 5", "# phi = spline"} <= set(header)
 
 
 @pytest.mark.parametrize("folder", sorted(SPECIMENS.glob("format_*")), ids=lambda path: path.name)
@@ -109,6 +109,15 @@ def test_files_of_every_released_format_open(folder):
     again = power_spectrum(power.counts, r0=power.r0[0], k=power.bins, phi="quadratic")
     np.testing.assert_allclose(again.multipoles, power.multipoles, rtol=1e-7)
     np.testing.assert_allclose(correlation_function(xi.counts, r=xi.bins).multipoles, xi.multipoles)
+
+
+@pytest.mark.parametrize("path", sorted(SPECIMENS.glob("*/mesh.h5")), ids=lambda x: x.parent.name)
+def test_counts_with_a_mesh_keep_their_meaning(path):
+    stored = load(path)
+    assert (stored.counts.mesh.cell, stored.counts.randoms.outer_share) == (8, 0.1)
+    again = power_spectrum(stored.counts, r0=25, k=stored.bins, ells=(0, 2), phi="quadratic")
+    table = np.loadtxt(path.with_suffix(".txt"))
+    np.testing.assert_allclose(again.multipoles.T, table[:, 2:], rtol=1e-7)
 
 
 def test_the_current_format_has_specimens():

@@ -11,10 +11,11 @@ from conftest import ROOT
 from pairspec import load
 
 LAYERS = [
-    {"base", "_core"},
+    {"base", "_core", "memory"},
     {"quadrature", "bins", "distortions"},
     {"catalog"},
     {"counting", "mocks"},
+    {"mesh"},
     {"estimators"},
     {"covariance"},
     {"theory", "progress"},
@@ -31,6 +32,7 @@ SCIENCE = {
     "catalog",
     "counting",
     "mocks",
+    "mesh",
     "estimators",
     "covariance",
     "theory",

@@ -1,6 +1,7 @@
 """Known spectra come back from mocks. Tolerances come from the scatter between the mocks."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import direct
 import numpy as np
@@ -40,6 +41,20 @@ def limit(samples):
 
 def assert_unbiased(samples, truth):
     assert np.abs(deviations(samples, truth)).max() < limit(samples)
+
+
+def cluster_xi(edges):
+    """The closed form of CLUSTERS, as [ℓ, bin]."""
+
+    def mean(ell, low, high):
+        def integrand(mu, r):
+            exponent = r**2 * ((1 - mu**2) / 1.5**2 + mu**2 / 3**2) / 4
+            xi = np.exp(-exponent) / (2e-4 * (4 * np.pi) ** 1.5 * 1.5**2 * 3)
+            return (2 * ell + 1) * eval_legendre(ell, mu) * xi * 3 * r**2 / (high**3 - low**3)
+
+        return dblquad(integrand, low, high, 0, 1)[0]
+
+    return np.array([[mean(ell, *ends) for ends in pairwise(edges)] for ell in (0, 2, 4)])
 
 
 def measure_holed_cone():
@@ -155,16 +170,7 @@ def test_clusters_in_a_box():
     request = {"box": box.sides, "r0": 30, "k": K, "ells": (0, 2, 4, 6, 8)}
     results = [power_spectrum(CLUSTERS.sample(box, seed), **request) for seed in range(40)]
     assert_unbiased([x.multipoles for x in results], CLUSTERS.multipoles(K, (0, 2, 4, 6, 8)))
-
-    def closed_form(ell, low, high):
-        def integrand(mu, r):
-            exponent = r**2 * ((1 - mu**2) / 1.5**2 + mu**2 / 3**2) / 4
-            xi = np.exp(-exponent) / (2e-4 * (4 * np.pi) ** 1.5 * 1.5**2 * 3)
-            return (2 * ell + 1) * eval_legendre(ell, mu) * xi * 3 * r**2 / (high**3 - low**3)
-
-        return dblquad(integrand, low, high, 0, 1)[0]
-
-    truth = [[closed_form(ell, low, low + 2) for low in range(0, 10, 2)] for ell in (0, 2, 4)]
+    truth = cluster_xi(range(0, 11, 2))
     assert_unbiased([correlation_function(x.counts, r="0:10:2").multipoles for x in results], truth)
 
 

@@ -9,6 +9,7 @@
 #include "count.hpp"
 #include "dispatch.hpp"
 #include "omega.hpp"
+#include "paint.hpp"
 #include "sort.hpp"
 #include "triples.hpp"
 
@@ -197,6 +198,35 @@ bool triples_agree(const std::string& instruction_set, int radial, int orders) {
   return std::abs(sums.back() - direct) < tolerance * std::sqrt(squares);
 }
 
+// A cubic B-spline keeps a point's weight and its mean position. The second brick is too small for
+// the catalogue, and must leave out the points that it cannot hold whole.
+bool painting_keeps_moments(int threads) {
+  const Catalog catalog(9000, 0, 7);
+  constexpr int cells = 36;
+  std::vector<float> values(2 * cells * cells * cells);
+  const Mesh mesh{{Vec3{0.5, 0, 0}, Vec3{0, 0.5, 0}, Vec3{0, 0, 0.5}},
+                  {Vec3{-2.5, -2.5, -2.5}, Vec3{11, -17, 5}},
+                  {cells, cells, cells},
+                  values.data()};
+  Monitor monitor;
+  const Sorted sorted = catalog.sorted(Run{});
+  paint(sorted.tree(), 1, mesh, threads, monitor);
+
+  double painted[2] = {}, direct[2] = {};
+  for (std::size_t at = 0; at < values.size(); ++at)
+    painted[at / (values.size() / 2)] += values[at] * double(at / cells % cells);
+  for (int brick = 0; brick < 2; ++brick) {
+    for (std::size_t i = 0; i < catalog.weights.size(); ++i) {
+      const auto place = [&](int axis) {
+        return catalog.positions[3 * i + axis] / 2 - mesh.corners[brick][axis];
+      };
+      const auto held = [&](int axis) { return place(axis) >= 1 && place(axis) < cells - 2; };
+      if (held(0) && held(1) && held(2)) direct[brick] += catalog.weights[i] * place(1);
+    }
+  }
+  return std::abs(painted[0] / direct[0] - 1) < 1e-5 && std::abs(painted[1] / direct[1] - 1) < 1e-5;
+}
+
 }  // namespace
 
 int main() {
@@ -251,6 +281,11 @@ int main() {
     const bool sound = cycles_add_up(periodic);
     ++(sound ? passed : failed);
     if (!sound) std::printf("FAILED the cycles, periodic %d\n", periodic);
+  }
+  for (const int threads : {1, 3}) {
+    const bool sound = painting_keeps_moments(threads);
+    ++(sound ? passed : failed);
+    if (!sound) std::printf("FAILED the painting, threads %d\n", threads);
   }
   std::printf("core: %d passed, %d failed\n", passed, failed);
   return failed == 0 ? 0 : 1;

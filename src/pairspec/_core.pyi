@@ -17,6 +17,16 @@ def sort(
 def neighbours(
     tree: object, radius: float, box: Sequence[float] | None, probes: int, /
 ) -> list[list[float]]: ...
+def paint(
+    values: Any,
+    tree: object,
+    factor: float,
+    axes: Floats,
+    corners: Floats,
+    threads: int,
+    progress: Callable[[float], None] | None,
+    /,
+) -> None: ...
 def sample_cycle(*cycle_centres_and_seed: Any) -> tuple[Any, Any, Floats, Floats]: ...
 
 class Run:

@@ -93,7 +93,7 @@ class PowerRun(Wrapper[PowerEstimator]):
             check_countable(role, catalog, layout)
         threads = self.engine.thread_count
         ours, theirs = Prepared.of(data, None, threads), Prepared.of(for_dr, None, threads, True)
-        check_footprint(ours, theirs)
+        check_footprint(ours, theirs.footprint, for_dr.name)
 
         rr = self._saved_rr(for_rr, layout) if load_rr else None
         rr = rr or count(for_rr, None, layout, self.engine, "RR")

@@ -32,3 +32,23 @@ rule split_randoms:
         job=plan.order("split"),
     shell:
         STAGE
+
+
+rule smooth_randoms:
+    """The randoms on a mesh, from which each mock takes its DR."""
+    input:
+        plan.inputs("smooth"),
+    output:
+        plan.path("mesh/{name}.h5"),
+    log:
+        plan.path("logs/smooth/{name}.log"),
+    conda:
+        ENVIRONMENT
+    threads: plan.config.threads
+    resources:
+        **plan.resources("smooth"),
+    params:
+        job=plan.order("smooth"),
+        launcher=plan.launcher,
+    shell:
+        MPI_STAGE

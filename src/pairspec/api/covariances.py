@@ -1,31 +1,25 @@
 """Covariances of one survey: from theory, and by jackknife."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, TypeAlias, Unpack
+from typing import Any, TypeAlias, TypeVar, Unpack
 
 import numpy as np
 
-from pairspec.api.measure import (
+from pairspec.api.counter import Counter
+from pairspec.api.options import (
     CountOptions,
     Points,
+    box_of,
+    check_mesh_options,
     check_options,
     checked_catalogs,
-    split_for,
     subsets_for,
 )
 from pairspec.base import Floats, InputError, positive, whole
 from pairspec.bins import Ells, as_ells
-from pairspec.catalog import Catalog, as_box
-from pairspec.counting import (
-    Engine,
-    Layout,
-    PairCounts,
-    Prepared,
-    count_term,
-    terms_of,
-)
+from pairspec.counting import Engine, Layout, Prepared
 from pairspec.covariance import JackknifeCovariance, SampleCovariance, TheoryCovariance
 from pairspec.covariance.basis import Basis
 from pairspec.covariance.jackknife import jackknife
@@ -47,6 +41,7 @@ from pairspec.progress import progress_display
 
 XiSpec: TypeAlias = PathLike | Multipoles | Floats | Callable[[Floats, Floats], Floats]
 Estimate: TypeAlias = SampleCovariance | JackknifeCovariance
+Value = TypeVar("Value")
 
 DEFAULT_NOISE = 0.05
 DEFAULT_REGIONS = 64
@@ -126,6 +121,7 @@ def jackknife_covariance(
         raise InputError(
             "a jackknife takes one tracer in a survey, ungraded, with the mid-point line of sight"
         )
+    check_mesh_options({"jackknife", *check_options(randoms, options)})
     layout = _layout(statistics, options)
     catalogs = checked_catalogs(data, randoms, layout, options)
     with progress_display(options.get("progress", False)) as progress:
@@ -175,10 +171,9 @@ def _requests(statistics: Mapping[str, Estimator[Any]], tracers: int) -> dict[st
 
 
 def _layout(statistics: Mapping[str, Estimator[Any]], options: CountOptions) -> Layout:
-    box = None if (sides := options.get("box")) is None else as_box(sides)
     demand = demand_of(list(statistics.values()))
     return Layout.serving(
-        **demand, los=options.get("los"), box=box, orders=options.get("mu_orders")
+        **demand, los=options.get("los"), box=box_of(options), orders=options.get("mu_orders")
     )
 
 
@@ -207,37 +202,21 @@ def _omega(
         ready = {
             role: Prepared.of(x, layout.box, engine.thread_count) for role, x in catalogs.items()
         }
-        counts = {
-            pair: _counts(pair, catalogs, ready, layout, engine, options, only_rr=bool(models))
-            for pair in pairs
-        }
-        del catalogs  # the sampler needs only their trees
+        counts = {}
+        for pair in pairs:
+            own, trees = _of_pair(pair, catalogs), _of_pair(pair, ready)
+            counter = Counter(own, layout.box, engine, options, "xi" in statistics, trees)
+            counts[pair] = counter.random_pairs(layout)  # for Φ
+            if not models or options.get("mesh"):  # to measure ξ, or to learn the mesh's filter
+                counts[pair] = counter.with_data_pairs(counts[pair], layout)
+        del catalogs, own, counter  # the sampler needs only their trees
         survey = survey_of(ready, counts, models, layout)
         requests = _requests(statistics, 1 + (len(pairs) > 1))
         return integrate(survey, basis, engine, seed, target, partial(noise_of, requests=requests))
 
 
-def _counts(
-    pair: str,
-    catalogs: Mapping[str, Catalog],
-    ready: Mapping[str, Prepared],
-    layout: Layout,
-    engine: Engine,
-    options: CountOptions,
-    only_rr: bool,
-) -> PairCounts | None:
-    """RR for Φ, and the other terms if ξ is to be measured."""
-    endings: Sequence[tuple[str, str]] = {"11": [("", "")], "22": [("", "2")]}.get(
-        pair, [("", ""), ("2", "2")]
-    )
-    roles = {
-        x + ours: x + theirs for x in ("data", "randoms") for ours, theirs in endings if x in ready
-    }
-    own = {role: catalogs[source] for role, source in roles.items()}
-    total = None
-    for term in terms_of(layout, cross=pair == "12"):
-        if term == "RR" or not only_rr:
-            split = split_for(term, own, engine, options)
-            part = count_term(term, {x: ready[y] for x, y in roles.items()}, layout, engine, split)
-            total = total + part if total else part
-    return total
+def _of_pair(pair: str, by_role: Mapping[str, Value]) -> dict[str, Value]:
+    """The catalogues of a pair of tracers, in the roles that its own measurement gives them."""
+    endings = {"11": [("", "")], "22": [("", "2")]}.get(pair, [("", ""), ("2", "2")])
+    kinds = (kind for kind in ("data", "randoms") if kind in by_role)
+    return {kind + ours: by_role[kind + theirs] for kind in kinds for ours, theirs in endings}

@@ -1,37 +1,13 @@
 """The measurements, from catalogues or from saved counts."""
 
-import operator
-import os
-from collections.abc import Mapping
 from dataclasses import replace
-from functools import reduce
-from typing import Any, TypeAlias, TypedDict, Unpack
+from typing import Any, Unpack
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from pairspec.base import Floats, InputError, log
+from pairspec.api.counter import Counter
+from pairspec.api.options import CountOptions, Points, box_of, check_options, checked_catalogs
+from pairspec.base import InputError, log
 from pairspec.bins import Ells, as_bispectrum_ells, as_ells
-from pairspec.catalog import Box, Catalog, as_box
-from pairspec.counting import (
-    Engine,
-    Layout,
-    PairCounts,
-    Prepared,
-    Progress,
-    TripleCounts,
-    TripleLayout,
-    check_countable,
-    check_footprint,
-    count_term,
-    count_triple_term,
-    default_subsets,
-    log_counts,
-    split_randoms,
-    terms_of,
-    triple_terms_of,
-)
-from pairspec.counting.randoms import SplitRandoms
+from pairspec.counting import Engine, Layout, PairCounts, TripleLayout, log_counts
 from pairspec.estimators import (
     Bispectrum,
     BispectrumEstimator,
@@ -48,24 +24,6 @@ from pairspec.estimators import (
 from pairspec.estimators.multipoles import Result
 from pairspec.files import BinSpec, resolve_bins
 from pairspec.progress import progress_display
-
-Points: TypeAlias = Catalog | ArrayLike
-
-
-class CountOptions(TypedDict, total=False):
-    """The keywords that say what is counted and how; see `power_spectrum`."""
-
-    box: str | ArrayLike | None
-    data2: Points | None
-    randoms2: Points | None
-    los: str | None
-    subsets: int | None
-    seed: int | None
-    graded: bool | None
-    mu_orders: int | None
-    threads: int | None
-    isa: str | None
-    progress: bool | Progress
 
 
 def power_spectrum(
@@ -100,6 +58,9 @@ def power_spectrum(
         subsets, seed: RR is counted within this many subsets of the randoms, drawn with this
             seed. By default they are about the size of the data, and the seed is 0.
         graded: Uses fewer of the subsets at large separations, for a third of DR's pairs.
+        mesh: In a survey, takes DR and RD from a coarse mesh and does not count them. That is
+            unbiased, far cheaper, and less noisy.
+        mesh_cell: The side of that mesh's cells, in Mpc/h. By default it suits the footprint.
         mu_orders: Even Legendre orders in the table, 4 or a multiple of 8. By default as many as
             the request and the survey correction need.
         threads: By default every core that the process may use.
@@ -146,12 +107,14 @@ def bispectrum(
     `power_spectrum`, for one tracer; an earlier result serves its own R0 alone.
     """
     estimator = BispectrumEstimator(resolve_bins(k, "k"), as_bispectrum_ells(ells), phi, r0)
-    if check_options(randoms, options) & {"data2", "randoms2", "graded"}:
+    if (given := check_options(randoms, options)) & {"data2", "randoms2", "graded"}:
         raise InputError("the bispectrum is of one tracer, and its randoms are not graded")
+    if "mesh" in given:
+        raise InputError("the bispectrum counts its randoms, and takes no mesh")
     if saved := _saved_counts(data, randoms, options):
         estimator.check(saved)
         return estimator.estimate(saved, fit_correction(saved, estimator.radius, phi))
-    box = _box(options)
+    box = box_of(options)
     counted = _count(estimator.pairs(box), data, randoms, options, estimator.layout(box))
     return estimator.estimate(*counted)
 
@@ -179,66 +142,6 @@ def _saved_counts(data: object, randoms: Points | None, options: CountOptions) -
     return counts
 
 
-def _box(options: CountOptions) -> Box | None:
-    return None if (sides := options.get("box")) is None else as_box(sides)
-
-
-def check_options(randoms: Points | None, options: CountOptions) -> set[str]:
-    """The names of those that are given."""
-    if unknown := options.keys() - CountOptions.__optional_keys__:
-        raise TypeError(f"unexpected keyword arguments: {', '.join(sorted(unknown))}")
-    given = {"randoms": randoms, **options, "graded": options.get("graded") or None}
-    return {name for name, value in given.items() if value is not None}
-
-
-def checked_catalogs(
-    data: Points, randoms: Points | None, layout: Layout, options: CountOptions
-) -> dict[str, Catalog]:
-    """By role."""
-    check_geometry(check_options(randoms, options))
-    inputs = {"data": data, "randoms": randoms}
-    inputs |= {"data2": options.get("data2"), "randoms2": options.get("randoms2")}
-    catalogs = {role: _as_catalog(x, role) for role, x in inputs.items() if x is not None}
-    for role, catalog in catalogs.items():
-        check_countable(role, catalog, layout)
-    return catalogs
-
-
-def subsets_for(catalogs: Mapping[str, Catalog], options: CountOptions) -> int:
-    if (subsets := options.get("subsets")) is not None:
-        return subsets
-    tracers = [role.removeprefix("data") for role in catalogs if role.startswith("data")]
-    return default_subsets(
-        *(len(catalogs[f"randoms{x}"]) / len(catalogs[f"data{x}"]) for x in tracers)
-    )
-
-
-def split_for(
-    term: str, catalogs: Mapping[str, Catalog], engine: Engine, options: CountOptions
-) -> SplitRandoms | None:
-    """The subsets of the randoms, if this term needs them."""
-    graded = bool(options.get("graded"))
-    if term == "DD" or (term != "RR" and not graded):
-        return None
-    how = subsets_for(catalogs, options), options.get("seed") or 0, engine.thread_count, graded
-    return split_randoms(catalogs["randoms"], catalogs.get("randoms2"), *how)
-
-
-def check_geometry(given: set[str]) -> None:
-    """Refuses sets of inputs that leave the geometry open, or give it twice."""
-    if ("box" in given) == ("randoms" in given):
-        raise InputError("give either randoms, for a survey, or the size of a periodic box")
-    if {"box", "graded"} <= given:
-        raise InputError("a periodic box has no randoms to grade")
-    if "box" in given and "randoms2" in given:
-        raise InputError("a periodic box needs no randoms2")
-    if "randoms" in given and ("data2" in given) != ("randoms2" in given):
-        raise InputError(
-            "in a survey data2 and randoms2 go together; if the tracers share their selection, "
-            "give the same randoms for both"
-        )
-
-
 def _count(
     estimator: Estimator[Any],
     data: Any,
@@ -247,69 +150,26 @@ def _count(
     triples: TripleLayout | None = None,
 ) -> tuple[PairCounts, SurveyCorrection]:
     los, orders = options.get("los"), options.get("mu_orders")
-    layout = Layout.serving(**demand_of([estimator]), los=los, box=_box(options), orders=orders)
+    layout = Layout.serving(**demand_of([estimator]), los=los, box=box_of(options), orders=orders)
     estimator.check(layout)
     catalogs = checked_catalogs(data, randoms, layout, options)
 
     with progress_display(options.get("progress", False)) as progress:
         engine = Engine(options.get("threads"), options.get("isa"), progress)
         log.info("counting pairs to r = %g with %s", layout.radius, engine)
-        counter = _Counter(catalogs, layout.box, engine, options)
+        counter = Counter(catalogs, layout.box, engine, options, bool(estimator.r_edges.size))
 
         # RR comes first: its fit shows early whether R0 suits the footprint, and how steep Φ is.
-        first, *others = terms_of(layout, cross="data2" in catalogs)
-        counts = counter.pairs(first, layout)
-        if estimator.phi != "none" and orders is None:
+        counts = counter.random_pairs(layout)
+        if counts and estimator.phi != "none" and orders is None:
             correction = fit_correction(counts, estimator.radius, estimator.phi)
             if (needed := estimator.orders_needed(correction)) > layout.orders:
                 log.info("Φ is steep: counting again with %d angular orders", needed)
                 layout = replace(layout, orders=needed)
-                counts = counter.pairs(first, layout)
-        for term in others:
-            counts += counter.pairs(term, layout)
+                counts = counter.random_pairs(layout)
+        counts = counter.with_data_pairs(counts, layout)
         correction = fit_correction(counts, estimator.radius, estimator.phi)
         log_counts(counts)
         if triples:
             counts = replace(counts, triples=counter.triples(triples))
     return counts, correction
-
-
-class _Counter:
-    """Sorts the catalogues once, for all terms."""
-
-    def __init__(
-        self, catalogs: dict[str, Catalog], box: Box | None, engine: Engine, options: CountOptions
-    ) -> None:
-        self._catalogs, self._engine, self._options = catalogs, engine, options
-        self._prepared = {
-            role: Prepared.of(points, box, engine.thread_count, randoms=role.startswith("randoms"))
-            for role, points in catalogs.items()
-        }
-        for role in filter(lambda role: role.startswith("randoms"), catalogs):
-            check_footprint(self._prepared[role.replace("randoms", "data")], self._prepared[role])
-
-    def pairs(self, term: str, layout: Layout) -> PairCounts:
-        split = split_for(term, self._catalogs, self._engine, self._options)
-        return count_term(term, self._prepared, layout, self._engine, split)
-
-    def triples(self, layout: TripleLayout) -> TripleCounts:
-        subsets = []
-        if layout.box is None:
-            split = split_for("RR", self._catalogs, self._engine, self._options)
-            assert split is not None
-            subsets = [tree for tree, _ in split.subsets] or [self._prepared["randoms"].tree]
-        data, terms = self._prepared["data"].tree, triple_terms_of(layout)
-        parts = (count_triple_term(term, data, subsets, layout, self._engine) for term in terms)
-        log_counts(counts := reduce(operator.add, parts))
-        return counts
-
-
-def _as_catalog(points: Points, name: str) -> Catalog:
-    if isinstance(points, Catalog):
-        return points
-    if isinstance(points, str | os.PathLike):
-        raise InputError(f"{name} must be a Catalog or an array; read files with read_catalog")
-    array: Floats = np.asanyarray(points)
-    if array.ndim == 2 and array.shape[1] == 4:
-        return Catalog(array[:, :3], array[:, 3], name=name)
-    return Catalog(array, name=name)

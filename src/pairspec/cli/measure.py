@@ -65,6 +65,10 @@ count_options = together(
     click.option(
         "--los", help="Line of sight: midpoint (default) or firstpoint; in a box z, x or y."
     ),
+    click.option(
+        "--mesh", is_flag=True, default=None, help="In a survey, take DR from a mesh: far faster."
+    ),
+    click.option("--mesh-cell", type=float, help="In Mpc/h.  [default: to suit the footprint]"),
     click.option("--graded", is_flag=True, default=None, help="Use fewer randoms at large r."),
     click.option("--mu-orders", type=int, help="Angular orders to count.  [default: as needed]"),
     run_options,
@@ -174,7 +178,8 @@ def take_files(options: dict[str, Any]) -> dict[str, list[str]]:
 
 
 def read_catalogs(files: dict[str, list[str]], options: dict[str, Any]) -> dict[str, Catalog]:
-    api.check_geometry({*files, *(["box"] if options["box"] is not None else [])})
+    counting: Any = {x: options.get(x) for x in ("box", "graded", "mesh", "mesh_cell")}
+    api.check_geometry({*files, *api.check_options(None, counting)})
     recipes, shown = take_recipes(options), options["progress"]
     return {
         role: read_with_account(paths, recipes[role.startswith("randoms")], shown)[0].lean()

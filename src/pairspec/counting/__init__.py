@@ -1,18 +1,20 @@
 """Counting pairs and triples: catalogues go in, and moment tables come out."""
 
-from pairspec.counting.checks import check_countable, check_randoms_match
+from pairspec.counting.checks import check_countable, check_mesh, check_randoms_match
 from pairspec.counting.counts import (
     PairCounts,
     Prepared,
     check_footprint,
     count_term,
     log_counts,
+    mixed_terms_of,
     roles_of,
     terms_of,
 )
 from pairspec.counting.kernel import KERNEL_VERSION, Engine, Progress, count, instruction_sets
 from pairspec.counting.layout import Layout
-from pairspec.counting.randoms import default_subsets, split_randoms
+from pairspec.counting.mesh_record import MeshRecord
+from pairspec.counting.randoms import default_subsets, outer_share_for, split_randoms
 from pairspec.counting.regions import combine_regions
 from pairspec.counting.table import MomentTable
 from pairspec.counting.triple_table import TripleCounts, TripleLayout, TripleTable
@@ -22,6 +24,7 @@ __all__ = [
     "KERNEL_VERSION",
     "Engine",
     "Layout",
+    "MeshRecord",
     "MomentTable",
     "PairCounts",
     "Prepared",
@@ -31,6 +34,7 @@ __all__ = [
     "TripleTable",
     "check_countable",
     "check_footprint",
+    "check_mesh",
     "check_randoms_match",
     "combine_regions",
     "count",
@@ -39,6 +43,8 @@ __all__ = [
     "default_subsets",
     "instruction_sets",
     "log_counts",
+    "mixed_terms_of",
+    "outer_share_for",
     "roles_of",
     "split_randoms",
     "terms_of",

@@ -7,6 +7,9 @@ from pairspec.catalog import Catalog, check_fills_box
 from pairspec.counting.counts import PairCounts
 from pairspec.counting.layout import Layout
 
+_RINGING = 0.005  # the filter lets smoothed randoms reach past their edge by less than this
+_MOST_MISSED = 0.1  # of the variance of shot noise, that a mesh may add without a warning
+
 
 def check_countable(role: str, catalog: Catalog, layout: Layout) -> None:
     if len(catalog) < 2:
@@ -43,9 +46,13 @@ def check_randoms_match(counts: PairCounts) -> None:
         if data_role not in counts.catalogs or not rr.pairs:
             continue
         data, table = counts.catalogs[data_role], counts.whole(term)
-        ratio = table.moments[:, 0, 0].sum() / table.norm / (rr.moments[:, 0, 0].sum() / rr.norm)
-        noise = np.sqrt(1 / data.size + 2 / rr.pairs + 1 / max(table.pairs, 1))
-        if not table.pairs and rr.pairs > 100:
+        if counts.mesh:
+            ratio = table.fraction / counts.mesh.baselines[term].fraction
+            apart, noise = abs(ratio) < _RINGING, np.sqrt(1 / data.size + 2 / rr.pairs)
+        else:
+            ratio, apart = table.fraction / rr.fraction, not table.pairs
+            noise = np.sqrt(1 / data.size + 2 / rr.pairs + 1 / max(table.pairs, 1))
+        if apart and rr.pairs > 100:
             raise InputError(f"no random lies near any point of {data.name}: the footprints differ")
         if abs(ratio - 1) > 0.1 + 3 * noise:
             warn(
@@ -54,3 +61,18 @@ def check_randoms_match(counts: PairCounts) -> None:
             )
     if counts.randoms.close.coincident > 0.05 * (randoms := counts.catalogs["randoms"]).size:
         warn(f"{randoms.name} repeats many of its positions, so the fit of Φ may follow noise")
+
+
+def check_mesh(counts: PairCounts) -> None:
+    """Warns if the footprint has so much fine structure that counting DR would be less noisy."""
+    if (mesh := counts.mesh) is None:
+        return
+    k = np.linspace(mesh.k_pass, 2 * mesh.k_stop, 64)
+    missed, (data, randoms) = mesh.missed_power(k), map(counts.catalogs.get, ("data", "randoms"))
+    assert data and randoms  # noqa: PT018
+    if missed.max() > 2 and (added := 2 * missed.max() * data.size / randoms.size) > _MOST_MISSED:
+        warn(
+            f"the footprint has structure finer than the mesh's cells of {mesh.cell:g} Mpc/h. That "
+            f"causes no bias, but adds up to {added:.0%} to the variance near k = "
+            f"{k[missed.argmax()]:.2g}: set a smaller --mesh-cell (`mesh_cell`), or use no mesh"
+        )

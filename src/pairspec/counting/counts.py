@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from pairspec.base import InputError, log
+from pairspec.base import Floats, InputError, log
 from pairspec.catalog import Box, Catalog, CatalogSummary
 from pairspec.catalog.footprint import Footprint
 from pairspec.counting.kernel import Engine, count
 from pairspec.counting.layout import Layout
+from pairspec.counting.mesh_record import MeshRecord
 from pairspec.counting.parts import added, check_whole
 from pairspec.counting.randoms import RandomPairs, SplitRandoms, count_graded, count_randoms
 from pairspec.counting.table import MomentTable
@@ -45,6 +46,7 @@ class PairCounts:
     catalogs: dict[str, CatalogSummary]  # by role: data, randoms, data2, randoms2
     randoms: RandomPairs | None = None
     triples: TripleCounts | None = None  # of the same catalogues, for a bispectrum
+    mesh: MeshRecord | None = None  # if DR and RD are pairs with smoothed randoms
 
     def __add__(self, other: "PairCounts") -> "PairCounts":
         if self.layout != other.layout:
@@ -55,7 +57,8 @@ class PairCounts:
         tables, coverage = added(self.tables, other.tables), added(self.coverage, other.coverage)
         ours, theirs = self.randoms, other.randoms
         randoms = ours + theirs if ours and theirs else ours or theirs
-        return PairCounts(tables, coverage, self.catalogs | other.catalogs, randoms)
+        catalogs = self.catalogs | other.catalogs
+        return PairCounts(tables, coverage, catalogs, randoms, mesh=self.mesh or other.mesh)
 
     @property
     def layout(self) -> Layout:
@@ -75,12 +78,27 @@ class PairCounts:
         table = self.whole(term)
         return self.randoms.graded or table if term == "RR" and self.randoms else table
 
+    def density(self, term: str, r: Floats) -> Floats:
+        """A term's pairs per unit volume, as the estimator takes them; see `MomentTable.density`.
+
+        The mesh gives only how far DR is from its baseline, and RR has the rest.
+        """
+        density = self.subtracted(term).density(r)
+        if self.mesh and term in self.mesh.baselines:
+            density += self.whole("RR").density(r) - self.mesh.baselines[term].density(r)
+        return density
+
 
 def terms_of(layout: Layout, cross: bool) -> tuple[str, ...]:
     """What must be counted. RD is DR unless the tracers, or the two ends of a pair, differ."""
     if layout.box is not None:
         return ("DD",)
     return ("RR", "DD", "DR", "RD") if cross or layout.los == "firstpoint" else ("RR", "DD", "DR")
+
+
+def mixed_terms_of(layout: Layout, cross: bool) -> tuple[str, ...]:
+    """Those of the terms that pair data with randoms."""
+    return tuple(term for term in terms_of(layout, cross) if term[0] != term[1])
 
 
 def roles_of(term: str, cross: bool) -> tuple[str, ...]:
@@ -105,7 +123,8 @@ def count_term(
     second, randoms = others[0] if others else None, None
     if term == "RR":
         assert split is not None
-        table, randoms = count_randoms((first, second), split, layout, engine)
+        size = catalogs[roles[0]].summary.size
+        table, randoms = count_randoms((first, second), size, split, layout, engine)
     elif term != "DD" and split and split.how.graded:
         data = catalogs[roles[term.index("D")]].tree
         table = count_graded(term, data, split, layout, engine)
@@ -115,14 +134,18 @@ def count_term(
     return PairCounts({term: table}, {term: 1 / engine.parts}, summaries, randoms)
 
 
-def check_footprint(data: Prepared, randoms: Prepared) -> None:
-    if randoms.footprint:
-        positions = data.tree.axes[:, : len(data.tree)].T
-        randoms.footprint.check(positions, data.summary.name, randoms.summary.name)
+def check_footprint(data: Prepared, footprint: Footprint | None, randoms: str) -> None:
+    """Warns of data outside the footprint of the randoms that have this name."""
+    if footprint:
+        footprint.check(data.tree.axes[:, : len(data.tree)].T, data.summary.name, randoms)
 
 
 def log_counts(counts: PairCounts | TripleCounts) -> None:
     what = "ordered pairs" if isinstance(counts, PairCounts) else "pairs of centre and neighbour"
+    mesh = counts.mesh if isinstance(counts, PairCounts) else None
     for term, table in counts.tables.items():
+        if mesh and term in mesh.baselines:
+            log.info("%s: from a mesh with cells of %g Mpc/h", term, mesh.cell)
+            continue
         left_out = f", and {table.coincident:,} left out at zero separation"
         log.info("%s: %s %s%s", term, f"{table.pairs:,}", what, left_out * bool(table.coincident))

@@ -2,6 +2,9 @@
 
 RR is counted within disjoint random subsets (paper §6.2.1). That leaves few pairs at small
 separations, where Φ must follow the mask's holes, so there all pairs are counted as well.
+
+With a mesh these are the randoms' main cost, so a large catalogue is thinned: RR has fewer subsets
+at large separations, and for a spectrum the close pairs come from a dense sample of the subsets.
 """
 
 import itertools
@@ -17,9 +20,16 @@ from numpy.typing import NDArray
 
 from pairspec.base import InputError, whole
 from pairspec.catalog import Catalog
-from pairspec.counting.grading import blend, tiers_of
+from pairspec.counting.grading import (
+    OUTER_SHARE_FOR_POWER,
+    OUTER_SHARE_FOR_XI,
+    Tier,
+    blend,
+    tiers_of,
+)
 from pairspec.counting.kernel import Engine, count
 from pairspec.counting.layout import Layout
+from pairspec.counting.overlap import overlap
 from pairspec.counting.table import MomentTable
 from pairspec.counting.tree import Tree, sort
 
@@ -27,6 +37,8 @@ MOST_SUBSETS = 1000
 CLOSE_NEIGHBOURS = 32  # counting so many for each point costs about as much as sorting it
 _PROBES = 20_000
 _SMALLEST_GRADED = 50  # points in a subset, so that none is empty
+FEWEST_THINNED = 1_000_000  # randoms; with fewer, the whole of RR takes a few seconds at most
+_DENSE_SHARE, _FEWEST_DENSE = 0.4, 20  # subsets; 20 have 400 times the data's close pairs
 _BLOCK = 2**18
 
 Subset: TypeAlias = tuple[Tree, Tree | None]  # of the first randoms, and of the second
@@ -42,12 +54,20 @@ class Split:
     own_norm: float | None  # Σ w₁ w₂ of the points with themselves, if those weights differ
     close_radius: float
     graded: bool
+    outer_share: float | None = None  # of the subsets, that a thinned RR counts to the radius
+    overlap: float | None = None  # for a mesh: the normalised pairs at zero separation
+
+    @property
+    def tiers(self) -> list[Tier]:
+        """Those in which RR is counted."""
+        return tiers_of(self.subsets, self.outer_share or 1.0)
 
 
 class SplitRandoms(NamedTuple):
     how: Split
     subsets: Iterable[Subset]
     tiers: Iterable[Subset]  # of graded randoms
+    dense: Subset | None = None  # what stands for all the randoms in the close pairs
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +79,16 @@ class RandomPairs:
     shared: bool  # both ends of a pair come from one set of points, so it is held twice
     close: MomentTable  # all pairs at small separations, not only those within subsets
     graded: MomentTable | None = None  # RR blended as DR is. Φ is still fitted to all of RR.
+    outer_share: float | None = None  # of the subsets, that a thinned RR holds out to the radius
+
+    @property
+    def tiers(self) -> list[Tier]:
+        """Those in which RR was counted."""
+        return tiers_of(self.subsets, self.outer_share or 1.0)
 
     def __add__(self, other: "RandomPairs") -> "RandomPairs":
-        if (self.subsets, self.seed, not self.graded) != (
-            other.subsets,
-            other.seed,
-            not other.graded,
-        ):
+        ours, theirs = ((x.subsets, x.seed, not x.graded, x.outer_share) for x in (self, other))
+        if ours != theirs:
             raise InputError("parts of RR with different subsets, seeds or grading cannot be added")
         graded = self.graded + other.graded if self.graded and other.graded else None
         return replace(self, close=self.close + other.close, graded=graded)
@@ -74,6 +97,18 @@ class RandomPairs:
 def default_subsets(*ratios: float) -> int:
     """From each tracer's randoms per galaxy. Subsets of the data's size make RR as noisy as DR."""
     return min(max(round(min(ratios)), 1), MOST_SUBSETS)
+
+
+def outer_share_for(xi: bool) -> float:
+    """How far a measurement with a mesh may thin RR, if it is for ξ or only for spectra."""
+    return OUTER_SHARE_FOR_XI if xi else OUTER_SHARE_FOR_POWER
+
+
+def dense_subsets(subsets: int, outer_share: float | None) -> int:
+    """How many subsets give the close pairs. The smallest bins of ξ need them all."""
+    if outer_share is None or outer_share >= OUTER_SHARE_FOR_XI:
+        return subsets
+    return min(subsets, max(round(_DENSE_SHARE * subsets), _FEWEST_DENSE))
 
 
 def subset_labels(size: int, subsets: int, seed: int) -> NDArray[np.unsignedinteger[Any]]:
@@ -93,8 +128,12 @@ def split_randoms(
     seed: int,
     threads: int = 1,
     graded: bool = False,
+    outer_share: float | None = None,
 ) -> SplitRandoms:
-    """Subsets and tiers are sorted one at a time, as they are asked for. A single one is none."""
+    """Subsets and tiers are sorted one at a time, as they are asked for. A single one is none.
+
+    An `outer_share` is given for a mesh. RR is then thinned, if that is worth its noise.
+    """
     subsets, seed = whole(subsets, "subsets", 1), whole(seed, "seed", 0)
     fewest, most = sorted([first, second or first], key=len)
     smallest = _SMALLEST_GRADED if graded else 2
@@ -114,14 +153,19 @@ def split_randoms(
             rows = _rows_in(labels, group)
             partners = rows if shared else _rows_in(others, group)
             if len(rows) and len(partners):
-                ours, theirs = first.take(rows), second and second.take(partners)
-                yield sort(ours, None, threads), sort(theirs, None, threads) if theirs else None
+                ours = sort(first.take(rows), None, threads)
+                yield ours, sort(second.take(partners), None, threads) if second else None
 
-    how = Split(subsets, seed, shared, own_norm, _close_radius(most), graded and subsets > 1)
+    thinned = outer_share if subsets > 1 and len(fewest) >= FEWEST_THINNED else None
+    dense = dense_subsets(subsets, thinned)
+    radius, graded = _close_radius(most, dense / subsets), graded and subsets > 1
+    at_zero = overlap(first, second or first) if outer_share else None
+    how = Split(subsets, seed, shared, own_norm, radius, graded, thinned, at_zero)
     if subsets == 1:
         return SplitRandoms(how, (), ())
     tiers = each(tier.subsets for tier in tiers_of(subsets)) if graded else ()
-    return SplitRandoms(how, each(range(i, i + 1) for i in range(subsets)), tiers)
+    sample = next(each([range(dense)])) if dense < subsets else None
+    return SplitRandoms(how, each(range(i, i + 1) for i in range(subsets)), tiers, sample)
 
 
 def _rows_in(labels: NDArray[np.unsignedinteger[Any]], group: range) -> NDArray[np.intp]:
@@ -132,10 +176,13 @@ def _rows_in(labels: NDArray[np.unsignedinteger[Any]], group: range) -> NDArray[
 
 
 def count_randoms(
-    everything: Subset, split: SplitRandoms, layout: Layout, engine: Engine
+    everything: Subset, size: int, split: SplitRandoms, layout: Layout, engine: Engine
 ) -> tuple[MomentTable, RandomPairs]:
-    """The sum of the pairs within each subset, and what goes with it."""
-    how = split.how
+    """The sum of the pairs within each subset, and what goes with it.
+
+    `size` is the number of the first randoms. With a dense sample, `everything` is not used.
+    """
+    how, everything = split.how, split.dense or everything
     if how.shared and how.own_norm is None:
         everything = everything[0], None
 
@@ -145,23 +192,26 @@ def count_randoms(
         if how.own_norm is None or second is None:
             return table
         own_pairs = len(first) if engine.chunk == engine.share == 0 else 0
-        norm = table.norm - how.own_norm * len(first) / len(everything[0]) / engine.parts
+        norm = table.norm - how.own_norm * len(first) / size / engine.parts
         return replace(table, norm=norm, coincident=table.coincident - own_pairs)
 
+    layouts = [tier.layout(layout) for tier in how.tiers for _ in tier.subsets]
     tables = (
-        counted(subset, layout, engine.step(index, how.subsets), "RR")
+        counted(subset, layouts[index], engine.step(index, how.subsets), "RR")
         for index, subset in enumerate(split.subsets if how.subsets > 1 else [everything])
     )
     graded = None
-    if how.graded:
-        tiers = tiers_of(how.subsets)
+    if how.graded or how.outer_share:
+        tiers = tiers_of(how.subsets, how.outer_share)
         parts = [reduce(operator.add, itertools.islice(tables, len(x.subsets))) for x in tiers]
-        graded, tables = blend(tiers, parts), (part for part in parts)
-    within = reduce(operator.add, tables)
+        blended = blend(tiers, parts)
+        graded, within = (blended, reduce(operator.add, parts)) if how.graded else (None, blended)
+    else:
+        within = reduce(operator.add, tables)
     close = counted(
         everything, Layout.serving(how.close_radius, los=layout.los), engine, "close RR"
     )
-    return within, RandomPairs(how.subsets, how.seed, how.shared, close, graded)
+    return within, RandomPairs(how.subsets, how.seed, how.shared, close, graded, how.outer_share)
 
 
 def count_graded(
@@ -175,15 +225,15 @@ def count_graded(
     return blend(tiers, tables)
 
 
-def _close_radius(randoms: Catalog) -> float:
-    """Roughly the radius within which a typical point has CLOSE_NEIGHBOURS others."""
+def _close_radius(randoms: Catalog, share: float) -> float:
+    """Roughly where a typical point has CLOSE_NEIGHBOURS others, in this share of the randoms."""
     from scipy.spatial import KDTree  # slow to import, and saved counts never need it
 
     probes = randoms.positions
     if len(randoms) > _PROBES:
         probes = probes[np.random.PCG64(0).random_raw(_PROBES) % len(randoms)]
     probes = np.unique(probes, axis=0)
-    neighbours = min(CLOSE_NEIGHBOURS / len(randoms), 1 / 20) * len(probes)  # among the probes
+    neighbours = min(CLOSE_NEIGHBOURS / share / len(randoms), 1 / 20) * len(probes)  # of probes
     rank = math.ceil(neighbours)
     distances, _ = KDTree(probes).query(probes, k=[rank + 1])
     radius = np.quantile(distances, neighbours / rank / 2, method="lower")

@@ -10,7 +10,7 @@ import numpy as np
 
 from pairspec.base import InputError, check_type
 from pairspec.catalog import CatalogSummary
-from pairspec.counting.checks import check_randoms_match
+from pairspec.counting.checks import check_mesh, check_randoms_match
 from pairspec.counting.counts import PairCounts
 from pairspec.counting.table import MomentTable
 from pairspec.counting.triple_table import TripleCounts, TripleTable
@@ -52,7 +52,14 @@ def combine_regions(regions: Sequence[PairCounts]) -> PairCounts:
     randoms = replace(max(pairs, key=lambda each: each.subsets), close=close, graded=None)
     if any(each.graded for each in pairs):
         randoms = replace(randoms, graded=joined([region.subtracted("RR") for region in regions]))
-    return PairCounts(tables, dict.fromkeys(tables, 1.0), catalogs, randoms, _triples(regions))
+    shares = (each.outer_share for each in pairs if each.outer_share)
+    randoms = replace(randoms, outer_share=min(shares, default=None))
+    mesh = None
+    if meshes := [region.mesh for region in regions if region.mesh]:
+        baselines = {x: joined([each.baselines[x] for each in meshes]) for x in meshes[0].baselines}
+        mesh = replace(meshes[np.argmax(norms)], baselines=baselines)
+    coverage = dict.fromkeys(tables, 1.0)
+    return PairCounts(tables, coverage, catalogs, randoms, _triples(regions), mesh)
 
 
 def _triples(regions: Sequence[PairCounts]) -> TripleCounts | None:
@@ -90,7 +97,10 @@ def _check(regions: Sequence[PairCounts]) -> None:
             raise InputError(
                 "regions must be counted alike: with the same R0, bins, los, mu_orders and tracers"
             )
+        if bool(region.mesh) != bool(regions[0].mesh):
+            raise InputError("regions must be counted alike: all with a mesh, or all without")
         check_randoms_match(region)
+        check_mesh(region)
         data = region.catalogs["data"]
         if data.fingerprint in seen:
             raise InputError(

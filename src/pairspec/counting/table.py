@@ -24,6 +24,18 @@ class MomentTable:
     coincident: int  # at zero separation, and left out
     squared_weight: float  # Σ (w_i w_j)² over the pairs in the table
 
+    @classmethod
+    def of_density(
+        cls, layout: Layout, r: Floats, volumes: Floats, density: Floats, norm: float
+    ) -> "MomentTable":
+        """The inverse of `density`, from its values at quadrature radii. It has no `pairs`."""
+        cell = np.searchsorted(layout.edges[1:-1], r, side="right")
+        t = (r - layout.edges[cell]) / np.diff(layout.edges)[cell] - 0.5
+        sums = density * volumes[:, None] * norm / degeneracy(layout.orders)
+        moments = np.zeros((len(layout.edges) - 1, 2, layout.orders))
+        np.add.at(moments, cell, np.stack([sums, sums * t[:, None]], axis=1))
+        return cls(layout, moments, norm, 0, 0, 0.0)
+
     def __add__(self, other: "MomentTable") -> "MomentTable":
         if self.layout != other.layout:
             raise InputError("tables with different cells, orders or geometry cannot be added")
@@ -35,6 +47,11 @@ class MomentTable:
             self.coincident + other.coincident,
             self.squared_weight + other.squared_weight,
         )
+
+    @property
+    def fraction(self) -> float:
+        """Of the weight of all pairs, that lies within the table's radius."""
+        return float(self.moments[:, 0, 0].sum() / self.norm)
 
     def scaled(self, factor: float) -> "MomentTable":
         """The same pairs, each with this many times its weight."""
@@ -50,11 +67,7 @@ class MomentTable:
         r, volumes = (
             x.ravel() for x in radial_rule(self.layout.breaks(layout.radius, layout.edges))
         )
-        cell = np.searchsorted(layout.edges[1:-1], r, side="right")
-        t = (r - layout.edges[cell]) / np.diff(layout.edges)[cell] - 0.5
-        sums = self.density(r) * volumes[:, None] * self.norm / degeneracy(layout.orders)
-        moments = np.zeros((len(layout.edges) - 1, 2, layout.orders))
-        np.add.at(moments, cell, np.stack([sums, sums * t[:, None]], axis=1))
+        moments = self.of_density(layout, r, volumes, self.density(r), self.norm).moments
         kept = moments[:, 0, 0].sum() / self.moments[:, 0, 0].sum() if self.pairs else 0
         pairs, squared_weight = round(self.pairs * kept), self.squared_weight * kept
         return MomentTable(layout, moments, self.norm, pairs, self.coincident, squared_weight)

@@ -65,6 +65,26 @@ class Basis:
         t = (r - self.edges[:-1, None]) / np.diff(self.edges)[:, None] - 0.5
         return r, volumes, np.stack([np.ones_like(t), t], axis=1)
 
+    def transforms(self, k: Floats) -> Floats:
+        """The radial functions' Fourier transforms, as [order, function, k]."""
+        r, volumes, functions = self.nodes(8)
+        each = (bessel(order, k, r) * volumes for order in range(self.orders))
+        return np.array([np.einsum("kcq,cnq->cnk", x, functions).reshape(-1, len(k)) for x in each])
+
+    def filters(self, k: Floats, responses: Sequence[Floats]) -> list[Floats]:
+        """Matrices that multiply a kernel's transform by each response.
+
+        The k are evenly spaced from one step above zero, and the responses end before they do.
+        """
+        from scipy.linalg import block_diag  # slow to import
+
+        _, volumes, functions = self.nodes(3)
+        gram = np.einsum("cnq,cmq,cq->cnm", functions, functions, volumes)
+        transforms = self.transforms(k)
+        duals = np.linalg.solve(gram, transforms.reshape(self.orders, -1, 2, len(k)))
+        duals = duals.reshape(transforms.shape) * k**2 * k[0] / (2 * np.pi**2)
+        return [block_diag(*(duals * x @ transforms.transpose(0, 2, 1))) for x in responses]
+
     def project(self, estimator: Estimator[Any]) -> Floats:
         """The coefficients of each element of the estimator's data vector, in rows."""
         self._require(estimator)
@@ -91,3 +111,10 @@ class Basis:
         ):
             if fails:
                 raise InputError(f"this Ω serves only {served}: compute it from the catalogues")
+
+
+def bessel(order: int, k: Floats, r: Floats) -> Floats:
+    """i^ℓ j_ℓ(kr), for ℓ twice the order."""
+    from scipy.special import spherical_jn  # slow to import
+
+    return np.asarray((-1) ** order * spherical_jn(2 * order, np.multiply.outer(k, r)))

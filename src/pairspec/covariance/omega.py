@@ -15,9 +15,9 @@ import numpy as np
 from pairspec.base import Floats, InputError, warn
 from pairspec.catalog import Box, Catalog, CatalogSummary
 from pairspec.counting import Engine, Layout, PairCounts, Prepared, count
-from pairspec.counting.grading import noise_factor
 from pairspec.counting.tree import Tree
 from pairspec.covariance.basis import Basis
+from pairspec.covariance.random_noise import Counting, RandomNoise
 from pairspec.covariance.xi import XiModel
 from pairspec.estimators import SurveyCorrection, fit_correction
 from pairspec.estimators.correction import uniform_correction
@@ -59,9 +59,8 @@ class Survey:
     tracers: Mapping[str, Tracer]
     xi: Mapping[str, XiModel]
     corrections: Mapping[str, SurveyCorrection]
-    subsets: Mapping[str, int]  # of each pair's RR
+    countings: Mapping[str, Counting]  # of each pair that has randoms
     box: Box | None = None
-    graded_radius: float | None = None  # that of the counts, if the randoms are graded
 
     def cycles(self) -> Iterator[tuple[str, Cycle, int]]:
         """Each with the name of its block, and the number of equal cycles that it stands for."""
@@ -85,7 +84,7 @@ def survey_of(
         assert data is not None
         shot_noise = data.tree.squared_weight / data.tree.total_weight**2
         tracers[name] = Tracer(data.summary, shot_noise, randoms.tree if randoms else None)
-    xi, corrections, subsets = dict(models), {}, {}
+    xi, corrections = dict(models), {}
     for pair, tables in counts.items():
         if tables is None:
             volume = float(np.prod(layout.box or ()))
@@ -93,7 +92,6 @@ def survey_of(
         else:
             corrections[pair] = fit_correction(tables, layout.radius, "spline")
             xi[pair] = xi.get(pair) or XiModel.measured(tables, corrections[pair], layout.radius)
-        subsets[pair] = tables.randoms.subsets if tables and tables.randoms else 0
     crossed = counts.get("12")
     noise = max(tracer.random_noise for tracer in tracers.values())
     if crossed and crossed.randoms and crossed.randoms.shared and noise > 0.05:
@@ -101,8 +99,8 @@ def survey_of(
             f"the tracers share their randoms, whose noise correlates their spectra by up to "
             f"{2 * noise:.1g}. The theory leaves that out: give each its own randoms, or more"
         )
-    graded = any(x and x.randoms and x.randoms.graded for x in counts.values())
-    return Survey(tracers, xi, corrections, subsets, layout.box, layout.radius if graded else None)
+    countings = {pair: Counting.of(x) for pair, x in counts.items() if x and x.randoms}
+    return Survey(tracers, xi, corrections, countings, layout.box)
 
 
 def pair_of(first: str, second: str) -> str:
@@ -171,6 +169,7 @@ def assemble(
 ) -> Omega:
     """`pair_terms` come from `two_point`."""
     zero, tracers = np.zeros((len(basis), len(basis))), survey.tracers
+    noises = {pair: RandomNoise(counting, basis) for pair, counting in survey.countings.items()}
     sums: dict[str, list[Any]] = {}
     for name, cycle, copies in survey.cycles():
         s, t, u, v = cycle
@@ -184,13 +183,11 @@ def assemble(
                 x * tracers[s].shot_noise * tracers[t].shot_noise for x in pair_terms[s + t]
             )
             first, second = tracers[s].random_noise, tracers[t].random_noise
-            two = [
-                clustered,
-                (first + second) * plain,
-                survey.subsets[s + t] * first * second * plain,
-            ]
-        factor = _grading(survey, basis, s + t)
-        parts = [terms.four, three, two[0], *(factor * x for x in (randoms, *two[1:]))]
+            two = [clustered, (first + second) * plain, first * second * plain]
+        parts = [terms.four, three, two[0], zero, zero, zero]
+        if ours := noises.get(s + t):
+            theirs = noises[pair_of(u, v)]
+            parts[3:] = ours.of_dr(randoms, theirs), ours.of_dr(two[1], theirs), ours.of_rr(two[2])
         sums[name] = [
             old + copies * new for old, new in zip(sums.get(name, [0] * 6), parts, strict=True)
         ]
@@ -205,14 +202,6 @@ def assemble(
     pair = min(survey.corrections)
     weight = catalogs[pair[0]].total_weight ** 2 * survey.corrections[pair].multipoles(0)[0, 0]
     return Omega(basis, blocks, dict(survey.xi), catalogs, float(weight), centres, (stream,))
-
-
-def _grading(survey: Survey, basis: Basis, pair: str) -> Floats | float:
-    """The factor on the randoms' noise, between the basis functions."""
-    if survey.graded_radius is None:
-        return 1.0
-    x = (basis.edges[1:] + basis.edges[:-1]) / 2 / survey.graded_radius
-    return noise_factor(survey.subsets[pair], np.tile(x.repeat(2), basis.orders))
 
 
 def two_point(survey: Survey, pair: str, basis: Basis, engine: Engine) -> tuple[Floats, Floats]:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from pairspec.base import Floats, warn
-from pairspec.covariance.basis import Basis
+from pairspec.covariance.basis import Basis, bessel
 from pairspec.covariance.omega import Cycle, CycleTerms, Survey, pair_of
 from pairspec.covariance.xi import XiModel
 from pairspec.quadrature import angular_rule, degeneracy, even_legendre, radial_rule
@@ -32,13 +32,7 @@ def closed_form(survey: Survey, basis: Basis) -> Mapping[Cycle, CycleTerms]:
         pair: _power(xi, k) @ even_legendre(mu, xi.multipoles.shape[1])
         for pair, xi in survey.xi.items()
     }
-    r, volumes, functions = basis.nodes(8)
-    transforms = np.array(
-        [
-            np.einsum("kcq,cnq->cnk", _bessel(order, k, r) * volumes, functions).reshape(-1, len(k))
-            for order in range(basis.orders)
-        ]
-    )
+    transforms = basis.transforms(k)
 
     def integral(product: Floats) -> Floats:
         modes = product * weights * (k**2 * step / (2 * np.pi**2) / volume)[:, None]
@@ -63,12 +57,5 @@ def _power(xi: XiModel, k: Floats) -> Floats:
     power = np.zeros((len(k), weighted.shape[1]))
     for order in np.flatnonzero(np.abs(weighted).max(axis=0) > 1e-9 * largest):
         for rows in np.array_split(np.arange(len(k)), 1 + len(k) * len(r) // 2**22):
-            power[rows, order] = _bessel(int(order), k[rows], r) @ weighted[:, order]
+            power[rows, order] = bessel(int(order), k[rows], r) @ weighted[:, order]
     return power
-
-
-def _bessel(order: int, k: Floats, r: Floats) -> Floats:
-    """i^ℓ j_ℓ(kr), for ℓ twice the order."""
-    from scipy.special import spherical_jn  # slow to import
-
-    return np.asarray((-1) ** order * spherical_jn(2 * order, np.multiply.outer(k, r)))

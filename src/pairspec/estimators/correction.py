@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from pairspec.base import Floats, InputError, one_of, warn
 from pairspec.counting import MomentTable, PairCounts
+from pairspec.counting.grading import share_at, tiers_of
 from pairspec.estimators import spline
 from pairspec.quadrature import even_legendre, radial_rule
 
@@ -124,11 +125,14 @@ def _fit_spline(counts: PairCounts, radius: float) -> SurveyCorrection:
     parts = []
     for table, low, high in ((close, 0.0, joint), (rr, joint, reach)):
         r, volumes, multipoles = _nodes(table, low, high)
+        edges, tiers = table.layout.edges, counts.randoms.tiers if table is rr else tiers_of(1)
         if (fraction := volumes @ multipoles[:, 0]) > 0:
             # The number of independent pairs of equal weight that would be as noisy.
-            per_pair = table.squared_weight / abs(table.moments[:, 0, 0].sum())
+            counted = share_at(tiers, (edges[1:] + edges[:-1]) / 2 / edges[-1])  # if RR is thinned
+            per_pair = table.squared_weight / abs(np.sum(table.moments[:, 0, 0] * counted))
             pairs = fraction * abs(table.norm) / per_pair / (2 if counts.randoms.shared else 1)
-            parts.append((r, volumes / volumes.sum() * pairs, multipoles))
+            information = volumes / volumes.sum() * pairs * share_at(tiers, r / edges[-1])
+            parts.append((r, information, multipoles))
     _require_pairs(counts, radius, *(multipoles[r < radius] for r, _, multipoles in parts))
 
     r, information, multipoles = map(np.concatenate, zip(*parts, strict=True))

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from pairspec.base import Floats, InputError, one_of, warn
-from pairspec.counting import Layout, PairCounts, check_randoms_match, terms_of
+from pairspec.counting import Layout, PairCounts, check_mesh, check_randoms_match, terms_of
 from pairspec.counting.layout import MOST_ORDERS, ORDERS
 from pairspec.estimators.correction import PHI_METHODS, SurveyCorrection
 from pairspec.quadrature import (
@@ -125,6 +125,7 @@ class Estimator(ABC, Generic[Result]):
         """The unbinned Landy-Szalay estimate: quadrature radii, their volumes, and ξ[ℓ, radius]."""
         self.check(counts.layout)
         check_randoms_match(counts)
+        check_mesh(counts)
         return self.corrected(counts.layout, partial(_excess_density, counts), correction)
 
     def corrected(
@@ -154,9 +155,7 @@ class Estimator(ABC, Generic[Result]):
 def _excess_density(counts: PairCounts, r: Floats) -> Floats:
     """The multipoles of DD − DR − RD + RR, per unit volume of separation."""
     layout = counts.layout
-    density = {
-        term: counts.subtracted(term).density(r) for term in terms_of(layout, counts.is_cross)
-    }
+    density = {term: counts.density(term, r) for term in terms_of(layout, counts.is_cross)}
     if layout.box is not None:  # where DR, RD and RR are all exactly 1/V
         return np.asarray(density["DD"] - np.eye(1, layout.orders) / np.prod(layout.box))
     return density["DD"] - density["DR"] - density.get("RD", density["DR"]) + density["RR"]

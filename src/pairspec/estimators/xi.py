@@ -6,6 +6,7 @@ import numpy as np
 
 from pairspec.base import Floats, warn
 from pairspec.counting import PairCounts
+from pairspec.counting.grading import OUTER_SHARE_FOR_XI
 from pairspec.estimators.correction import SurveyCorrection
 from pairspec.estimators.multipoles import Estimator, Multipoles
 from pairspec.quadrature import shell_volumes
@@ -53,5 +54,19 @@ class XiEstimator(Estimator[CorrelationFunction]):
             ]
             if empty:
                 warn(f"no random pairs at r = {', '.join(empty)}: ξ there rests on the fit of Φ")
+        self._check_thinning(counts)
         multipoles = self.transform(r, volumes, xi)
         return CorrelationFunction(self.bins, self.ells, multipoles, correction, counts, exact)
+
+    def _check_thinning(self, counts: PairCounts) -> None:
+        randoms = counts.randoms
+        if not randoms or (randoms.outer_share or 1) >= OUTER_SHARE_FOR_XI:
+            return
+        outer, second, *_ = randoms.tiers
+        if self.radius > (start := second.reach * counts.layout.radius):
+            warn(
+                f"these counts were made for a spectrum, and beyond r = {start:.3g} their RR holds "
+                f"{len(outer.subsets)} of {randoms.subsets} subsets. That adds "
+                f"{1 / len(outer.subsets):.0%} to the variance of ξ's shot noise there: for less, "
+                "measure ξ from the catalogues"
+            )

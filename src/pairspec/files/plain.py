@@ -18,6 +18,10 @@ def write_multipoles(result: Multipoles, path: PathLike, kind: str) -> None:
     if counts.randoms:
         settings |= {"subsets": counts.randoms.subsets, "seed": counts.randoms.seed}
         settings["graded"] = True if counts.randoms.graded else None
+        settings["outer_share"] = counts.randoms.outer_share
+    if mesh := counts.mesh:
+        settings |= {"mesh_cell": mesh.cell, "mesh_shape": mesh.shape}
+        settings["mesh_filter"] = mesh.k_pass, mesh.k_stop
     if isinstance(result, PowerSpectrum):
         settings["r0"] = result.r0.tolist() if np.ptp(result.r0) else float(result.r0[0])
     variables = [result.variable]

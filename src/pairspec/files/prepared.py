@@ -1,13 +1,14 @@
-"""Sorted catalogues, stored so that jobs map them instead of reading them.
+"""Sorted catalogues and smoothed randoms, stored so that jobs map them instead of reading them.
 
 The processes of a node then share one copy, and each loads only the pages that its count touches:
-its own chunk, and the halo of R0 around it. The files are a cache, valid for one KERNEL_VERSION.
+its own chunk, and the halo of R0 around it. The files are a cache, valid for one KERNEL_VERSION
+and one MESH_VERSION.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import h5py
 import numpy as np
@@ -19,6 +20,9 @@ from pairspec.counting.randoms import Split, SplitRandoms, Subset
 from pairspec.counting.tree import Tree
 from pairspec.files import records
 from pairspec.files.paths import PathLike, reading
+from pairspec.mesh import SmoothRandoms
+
+Kind = TypeVar("Kind")
 
 _creating = partial(records.creating, alignment_threshold=1, alignment_interval=64)
 
@@ -37,9 +41,16 @@ def write_prepared(prepared: Prepared, weights: Floats, path: PathLike) -> None:
 
 
 def map_prepared(path: PathLike) -> Prepared:
-    with reading(path), h5py.File(path, "r") as file:
-        prepared: Prepared = records.read(file, Prepared, partial(_view, _mapped(path)))
-        return prepared
+    return _map(path, Prepared)
+
+
+def write_smooth(randoms: SmoothRandoms, path: PathLike) -> None:
+    with _creating(path, "mesh") as file:
+        records.write(file, randoms, compress=False)
+
+
+def map_smooth(path: PathLike) -> SmoothRandoms:
+    return _map(path, SmoothRandoms)
 
 
 def read_unsorted(path: PathLike) -> Catalog:
@@ -58,6 +69,8 @@ def read_unsorted(path: PathLike) -> Catalog:
 def write_split(split: SplitRandoms, path: PathLike) -> None:
     with _creating(path, "subsets") as file:
         records.write(file.create_group("how"), split.how)
+        if split.dense:
+            records.write(file.create_group("dense"), _Subset(*split.dense), compress=False)
         for name, trees in (("subsets", split.subsets), ("tiers", split.tiers)):
             group = file.create_group(name, track_order=True)
             for index, subset in enumerate(trees):
@@ -73,7 +86,17 @@ def map_split(path: PathLike) -> SplitRandoms:
         yield from ((each.first, each.second) for each in stored.values())
 
     with reading(path), h5py.File(path, "r") as file:
-        return SplitRandoms(records.read(file["how"], Split), trees("subsets"), trees("tiers"))
+        how, dense = records.read(file["how"], Split), None
+        if "dense" in file:
+            stored = records.read(file["dense"], _Subset, view)
+            dense = stored.first, stored.second
+    return SplitRandoms(how, trees("subsets"), trees("tiers"), dense)
+
+
+def _map(path: PathLike, kind: type[Kind]) -> Kind:
+    with reading(path), h5py.File(path, "r") as file:
+        mapped: Kind = records.read(file, kind, partial(_view, _mapped(path)))
+        return mapped
 
 
 def _mapped(path: PathLike) -> np.memmap[Any, Any]:

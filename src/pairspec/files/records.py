@@ -15,7 +15,8 @@ from pairspec.files.paths import PathLike, atomic
 
 # The fields of the stored dataclasses are the format. Changing one needs a new version, a migration
 # in `load`, and new specimens beside the old ones in tests/data.
-FORMAT_VERSION = 1
+# Version 2 only added fields that may be None, so the files of version 1 are read as they are.
+FORMAT_VERSION = 2
 
 _FILTERS = {"compression": "gzip", "shuffle": True, "fletcher32": True}
 

@@ -90,7 +90,7 @@ class Bridge:
     def resources(self, stage: str) -> dict[str, Any]:
         """The estimate of `pairspec plan`, with a margin that doubles at each new attempt."""
         ranks = self.config.ranks if stage in _UNDER_MPI else 1
-        threads = self.config.threads if stage in (*_UNDER_MPI, "jackknife") else 1
+        threads = self.config.threads if stage in (*_UNDER_MPI, "smooth", "jackknife") else 1
 
         def mem_mb(wildcards: Any, attempt: int) -> int:
             return math.ceil(0.75 * 2.0**attempt * self._job(stage, wildcards).cost.memory / 1e6)

@@ -21,6 +21,7 @@ from pydantic import (
     model_validator,
 )
 
+from pairspec.api.options import check_mesh_options
 from pairspec.base import InputError
 from pairspec.bins import as_bispectrum_ells, as_ells
 from pairspec.catalog import Box, Cosmology, as_box
@@ -247,6 +248,8 @@ class Config(Section):
     subsets: Annotated[int, Field(ge=1, le=MOST_SUBSETS)] | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     graded: bool = False
+    mesh: bool = False
+    mesh_cell: PositiveFloat | None = None
     chunks: Annotated[int, Field(ge=1, le=1000)] = 1
     ranks: PositiveInt = 1
     threads: PositiveInt = 1
@@ -330,6 +333,12 @@ class Config(Section):
             raise InputError("theory.xi: give one file, or for two tracers three: 11, 12 and 22")
         if self.theory and two and self.catalogs.regions:
             raise InputError("theory takes two tracers, or several regions, but not both")
+        return self
+
+    @model_validator(mode="after")
+    def _mesh_can_be_had(self) -> Self:
+        given = {key for key in ("mesh", "mesh_cell", "graded", "jackknife") if getattr(self, key)}
+        check_mesh_options(given | {"box"} if self.catalogs.box else given)
         return self
 
     def table(self) -> dict[str, Any]:

@@ -1,25 +1,30 @@
 """What each job will cost, judged from one catalogue before any is counted."""
 
 import math
-from collections.abc import Mapping
-from typing import TypedDict
+from collections.abc import Mapping, Sequence
+from typing import NotRequired, TypedDict
 
 from pairspec.base import InputError, log
 from pairspec.counting import Layout, TripleLayout
-from pairspec.counting.grading import share_counted
+from pairspec.counting.grading import share_counted, tiers_of
 from pairspec.counting.kernel import expected_rate
-from pairspec.counting.randoms import CLOSE_NEIGHBOURS
+from pairspec.counting.randoms import CLOSE_NEIGHBOURS, FEWEST_THINNED, dense_subsets
 from pairspec.counting.tree import sort
 from pairspec.files.catalogs import count_rows, read_with_account
 from pairspec.files.recipe import Recipe
+from pairspec.mesh.choice import check_memory, degrees_for, finest_grid, memory_needed, stored_bytes
+from pairspec.mesh.grid import sample_of
 from pairspec.workflow.config import Config
 from pairspec.workflow.jobs import Cost
 from pairspec.workflow.suite import OBSERVED, Sample
 
 _IDLE_SECONDS = 1e-7  # for a point without neighbours
 _SUMS_PER_PAIR = 70  # a triple count does so many multiply-adds while a pair count does one pair
+_PAINT_SECONDS = 3e-8  # for a point
+_TRANSFORM_SECONDS = 1e-8  # for a cell, with the products before and after
 _START_SECONDS = 0.4
 _PROCESS_BYTES = 150e6
+_LARGEST_NODE = 1e12  # bytes
 _TREE_BYTES = 42  # for each point
 
 MARGIN = 4  # of a request over the estimate of time: nodes differ, and so do mocks
@@ -31,10 +36,11 @@ class Census(TypedDict):
     data: int
     randoms: int
     neighbours: float  # galaxies within the radius of a galaxy
+    cells: NotRequired[int]  # of a mesh, if there is one: the most that it may have
 
 
 def take_census(
-    config: Config, samples: Mapping[str, Sample], region: str, radius: float
+    config: Config, samples: Mapping[str, Sample], region: str, layout: Layout
 ) -> dict[str, Census]:
     """Of the first sample that can be read. If there is none, no job could succeed."""
     errors = []
@@ -42,7 +48,7 @@ def take_census(
         observed = id_ == OBSERVED and config.catalogs.data is not None
         try:
             census = {
-                "data" + tracer: _census(config, observed, sample[region], tracer, radius)
+                "data" + tracer: _census(config, observed, sample[region], tracer, layout)
                 for tracer in config.tracers_in_use()
             }
         except InputError as error:
@@ -59,9 +65,9 @@ def _census(
     observed: bool,
     files: dict[str, list[str]],
     tracer: str,
-    radius: float,
+    layout: Layout,
 ) -> Census:
-    paths = files["data" + tracer]
+    paths, radius = files["data" + tracer], layout.radius
     recipes = [Recipe(config.cosmology, config.reading(observed, x)) for x in (False, True)]
     if box := config.catalogs.box:  # which may be too large to read here, and need not be
         size = sum(count_rows(path, recipes[0]) for path in paths)
@@ -69,8 +75,14 @@ def _census(
         return Census(data=size, randoms=0, neighbours=neighbours)
     randoms = sum(count_rows(path, recipes[1]) for path in files["randoms" + tracer])
     data, _ = read_with_account(paths, recipes[0])
-    neighbours = float(sort(data, None).probed(radius, None).neighbours[:, 0].mean())
-    return Census(data=len(data), randoms=randoms, neighbours=max(neighbours, 0))
+    tree = sort(data, None).probed(radius, None)
+    neighbours = float(tree.neighbours[:, 0].mean())
+    census = Census(data=len(data), randoms=randoms, neighbours=max(neighbours, 0))
+    if config.mesh:  # the data have the footprint of their randoms
+        grid = finest_grid(points := sample_of([tree]), layout, randoms, config.mesh_cell)
+        check_memory(grid, points, layout, 1, _LARGEST_NODE)  # the job checks its own node
+        census["cells"] = grid.size
+    return census
 
 
 def preparing(points: float) -> Cost:
@@ -91,6 +103,7 @@ def counting(
     ranks: int,
     layout: Layout,
     graded: bool = False,
+    outer_share: float | None = None,
 ) -> Cost:
     """One chunk. Randoms are taken to have the pairs of their galaxies, scaled by their number."""
     first, second = (
@@ -103,15 +116,40 @@ def counting(
     visits = 0.5 if auto and layout.los != "firstpoint" else 1
     work = pairs * visits
     if term == "RR":
-        pairs, work = pairs / subsets, work / subsets + CLOSE_NEIGHBOURS * points
+        outer_share = outer_share if min(first, second) >= FEWEST_THINNED else None
+        share = share_counted(tiers_of(subsets, outer_share or 1)) / subsets
+        close = CLOSE_NEIGHBOURS * points * dense_subsets(subsets, outer_share) / subsets
+        pairs, work = pairs * share, work * share + close
         points *= 2  # as a whole, and in subsets
     elif term != "DD" and graded:
-        pairs = work = pairs * share_counted(subsets)
+        pairs = work = pairs * share_counted(tiers_of(subsets))
     seconds = work * (1 + layout.orders / 8) / 2 / expected_rate() + _IDLE_SECONDS * points
     mapped = _TREE_BYTES * points * min(1, 3 / chunks)  # a halo may be twice its chunk
     memory = ranks * (_PROCESS_BYTES + 20 * _table_bytes(layout)) + mapped
     disk = _table_bytes(layout) * (1.5 if term == "RR" else 1)
     return Cost(ranks * _START_SECONDS + seconds / chunks, memory, disk, pairs / chunks)
+
+
+def smoothing(tracers: Sequence[Census], layout: Layout) -> Cost:
+    """Of the finest mesh that may be chosen. Randoms are painted twice: once to choose it."""
+    cells, points = max(x["cells"] for x in tracers), sum(x["randoms"] for x in tracers)
+    transforms = len(tracers) * sum(2 * ell + 1 for ell in degrees_for(layout))
+    seconds = 2 * _PAINT_SECONDS * points + _TRANSFORM_SECONDS * cells * transforms
+    memory = _PROCESS_BYTES + memory_needed(cells, layout, len(tracers)) + 2 * _TREE_BYTES * points
+    return Cost(2 * _START_SECONDS + seconds, memory, stored_bytes(cells, layout, len(tracers)))
+
+
+def with_mesh(counting: Cost, ends: tuple[Census, Census], layout: Layout) -> Cost:
+    """A job of DD that also takes DR and RD from the mesh."""
+    tracers = ends[: 1 + (ends[0] is not ends[1])]
+    cells, points = max(x["cells"] for x in tracers), sum(x["data"] for x in tracers)
+    seconds = _PAINT_SECONDS * points + 3 * _TRANSFORM_SECONDS * cells * len(tracers)
+    memory = stored_bytes(cells, layout, len(tracers)) + 16 * cells
+    return counting._replace(
+        seconds=counting.seconds + _START_SECONDS + seconds,
+        memory=counting.memory + memory,
+        disk=counting.disk + 2 * len(tracers) * _table_bytes(layout),
+    )
 
 
 def counting_triples(

@@ -66,7 +66,7 @@ class Manifest:
         )
         with warnings.catch_warnings(action="ignore"):  # the jobs will give them
             census = {
-                region: take_census(config, samples, region, table["radius"])
+                region: take_census(config, samples, region, Layout.serving(**table))
                 for region in config.catalogs.regions or [""]
             }
         kept = earlier.get("subset_sizes", {})

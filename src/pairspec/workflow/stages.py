@@ -37,6 +37,7 @@ from pairspec.estimators import (
     fit_correction,
 )
 from pairspec.files import load, prepared, read_catalog, save
+from pairspec.mesh import Smoother
 from pairspec.progress import progress_display
 from pairspec.workflow import versions
 from pairspec.workflow.mpi import World
@@ -84,32 +85,72 @@ def split(
     graded: bool,
     subsets: int | None = None,
     sizes: Sequence[int] = (),
+    outer_share: float | None = None,
 ) -> None:
     """Without a number of `subsets`, they are about the `sizes` of the tracers' data."""
     first, *others = randoms = list(map(prepared.read_unsorted, task.inputs))
     if subsets is None:
         subsets = default_subsets(*(len(x) / size for x, size in zip(randoms, sizes, strict=True)))
     log.info("splitting %s into %d subsets", first.name, subsets)
-    how, *groups = split_randoms(
-        first, next(iter(others), None), subsets, seed, task.threads, graded
+    parts = split_randoms(
+        first, next(iter(others), None), subsets, seed, task.threads, graded, outer_share
     )
 
-    def probed(trees: Iterable[Subset]) -> Iterable[Subset]:
-        return ((a.probed(radius, None), b and b.probed(radius, None)) for a, b in trees)
+    def probed(subset: Subset) -> Subset:
+        ours, theirs = subset
+        return ours.probed(radius, None), theirs and theirs.probed(radius, None)
 
-    prepared.write_split(SplitRandoms(how, *map(probed, groups)), task.outputs[0])
+    each, tiers = map(probed, parts.subsets), map(probed, parts.tiers)
+    dense = parts.dense and probed(parts.dense)
+    prepared.write_split(SplitRandoms(parts.how, each, tiers, dense), task.outputs[0])
+
+
+def smooth(task: Task, roles: list[str], table: dict[str, Any], cell: float | None) -> None:
+    """Puts the randoms on a mesh. The inputs are those of RR: the randoms, then their subsets."""
+    subsets, layout = prepared.map_split(task.inputs[-1]), Layout.serving(**table)
+    with progress_display(True) as progress:
+        engine = Engine(task.threads, None, progress)
+        smoother = Smoother(_by_role(task, roles), subsets, layout, cell, engine)
+        smoother.paint()
+        prepared.write_smooth(smoother.finish(), task.outputs[0])
 
 
 def count(
-    task: Task, term: str, roles: list[str], table: dict[str, Any], chunk: int, chunks: int
+    task: Task,
+    term: str,
+    roles: list[str],
+    table: dict[str, Any],
+    chunk: int,
+    chunks: int,
+    mesh: bool = False,
 ) -> None:
-    """Counts one chunk of a term, shared among the job's ranks. A last input holds the subsets."""
-    catalogs = dict(zip(roles, map(prepared.map_prepared, task.inputs), strict=False))
-    subsets = prepared.map_split(task.inputs[-1]) if len(task.inputs) > len(roles) else None
+    """Counts one chunk of a term, shared among the job's ranks.
+
+    A last input holds the subsets. With `mesh` it holds the smoothed randoms instead, from which a
+    job of DD takes DR and RD as well: they are too quick to be worth a job of their own.
+    """
+    catalogs = _by_role(task, roles)
+    has_subsets = len(task.inputs) > len(roles) and not mesh
+    subsets = prepared.map_split(task.inputs[-1]) if has_subsets else None
     if task.world.rank == chunk == 0 and catalogs.keys() == {"data", "randoms"}:
-        check_footprint(catalogs["data"], catalogs["randoms"])
-    counter = partial(count_term, term, catalogs, Layout.serving(**table), split=subsets)
+        randoms = catalogs["randoms"]
+        check_footprint(catalogs["data"], randoms.footprint, randoms.summary.name)
+
+    def counter(engine: Engine) -> PairCounts:
+        counts = count_term(term, catalogs, Layout.serving(**table), engine, subsets)
+        if mesh and task.world.rank == 0:
+            randoms = prepared.map_smooth(task.inputs[-1])
+            randoms.check(catalogs)
+            counts += randoms.count(catalogs, engine)
+        return counts
+
     _count_in_shares(task, chunk, chunks, counter)
+
+
+def _by_role(task: Task, roles: list[str]) -> dict[str, Prepared]:
+    """The job's first inputs."""
+    paths = task.inputs[: len(roles)]
+    return dict(zip(roles, map(prepared.map_prepared, paths), strict=True))
 
 
 def triples(
@@ -178,4 +219,6 @@ def _total(parts: Iterable[Any]) -> Any:
     return reduce(operator.add, parts)
 
 
-STAGES: dict[str, Stage] = {x.__name__: x for x in (prepare, split, count, triples, fit, assemble)}
+STAGES: dict[str, Stage] = {
+    x.__name__: x for x in (prepare, split, smooth, count, triples, fit, assemble)
+}

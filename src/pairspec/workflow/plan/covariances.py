@@ -4,7 +4,7 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 from pairspec import __version__
-from pairspec.counting import default_subsets, terms_of
+from pairspec.counting import default_subsets
 from pairspec.covariance.basis import Basis
 from pairspec.workflow import cost
 from pairspec.workflow.config import Theory
@@ -120,9 +120,8 @@ class Covariances(Measurements):
         roles = [kind + tracer for tracer in tracers for kind in kinds]
         jobs, places = [self._prepare(id_, region, role) for role in roles], {}
         for pair in combinations_with_replacement([int(x or 1) for x in tracers], 2):
-            terms = (
-                x for x in terms_of(self.layout, pair[0] != pair[1]) if x == "RR" or not theory.xi
-            )
+            # RR gives Φ. The other terms give ξ, and the filter of a mesh.
+            terms = (x for x in self._terms(pair) if x == "RR" or config.mesh or not theory.xi)
             counts = [job for term in terms for job in self._counts(id_, region, pair, term)]
             places["{}{}".format(*pair)] = list(range(len(jobs), len(jobs) + len(counts)))
             jobs += counts

@@ -12,7 +12,7 @@ from pairspec.workflow.names import (
 )
 
 # Their outputs are only a means.
-INTERMEDIATE = ("prepare", "split", "count", "triples", "fit", "omega")
+INTERMEDIATE = ("prepare", "split", "smooth", "count", "triples", "fit", "omega")
 RETIRED = "retired"
 
 Source = tuple[Job, str]

@@ -6,9 +6,18 @@ A job's name says what it depends on, so mocks that share randoms share their jo
 import itertools
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from pairspec import counting
-from pairspec.counting import TripleLayout, default_subsets, roles_of, terms_of, triple_terms_of
+from pairspec.counting import (
+    TripleLayout,
+    default_subsets,
+    outer_share_for,
+    roles_of,
+    terms_of,
+    triple_terms_of,
+)
+from pairspec.mesh import MESH_VERSION
 from pairspec.workflow import cost
 from pairspec.workflow.jobs import Job, digest
 from pairspec.workflow.manifest import Manifest
@@ -74,6 +83,12 @@ class Measurements(Graph):
             table=self.manifest.table,
         )
 
+    def _terms(self, tracers: tuple[int, int]) -> tuple[str, ...]:
+        """Those that have jobs. With a mesh, the first job of DD also makes DR and RD."""
+        if self.config.mesh:
+            return "RR", "DD"
+        return terms_of(self.layout, cross=tracers[0] != tracers[1])
+
     def _counts(self, id_: str, region: str, tracers: tuple[int, int], term: str) -> list[Job]:
         """The chunks of one term."""
         config, cross = self.config, tracers[0] != tracers[1]
@@ -94,7 +109,11 @@ class Measurements(Graph):
         first, second = (self.manifest.census[region][role] for role in data)
         sizes = [self.manifest.subset_sizes[region][role] for role in dict.fromkeys(data)]
         subsets = self._subsets(region, data[0])
+        # Tables that are kept from an earlier run keep their purpose too.
+        share = outer_share_for(xi=bool(self.manifest.table["r_edges"])) if config.mesh else None
         if term == "RR":
+            # Settings of a mesh are left out without one, so that older results keep their lineage.
+            thinning: dict[str, Any] = {"outer_share": share} if share else {}
             split = self._add(
                 "split",
                 name,
@@ -107,30 +126,58 @@ class Measurements(Graph):
                 seed=config.seed,
                 radius=self.layout.radius,
                 graded=config.graded,
+                **thinning,
             )
             sources.append(first_output(split))
         elif term != "DD" and config.graded:
             sources.append(self._counts(id_, region, tracers, "RR")[0].sources[-1])
         estimate = cost.counting(
-            term, (first, second), subsets, chunks, config.ranks, self.layout, config.graded
+            term, (first, second), subsets, chunks, config.ranks, self.layout, config.graded, share
         )
-        return [
-            self._add(
-                "count",
-                f"{name}/{chunk}",
-                subject,
-                [f"counts/{name}/{chunk}.h5"],
-                sources,
-                estimate,
-                None,  # the kernel's version is in the lineage of the sources
-                term=term,
-                roles=roles,
-                table=self.manifest.table,
-                chunk=chunk,
-                chunks=chunks,
+        jobs = []
+        for chunk in range(chunks):
+            inputs, own, mesh = sources, estimate, dict[str, Any]()
+            if config.mesh and term == "DD" and chunk == 0:
+                inputs = [*sources, first_output(self._smooth(id_, region, tracers))]
+                own, mesh = cost.with_mesh(estimate, (first, second), self.layout), {"mesh": True}
+            jobs.append(
+                self._add(
+                    "count",
+                    f"{name}/{chunk}",
+                    subject,
+                    [f"counts/{name}/{chunk}.h5"],
+                    inputs,
+                    own,
+                    None,  # the kernel's version is in the lineage of the sources
+                    term=term,
+                    roles=roles,
+                    table=self.manifest.table,
+                    chunk=chunk,
+                    chunks=chunks,
+                    **mesh,
+                )
             )
-            for chunk in range(chunks)
+        return jobs
+
+    def _smooth(self, id_: str, region: str, tracers: tuple[int, int]) -> Job:
+        """The randoms on a mesh. It has the inputs of RR, and is shared by the same mocks."""
+        rr = self._counts(id_, region, tracers, "RR")[0]
+        name = rr.name.removesuffix("/0")
+        ends = [
+            self.manifest.census[region]["data" + "2" * (x == 2)] for x in dict.fromkeys(tracers)
         ]
+        return self.jobs.get(("smooth", name)) or self._add(
+            "smooth",
+            name,
+            rr.subject,
+            [f"mesh/{name}.h5"],
+            rr.sources,
+            cost.smoothing(ends, self.layout),
+            MESH_VERSION,
+            roles=rr.settings["roles"],
+            table=self.manifest.table,
+            cell=self.config.mesh_cell,
+        )
 
     def _triples(self, id_: str, region: str, name: str) -> list[Job]:
         """The chunks of every term of a bispectrum."""
@@ -186,7 +233,7 @@ class Measurements(Graph):
         requests, outputs, copies = [], [], []
         for name, statistic in self.config.statistics.items():
             tracers = self.config.tracers_of(statistic)
-            terms = terms_of(self.layout, cross=tracers[0] != tracers[1])
+            terms = self._terms(tracers)
             regions = [
                 {term: self._counts(id_, region, tracers, term) for term in terms}
                 for region in self.config.regions_of(statistic)

@@ -1,0 +1,28 @@
+"""Real spherical harmonics, which turn a Legendre polynomial of two directions into products."""
+
+import math
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def harmonics(
+    directions: NDArray[np.float32], degrees: Collection[int]
+) -> Iterator[tuple[int, NDArray[np.float32]]]:
+    """Each degree ℓ with one of its 2ℓ + 1 functions, at unit vectors given as [axis, point].
+
+    They have Schmidt's norm, so that L_ℓ(a·b) is the sum of the products S_ℓm(a) S_ℓm(b).
+    """
+    x, y, z = directions
+    waves: list[Any] = [np.ones_like(x)]  # the real and imaginary parts of (x + iy)^m
+    for m in range(max(degrees) + 1):
+        before: Any = 0.0
+        polynomial: Any = math.sqrt((2 if m else 1) * math.comb(2 * m, m) / 4**m)
+        for ell in range(m, max(degrees) + 1):
+            if ell in degrees:
+                yield from ((ell, polynomial * wave) for wave in waves)
+            rising = (2 * ell + 1) * z * polynomial - math.sqrt(ell**2 - m**2) * before
+            before, polynomial = polynomial, rising / math.sqrt((ell + 1) ** 2 - m**2)
+        waves = [waves[0] * x - waves[1] * y, waves[0] * y + waves[1] * x] if m else [x, y]

@@ -1,0 +1,159 @@
+"""Makes the smoothed randoms, once for any number of mocks."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pairspec.base import Floats, log
+from pairspec.counting import Engine, Layout, MomentTable, Prepared, mixed_terms_of
+from pairspec.counting.grading import blend
+from pairspec.counting.randoms import SplitRandoms, Subset
+from pairspec.counting.tree import Tree
+from pairspec.mesh.choice import choose_mesh, degrees_for
+from pairspec.mesh.grid import Grid, Values
+from pairspec.mesh.harmonics import harmonics
+from pairspec.mesh.modes import Amplitudes, Modes
+from pairspec.mesh.terms import SmoothRandoms, spectra_of, table_of
+
+# Raise this when the same randoms would give another mesh, so that workflows make it again.
+MESH_VERSION = 1
+
+_SHELL_PHASE = 0.05  # the width of a shell times the radius; all its modes then share one j_ℓ(kr)
+
+
+class Smoother:
+    """Chooses the mesh when it is made. `paint` or `painting` must then come before `finish`.
+
+    The baselines must hold the same randoms as RR does at each separation, or their noise would
+    not cancel. So where RR is thinned, the randoms are painted one tier at a time.
+    """
+
+    def __init__(
+        self,
+        randoms: Mapping[str, Prepared],
+        split: SplitRandoms,
+        layout: Layout,
+        cell: float | None,
+        engine: Engine,
+    ) -> None:
+        self._layout, self._engine = layout, engine
+        self._how, self._subsets = split.how, split.subsets
+        self._catalogs = {role: x.summary for role, x in randoms.items()}
+        self._footprints = {role: x.footprint for role, x in randoms.items() if x.footprint}
+        distinct = len({x.fingerprint for x in self._catalogs.values()})
+        self._roles = ("randoms", "randoms2")[:distinct]
+        self._trees = [x for x in split.dense or [randoms[x].tree for x in self._roles] if x]
+        assert split.how.overlap is not None
+        self._overlap = split.how.overlap
+
+        summaries = [self._catalogs[role] for role in self._roles]
+        self._grid, self._record = choose_mesh(self._trees, summaries, layout, cell, engine)
+        log.info("the mesh has %s cells of %g Mpc/h", f"{self._grid.size:,}", self._grid.cell)
+        shells = int(self._record.k_stop * layout.radius / _SHELL_PHASE) + 1
+        self._modes = Modes.between(self._grid, np.linspace(0, self._record.k_stop, shells + 1))
+        self._values = {role: self._grid.zeros() for role in self._roles}
+        self._shares = dict.fromkeys(self._roles, 0.0)  # of the weight, that is painted so far
+        # That share and its amplitudes, at the end of each tier.
+        self._tiers: dict[str, list[tuple[float, Amplitudes]]] = {x: [] for x in self._roles}
+
+    def painting(self) -> Iterable[Subset]:
+        """The split's subsets. They are painted as they are taken, so that none is sorted twice."""
+        return self._each_subset() if self._how.outer_share else self._subsets
+
+    def paint(self) -> None:
+        """Paints the randoms, where nobody else needs the subsets."""
+        how, report = self._how, self._engine.progress
+        for done, _ in enumerate(self._each_subset() if how.outer_share else (), 1):
+            if report:
+                report("painting the randoms", done / how.subsets)
+
+    def finish(self) -> SmoothRandoms:
+        if not self._how.outer_share:
+            for role, tree in zip(self._roles, self._trees, strict=True):
+                self._paint(role, tree, self._engine)
+            self._end_tier()
+        self._trees.clear()  # the transforms need the memory
+
+        grid, modes = self._grid, self._modes
+        volume = np.prod(grid.sides) * grid.cell**3
+        filtered = (self._record.filter(modes.k) / volume)[modes.shell] * modes.copies(grid)
+        multipoles, own_pairs = {}, {}
+        for index, role in enumerate(self._roles):
+            grid.clear_halos(values := self._values.pop(role))
+            # A few stray randoms may lie in no brick.
+            own_pairs[role] = self._overlap * values.sum(dtype=np.float64) * modes.sums(filtered)
+            engine = self._engine.step(index, len(self._roles))
+            multipoles[role] = _multipoles(values, grid, modes, self._layout, engine)
+            multipoles[role] *= (filtered / modes.point_power(grid)).astype(np.float32)
+
+        baselines, cross = {}, "randoms2" in self._catalogs
+        for term in mixed_terms_of(self._layout, cross):
+            # The first randoms stand in for the data in DR, and the second ones in RD.
+            sharp, smooth = (self._roles[i] for i in ((0, -1) if term == "DR" else (-1, 0)))
+            baselines[term] = self._baseline(term, sharp, multipoles[smooth], own_pairs[smooth])
+        record = replace(self._record, baselines=baselines)
+        return SmoothRandoms(record, grid, modes, multipoles, self._catalogs, self._footprints)
+
+    def _each_subset(self) -> Iterator[Subset]:
+        how, silent = self._how, replace(self._engine, progress=None)
+        last = {tier.subsets[-1] for tier in how.tiers}
+        for index, subset in enumerate(self._subsets):
+            for role, tree in zip(self._roles, subset, strict=False):
+                assert tree is not None
+                self._paint(role, tree, silent)
+            if index in last:
+                self._end_tier()
+            yield subset
+
+    def _paint(self, role: str, tree: Tree, engine: Engine) -> None:
+        total = self._catalogs[role].total_weight
+        self._grid.paint(self._values[role], tree, total, engine, f"painting the {role}")
+        self._shares[role] += tree.total_weight / total
+
+    def _end_tier(self) -> None:
+        for role, values in self._values.items():
+            amplitudes = self._modes.of(values, self._engine.thread_count)
+            self._tiers[role].append((self._shares[role], amplitudes))
+
+    def _baseline(
+        self, term: str, role: str, multipoles: NDArray[np.complex64], own_pairs: Floats
+    ) -> MomentTable:
+        """The term for these randoms in place of the data, without any point's pair with itself."""
+        so_far = [(x, spectra_of(y, multipoles, self._modes)) for x, y in self._tiers[role]]
+        tables = []
+        for (start, before), (end, after) in itertools.pairwise([(0, 0 * so_far[0][1]), *so_far]):
+            spectra = (after - before) / (end - start)
+            spectra[0] -= own_pairs
+            spectra /= 1 - self._overlap
+            tables.append(table_of(term, spectra, self._modes.k, self._layout, end - start))
+        return blend(self._how.tiers, tables)
+
+
+def _multipoles(
+    values: Values, grid: Grid, modes: Modes, layout: Layout, engine: Engine
+) -> NDArray[np.complex64]:
+    """T_ℓ of `terms.py`, but for g / V. It takes a transform for each harmonic, and the values."""
+    degrees, flat = degrees_for(layout), values.reshape(-1)
+    cells = np.flatnonzero(flat)
+    directions = grid.positions(cells)
+    distances = np.sqrt(np.einsum("ij,ij->j", directions, directions))
+    directions /= distances.clip(min=1e-30)
+    # The series in r / d fails close to the observer, so there its first term is kept small.
+    weights = flat[cells], flat[cells] / distances.clip(min=layout.radius)
+    del distances
+
+    multipoles = np.zeros((len(degrees), len(values), len(modes.index)), np.complex64)
+    both = zip(*(harmonics(x, degrees) for x in (directions, modes.directions(grid))), strict=True)
+    for done, ((ell, in_space), (_, in_k)) in enumerate(both, 1):
+        flat[cells] = weights[ell % 2] * in_space
+        amplitudes = modes.of(values, engine.thread_count)
+        amplitudes *= in_k
+        multipoles[degrees.index(ell)] += amplitudes
+        if engine.progress:
+            engine.progress("smoothing the randoms", done / sum(2 * x + 1 for x in degrees))
+    for field, ell in zip(multipoles, degrees, strict=True):
+        field *= (-1j) ** ell
+    return multipoles
