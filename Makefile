@@ -68,7 +68,7 @@ test-slurm: install
 	.ci/slurm $(BIN)/python -m pytest --numprocesses 2 tests/test_slurm.py
 
 # About two hours in all. For some of them: make benchmark BENCHMARKS="kernel scaling"
-BENCHMARKS = kernel survey grading scaling parallel fft_cost cluster suite latency reading \
+BENCHMARKS = kernel survey mesh_noise grading scaling parallel fft_cost cluster suite latency reading \
 	covariance bispectrum accuracy fft validation
 benchmark: install .venv/with-benchmark
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done

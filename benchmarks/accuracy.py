@@ -1,9 +1,14 @@
 """The figures behind the accuracy tests, which only check that they are under their limits."""
 
+import math
+import os
 import sys
 from pathlib import Path
+from typing import Any
+from unittest.mock import patch
 
 import numpy as np
+from scipy import stats
 
 from pairspec import bispectrum, instruction_sets, power_spectrum
 
@@ -12,7 +17,9 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import direct
 import test_accuracy
 import test_bispectrum
+import test_mesh_mocks
 import test_recovery
+import test_reference
 import triangles
 
 
@@ -42,6 +49,39 @@ def holed_cone() -> None:
         print(f"{phi}: worst bin {worst:.1f} standard errors; first bin of P0 off by {bias:+.2%}")
 
 
+def mesh() -> None:
+    tests = test_mesh_mocks
+    mocks, truth = [tests.catalogs(seed) for seed in range(200)], tests.truth()
+    statistics = {"P": np.s_[..., :5], "ξ": np.s_[..., 5:]}
+
+    def worst(samples: Any, expected: Any) -> str:
+        errors = np.abs(test_recovery.deviations(samples, expected))
+        return ", ".join(f"{name} {errors[x].max():.1f}" for name, x in statistics.items())
+
+    for name, fewest, options in (
+        ("counted", math.inf, {}),
+        ("mesh", math.inf, {"mesh": True}),
+        ("mesh of 12 Mpc/h, RR thinned", 0, {"mesh": True, "mesh_cell": 12}),
+    ):
+        with patch("pairspec.counting.randoms.FEWEST_THINNED", fewest):
+            samples = np.array([tests.both(*mock, **options) for mock in mocks])
+        first = samples[:, 0, 0] / truth[0, 0] - 1
+        print(f"{name}: worst bin in standard errors: {worst(samples, truth)};", end=" ")
+        print(f"first bin of P0 off by {first.mean():+.2%} ± {stats.sem(first):.2%}")
+    meshed, counted = tests.with_drawn_redshifts(mocks).swapaxes(0, 1)
+    shift = np.abs(np.mean(meshed - counted, axis=0) / counted.std(axis=0)).max()
+    print(
+        f"drawn redshifts, mesh less counted: {worst(meshed - counted, 0)}; {shift:.3f} σ at most"
+    )
+
+    if reference := os.environ.get("PAIRSPEC_REFERENCE_DATA"):
+        for subsets in (1, 3):
+            ratios = np.divide(*test_reference.mr19_with_a_mesh(Path(reference), subsets, 30))
+            print(
+                f"Mr19, {subsets} subsets: {np.sqrt(np.mean(ratios**2)):.2f} of the noise, r.m.s."
+            )
+
+
 def bispectra() -> None:
     tests = test_bispectrum
     for isa in instruction_sets():
@@ -69,4 +109,5 @@ def bispectra() -> None:
 if __name__ == "__main__":
     direct_sums()
     holed_cone()
+    mesh()
     bispectra()

@@ -1,31 +1,74 @@
 """A full-size BOSS mock with 50× randoms: as one command, and as a further mock of a suite."""
 
+import itertools
+import time
+import warnings
+
 import harness
 import numpy as np
-from harness import Suite, heading, row, spread
+from harness import Suite, Usage, heading, row, spread
+from kernel import corrfunc
 
+import pairspec
 from pairspec.mocks import BOSS
 
-ROUNDS = 3
+ROUNDS, MORE = 3, 8
+
+
+def report(name: str, usages: list[Usage]) -> None:
+    _, cpu, peak = np.transpose(usages)
+    row(name, spread(cpu), f"{peak.max() / 1e9:.2f}")
+
+
+def commands(mock: str, randoms: str) -> None:
+    line = f"power {mock} --randoms {randoms} --omega-m 0.29 {harness.PAPER_OPTIONS} -o boss.h5"
+    options = ["--threads 1", "--threads 1 --mesh", "--threads 1 --graded"]
+    rounds = [[harness.command(f"{line} {option}") for option in options] for _ in range(ROUNDS)]
+    for option, usages in zip(options, zip(*rounds, strict=True), strict=True):
+        report(f"pairspec power {option}", list(usages))
+    row("counted over mesh", spread(np.array([x[0].cpu / x[1].cpu for x in rounds])), "")
+
+
+def counted_suites(mocks: list[str], randoms: str) -> None:
+    """A later run adds one mock, and pays for Snakemake's start as well."""
+    for graded in (False, True):
+        suite = Suite("survey", mocks, randoms, graded=graded)
+        report(f"workflow, graded = {graded}: first mock", [suite.run(1, cores=1)])
+        report("a run that adds one mock", [suite.run(2, cores=1)])
+
+
+def meshed_suite(mocks: list[str], randoms: str) -> None:
+    """Runs that add one mock take turns with runs that add MORE besides, and with Corrfunc.
+
+    Their difference is the cost of a further mock: all its jobs, and Snakemake's work for them.
+    """
+    suite = Suite("survey", mocks, randoms, mesh=True)
+    report("workflow, mesh: first mock", [suite.run(1, cores=1)])
+    count = corrfunc(pairspec.read_catalog(harness.FOLDER / mocks[0], BOSS.cosmology))
+    sizes = itertools.accumulate(itertools.cycle([1, 1 + MORE]), initial=1)
+    next(sizes)
+    singles, further, theirs = [], [], []
+    for _ in range(ROUNDS):
+        one, many = suite.run(next(sizes), cores=1), suite.run(next(sizes), cores=1)
+        singles.append(one)
+        further.append(many._replace(cpu=(many.cpu - one.cpu) / MORE))
+        start = time.process_time()
+        count()
+        theirs.append(time.process_time() - start)
+    report("a run that adds one mock", singles)
+    report("each further mock", further)
+    row("Corrfunc's DD alone", spread(np.array(theirs)), "")
+    row("a further mock over that", spread(np.array([x.cpu for x in further]) / theirs), "")
+    for job in ("prepare/**/2*", "count/DD/2/*", "assemble/2*"):
+        row(job, f"{np.median([x['cpu'] for x in suite.receipts(job + '.json')]):.2f}", "")
+
 
 if __name__ == "__main__":
-    mocks = [harness.mock_file("boss", BOSS, seed) for seed in (1, 2)]
-    randoms = harness.randoms_file("boss", BOSS, 50)
-    line = f"power {mocks[0]} --randoms {randoms} --omega-m 0.29 {harness.PAPER_OPTIONS} -o boss.h5"
-
+    warnings.filterwarnings("ignore", module="Corrfunc")  # about float32
+    files = [harness.mock_file("boss", BOSS, seed) for seed in (1, 2)]
+    shared = harness.randoms_file("boss", BOSS, 50)
+    print(harness.processor())
     heading("what", "core-seconds", "GB")
-    for option, rounds in (("--threads 1", ROUNDS), ("--threads 1 --graded", 1)):
-        _, cpu, peak = np.transpose([harness.command(f"{line} {option}") for _ in range(rounds)])
-        row(f"pairspec power {option}", spread(cpu), f"{peak.max() / 1e9:.2f}")
-
-    # A later run adds one mock, and pays for Snakemake's start as well.
-    for graded, rounds in ((True, ROUNDS), (False, 1)):
-        suite = Suite("survey", mocks, randoms, graded=graded)
-        first, *further = (suite.run(size, cores=1) for size in range(1, rounds + 2))
-        row(
-            f"workflow, graded = {graded}: first mock",
-            f"{first.cpu:.0f}",
-            f"{first.peak / 1e9:.2f}",
-        )
-        _, cpu, peak = np.transpose(further)
-        row("and each further mock", spread(cpu), f"{peak.max() / 1e9:.2f}")
+    meshed_suite(files, shared)
+    commands(files[0], shared)
+    counted_suites(files, shared)

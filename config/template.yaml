@@ -5,7 +5,7 @@ output: results
 catalogs:
   mocks: mocks/mock_{id}.fits # every file that matches; or a table with the columns id and path
   randoms: [randoms.fits] # shared by all mocks; with {id} in the path, each has its own
-  # box: 1000 # in place of randoms: the side of periodic boxes, in Mpc/h
+  # box: 1000 # in place of randoms and mesh: the side of periodic boxes, in Mpc/h
   # data: galaxies.fits # an observed catalogue, measured beside the mocks
   # for_data: {randoms: [data_randoms.fits]} # whatever it does not share with them
   # regions: [NGC, SGC] # counted apart and then combined; every path then holds {region}
@@ -39,9 +39,14 @@ spectra:
 # model: {pk: matter_power.txt, k_range: [0.1, 0.5]}
 # export: text # or sacc: each spectrum with its covariance and window matrix
 
+# DR comes from a mesh: unbiased, less noisy than counting it, and many times cheaper. Remove this
+# line for boxes, for a jackknife, or to count DR as the paper does.
+mesh: true
+# mesh_cell: 10 # in Mpc/h; by default it suits the footprint
+
 # subsets: 50 # RR is counted within subsets of the randoms; by default of the data's size
 # seed: 0 # of those subsets
-# graded: true # fewer of them at large r: half of each mock's time, for a little more noise
+# graded: true # in place of the mesh: DR is counted, with fewer subsets at large r
 
 # These change the time that a count takes, and not its result.
 chunks: 1 # spatial chunks, each a job of its own

@@ -2,6 +2,7 @@
 
 import _thread
 import re
+import warnings
 from dataclasses import replace
 
 import direct
@@ -23,9 +24,10 @@ from pairspec import (
     load,
     power_spectrum,
     save,
+    theory_covariance,
 )
 from pairspec.counting import Engine, randoms
-from pairspec.counting.overlap import overlap
+from pairspec.counting.overlap import HashedSample
 from pairspec.counting.tree import sort
 from pairspec.mesh import choice
 from pairspec.mesh.grid import Grid
@@ -118,11 +120,25 @@ def test_randoms_at_one_position_make_no_pair(catalogs):
     assert direct.worst(meshed, (counted.multipoles, sigma)) < TOLERANCE
 
 
-def test_the_overlap_of_randoms_that_share_some_points_in_another_order():
-    ours, theirs = RANDOMS[:900], REWEIGHTED[:300:-1]
-    expected = RANDOMS[301:900, 3] @ REWEIGHTED[301:900, 3] / ours[:, 3].sum() / theirs[:, 3].sum()
-    found = overlap(*(Catalog(x[:, :3], x[:, 3]) for x in (ours, theirs)))
-    assert found == pytest.approx(expected, rel=1e-12)
+@pytest.mark.parametrize("size", [900, 200_000])
+def test_the_overlap_of_catalogues_that_share_some_points_in_another_order(size):
+    rows = uniform(3 * size, 100, 1)
+    ours, theirs = rows[:size], rows[: size // 2 : -1] * [1, 1, 1, 7]
+    shared = rows[size // 2 + 1 : size, 3]
+    expected = 7 * shared @ shared / ours[:, 3].sum() / theirs[:, 3].sum()
+    first, second = (HashedSample.of(x[:, :3], x[:, 3]) for x in (ours, theirs))
+    scatter = 0 if second.share == 1 else 1.2 / np.sqrt(second.share * size)  # of a binomial half
+    assert first.overlap(second) == pytest.approx(expected, rel=1e-12 + 3.3 * scatter)
+
+
+def test_data_that_are_among_the_randoms_make_no_pair_with_themselves():
+    data = RANDOMS[::3]
+    result = power_spectrum(data, RANDOMS, **LOW_K, **FINE_MESH)
+    terms = direct.landy_szalay(data, RANDOMS, R0)
+    terms[2][1].w /= 1 - np.sum(data[:, 3] ** 2) / data[:, 3].sum() / RANDOMS[:, 3].sum()
+    density = direct.stored_density(result.correction)
+    expected = direct.power(terms, result.bins, result.ells, R0, density)
+    assert direct.worst(result, expected) < TOLERANCE
 
 
 @pytest.mark.parametrize(
@@ -220,6 +236,29 @@ def test_a_mesh_that_misses_much_of_the_footprint_gets_a_warning():
     cone = replace(BOSS_PATCH, ra=(0, 5), dec=(0, 5), holes=60, hole_radius=0.3)
     with pytest.warns(PairspecWarning, match="finer than the mesh's cells of 60 .*--mesh-cell"):
         power_spectrum(cone.randoms(1, 1), cone.randoms(30), **LOW_K, mesh=True, mesh_cell=60)
+
+
+def test_a_sample_around_the_observer_gets_a_warning_for_its_anisotropy():
+    data, ours = (uniform(size, 160, size, -80) for size in (500, 20_000))
+    counts = power_spectrum(data, ours, **LOW_K, ells=0, mesh=True, mesh_cell=7).counts
+    assert counts.mesh.near_share == pytest.approx(4 / 3 * np.pi * (R0 / 160) ** 3, rel=0.2)
+    with pytest.warns(PairspecWarning, match="within 30 Mpc/h of the observer"):
+        power_spectrum(counts, **LOW_K)
+
+
+def test_more_randoms_for_one_tracer_do_not_raise_the_theory_of_the_cross_spectrum():
+    """The footprint's power that the filter misses is the same for any number of randoms."""
+
+    def noise(size):
+        catalogs = DATA, uniform(size, 100, 5, CORNER)
+        second = {"data2": DATA2, "randoms2": uniform(6000, 100, 6, CORNER)}
+        options = {"mesh": True, "mesh_cell": 40, "noise": 1}
+        options["xi"] = dict.fromkeys(["11", "12", "22"], lambda r, mu: 0 * r)
+        theory = theory_covariance(*catalogs, **second, **options, r0=R0, k="0.1,0.15", ells=0)
+        return theory.two_dr[1, 1]
+
+    with warnings.catch_warnings(action="ignore"):  # that the mesh is too coarse
+        assert noise(60_000) == pytest.approx(noise(6000), rel=0.3)
 
 
 def test_threads_change_nothing():

@@ -56,7 +56,7 @@ def truth():
     return np.hstack([CLUSTERS.multipoles(K), cluster_xi(R)])
 
 
-def differences_with_drawn_redshifts(mocks):
+def with_drawn_redshifts(mocks):
     """[mock, mesh or counted, ℓ, bin]"""
     pairs = ((data, with_distances_of(data, x, i)) for i, (data, x) in enumerate(mocks))
     return np.array([[both(*pair, mesh=mesh) for mesh in (True, False)] for pair in pairs])
@@ -76,7 +76,7 @@ def test_clusters_through_holes_patches_and_a_step(mocks, monkeypatch):
 
 
 def test_redshifts_drawn_from_the_data_give_what_counting_gives(mocks):
-    meshed, counted = differences_with_drawn_redshifts(mocks[:24]).transpose(1, 0, 2, 3)
+    meshed, counted = with_drawn_redshifts(mocks[:24]).transpose(1, 0, 2, 3)
     assert_unbiased(meshed - counted, 0)
     assert np.all(stats.sem(meshed - counted) < 0.15 * counted.std(axis=0))
 

@@ -5,10 +5,12 @@ import re
 import direct
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.spatial import KDTree
 
 from pairspec import Cosmology, correlation_function, power_spectrum, read_catalog
 from pairspec.counting import Layout, count
+from pairspec.counting.randoms import subset_labels
 
 
 def test_mr19(reference, command):
@@ -37,6 +39,38 @@ def test_mr19_with_the_spline(reference):
         direct.landy_szalay(data, randoms, 15), result.bins, (0, 2, 4), 15, density
     )
     assert direct.worst(result, expected) < direct.TOLERANCE
+
+
+def mr19_with_a_mesh(reference, subsets, splits=5):
+    """The mesh's difference from counted DR, and the noise of the randoms in the plain command.
+
+    That has three subsets here, so its noise is the standard error over three parts of the randoms.
+    """
+    data, randoms = (
+        read_catalog(reference / "mr19" / name, Cosmology(0.25))
+        for name in ("DATA.fits", "RAND.fits")
+    )
+    request = {"r0": 20, "k": "0.25:2.5:0.25"}
+
+    def standard_error(seed):
+        labels = subset_labels(len(randoms), 3, seed)
+        parts = (randoms.take(np.flatnonzero(labels == i)) for i in range(3))
+        return stats.sem([power_spectrum(data, x, **request).multipoles for x in parts])
+
+    noise = np.sqrt(np.mean([standard_error(seed + 1) ** 2 for seed in range(splits)], axis=0))
+    meshed, counted = (
+        power_spectrum(data, randoms, **request, subsets=subsets, mesh=x) for x in (True, False)
+    )
+    return meshed.multipoles - counted.multipoles, noise
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*outside the footprint")  # of a third of the randoms
+def test_mr19_with_a_mesh(reference):
+    """RR is whole, since the noise of its subsets enters the two estimates with opposite signs."""
+    difference, noise = mr19_with_a_mesh(reference, subsets=1)
+    assert np.abs(difference / noise).max() < stats.t.isf(1e-3 / 2 / noise.size, 10)
+    assert np.mean((difference / noise) ** 2) < stats.chi2.isf(1e-3, noise.size) / noise.size
 
 
 def test_cola_power(reference, isa):

@@ -1,6 +1,11 @@
 """Counting pairs and triples: catalogues go in, and moment tables come out."""
 
-from pairspec.counting.checks import check_countable, check_mesh, check_randoms_match
+from pairspec.counting.checks import (
+    check_countable,
+    check_mesh,
+    check_observer,
+    check_randoms_match,
+)
 from pairspec.counting.counts import (
     PairCounts,
     Prepared,
@@ -35,6 +40,7 @@ __all__ = [
     "check_countable",
     "check_footprint",
     "check_mesh",
+    "check_observer",
     "check_randoms_match",
     "combine_regions",
     "count",

@@ -8,6 +8,7 @@ from pairspec.counting.counts import PairCounts
 from pairspec.counting.layout import Layout
 
 _RINGING = 0.005  # the filter lets smoothed randoms reach past their edge by less than this
+_MOST_NEAR = 0.002  # of the pairs; 0.04 can triple the variance of the first bin of P_4
 _MOST_MISSED = 0.1  # of the variance of shot noise, that a mesh may add without a warning
 
 
@@ -68,11 +69,21 @@ def check_mesh(counts: PairCounts) -> None:
     if (mesh := counts.mesh) is None:
         return
     k = np.linspace(mesh.k_pass, 2 * mesh.k_stop, 64)
-    missed, (data, randoms) = mesh.missed_power(k), map(counts.catalogs.get, ("data", "randoms"))
-    assert data and randoms  # noqa: PT018
-    if missed.max() > 2 and (added := 2 * missed.max() * data.size / randoms.size) > _MOST_MISSED:
+    missed = mesh.missed_power(k, ratios := counts.galaxies_per_random)
+    if missed.max() > 2 and (added := 2 * missed.max() * np.mean(ratios)) > _MOST_MISSED:
         warn(
             f"the footprint has structure finer than the mesh's cells of {mesh.cell:g} Mpc/h. That "
             f"causes no bias, but adds up to {added:.0%} to the variance near k = "
             f"{k[missed.argmax()]:.2g}: set a smaller --mesh-cell (`mesh_cell`), or use no mesh"
+        )
+
+
+def check_observer(counts: PairCounts) -> None:
+    """For multipoles above the first. A mesh's line of sight is poor close to the observer."""
+    if counts.mesh and (share := counts.mesh.near_share) > _MOST_NEAR:
+        warn(
+            f"{share:.1%} of the pairs lie within {counts.layout.radius:g} Mpc/h of the observer, "
+            "where a mesh does not follow their line of sight. That causes no bias, but on large "
+            "scales the multipoles above ℓ = 0 may scatter several times more than with counted "
+            "DR, or than the theory covariance says: cut the nearest redshifts, or use no mesh"
         )

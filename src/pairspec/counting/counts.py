@@ -78,6 +78,12 @@ class PairCounts:
         table = self.whole(term)
         return self.randoms.graded or table if term == "RR" and self.randoms else table
 
+    @property
+    def galaxies_per_random(self) -> list[float]:
+        """Of each tracer."""
+        sizes = {role: catalog.size for role, catalog in self.catalogs.items()}
+        return [sizes[f"data{x}"] / sizes[f"randoms{x}"] for x in ("", "2") if f"data{x}" in sizes]
+
     def density(self, term: str, r: Floats) -> Floats:
         """A term's pairs per unit volume, as the estimator takes them; see `MomentTable.density`.
 

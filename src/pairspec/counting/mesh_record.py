@@ -1,5 +1,6 @@
 """What counts keep of the mesh that gave their DR and RD. `pairspec.mesh` makes it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,21 +18,23 @@ class MeshRecord:
     k_pass: float  # g is one up to this wavenumber
     k_stop: float  # and zero from this one on
     k: Floats
-    footprint_power: Floats  # at each k, in units of the randoms' shot noise
+    footprint_power: Floats  # as [set of randoms, k], in units of those randoms' shot noise
     # For DR and RD: the same term with the randoms in place of the data. It is their mean value.
     baselines: dict[str, MomentTable]
+    near_share: float = 0.0  # of the pairs' weight, that lies within the radius of the observer
 
     def filter(self, k: Floats) -> Floats:
         """g(k), which falls as a squared cosine."""
         fallen = np.clip((k - self.k_pass) / (self.k_stop - self.k_pass), 0, 1)
         return np.asarray((1 + np.cos(np.pi * fallen)) / 2)
 
-    def missed_power(self, k: Floats) -> Floats:
+    def missed_power(self, k: Floats, ratios: Sequence[float]) -> Floats:
         """The footprint's power that the filter leaves, in units of the randoms' shot noise.
 
-        Beyond the last measured k it is taken to fall as k⁻⁴, as that of sharp edges does.
+        It is the mean over the tracers, weighted by their `ratios` of galaxies to randoms. Beyond
+        the last measured k it is taken to fall as k⁻⁴, as that of sharp edges does.
         """
+        each = np.broadcast_to(self.footprint_power, (len(ratios), len(self.k)))
+        power = np.interp(k, self.k, np.average(each, 0, ratios))
         tail = (self.k[-1] / np.maximum(k, self.k[-1])) ** 4
-        return np.asarray(
-            (1 - self.filter(k)) ** 2 * np.interp(k, self.k, self.footprint_power) * tail
-        )
+        return np.asarray((1 - self.filter(k)) ** 2 * power * tail)

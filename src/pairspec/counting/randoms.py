@@ -29,7 +29,7 @@ from pairspec.counting.grading import (
 )
 from pairspec.counting.kernel import Engine, count
 from pairspec.counting.layout import Layout
-from pairspec.counting.overlap import overlap
+from pairspec.counting.overlap import HashedSample
 from pairspec.counting.table import MomentTable
 from pairspec.counting.tree import Tree, sort
 
@@ -55,7 +55,7 @@ class Split:
     close_radius: float
     graded: bool
     outer_share: float | None = None  # of the subsets, that a thinned RR counts to the radius
-    overlap: float | None = None  # for a mesh: the normalised pairs at zero separation
+    samples: dict[str, HashedSample] | None = None  # for a mesh, by role
 
     @property
     def tiers(self) -> list[Tier]:
@@ -159,8 +159,11 @@ def split_randoms(
     thinned = outer_share if subsets > 1 and len(fewest) >= FEWEST_THINNED else None
     dense = dense_subsets(subsets, thinned)
     radius, graded = _close_radius(most, dense / subsets), graded and subsets > 1
-    at_zero = overlap(first, second or first) if outer_share else None
-    how = Split(subsets, seed, shared, own_norm, radius, graded, thinned, at_zero)
+    samples = None
+    if outer_share:
+        roles = {"randoms": first, "randoms2": second}
+        samples = {role: HashedSample.of(x.positions, x.weights) for role, x in roles.items() if x}
+    how = Split(subsets, seed, shared, own_norm, radius, graded, thinned, samples)
     if subsets == 1:
         return SplitRandoms(how, (), ())
     tiers = each(tier.subsets for tier in tiers_of(subsets)) if graded else ()

@@ -57,7 +57,8 @@ def combine_regions(regions: Sequence[PairCounts]) -> PairCounts:
     mesh = None
     if meshes := [region.mesh for region in regions if region.mesh]:
         baselines = {x: joined([each.baselines[x] for each in meshes]) for x in meshes[0].baselines}
-        mesh = replace(meshes[np.argmax(norms)], baselines=baselines)
+        near_share = float(np.average([each.near_share for each in meshes], weights=norms))
+        mesh = replace(meshes[np.argmax(norms)], baselines=baselines, near_share=near_share)
     coverage = dict.fromkeys(tables, 1.0)
     return PairCounts(tables, coverage, catalogs, randoms, _triples(regions), mesh)
 

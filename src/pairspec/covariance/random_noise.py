@@ -24,14 +24,17 @@ class Counting:
     subsets: int
     tiers: list[Tier]
     radius: float  # of the counts, to which the tiers refer
-    mesh: MeshRecord | None = None
+    mesh: MeshRecord | None
+    galaxies_per_random: list[float]
 
     @classmethod
     def of(cls, counts: PairCounts) -> "Counting":
         randoms = counts.randoms
         assert randoms is not None
         tiers = tiers_of(randoms.subsets) if randoms.graded else randoms.tiers
-        return cls(randoms.subsets, tiers, counts.layout.radius, counts.mesh)
+        return cls(
+            randoms.subsets, tiers, counts.layout.radius, counts.mesh, counts.galaxies_per_random
+        )
 
 
 class RandomNoise:
@@ -46,7 +49,7 @@ class RandomNoise:
             step = min(np.pi / 4 / basis.radius, mesh.k_stop / 32)
             last = min(6 * mesh.k_stop, _PHASE * basis.k_max)
             k = np.arange(1, last // step + 2) * step
-            g, missed = mesh.filter(k), mesh.missed_power(k)
+            g, missed = mesh.filter(k), mesh.missed_power(k, counting.galaxies_per_random)
             self._filters = basis.filters(k, [g, g**2, missed])
 
     def of_dr(self, plain: Floats, other: "RandomNoise") -> Floats:

@@ -9,7 +9,14 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from pairspec.base import Floats, InputError, one_of, warn
-from pairspec.counting import Layout, PairCounts, check_mesh, check_randoms_match, terms_of
+from pairspec.counting import (
+    Layout,
+    PairCounts,
+    check_mesh,
+    check_observer,
+    check_randoms_match,
+    terms_of,
+)
 from pairspec.counting.layout import MOST_ORDERS, ORDERS
 from pairspec.estimators.correction import PHI_METHODS, SurveyCorrection
 from pairspec.quadrature import (
@@ -126,6 +133,8 @@ class Estimator(ABC, Generic[Result]):
         self.check(counts.layout)
         check_randoms_match(counts)
         check_mesh(counts)
+        if any(self.ells):
+            check_observer(counts)
         return self.corrected(counts.layout, partial(_excess_density, counts), correction)
 
     def corrected(

@@ -45,9 +45,9 @@ def choose_mesh(
     modes = Modes.between(grid, grid.nyquist * _BANDS)
     k = modes.k[1:]
     each = zip(randoms, wholes, strict=True)
-    power = np.max([_footprint_power(x, grid, modes, engine) * y.size / len(x) for x, y in each], 0)
+    power = np.array([_footprint_power(x, grid, modes, engine) * y.size / len(x) for x, y in each])
     if cell is None:
-        beyond = max(np.flatnonzero(power > _CROSSING), default=-1) + 1
+        beyond = max(np.flatnonzero(power.max(axis=0) > _CROSSING), default=-1) + 1
         wide = _rounded(np.pi * (PASS + STOP) / 2 / k[beyond]) if beyond < len(k) else 0
         if wide > grid.cell:
             grid = min(Grid.covering(points, layout.radius, wide), grid, key=lambda x: x.size)

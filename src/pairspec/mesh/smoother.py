@@ -1,6 +1,7 @@
 """Makes the smoothed randoms, once for any number of mocks."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
@@ -16,7 +17,7 @@ from pairspec.mesh.choice import choose_mesh, degrees_for
 from pairspec.mesh.grid import Grid, Values
 from pairspec.mesh.harmonics import harmonics
 from pairspec.mesh.modes import Amplitudes, Modes
-from pairspec.mesh.terms import SmoothRandoms, spectra_of, table_of
+from pairspec.mesh.terms import SmoothRandoms, spectra_of, table_of, without_own_pairs
 
 # Raise this when the same randoms would give another mesh, so that workflows make it again.
 MESH_VERSION = 1
@@ -46,8 +47,6 @@ class Smoother:
         distinct = len({x.fingerprint for x in self._catalogs.values()})
         self._roles = ("randoms", "randoms2")[:distinct]
         self._trees = [x for x in split.dense or [randoms[x].tree for x in self._roles] if x]
-        assert split.how.overlap is not None
-        self._overlap = split.how.overlap
 
         summaries = [self._catalogs[role] for role in self._roles]
         self._grid, self._record = choose_mesh(self._trees, summaries, layout, cell, engine)
@@ -80,22 +79,36 @@ class Smoother:
         grid, modes = self._grid, self._modes
         volume = np.prod(grid.sides) * grid.cell**3
         filtered = (self._record.filter(modes.k) / volume)[modes.shell] * modes.copies(grid)
-        multipoles, own_pairs = {}, {}
+        multipoles, own_pairs, near_shares = {}, {}, []
         for index, role in enumerate(self._roles):
             grid.clear_halos(values := self._values.pop(role))
-            # A few stray randoms may lie in no brick.
-            own_pairs[role] = self._overlap * values.sum(dtype=np.float64) * modes.sums(filtered)
+            # A little of the weight may lie in no brick, and then makes no pair with itself.
+            own_pairs[role] = values.sum(dtype=np.float64) * modes.sums(filtered)
+            near_shares.append(_near_share(values, grid, self._layout.radius))
             engine = self._engine.step(index, len(self._roles))
             multipoles[role] = _multipoles(values, grid, modes, self._layout, engine)
             multipoles[role] *= (filtered / modes.point_power(grid)).astype(np.float32)
 
-        baselines, cross = {}, "randoms2" in self._catalogs
-        for term in mixed_terms_of(self._layout, cross):
+        baselines = {}
+        for term in mixed_terms_of(self._layout, cross="randoms2" in self._catalogs):
             # The first randoms stand in for the data in DR, and the second ones in RD.
             sharp, smooth = (self._roles[i] for i in ((0, -1) if term == "DR" else (-1, 0)))
             baselines[term] = self._baseline(term, sharp, multipoles[smooth], own_pairs[smooth])
-        record = replace(self._record, baselines=baselines)
-        return SmoothRandoms(record, grid, modes, multipoles, self._catalogs, self._footprints)
+        record = replace(self._record, baselines=baselines, near_share=max(near_shares))
+        assert self._how.samples
+        known = self._how.samples, self._catalogs, self._footprints
+        return SmoothRandoms(record, grid, modes, multipoles, own_pairs, *known)
+
+    def _overlap(self) -> float:
+        """The normalised pairs of the first randoms with the second, at zero separation."""
+        how, samples = self._how, self._how.samples
+        assert samples
+        first, second = samples["randoms"], samples[self._roles[-1]]
+        if how.own_norm is None:
+            return first.overlap(second)
+        # The same points with other weights: only their repeats need the sample.
+        norm = math.prod(x.total_weight for x in self._catalogs.values())
+        return how.own_norm / norm * first.overlap(first) / first.shot_noise
 
     def _each_subset(self) -> Iterator[Subset]:
         how, silent = self._how, replace(self._engine, progress=None)
@@ -123,13 +136,18 @@ class Smoother:
     ) -> MomentTable:
         """The term for these randoms in place of the data, without any point's pair with itself."""
         so_far = [(x, spectra_of(y, multipoles, self._modes)) for x, y in self._tiers[role]]
-        tables = []
+        tables, overlap = [], self._overlap()
         for (start, before), (end, after) in itertools.pairwise([(0, 0 * so_far[0][1]), *so_far]):
-            spectra = (after - before) / (end - start)
-            spectra[0] -= own_pairs
-            spectra /= 1 - self._overlap
+            spectra = without_own_pairs((after - before) / (end - start), overlap, own_pairs)
             tables.append(table_of(term, spectra, self._modes.k, self._layout, end - start))
         return blend(self._how.tiers, tables)
+
+
+def _near_share(values: Values, grid: Grid, radius: float) -> float:
+    """Of the pairs, whose number goes as the squared density, within the radius of the observer."""
+    cells = np.flatnonzero(values)
+    pairs = np.square(values.reshape(-1)[cells], dtype=np.float64)
+    return float(pairs[np.linalg.norm(grid.positions(cells), axis=0) < radius].sum() / pairs.sum())
 
 
 def _multipoles(

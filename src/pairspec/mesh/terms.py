@@ -34,6 +34,7 @@ from pairspec.counting import (
     check_footprint,
     roles_of,
 )
+from pairspec.counting.overlap import HashedSample
 from pairspec.mesh.choice import degrees_for
 from pairspec.mesh.grid import Grid
 from pairspec.mesh.modes import Amplitudes, Modes
@@ -49,6 +50,8 @@ class SmoothRandoms:
     modes: Modes
     # T_ℓ as [degree, brick, mode], by role. Tracers with the same randoms have one, "randoms".
     multipoles: dict[str, NDArray[np.complex64]]
+    own_pairs: dict[str, Floats]  # in each shell, the monopole of one point with itself
+    samples: dict[str, HashedSample]  # to find any data that are also randoms
     catalogs: dict[str, CatalogSummary]
     footprints: dict[str, Footprint]
 
@@ -60,18 +63,21 @@ class SmoothRandoms:
 
     def count(self, data: Mapping[str, Prepared], engine: Engine) -> PairCounts:
         """DR, and RD where it differs. The data go by role."""
-        amplitudes = {}
+        amplitudes, samples = {}, {}
         for role, catalog in data.items():
             values, tree = self.grid.zeros(), catalog.tree
             self.grid.paint(values, tree, tree.total_weight, engine, f"painting the {role}")
             amplitudes[role] = self.modes.of(values, engine.thread_count)
+            samples[role] = HashedSample.of(tree.axes[:, : len(tree)].T, tree.weights[: len(tree)])
 
         tables, catalogs = {}, self.catalogs | {role: x.summary for role, x in data.items()}
         for term, baseline in self.record.baselines.items():
             own, randoms = sorted(roles_of(term, cross="data2" in data))
-            fields = self.multipoles.get(randoms, self.multipoles["randoms"])
             norm = catalogs[own].total_weight * catalogs[randoms].total_weight
-            spectra = spectra_of(amplitudes[own], fields, self.modes)
+            randoms = randoms if randoms in self.multipoles else "randoms"
+            spectra = spectra_of(amplitudes[own], self.multipoles[randoms], self.modes)
+            overlap = samples[own].overlap(self.samples[randoms])
+            spectra = without_own_pairs(spectra, overlap, self.own_pairs[randoms])
             tables[term] = table_of(term, spectra, self.modes.k, baseline.layout, norm)
         return PairCounts(tables, dict.fromkeys(tables, 1.0), catalogs, mesh=self.record)
 
@@ -79,6 +85,11 @@ class SmoothRandoms:
 def spectra_of(amplitudes: Amplitudes, fields: NDArray[np.complex64], modes: Modes) -> Floats:
     """Re[U* T_ℓ], summed over each shell, as [degree, shell]."""
     return np.array([modes.cross(amplitudes, field) for field in fields])
+
+
+def without_own_pairs(spectra: Floats, overlap: float, own_pairs: Floats) -> Floats:
+    """Takes the pairs at zero separation, which a count leaves out, from the spectra and norm."""
+    return np.vstack([spectra[0] - overlap * own_pairs, spectra[1:]]) / (1 - overlap)
 
 
 def table_of(term: str, spectra: Floats, k: Floats, layout: Layout, norm: float) -> MomentTable:
