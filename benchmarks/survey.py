@@ -1,6 +1,5 @@
 """A full-size BOSS mock with 50× randoms: as one command, and as a further mock of a suite."""
 
-import itertools
 import time
 import warnings
 
@@ -22,11 +21,12 @@ def report(name: str, usages: list[Usage]) -> None:
 
 def commands(mock: str, randoms: str) -> None:
     line = f"power {mock} --randoms {randoms} --omega-m 0.29 {harness.PAPER_OPTIONS} -o boss.h5"
-    options = ["--threads 1", "--threads 1 --mesh", "--threads 1 --graded"]
-    rounds = [[harness.command(f"{line} {option}") for option in options] for _ in range(ROUNDS)]
-    for option, usages in zip(options, zip(*rounds, strict=True), strict=True):
-        report(f"pairspec power {option}", list(usages))
-    row("counted over mesh", spread(np.array([x[0].cpu / x[1].cpu for x in rounds])), "")
+    line += " --threads 1"
+    rounds = [[harness.command(x) for x in (f"{line} --mesh", line)] for _ in range(ROUNDS)]
+    report("pairspec power --mesh", [meshed for meshed, _ in rounds])
+    report("pairspec power", [counted for _, counted in rounds])
+    row("counted over mesh", spread(np.array([y.cpu / x.cpu for x, y in rounds])), "")
+    report("pairspec power --graded", [harness.command(f"{line} --graded")])
 
 
 def counted_suites(mocks: list[str], randoms: str) -> None:
@@ -45,11 +45,9 @@ def meshed_suite(mocks: list[str], randoms: str) -> None:
     suite = Suite("survey", mocks, randoms, mesh=True)
     report("workflow, mesh: first mock", [suite.run(1, cores=1)])
     count = corrfunc(pairspec.read_catalog(harness.FOLDER / mocks[0], BOSS.cosmology))
-    sizes = itertools.accumulate(itertools.cycle([1, 1 + MORE]), initial=1)
-    next(sizes)
     singles, further, theirs = [], [], []
-    for _ in range(ROUNDS):
-        one, many = suite.run(next(sizes), cores=1), suite.run(next(sizes), cores=1)
+    for size in range(2, ROUNDS * (MORE + 2), MORE + 2):
+        one, many = suite.run(size, cores=1), suite.run(size + 1 + MORE, cores=1)
         singles.append(one)
         further.append(many._replace(cpu=(many.cpu - one.cpu) / MORE))
         start = time.process_time()
@@ -59,8 +57,8 @@ def meshed_suite(mocks: list[str], randoms: str) -> None:
     report("each further mock", further)
     row("Corrfunc's DD alone", spread(np.array(theirs)), "")
     row("a further mock over that", spread(np.array([x.cpu for x in further]) / theirs), "")
-    for job in ("prepare/**/2*", "count/DD/2/*", "assemble/2*"):
-        row(job, f"{np.median([x['cpu'] for x in suite.receipts(job + '.json')]):.2f}", "")
+    for job in ("prepare/data/*", "count/DD/*/*", "assemble/*"):
+        row(job, spread(np.array([x["cpu"] for x in suite.receipts(job + ".json")])), "")
 
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ spectra:
 
 # Beside the mocks' sample covariance, a Gaussian model with its shot noise fitted to them.
 # theory: {noise: 0.05, jobs: 1}
-# jackknife: 64 # regions; without mocks, the theory is fitted to this
+# jackknife: 64 # regions; without mocks, the theory is fitted to this. Remove `mesh` below first.
 
 # Forecasts, and a fit of bias, beta and sigma_fog to the data or else the first mock.
 # model: {pk: matter_power.txt, k_range: [0.1, 0.5]}

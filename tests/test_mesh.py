@@ -32,6 +32,7 @@ from pairspec.counting.tree import sort
 from pairspec.mesh import choice
 from pairspec.mesh.grid import Grid
 from pairspec.mocks import BOSS_PATCH
+from pairspec.theory.fit import part_for
 
 # Of the Poisson σ. The mesh's aliases, its wrapping and its line of sight are not exact. They cause
 # no bias, and an error of this size adds a quarter of a per cent to the variance.
@@ -198,6 +199,7 @@ FIELDS = [(60, 3000 * x) for x in (*np.eye(3), np.full(3, -0.6))]
 ARMS = [(50 + 1200 * x, CORNER + 60 * x) for x in np.eye(3)]  # their pairs cross between bricks
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blocks", [FIELDS, ARMS], ids=["far-flung", "thin"])
 def test_a_footprint_that_is_mostly_empty_takes_small_bricks(blocks, monkeypatch):
     monkeypatch.setattr(choice, "PASS", 0.4)  # so that no aliases hide a fault at a brick's side
@@ -213,6 +215,7 @@ def test_a_footprint_that_is_mostly_empty_takes_small_bricks(blocks, monkeypatch
     assert direct.worst(result, filtered_sum(result, data, ours)) < TOLERANCE
 
 
+@pytest.mark.slow
 def test_a_far_outlier_among_the_randoms_costs_little():
     stray = np.vstack([RANDOMS[:700], [1e7, -1e5, 0, 1]])
     result = power_spectrum(DATA, stray, **LOW_K, **COARSE_MESH)
@@ -220,6 +223,7 @@ def test_a_far_outlier_among_the_randoms_costs_little():
     assert direct.worst(result, filtered_sum(result, DATA, stray)) < TOLERANCE
 
 
+@pytest.mark.slow
 def test_the_cell_follows_the_footprint_and_the_request():
     plain = replace(BOSS_PATCH, ra=(0, 6), dec=(0, 6))
     holed = replace(plain, holes=80, hole_radius=0.25)
@@ -246,6 +250,7 @@ def test_a_sample_around_the_observer_gets_a_warning_for_its_anisotropy():
         power_spectrum(counts, **LOW_K)
 
 
+@pytest.mark.slow
 def test_more_randoms_for_one_tracer_do_not_raise_the_theory_of_the_cross_spectrum():
     """The footprint's power that the filter misses is the same for any number of randoms."""
 
@@ -259,6 +264,16 @@ def test_more_randoms_for_one_tracer_do_not_raise_the_theory_of_the_cross_spectr
 
     with warnings.catch_warnings(action="ignore"):  # that the mesh is too coarse
         assert noise(60_000) == pytest.approx(noise(6000), rel=0.3)
+
+
+def test_a_fit_warns_of_a_covariance_that_was_made_the_other_way(tmp_path):
+    options = {"mesh": True, "mesh_cell": 8}
+    theory = theory_covariance(DATA, RANDOMS, **LOW_K, **options, xi=lambda r, mu: 0 * r)
+    save(theory, tmp_path / "a.h5")
+    stored = load(tmp_path / "a.h5")
+    part_for(power_spectrum(DATA, RANDOMS, **LOW_K, **options), stored)
+    with pytest.warns(PairspecWarning, match="only one was made with a mesh"):
+        part_for(power_spectrum(DATA, RANDOMS, **LOW_K), stored)
 
 
 def test_threads_change_nothing():
@@ -347,6 +362,8 @@ def test_a_mesh_too_large_is_refused_before_any_count_and_its_remedy_works(monke
         (power_spectrum, {"randoms": None, "box": 1000}, "a periodic box has none"),
         (power_spectrum, {"mesh": False, "mesh_cell": 5}, "so it needs mesh too"),
         (power_spectrum, {"mesh_cell": 0}, "mesh_cell must be a positive"),
+        (power_spectrum, {"mesh_cell": 1e-300}, "mesh_cell must be from 3e-05 to 100 here"),
+        (power_spectrum, {"mesh_cell": 1e30}, "mesh_cell must be from 3e-05 to 100 here"),
         (bispectrum, {}, "the bispectrum counts its randoms, and takes no mesh"),
         (jackknife_covariance, {}, "a jackknife counts DR region by region"),
     ],

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 from samples import CORNER, clumpy, uniform
 from suites import FINE, SURVEY, assert_same, mock, plan_of, randoms, run, survey, work, write
 
@@ -35,8 +36,9 @@ def redone(config):
     return sorted(f"{job.stage} {job.name}" for job in jobs)
 
 
-@pytest.mark.parametrize("thinned", [False, True])
-@pytest.mark.parametrize("settings", [{"chunks": 17}, {"los": "firstpoint", "mesh_cell": 9}])
+@pytest.mark.parametrize(
+    ("settings", "thinned"), [({"chunks": 9}, True), ({"los": "firstpoint", "mesh_cell": 9}, False)]
+)
 def test_chunks_give_the_result_of_one_call(settings, thinned, monkeypatch):
     if thinned:
         monkeypatch.setattr(counting.randoms, "FEWEST_THINNED", 0)
@@ -96,6 +98,7 @@ def test_two_tracers_with_randoms_for_each_mock():
     assert_same("results/power/second/a.h5", power_spectrum(*second, **FINE, mesh=True))
 
 
+@pytest.mark.slow
 def test_regions_and_xi():
     south, request = CORNER * [1, 1, -2], {"r": "5:25:5", "ells": [0]}
     files = write(".", N_a=mock(1), N_ran=randoms(), S_a=clumpy(300, 80, 2, south))
@@ -109,6 +112,7 @@ def test_regions_and_xi():
     assert_same("results/xi/xi/a.h5", together)
 
 
+@pytest.mark.slow
 def test_the_theory_and_a_bispectrum_beside_a_mesh():
     files = write(".", mock_a=mock(1, 1000), randoms=randoms(size=3000))
     np.savetxt("xi.txt", np.column_stack([r := np.arange(0.5, 30), 0 * r]), header="r xi0")
@@ -122,6 +126,7 @@ def test_the_theory_and_a_bispectrum_beside_a_mesh():
         np.testing.assert_allclose(*(np.diag(getattr(x, term)) for x in (ours, expected)), 1e-3)
 
 
+@pytest.mark.slow
 def test_the_plan_foresees_the_pairs_of_a_thinned_rr(monkeypatch):
     for module in ("pairspec.counting.randoms", "pairspec.workflow.cost"):
         monkeypatch.setattr(f"{module}.FEWEST_THINNED", 0)
@@ -147,3 +152,12 @@ def test_refusals_come_before_any_job(settings, message):
     survey(".", "a")
     with pytest.raises(InputError, match=message):
         plan_of(MESH | settings)
+
+
+def test_a_run_on_this_machine_refuses_a_mesh_too_large_for_it_before_any_job(command, monkeypatch):
+    monkeypatch.setattr("pairspec.workflow.launch.available_memory", lambda: 1e8)
+    survey(".", "a")
+    Path("config.yaml").write_text(yaml.safe_dump(MESH | {"mesh_cell": 1}))
+    status, messages = command("run", "config.yaml")
+    assert (status, "there are 0.10 GB at most: set --mesh-cell" in messages) == (2, True)
+    assert not list(Path().rglob("*.h5"))

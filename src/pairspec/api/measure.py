@@ -109,7 +109,7 @@ def bispectrum(
     estimator = BispectrumEstimator(resolve_bins(k, "k"), as_bispectrum_ells(ells), phi, r0)
     if (given := check_options(randoms, options)) & {"data2", "randoms2", "graded"}:
         raise InputError("the bispectrum is of one tracer, and its randoms are not graded")
-    if "mesh" in given:
+    if given & {"mesh", "mesh_cell"}:
         raise InputError("the bispectrum counts its randoms, and takes no mesh")
     if saved := _saved_counts(data, randoms, options):
         estimator.check(saved)

@@ -87,12 +87,13 @@ def check_geometry(given: set[str]) -> None:
 
 def check_mesh_options(given: set[str]) -> None:
     """Refuses what a mesh cannot go with. The names are those of the options that are given."""
+    if "jackknife" in given and given & {"mesh", "mesh_cell"}:
+        raise InputError(
+            "a jackknife counts DR region by region, and takes no mesh: leave mesh out. The alpha "
+            "that is fitted to it can then be given to a theory covariance with a mesh"
+        )
     if "mesh_cell" in given and "mesh" not in given:
         raise InputError("mesh_cell is the cell of a mesh, so it needs mesh too")
-    if {"mesh", "jackknife"} <= given:
-        raise InputError(
-            "a jackknife counts DR region by region, and takes no mesh: leave mesh out"
-        )
     if {"mesh", "box"} <= given:
         raise InputError(
             "mesh is for a survey's randoms, and a periodic box has none: leave mesh out"

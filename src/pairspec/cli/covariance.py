@@ -8,7 +8,14 @@ import click
 from pairspec import api
 from pairspec.api.covariances import DEFAULT_NOISE, DEFAULT_REGIONS
 from pairspec.base import InputError, log
-from pairspec.cli.measure import BINS, catalog_options, count_options, read_catalogs, take_files
+from pairspec.cli.measure import (
+    BINS,
+    catalog_options,
+    count_options,
+    mesh_options,
+    read_catalogs,
+    take_files,
+)
 from pairspec.cli.options import READING, take, together
 from pairspec.covariance import Covariance, TheoryCovariance
 from pairspec.files import check_output, is_product, load, resolve_bins, save
@@ -38,6 +45,7 @@ vector_options = together(
 @click.option("--jackknife", metavar="N", type=int, help="Compare with a jackknife of N regions.")
 @click.option("--noise", type=float, help=f"Of the sampling, as KL.  [default: {DEFAULT_NOISE}]")
 @catalog_options
+@mesh_options()
 @count_options
 def covariance(**options: Any) -> None:
     """Compute the Gaussian covariance of P, of ξ, or of both.
@@ -79,6 +87,7 @@ def covariance(**options: Any) -> None:
 @vector_options
 @click.option("--regions", default=DEFAULT_REGIONS, show_default=True, help="On the sky.")
 @catalog_options
+@mesh_options(hidden=True)
 @count_options
 def jackknife(**options: Any) -> None:
     """Estimate the covariance of P, of ξ, or of both, by leaving out each region of a survey."""

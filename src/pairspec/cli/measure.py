@@ -12,6 +12,7 @@ from pairspec.bins import as_bispectrum_ells, as_ells
 from pairspec.catalog import Catalog
 from pairspec.cli.options import (
     READING,
+    Decorator,
     cosmology_options,
     reading_options,
     take,
@@ -61,14 +62,22 @@ run_options = together(
     click.option("--isa", help="Instruction set: avx512, avx2 or baseline.  [default: fastest]"),
     click.option("-q", "--quiet", is_flag=True, help="Show only warnings and errors."),
 )
+
+
+def mesh_options(hidden: bool = False) -> Decorator:
+    """A command that takes no mesh hides them, and so can say why it refuses them."""
+    mesh = "In a survey, compute the data-random pairs on a mesh: faster, and less noisy."
+    cell = "Side of the mesh's cells, in Mpc/h.  [default: to suit the footprint]"
+    return together(
+        click.option("--mesh", is_flag=True, default=None, hidden=hidden, help=mesh),
+        click.option("--mesh-cell", type=float, hidden=hidden, help=cell),
+    )
+
+
 count_options = together(
     click.option(
         "--los", help="Line of sight: midpoint (default) or firstpoint; in a box z, x or y."
     ),
-    click.option(
-        "--mesh", is_flag=True, default=None, help="In a survey, take DR from a mesh: far faster."
-    ),
-    click.option("--mesh-cell", type=float, help="In Mpc/h.  [default: to suit the footprint]"),
     click.option("--graded", is_flag=True, default=None, help="Use fewer randoms at large r."),
     click.option("--mu-orders", type=int, help="Angular orders to count.  [default: as needed]"),
     run_options,
@@ -84,7 +93,7 @@ spectrum_options = together(
     click.option("--r0", type=float, required=True, help="Truncation radius, in Mpc/h."),
     click.option("--k", metavar="BINS", required=True, help=f"In h/Mpc: {BINS}."),
 )
-shared_options = together(catalog_options, phi_option, count_options)
+shared_options = together(catalog_options, phi_option, mesh_options(), count_options)
 
 
 @click.command()
@@ -115,7 +124,7 @@ def xi(**options: Any) -> None:
 @click.command()
 @spectrum_options
 @click.option("--ells", default="0,1,2,3,4", show_default=True, help="Multipoles, up to 10.")
-@together(one_tracer_options, phi_option, run_options)
+@together(one_tracer_options, phi_option, mesh_options(hidden=True), run_options)
 @click.option("--los", help="In a box, the axis of --rsd: z (default), x or y.")
 def bispectrum(**options: Any) -> None:
     """Measure the isotropic bispectrum multipoles, for each pair of k bins.

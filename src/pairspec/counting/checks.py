@@ -68,13 +68,15 @@ def check_mesh(counts: PairCounts) -> None:
     """Warns if the footprint has so much fine structure that counting DR would be less noisy."""
     if (mesh := counts.mesh) is None:
         return
-    k = np.linspace(mesh.k_pass, 2 * mesh.k_stop, 64)
+    lowest = max(mesh.k_pass, 3 / counts.layout.radius)  # the window hides any lower k
+    k = lowest * np.linspace(1, 4, 64)
     missed = mesh.missed_power(k, ratios := counts.galaxies_per_random)
     if missed.max() > 2 and (added := 2 * missed.max() * np.mean(ratios)) > _MOST_MISSED:
         warn(
             f"the footprint has structure finer than the mesh's cells of {mesh.cell:g} Mpc/h. That "
             f"causes no bias, but adds up to {added:.0%} to the variance near k = "
-            f"{k[missed.argmax()]:.2g}: set a smaller --mesh-cell (`mesh_cell`), or use no mesh"
+            f"{k[missed.argmax()]:.2g}: leave out --mesh-cell (`mesh_cell`), set a smaller one, or "
+            "use no mesh"
         )
 
 

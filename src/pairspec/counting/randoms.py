@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from pairspec.base import InputError, whole
+from pairspec.base import InputError, log, whole
 from pairspec.catalog import Catalog
 from pairspec.counting.grading import (
     OUTER_SHARE_FOR_POWER,
@@ -157,6 +157,8 @@ def split_randoms(
                 yield ours, sort(second.take(partners), None, threads) if second else None
 
     thinned = outer_share if subsets > 1 and len(fewest) >= FEWEST_THINNED else None
+    if thinned:
+        log.info("RR is thinned: %.0f%% of the subsets reach the largest r", 100 * thinned)
     dense = dense_subsets(subsets, thinned)
     radius, graded = _close_radius(most, dense / subsets), graded and subsets > 1
     samples = None

@@ -26,6 +26,7 @@ class Block:
     r0: Floats | None  # of each bin of a spectrum
     phi: str
     fingerprints: tuple[str, ...]  # of the data of each mock, or of the one catalogue
+    mesh: bool | None = None  # true if DR is from a mesh
 
     @classmethod
     def of(cls, result: Multipoles) -> "Block":
@@ -33,16 +34,17 @@ class Block:
         r0 = None
         if isinstance(result, PowerSpectrum | Bispectrum):
             r0 = np.full(len(result.bins), result.r0)
-        fingerprint = result.counts.catalogs["data"].fingerprint
-        return cls(
-            result.symbol, result.bins, result.ells, r0, result.correction.method, (fingerprint,)
-        )
+        fingerprint, phi = result.counts.catalogs["data"].fingerprint, result.correction.method
+        mesh = bool(result.counts.mesh) or None
+        return cls(result.symbol, result.bins, result.ells, r0, phi, (fingerprint,), mesh)
 
     @classmethod
-    def of_request(cls, estimator: Estimator[Any], fingerprint: str) -> "Block":
+    def of_request(
+        cls, estimator: Estimator[Any], fingerprint: str, mesh: bool | None = None
+    ) -> "Block":
         r0 = estimator.r0 if isinstance(estimator, PowerEstimator) else None
         symbol = "xi" if r0 is None else "P"
-        return cls(symbol, estimator.bins, estimator.ells, r0, estimator.phi, (fingerprint,))
+        return cls(symbol, estimator.bins, estimator.ells, r0, estimator.phi, (fingerprint,), mesh)
 
     def __len__(self) -> int:
         return len(self.ells) * len(self.cells)

@@ -133,6 +133,7 @@ class Omega:
     power_weight: float  # ∫ n² w² dV, by which this region counts among others
     centres: int  # points j drawn for each cycle; none in a box
     streams: tuple[str, ...]  # the seed and the number of each part
+    mesh: bool | None = None  # true if the randoms' noise is that of a mesh
 
     def __add__(self, other: "Omega") -> "Omega":
         if self.catalogs != other.catalogs or self.blocks.keys() != other.blocks.keys():
@@ -201,7 +202,8 @@ def assemble(
     catalogs = {name: tracer.data for name, tracer in tracers.items()}
     pair = min(survey.corrections)
     weight = catalogs[pair[0]].total_weight ** 2 * survey.corrections[pair].multipoles(0)[0, 0]
-    return Omega(basis, blocks, dict(survey.xi), catalogs, float(weight), centres, (stream,))
+    mesh = any(counting.mesh for counting in survey.countings.values()) or None
+    return Omega(basis, blocks, dict(survey.xi), catalogs, float(weight), centres, (stream,), mesh)
 
 
 def two_point(survey: Survey, pair: str, basis: Basis, engine: Engine) -> tuple[Floats, Floats]:

@@ -68,7 +68,7 @@ def theory(
         for caution in omega.xi[pair].cautions(estimator):
             warn(caution)
     blocks = {
-        name: Block.of_request(estimator, omega.catalogs[pair[0]].fingerprint)
+        name: Block.of_request(estimator, omega.catalogs[pair[0]].fingerprint, omega.mesh)
         for name, (estimator, pair) in requests.items()
     }
     means = {**vars(terms), "four": terms.four.mean(axis=0), "three": terms.three.mean(axis=0)}

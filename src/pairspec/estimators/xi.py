@@ -68,5 +68,5 @@ class XiEstimator(Estimator[CorrelationFunction]):
                 f"these counts were made for a spectrum, and beyond r = {start:.3g} their RR holds "
                 f"{len(outer.subsets)} of {randoms.subsets} subsets. That adds "
                 f"{1 / len(outer.subsets):.0%} to the variance of ξ's shot noise there: for less, "
-                "measure ξ from the catalogues"
+                "measure ξ from the catalogues; in a workflow, delete its manifest.json"
             )

@@ -90,6 +90,7 @@ def _describe(result: Covariance, kind: str) -> dict[str, object]:
         settings |= {"alpha": result.alpha, "sampling_noise": result.noise}
         if compared := result.comparison:
             settings |= {"kl": compared.divergence, "expected_kl": compared.expected_divergence}
+    settings["mesh"] = any(block.mesh for block in result.blocks.values()) or None
     for index, (name, block) in enumerate(result.blocks.items()):
         bins = f"{len(block.bins)} bins from {block.bins.min():g} to {block.bins.max():g}"
         bins += " for k1 <= k2, k2 fastest" * (block.symbol == "B")

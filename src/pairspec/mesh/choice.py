@@ -58,6 +58,9 @@ def choose_mesh(
 def finest_grid(points: Floats, layout: Layout, randoms: int, cell: float | None) -> Grid:
     """That of the user's cell. Else the finest that the request needs and the randoms are worth."""
     if cell is not None:
+        low, high = 1e-6 * layout.radius, max(np.ptp(points, axis=0).max(), layout.radius)
+        if not low <= cell <= high:
+            raise InputError(f"mesh_cell must be from {low:.2g} to {high:.0f} here, not {cell:g}")
         return Grid.covering(points, layout.radius, cell)
     most_cells = max(_CELLS_PER_RANDOM * randoms, _ALWAYS_AFFORDABLE)
     return _widened(points, layout.radius, np.pi * PASS / layout.k_max, most_cells)

@@ -70,6 +70,12 @@ def part_for(result: PowerSpectrum, covariance: Covariance, block: str | None = 
         )
     if (covariance.blocks[names[0]].phi == "none") != (ours.phi == "none"):
         raise InputError("of the spectrum and the covariance, only one was made with phi = none")
+    if covariance.blocks[names[0]].mesh != ours.mesh:
+        ratio = sum(result.counts.galaxies_per_random) if result.counts.randoms else 0
+        warn(
+            "of the spectrum and the covariance, only one was made with a mesh. The randoms' noise "
+            f"differs between the two, by up to about {2 * ratio:.0%} of the variance"
+        )
     rows = covariance.rows_of(names)
     return covariance.covariance[np.ix_(rows, rows)]
 

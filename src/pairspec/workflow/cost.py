@@ -24,7 +24,6 @@ _PAINT_SECONDS = 3e-8  # for a point
 _TRANSFORM_SECONDS = 1e-8  # for a cell, with the products before and after
 _START_SECONDS = 0.4
 _PROCESS_BYTES = 150e6
-_LARGEST_NODE = 1e12  # bytes
 _TREE_BYTES = 42  # for each point
 
 MARGIN = 4  # of a request over the estimate of time: nodes differ, and so do mocks
@@ -40,15 +39,18 @@ class Census(TypedDict):
 
 
 def take_census(
-    config: Config, samples: Mapping[str, Sample], region: str, layout: Layout
+    config: Config, samples: Mapping[str, Sample], region: str, layout: Layout, memory: float
 ) -> dict[str, Census]:
-    """Of the first sample that can be read. If there is none, no job could succeed."""
+    """Of the first sample that can be read. If there is none, no job could succeed.
+
+    A mesh that needs more bytes than `memory` is refused.
+    """
     errors = []
     for id_, sample in samples.items():
         observed = id_ == OBSERVED and config.catalogs.data is not None
         try:
             census = {
-                "data" + tracer: _census(config, observed, sample[region], tracer, layout)
+                "data" + tracer: _census(config, observed, sample[region], tracer, layout, memory)
                 for tracer in config.tracers_in_use()
             }
         except InputError as error:
@@ -66,6 +68,7 @@ def _census(
     files: dict[str, list[str]],
     tracer: str,
     layout: Layout,
+    memory: float,
 ) -> Census:
     paths, radius = files["data" + tracer], layout.radius
     recipes = [Recipe(config.cosmology, config.reading(observed, x)) for x in (False, True)]
@@ -80,7 +83,7 @@ def _census(
     census = Census(data=len(data), randoms=randoms, neighbours=max(neighbours, 0))
     if config.mesh:  # the data have the footprint of their randoms
         grid = finest_grid(points := sample_of([tree]), layout, randoms, config.mesh_cell)
-        check_memory(grid, points, layout, 1, _LARGEST_NODE)  # the job checks its own node
+        check_memory(grid, points, layout, 1, memory)
         census["cells"] = grid.size
     return census
 

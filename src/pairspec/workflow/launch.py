@@ -15,6 +15,7 @@ import yaml
 from pairspec import _core
 from pairspec.base import InputError, log
 from pairspec.files import atomic, check_output
+from pairspec.memory import available_memory
 from pairspec.workflow.config import read_config, read_yaml
 from pairspec.workflow.jobs import digest
 from pairspec.workflow.manifest import Manifest
@@ -30,8 +31,9 @@ def run(config: Path, options: Sequence[str]) -> int:
     if not _given(options, "--config", "-C", "--directory", "-d"):
         with warnings.catch_warnings(action="ignore"):  # Snakemake will give them
             plan = Plan(Manifest.resolve(read_config(config)))  # says plainly what is wrong
-    placed = _given(options, "--cores", "-c", "--jobs", "-j", "--profile", "--executor", "-e")
-    if not placed and "SNAKEMAKE_PROFILE" not in os.environ:
+            if plan.config.mesh and _is_local(options) and _will_smooth(plan):
+                Manifest.resolve(plan.config, available_memory())  # refuses a mesh too large
+    if _is_local(options) and not _given(options, "--cores", "-c", "--jobs", "-j"):
         options = [*options, "--cores", "all"]
 
     config = _plain_copy(config)
@@ -44,6 +46,15 @@ def run(config: Path, options: Sequence[str]) -> int:
         _report(config, report)
     print(report, *(root / f"plots/{name}.png" for name in plan.config.statistics), sep="\n")
     return 0
+
+
+def _is_local(options: Sequence[str]) -> bool:
+    placed = _given(options, "--profile", "--executor", "-e")
+    return not placed and "SNAKEMAKE_PROFILE" not in os.environ
+
+
+def _will_smooth(plan: Plan) -> bool:
+    return any(job.stage == "smooth" and not job.is_current() for job in plan.jobs.values())
 
 
 def _plain_copy(config: Path) -> Path:

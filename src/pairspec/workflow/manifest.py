@@ -23,6 +23,7 @@ from pairspec.workflow.suite import OBSERVED, Sample, find_samples
 from pairspec.workflow.versions import version
 
 FILE = "manifest.json"
+_LARGEST_NODE = 1e12  # bytes; the job that makes a mesh checks the memory of its own node
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Manifest:
         return id_ == OBSERVED and self.config.catalogs.data is not None
 
     @classmethod
-    def resolve(cls, config: Config) -> "Manifest":
+    def resolve(cls, config: Config, memory: float = _LARGEST_NODE) -> "Manifest":
         """Looks at the user's files, and at what earlier runs left in the output folder."""
         if (root := Path(config.output)).exists() and not root.is_dir():
             raise InputError(f"output: {root} is a file, not a folder")
@@ -66,7 +67,7 @@ class Manifest:
         )
         with warnings.catch_warnings(action="ignore"):  # the jobs will give them
             census = {
-                region: take_census(config, samples, region, Layout.serving(**table))
+                region: take_census(config, samples, region, Layout.serving(**table), memory)
                 for region in config.catalogs.regions or [""]
             }
         kept = earlier.get("subset_sizes", {})

@@ -17,7 +17,6 @@ from pairspec.counting import (
     Layout,
     PairCounts,
     Prepared,
-    TripleCounts,
     TripleLayout,
     check_countable,
     check_footprint,
@@ -136,15 +135,13 @@ def count(
         randoms = catalogs["randoms"]
         check_footprint(catalogs["data"], randoms.footprint, randoms.summary.name)
 
-    def counter(engine: Engine) -> PairCounts:
-        counts = count_term(term, catalogs, Layout.serving(**table), engine, subsets)
-        if mesh and task.world.rank == 0:
-            randoms = prepared.map_smooth(task.inputs[-1])
-            randoms.check(catalogs)
-            counts += randoms.count(catalogs, engine)
-        return counts
+    def mixed_terms(engine: Engine) -> PairCounts:
+        randoms = prepared.map_smooth(task.inputs[-1])
+        randoms.check(catalogs)
+        return randoms.count(catalogs, engine)
 
-    _count_in_shares(task, chunk, chunks, counter)
+    counter = partial(count_term, term, catalogs, Layout.serving(**table), split=subsets)
+    _count_in_shares(task, chunk, chunks, counter, mixed_terms if mesh else None)
 
 
 def _by_role(task: Task, roles: list[str]) -> dict[str, Prepared]:
@@ -166,8 +163,13 @@ def triples(
 
 
 def _count_in_shares(
-    task: Task, chunk: int, chunks: int, counter: Callable[[Engine], PairCounts | TripleCounts]
+    task: Task,
+    chunk: int,
+    chunks: int,
+    counter: Callable[[Engine], Any],
+    more: Callable[[Engine], PairCounts] | None = None,
 ) -> None:
+    """The first rank adds `more`, which is not shared out and counts no pairs."""
     rank, ranks = task.world.rank, task.world.size
     with progress_display(rank == 0) as progress:
         engine = Engine(task.threads, None, progress, chunk, chunks, rank, ranks)
@@ -175,6 +177,8 @@ def _count_in_shares(
         start = time.process_time()
         part = counter(engine)
         task.kernel_seconds = time.process_time() - start
+        if more and rank == 0:
+            part += more(engine)
     if (counts := task.world.total(part)) is not None:
         log_counts(counts)
         save(counts, task.outputs[0])

@@ -39,6 +39,7 @@ def estimate(plan: Plan) -> list[str]:
     table = [
         "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
     ]
+    lines += ["DR comes from a mesh, within the jobs of DD."] * plan.config.mesh
     return [*lines, *kept_tables(plan), *_cautions(plan), "", *table]
 
 
