@@ -41,8 +41,12 @@ def counted(data: pairspec.Catalog, randoms: pairspec.Catalog) -> list[Floats]:
 
 
 def meshed(data: pairspec.Catalog, randoms: pairspec.Catalog) -> list[Floats]:
+    """P has a count of its own, since its RR is thinned further than that of ξ."""
     options = {"mesh": True, "threads": 1}
-    return [f(data, randoms, **bins, **options).multipoles for f, bins in STATISTICS.values()]
+    power = pairspec.power_spectrum(data, randoms, r0=100, k=K, **options)
+    xi = pairspec.correlation_function(data, randoms, r=np.union1d(LINEAR, LOG), **options)
+    rebinned = (pairspec.correlation_function(xi, r=r) for r in (LINEAR, LOG))
+    return [x.multipoles for x in (power, *rebinned)]
 
 
 def measured(seed: int) -> list[list[Floats]]:

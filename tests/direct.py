@@ -164,20 +164,29 @@ def worst(result, expected):
     return np.max(np.abs(result.multipoles - values) / sigma)
 
 
-def smoothed(term, kernels, ells, radius, k_pass, k_stop):
+def smoothed(term, kernels, ells, radius, mesh):
     """Σ w K(r, μ) as [ℓ, bin], for the filtered K = (2ℓ + 1) L_ℓ(μ) kernels[ℓ][bin](r).
 
-    The filter g falls from one to zero as a squared cosine. It acts through Hankel transforms.
+    The filter g falls from one to zero as a squared cosine, and the mesh's recorded W mixes the
+    multipoles. They act through Hankel transforms.
     """
     r = (np.arange(1200) + 0.5) * radius / 1200
-    k = (np.arange(600) + 0.5) * k_stop / 600
-    g = np.cos(np.pi / 2 * np.clip((k - k_pass) / (k_stop - k_pass), 0, 1)) ** 2
-    far = np.linspace(0, term.r.max(), 800)
+    k = (np.arange(600) + 0.5) * mesh.k_stop / 600
+    g = np.cos(np.pi / 2 * np.clip((k - mesh.k_pass) / (mesh.k_stop - mesh.k_pass), 0, 1)) ** 2
+    wiener = mesh.wiener[0]
+    nodes, far = np.linspace(0, mesh.k_stop, len(wiener)), np.linspace(0, term.r.max(), 800)
+    volumes = 4 * np.pi * r**2 * (r[1] - r[0])
+    transforms = [
+        spherical_jn(ell, np.outer(k, r)) * volumes @ np.transpose([kernel(r) for kernel in each])
+        for ell, each in zip(ells, kernels, strict=True)
+    ]
     values = np.zeros((len(ells), len(kernels[0])))
-    for i, ell in enumerate(ells):
-        forth = spherical_jn(ell, np.outer(k, r)) * 4 * np.pi * r**2 * (r[1] - r[0])
-        back = spherical_jn(ell, np.outer(far, k)) * g * k**2 * (k[1] - k[0]) / (2 * np.pi**2)
-        angular = term.w * (2 * ell + 1) * eval_legendre(ell, term.mu)
-        for a, kernel in enumerate(kernels[i]):
-            values[i, a] = angular @ CubicSpline(far, back @ (forth @ kernel(r)))(term.r)
+    for other in range(0, 2 * wiener.shape[-1], 2):
+        back = spherical_jn(other, np.outer(far, k)) * g * k**2 * (k[1] - k[0]) / (2 * np.pi**2)
+        angular = term.w * eval_legendre(other, term.mu)
+        for i, ell in enumerate(ells):
+            mixing = np.interp(k, nodes, wiener[:, ell // 2, other // 2])
+            mixing *= (-1) ** ((ell + other) // 2) * np.sqrt((2 * ell + 1) * (2 * other + 1))
+            if mixing.any():
+                values[i] += angular @ CubicSpline(far, back * mixing @ transforms[i])(term.r)
     return values

@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 from samples import clumpy, uniform
 from scipy.interpolate import BSpline
+from scipy.linalg import block_diag
 from scipy.spatial.transform import Rotation
+from scipy.special import eval_legendre
 from test_products import assert_identical
 
 from pairspec import (
@@ -29,7 +31,8 @@ from pairspec import (
 from pairspec.counting import Engine, randoms
 from pairspec.counting.overlap import HashedSample
 from pairspec.counting.tree import sort
-from pairspec.mesh import choice
+from pairspec.covariance.basis import Basis, bessel
+from pairspec.mesh import choice, wiener
 from pairspec.mesh.grid import Grid
 from pairspec.mocks import BOSS_PATCH
 from pairspec.theory.fit import part_for
@@ -47,6 +50,21 @@ FINE_MESH = {"mesh": True, "mesh_cell": 2.5, "subsets": 1}  # its filter passes 
 COARSE_MESH = {"mesh": True, "mesh_cell": 7, "subsets": 1, "phi": "none"}
 
 
+@pytest.fixture
+def _no_wiener(monkeypatch):
+    """W is then one, so that a fine mesh gives what a count gives."""
+    monkeypatch.setattr(wiener, "FEWEST_MODES", np.inf)
+
+
+without_wiener = pytest.mark.usefixtures("_no_wiener")
+
+
+def holed(rows):
+    """Takes a tube of radius 7, along the line of sight, from each square of side 25."""
+    across = (rows[:, :2] / rows[:, 2:3] * (CORNER[2] + 50)) % 25 - 12.5
+    return rows[np.hypot(*across.T) > 7]
+
+
 def error_from_landy_szalay(result, data, ours, los="midpoint", **second):
     terms = direct.landy_szalay(data, ours, R0, los, **second)
     density = direct.stored_density(result.correction)
@@ -60,7 +78,7 @@ def filtered_sum(result, data, ours):
         kernels = direct.power_kernels(result.bins, result.ells, R0)
     mesh, density = result.counts.mesh, result.correction.pair_density(1, 0)[0, 0]
     dr, rr = (
-        direct.smoothed(direct.pairs(*ends, 120), kernels, (0, 2, 4), R0, mesh.k_pass, mesh.k_stop)
+        direct.smoothed(direct.pairs(*ends, 120), kernels, (0, 2, 4), R0, mesh)
         for ends in ((data, ours), (ours, None))
     )
     sharp = [(1, direct.pairs(data, None, R0)), (-1, direct.pairs(ours, None, R0))]
@@ -93,6 +111,7 @@ def test_painting_is_the_cubic_b_spline_whatever_the_threads():
     [{}, {"data2": DATA2, "randoms2": RANDOMS2}],
     ids=["one tracer", "two tracers"],
 )
+@without_wiener
 def test_a_fine_mesh_gives_landy_szalay_with_every_phi(los, second):
     counts = power_spectrum(DATA, RANDOMS, **LOW_K, **FINE_MESH, los=los, **second).counts
     assert counts.tables["DR"].pairs == 0
@@ -111,6 +130,7 @@ def test_a_fine_mesh_gives_landy_szalay_with_every_phi(los, second):
     ids=["repeated", "shared", "with other weights"],
 )
 @pytest.mark.filterwarnings("ignore:randoms repeats many")
+@without_wiener
 def test_randoms_at_one_position_make_no_pair(catalogs):
     meshed, counted = (
         power_spectrum(DATA, **catalogs, **LOW_K, **options)
@@ -132,6 +152,7 @@ def test_the_overlap_of_catalogues_that_share_some_points_in_another_order(size)
     assert first.overlap(second) == pytest.approx(expected, rel=1e-12 + 3.3 * scatter)
 
 
+@without_wiener
 def test_data_that_are_among_the_randoms_make_no_pair_with_themselves():
     data = RANDOMS[::3]
     result = power_spectrum(data, RANDOMS, **LOW_K, **FINE_MESH)
@@ -150,6 +171,7 @@ def test_data_that_are_among_the_randoms_make_no_pair_with_themselves():
     ],
     ids=["power", "xi"],
 )
+@without_wiener
 def test_a_coarse_mesh_gives_the_sum_of_the_filtered_kernel(measure, request_):
     ours = RANDOMS[:700]
     result = measure(DATA, ours, **request_, **COARSE_MESH)
@@ -161,6 +183,7 @@ def test_a_coarse_mesh_gives_the_sum_of_the_filtered_kernel(measure, request_):
     assert direct.worst(counted, (values, sigma)) > 10 * TOLERANCE  # so the filter matters
 
 
+@without_wiener
 def test_a_thinned_rr_is_the_sum_over_the_subsets_that_reach_each_separation(monkeypatch):
     monkeypatch.setattr(randoms, "FEWEST_THINNED", 0)
     ours = uniform(2400, 100, 5, CORNER)
@@ -201,6 +224,7 @@ ARMS = [(50 + 1200 * x, CORNER + 60 * x) for x in np.eye(3)]  # their pairs cros
 
 @pytest.mark.slow
 @pytest.mark.parametrize("blocks", [FIELDS, ARMS], ids=["far-flung", "thin"])
+@without_wiener
 def test_a_footprint_that_is_mostly_empty_takes_small_bricks(blocks, monkeypatch):
     monkeypatch.setattr(choice, "PASS", 0.4)  # so that no aliases hide a fault at a brick's side
     monkeypatch.setattr(choice, "STOP", 0.7)
@@ -216,6 +240,7 @@ def test_a_footprint_that_is_mostly_empty_takes_small_bricks(blocks, monkeypatch
 
 
 @pytest.mark.slow
+@without_wiener
 def test_a_far_outlier_among_the_randoms_costs_little():
     stray = np.vstack([RANDOMS[:700], [1e7, -1e5, 0, 1]])
     result = power_spectrum(DATA, stray, **LOW_K, **COARSE_MESH)
@@ -226,13 +251,13 @@ def test_a_far_outlier_among_the_randoms_costs_little():
 @pytest.mark.slow
 def test_the_cell_follows_the_footprint_and_the_request():
     plain = replace(BOSS_PATCH, ra=(0, 6), dec=(0, 6))
-    holed = replace(plain, holes=80, hole_radius=0.25)
+    pierced = replace(plain, holes=80, hole_radius=0.25)
 
     def cell(cone, k):
         catalogs = cone.randoms(1, 1), cone.randoms(30)
         return power_spectrum(*catalogs, r0=R0, k=k, ells=0, mesh=True).counts.mesh.cell
 
-    assert cell(holed, "0,2") < 0.8 * cell(plain, "0,2")
+    assert cell(pierced, "0,2") < 0.8 * cell(plain, "0,2")
     assert cell(plain, "0,2") == cell(plain, "0,3")
 
 
@@ -276,6 +301,57 @@ def test_a_fit_warns_of_a_covariance_that_was_made_the_other_way(tmp_path):
         part_for(power_spectrum(DATA, RANDOMS, **LOW_K), stored)
 
 
+def test_the_wiener_filter_gives_the_sum_of_the_mixed_kernels(monkeypatch):
+    monkeypatch.setattr(wiener, "FEWEST_MODES", 30)  # so that W acts in this small volume
+    data, ours = holed(DATA), holed(RANDOMS)
+    result = power_spectrum(data, ours, r0=R0, k="0:0.75:0.15", **COARSE_MESH)
+    assert np.abs(result.counts.mesh.wiener[..., 0, 1]).max() > 0.1
+    assert direct.worst(result, filtered_sum(result, data, ours)) < TOLERANCE
+
+
+def test_the_power_of_holes_lies_across_the_line_of_sight():
+    """So their multipoles go as L_ℓ(0)."""
+    data, ours = (holed(uniform(size, 100, size, (-50, -50, 700))) for size in (300, 30_000))
+    mesh = power_spectrum(data, ours, **LOW_K, mesh=True, mesh_cell=6).counts.mesh
+    k = np.array([2 * np.pi / 25])
+    ells = 2 * np.arange(mesh.wiener.shape[-1])
+    across = np.sqrt(2 * ells + 1) * eval_legendre(ells, 0)
+    strongest = np.linalg.eigh(mesh.at(k, mesh.multipole_power[0])[0])[1][:, -1]
+    assert abs(strongest @ across) > 0.97 * np.linalg.norm(across)
+
+
+def test_the_wiener_filter_drops_pure_shot_noise():
+    """The density is a Gaussian, which has no power at these k."""
+    rng = np.random.default_rng(0)
+    data, ours = (CORNER + 35 * rng.normal(size=(size, 3)) for size in (2000, 40_000))
+    mesh = power_spectrum(data, ours, **LOW_K, mesh=True, mesh_cell=6).counts.mesh
+    k = np.linspace(0.2, 0.35, 4)
+    modes = (2 * np.sqrt(np.pi) * 35 * k) ** 3 * 0.15 / np.pi**1.5
+    scatter = np.sqrt(2 / modes)[:, None, None]
+    kept = 1 / (1 + modes / wiener.FEWEST_MODES)  # on purpose, since the modes are few
+    assert np.all(np.abs(mesh.at(k, mesh.multipole_power[0])) < 4 * scatter)
+    errors = mesh.at(k, mesh.wiener[0]) - kept[:, None, None] * np.eye(mesh.wiener.shape[-1])
+    assert np.all(np.abs(errors) < 4 * scatter)
+
+
+def test_the_theory_mixes_the_multipoles_as_the_filter_does():
+    """For white noise, the covariance of two multipoles is the response between them."""
+    basis, k = Basis.serving(R0, 1, 4, R0, []), np.arange(1, 150) * 0.02
+    response = np.array([[0.5, -0.2, 0.1], [-0.2, 0.4, 0.3], [0.1, 0.3, 0.9]])
+    (mixing,) = basis.filters(k, [np.broadcast_to(response, (len(k), 3, 3))])
+    r, volumes, functions = basis.nodes(3)
+    gram = block_diag(*np.einsum("cnq,cmq,cq->cnm", functions, functions, volumes))
+    white = np.kron(np.diag([1, 5, 9]), gram)
+    # These three kernels have the same transform, k⁴ exp(−8 k²).
+    transform = k**6 * np.exp(-8 * k**2)
+    radial = [bessel(order, k, r).T @ transform for order in range(3)]
+    sums = [np.einsum("qc,cnq,cq->cn", x, functions, volumes).ravel() for x in radial]
+    kernels = block_diag(*(np.linalg.solve(gram, x) for x in sums))
+    sigma = np.sqrt(np.diag(kernels @ white @ kernels.T))
+    mixed = kernels @ white @ mixing @ kernels.T / np.outer(sigma, sigma)
+    np.testing.assert_allclose(mixed, response, atol=1e-3)
+
+
 def test_threads_change_nothing():
     one, three = (
         power_spectrum(DATA, RANDOMS, **LOW_K, mesh=True, threads=threads) for threads in (1, 3)
@@ -283,6 +359,7 @@ def test_threads_change_nothing():
     np.testing.assert_allclose(one.vector, three.vector, rtol=1e-10)
 
 
+@without_wiener
 def test_saved_counts_keep_the_mesh_and_take_new_bins(tmp_path):
     first = power_spectrum(DATA, RANDOMS, r0=R0, k="0:1:0.25", mesh=True, mesh_cell=6)
     for name in ("a.h5", "a.txt"):
@@ -302,6 +379,7 @@ def test_saved_counts_keep_the_mesh_and_take_new_bins(tmp_path):
         power_spectrum(first, **LOW_K, mesh=True)
 
 
+@without_wiener
 def test_regions_combine_as_counted_ones_do():
     south = CORNER * [1, 1, -2]
     regions = (DATA, RANDOMS), (clumpy(200, 80, 6, south), uniform(1500, 80, 7, south))

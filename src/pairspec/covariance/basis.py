@@ -14,7 +14,7 @@ import numpy as np
 from pairspec.base import Floats, InputError
 from pairspec.counting.layout import among, cell_edges
 from pairspec.estimators import Estimator
-from pairspec.quadrature import radial_rule
+from pairspec.quadrature import degeneracy, radial_rule
 
 CELL_PHASE = 1.0
 FEWEST_CELLS = 60
@@ -74,16 +74,20 @@ class Basis:
     def filters(self, k: Floats, responses: Sequence[Floats]) -> list[Floats]:
         """Matrices that multiply a kernel's transform by each response.
 
-        The k are evenly spaced from one step above zero, and the responses end before they do.
+        A response is [k, order, order], between the orthonormal functions √(2ℓ + 1) L_ℓ. The k are
+        evenly spaced from one step above zero, and the responses end before they do.
         """
-        from scipy.linalg import block_diag  # slow to import
-
         _, volumes, functions = self.nodes(3)
         gram = np.einsum("cnq,cmq,cq->cnm", functions, functions, volumes)
         transforms = self.transforms(k)
         duals = np.linalg.solve(gram, transforms.reshape(self.orders, -1, 2, len(k)))
         duals = duals.reshape(transforms.shape) * k**2 * k[0] / (2 * np.pi**2)
-        return [block_diag(*(duals * x @ transforms.transpose(0, 2, 1))) for x in responses]
+        norms, orders = np.sqrt(degeneracy(self.orders))[:, None, None], range(self.orders)
+        duals, transforms = duals / norms, transforms * norms
+        return [
+            np.block([[duals[i] * x[:, i, j] @ transforms[j].T for j in orders] for i in orders])
+            for x in responses
+        ]
 
     def project(self, estimator: Estimator[Any]) -> Floats:
         """The coefficients of each element of the estimator's data vector, in rows."""

@@ -2,7 +2,7 @@
 
 With β the randoms' shot noise over the data's, a plain count has β (³C + 2 ²C₀) from DR, and
 M β² ²C₀ from RR in M subsets. Tiers raise both where they use fewer subsets. A mesh passes only
-g² of the first, and adds the footprint's power that its filter g misses.
+G² of the first, and adds the footprint's power that its filter G misses.
 """
 
 from dataclasses import dataclass
@@ -49,8 +49,7 @@ class RandomNoise:
             step = min(np.pi / 4 / basis.radius, mesh.k_stop / 32)
             last = min(6 * mesh.k_stop, _PHASE * basis.k_max)
             k = np.arange(1, last // step + 2) * step
-            g, missed = mesh.filter(k), mesh.missed_power(k, counting.galaxies_per_random)
-            self._filters = basis.filters(k, [g, g**2, missed])
+            self._filters = basis.filters(k, mesh.responses(k, counting.galaxies_per_random))
 
     def of_dr(self, plain: Floats, other: "RandomNoise") -> Floats:
         """Between this pair of tracers, in the rows, and another."""

@@ -34,7 +34,7 @@ def choose_mesh(
     cell: float | None,
     engine: Engine,
 ) -> tuple[Grid, MeshRecord]:
-    """For the randoms of one or two tracers. The record has no baselines yet.
+    """For the randoms of one or two tracers. The record has no Wiener filter or baselines yet.
 
     The trees may be random samples of the `wholes`.
     """
@@ -52,7 +52,7 @@ def choose_mesh(
         if wide > grid.cell:
             grid = min(Grid.covering(points, layout.radius, wide), grid, key=lambda x: x.size)
     filtered = PASS * grid.nyquist, STOP * grid.nyquist
-    return grid, MeshRecord(grid.cell, grid.shape, *filtered, k, power, {})
+    return grid, MeshRecord(grid.cell, grid.shape, *filtered, k, power)
 
 
 def finest_grid(points: Floats, layout: Layout, randoms: int, cell: float | None) -> Grid:

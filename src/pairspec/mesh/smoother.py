@@ -18,6 +18,7 @@ from pairspec.mesh.grid import Grid, Values
 from pairspec.mesh.harmonics import harmonics
 from pairspec.mesh.modes import Amplitudes, Modes
 from pairspec.mesh.terms import SmoothRandoms, spectra_of, table_of, without_own_pairs
+from pairspec.mesh.wiener import filtered, measured_wiener
 
 # Raise this when the same randoms would give another mesh, so that workflows make it again.
 MESH_VERSION = 1
@@ -55,6 +56,7 @@ class Smoother:
         self._modes = Modes.between(self._grid, np.linspace(0, self._record.k_stop, shells + 1))
         self._values = {role: self._grid.zeros() for role in self._roles}
         self._shares = dict.fromkeys(self._roles, 0.0)  # of the weight, that is painted so far
+        self._shot_noise = dict.fromkeys(self._roles, 0.0)  # Σ w² / (Σ w)², likewise
         # That share and its amplitudes, at the end of each tier.
         self._tiers: dict[str, list[tuple[float, Amplitudes]]] = {x: [] for x in self._roles}
 
@@ -78,22 +80,28 @@ class Smoother:
 
         grid, modes = self._grid, self._modes
         volume = np.prod(grid.sides) * grid.cell**3
-        filtered = (self._record.filter(modes.k) / volume)[modes.shell] * modes.copies(grid)
-        multipoles, own_pairs, near_shares = {}, {}, []
+        low_pass = (self._record.filter(modes.k) / volume)[modes.shell] * modes.copies(grid)
+        multipoles, own_pairs, near_shares, filters = {}, {}, [], []
         for index, role in enumerate(self._roles):
             grid.clear_halos(values := self._values.pop(role))
             # A little of the weight may lie in no brick, and then makes no pair with itself.
-            own_pairs[role] = values.sum(dtype=np.float64) * modes.sums(filtered)
-            near_shares.append(_near_share(values, grid, self._layout.radius))
+            own_pairs[role] = values.sum(dtype=np.float64) * modes.sums(low_pass)
+            near_share, occupied = _extent(values, grid, self._layout.radius)
+            near_shares.append(near_share)
             engine = self._engine.step(index, len(self._roles))
             multipoles[role] = _multipoles(values, grid, modes, self._layout, engine)
-            multipoles[role] *= (filtered / modes.point_power(grid)).astype(np.float32)
+            even = multipoles[role][: sum(x % 2 == 0 for x in degrees_for(self._layout))]
+            filters.append(measured_wiener(even, self._shot_noise[role], occupied, grid, modes))
+            multipoles[role] *= (low_pass / modes.point_power(grid)).astype(np.float32)
+        power, wiener = np.swapaxes(filters, 0, 1)
+        self._record = replace(self._record, multipole_power=power, wiener=wiener)
 
         baselines = {}
         for term in mixed_terms_of(self._layout, cross="randoms2" in self._catalogs):
             # The first randoms stand in for the data in DR, and the second ones in RD.
             sharp, smooth = (self._roles[i] for i in ((0, -1) if term == "DR" else (-1, 0)))
-            baselines[term] = self._baseline(term, sharp, multipoles[smooth], own_pairs[smooth])
+            fields = multipoles[smooth], own_pairs[smooth], self._roles.index(smooth)
+            baselines[term] = self._baseline(term, sharp, *fields)
         record = replace(self._record, baselines=baselines, near_share=max(near_shares))
         assert self._how.samples
         known = self._how.samples, self._catalogs, self._footprints
@@ -125,6 +133,7 @@ class Smoother:
         total = self._catalogs[role].total_weight
         self._grid.paint(self._values[role], tree, total, engine, f"painting the {role}")
         self._shares[role] += tree.total_weight / total
+        self._shot_noise[role] += tree.squared_weight / total**2
 
     def _end_tier(self) -> None:
         for role, values in self._values.items():
@@ -132,22 +141,28 @@ class Smoother:
             self._tiers[role].append((self._shares[role], amplitudes))
 
     def _baseline(
-        self, term: str, role: str, multipoles: NDArray[np.complex64], own_pairs: Floats
+        self, term: str, role: str, multipoles: NDArray[np.complex64], own_pairs: Floats, which: int
     ) -> MomentTable:
         """The term for these randoms in place of the data, without any point's pair with itself."""
         so_far = [(x, spectra_of(y, multipoles, self._modes)) for x, y in self._tiers[role]]
         tables, overlap = [], self._overlap()
         for (start, before), (end, after) in itertools.pairwise([(0, 0 * so_far[0][1]), *so_far]):
             spectra = without_own_pairs((after - before) / (end - start), overlap, own_pairs)
+            spectra = filtered(spectra, self._modes.k, self._record, which)
             tables.append(table_of(term, spectra, self._modes.k, self._layout, end - start))
         return blend(self._how.tiers, tables)
 
 
-def _near_share(values: Values, grid: Grid, radius: float) -> float:
-    """Of the pairs, whose number goes as the squared density, within the radius of the observer."""
+def _extent(values: Values, grid: Grid, radius: float) -> tuple[float, float]:
+    """The share of the pairs within the radius of the observer, and the volume that they fill.
+
+    The number of pairs goes as the squared density.
+    """
     cells = np.flatnonzero(values)
     pairs = np.square(values.reshape(-1)[cells], dtype=np.float64)
-    return float(pairs[np.linalg.norm(grid.positions(cells), axis=0) < radius].sum() / pairs.sum())
+    near = np.linalg.norm(grid.positions(cells), axis=0) < radius
+    volume = grid.cell**3 * values.sum(dtype=np.float64) ** 2 / pairs.sum()
+    return float(pairs[near].sum() / pairs.sum()), float(volume)
 
 
 def _multipoles(

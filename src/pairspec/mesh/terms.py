@@ -5,6 +5,8 @@ With U the catalogue's transform, the pairs per unit volume of separation, each 
     p_ℓ(r) = Σ_k j_ℓ(kr) Re[U*(k) T_ℓ(k)],
     T_ℓ(k) = (−i)^ℓ (g(k) / V) Σ_randoms w L_ℓ(k̂·x̂) exp(−i k·x).
 
+The even T_ℓ also pass through the filter of `wiener.py`.
+
 Here the line of sight points at the random. One that points a fraction t of the way to the other
 point has μ + t (r / d)(1 − μ²), to first order in r over the random's distance d. That adds
 
@@ -38,6 +40,7 @@ from pairspec.counting.overlap import HashedSample
 from pairspec.mesh.choice import degrees_for
 from pairspec.mesh.grid import Grid
 from pairspec.mesh.modes import Amplitudes, Modes
+from pairspec.mesh.wiener import filtered
 from pairspec.quadrature import degeneracy, radial_rule
 
 
@@ -78,6 +81,7 @@ class SmoothRandoms:
             spectra = spectra_of(amplitudes[own], self.multipoles[randoms], self.modes)
             overlap = samples[own].overlap(self.samples[randoms])
             spectra = without_own_pairs(spectra, overlap, self.own_pairs[randoms])
+            spectra = filtered(spectra, self.modes.k, self.record, int(randoms == "randoms2"))
             tables[term] = table_of(term, spectra, self.modes.k, baseline.layout, norm)
         return PairCounts(tables, dict.fromkeys(tables, 1.0), catalogs, mesh=self.record)
 
