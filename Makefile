@@ -67,7 +67,7 @@ test-installs: install
 test-slurm: install
 	.ci/slurm $(BIN)/python -m pytest --numprocesses 2 tests/test_slurm.py
 
-# About two hours in all. For some of them: make benchmark BENCHMARKS="kernel scaling"
+# About three hours in all. For some of them: make benchmark BENCHMARKS="kernel scaling"
 BENCHMARKS = kernel survey mesh_noise grading scaling parallel fft_cost cluster suite latency reading \
 	covariance bispectrum accuracy fft validation
 benchmark: install .venv/with-benchmark
