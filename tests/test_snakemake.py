@@ -176,5 +176,5 @@ def test_init_gives_a_config_and_profile_that_work(command, tmp_path, profile):
     np.savetxt("mocks/mock_1.fits", mock(1))
     np.savetxt("randoms.fits", mock(2, 1200))
     planned = counts(run(tmp_path, config, "--profile", "profile", "--dry-run"))
-    assert planned == {"count_dd": 1, "count_dr": 1, "count_rr": 1}
+    assert planned == {"count_dd": 1, "count_rr": 1}  # DR comes from the mesh
     assert not (tmp_path / "results").exists()
