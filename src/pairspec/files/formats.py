@@ -12,6 +12,7 @@ import numpy as np
 from pairspec.base import Floats, InputError
 from pairspec.files.arrays import Records, Source, table_of
 from pairspec.files.paths import reading
+from pairspec.files.records import open_hdf5
 from pairspec.files.table import BLOCK_ROWS, Table
 from pairspec.files.text import open_binary, text_table
 
@@ -112,7 +113,7 @@ def _npy(path: Path, raw: Any) -> Table:
 
 
 def _hdf5(path: Path, part: str | int | None) -> Iterator[Table]:
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         with _damage(path):
             datasets = dict(_datasets(file, "", ()))
             if part is not None:

@@ -60,7 +60,7 @@ def read_unsorted(path: PathLike) -> Catalog:
     assert tree.rows is not None
     positions = np.empty((len(tree), 3))
     positions[tree.rows] = tree.axes[:, : len(tree)].T
-    with reading(path), h5py.File(path, "r") as file:
+    with reading(path), records.open_hdf5(path) as file:
         catalog = Catalog(positions, file["weights"][()], name=prepared.summary.name)
     catalog.summary = prepared.summary
     return catalog
@@ -81,11 +81,11 @@ def map_split(path: PathLike) -> SplitRandoms:
     view = partial(_view, _mapped(path))
 
     def trees(name: str) -> Iterator[Subset]:
-        with reading(path), h5py.File(path, "r") as file:
+        with reading(path), records.open_hdf5(path) as file:
             stored = records.read(file[name], dict[str, _Subset], view)
         yield from ((each.first, each.second) for each in stored.values())
 
-    with reading(path), h5py.File(path, "r") as file:
+    with reading(path), records.open_hdf5(path) as file:
         how, dense = records.read(file["how"], Split), None
         if "dense" in file:
             stored = records.read(file["dense"], _Subset, view)
@@ -94,7 +94,7 @@ def map_split(path: PathLike) -> SplitRandoms:
 
 
 def _map(path: PathLike, kind: type[Kind]) -> Kind:
-    with reading(path), h5py.File(path, "r") as file:
+    with reading(path), records.open_hdf5(path) as file:
         mapped: Kind = records.read(file, kind, partial(_view, _mapped(path)))
         return mapped
 

@@ -78,7 +78,7 @@ def load(path: PathLike, kind: type[Any] = object) -> Any:
     with reading(path):
         if Path(path).stat() and not is_product(path):
             raise InputError(f"{path} is not a .h5 result of pairspec")
-        with h5py.File(path, "r") as file:
+        with records.open_hdf5(path) as file:
             if (version := file.attrs["format_version"]) > records.FORMAT_VERSION:
                 raise InputError(
                     f"{path} has format version {version}: upgrade pairspec to read it"
@@ -95,5 +95,5 @@ def is_product(path: PathLike) -> bool:
     with reading(path):
         if not h5py.is_hdf5(path):
             return False
-        with h5py.File(path, "r") as file:
+        with records.open_hdf5(path) as file:
             return bool(file.attrs.get("pairspec_product", "catalog") != "catalog")

@@ -1,6 +1,7 @@
 """Dataclasses in HDF5: arrays become datasets, nested objects groups, and the rest attributes."""
 
 import dataclasses
+import errno
 import io
 import typing
 from collections.abc import Callable, Iterator
@@ -52,6 +53,17 @@ class _Patient(io.FileIO):
             yield
         except (OSError, KeyboardInterrupt) as error:
             self.error = self.error or error
+
+
+def open_hdf5(path: PathLike) -> h5py.File:
+    """Opens a file for reading, also on a file system that has no locks."""
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        # EAGAIN means that locks do work, and that another program is writing the file.
+        if "unable to lock" not in str(error).lower() or error.errno == errno.EAGAIN:
+            raise
+    return h5py.File(path, "r", locking=False)
 
 
 @contextmanager
