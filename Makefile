@@ -65,7 +65,7 @@ test-installs: install
 
 # It needs root, to start a Slurm of its own.
 test-slurm: install
-	.ci/slurm $(BIN)/python -m pytest --numprocesses 2 tests/test_slurm.py
+	.ci/slurm $(BIN)/python -m pytest tests/test_slurm.py
 
 # About three hours in all. For some of them: make benchmark BENCHMARKS="kernel scaling"
 BENCHMARKS = kernel survey mesh_noise grading scaling parallel fft_cost cluster suite latency reading \

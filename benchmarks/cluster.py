@@ -1,6 +1,6 @@
 """A model of a suite's elapsed time, checked on this machine and carried to a cluster.
 
-Its constants come from the receipts of two suites, and it is checked on three others. Nodes are
+Its constants come from the receipts of one suite, and it is checked on three others. Nodes are
 taken to be free at once and to have this machine's cores, so queues and file systems are left out.
 """
 
@@ -18,12 +18,10 @@ from pairspec.plots.style import BLUE, GREEN, RED, logarithmic, new_figure
 
 NODES, CORES_PER_NODE = np.array([1, 2, 3, 5, 10, 20, 30, 50, 100]), 128
 MOCKS, FACTOR, THREADS = 1000, 50, 16
-JOBS_PER_MOCK = 4  # prepare, DD, DR and assemble
 
 # 8 million galaxies on 14,000 deg² at 5e-4 (h/Mpc)³, as a DESI-size sample; and a tenth of that.
 DESI = Cone((0, 280), (-10, 44.5), (0.4, 1.0), (5e-4, 5e-4), BOSS.cosmology)
 DESI_TENTH = replace(DESI, ra=(0, 38), dec=(-18, 18))
-TINY = replace(BOSS_PATCH, ra=(0, 8), dec=(-4, 4))
 
 
 @dataclass(frozen=True)
@@ -60,56 +58,42 @@ class Machine:
     """Core-seconds."""
 
     launch: float  # of Snakemake
-    dispatch: float  # Snakemake's own, for each job
-    start: float  # of a job
-    assemble: float
+    overhead: float  # of a mock in a batch, apart from reading and counting
     prepare: float  # for each point
     split: float
     pair: float
 
     @classmethod
     def fitted(cls) -> "Machine":
-        """Snakemake's constants come from 1,000 tiny mocks, and the others from two large ones."""
-        _, suite, used = measured("tiny", TINY, MOCKS, factor=2, cores=2)
-        jobs, replan = suite.receipts(), suite.run(MOCKS, cores=2).cpu  # with nothing left to do
-        dispatch = (used.cpu - sum(job["cpu"] for job in jobs)) / len(jobs)
-        print(f"{len(jobs):,} jobs: {used}; of that, {replan:.0f} core-seconds to plan them")
-
+        """From two large mocks."""
         large, suite, _ = measured("desi_tenth", DESI_TENTH, 2, FACTOR, cores=1)
 
         def mean(pattern: str, key: str = "cpu") -> float:
             return float(np.mean([job[key] for job in suite.receipts(f"{pattern}/*.json")]))
 
-        start = mean("count/DD/*") - mean("count/DD/*", "kernel")
+        idle = sum(mean(x) - mean(x, "kernel") for x in ("count/DD/*", "count/DR/*"))
         return cls(
             suite.run(2, cores=1).cpu,
-            dispatch,
-            start,
-            mean("assemble"),
-            (mean("prepare/randoms") - start) / large.randoms,
-            (mean("split/*") - start) / large.randoms,
+            idle + mean("assemble"),
+            (mean("prepare/randoms") - mean("prepare/randoms", "start")) / large.randoms,
+            (mean("split/*") - mean("split/*", "start")) / large.randoms,
             mean("count/DR/*", "kernel") / large.visits["DR"],
         )
 
     def per_mock(self, problem: Problem) -> float:
         counting = self.pair * (problem.visits["DD"] + problem.visits["DR"])
-        overhead = 3 * self.start + self.assemble + JOBS_PER_MOCK * self.dispatch
-        return overhead + self.prepare * problem.galaxies + counting
+        return self.overhead + self.prepare * problem.galaxies + counting
 
     def limits(self, problem: Problem, cores: Floats, threads: int = 1) -> dict[str, Floats]:
-        """Seconds. The randoms come first, in one process; then the slower of the other two."""
-        work = problem.mocks * self.per_mock(problem) + self.pair * problem.visits["RR"]
-        longest = self.pair * max(problem.visits.values()) / threads
+        """Seconds. The randoms are sorted first, in one process. Batches wait for RR and Φ."""
+        rr = self.pair * problem.visits["RR"] / threads
+        first = (self.prepare + self.split) * problem.randoms
+        mocks = np.maximum(problem.mocks / cores, 1 / threads) * self.per_mock(problem)
         flat = np.ones_like(cores)
-        return {
-            "sorting the randoms": flat * (self.prepare + self.split) * problem.randoms,
-            "counting": np.maximum(work / cores, longest),
-            "dispatching jobs": flat * problem.mocks * JOBS_PER_MOCK * self.dispatch,
-        }
+        return {"sorting the randoms": flat * first, "RR": flat * rr, "the mocks": mocks}
 
     def elapsed(self, problem: Problem, cores: Floats, threads: int = 1) -> Floats:
-        first, *others = self.limits(problem, cores, threads).values()
-        return np.asarray(self.launch + first + np.maximum(*others))
+        return np.asarray(self.launch + sum(self.limits(problem, cores, threads).values()))
 
 
 def measured(
@@ -145,7 +129,7 @@ def extrapolate(machine: Machine) -> None:
 
     ax = new_figure(height=3.8).subplots()
     ax.loglog(NODES, total / 60, "o-", color="black", label="the whole suite")
-    for (name, seconds), colour in zip(limits.items(), (RED, BLUE, GREEN), strict=True):
+    for (name, seconds), colour in zip(limits.items(), (RED, GREEN, BLUE), strict=True):
         ax.loglog(NODES, seconds / 60, "--", color=colour, label=name)
     ax.set(xlabel=f"nodes of {CORES_PER_NODE} cores", ylabel="minutes")
     ax.set_title(f"A model of {MOCKS:,} DESI-size mocks, with graded {FACTOR}× randoms")

@@ -88,7 +88,7 @@ class Suite:
         self._config = {"catalogs": catalogs, "cosmology": {"omega_m": 0.29}}
         self._config |= {"spectra": {"fine": PAPER}, **settings}
 
-    def run(self, mocks: int, cores: int, until: str = "assemble", **settings: Any) -> Usage:
+    def run(self, mocks: int, cores: int, until: str = "measure_batch", **settings: Any) -> Usage:
         for id_, mock in zip(range(mocks), itertools.cycle(self._mocks)):
             if not (link := self.folder / f"mocks/{id_}.fits").exists():
                 link.symlink_to(FOLDER / mock)

@@ -1,8 +1,8 @@
-"""The paper's analysis on 200 BOSS patch mocks, with 50× randoms in 50 subsets.
+"""The paper's analysis on 200 BOSS patch mocks, with 50× randoms and DR from a mesh.
 
 It times the suite as far as its sample covariances and report, and says how much of all the CPU
-time, Snakemake's and Python's start included, went into counting pairs. Then it adds the theory and
-the fits, and times dry runs and a rerun after one mock has changed.
+time went to Snakemake and to starting processes. Then it adds the theory and the fits, and times
+dry runs and a rerun after one mock has changed.
 """
 
 import argparse
@@ -20,25 +20,26 @@ from pairspec.workflow.config import read_yaml
 from pairspec.workflow.demos import make_paper
 from pairspec.workflow.jobs import read_json
 
+MANY = 10_000  # mocks in the large dry run
+
 
 def pairspec(command: str, config: dict[str, Any], *options: str) -> harness.Usage:
     Path("config.yaml").write_text(yaml.safe_dump(config, sort_keys=False))
     return harness.command(" ".join([command, "config.yaml", *options]), Path.cwd())
 
 
-def measure(mocks: int, parallel: dict[str, int]) -> None:
-    whole = read_yaml(make_paper(mocks)) | parallel
+def measure(mocks: int, settings: dict[str, int]) -> None:
+    whole = read_yaml(make_paper(mocks)) | settings
     whole["output"] = tempfile.mkdtemp(prefix="results_", dir=".")
     config = {
         key: value for key, value in whole.items() if key not in ("theory", "model", "export")
     }
 
     elapsed, cpu, _ = pairspec("run", config, "--cores", "2")
-    kernel = sum(
-        read_json(x)["kernel"] for x in Path(config["output"]).glob("receipts/count/**/*.json")
-    )
+    receipts = map(read_json, Path(config["output"]).glob("receipts/**/*.json"))
+    work = sum(x["cpu"] - x["start"] for x in receipts if "cpu" in x)
     print(f"\n{mocks} mocks: {elapsed / 60:.1f} min, {cpu / 60:.1f} core-minutes,", end=" ")
-    print(f"{1 - kernel / cpu:.0%} outside the kernel")
+    print(f"{1 - work / cpu:.0%} of them for Snakemake and for starting processes")
     print(f"adding the theory and the fits: {pairspec('run', whole, '--cores', '2')[0]:.0f} s")
     for name in whole["spectra"]:
         theory = load(f"{whole['output']}/covariance/{name}/theory.h5", TheoryCovariance)
@@ -51,19 +52,18 @@ def measure(mocks: int, parallel: dict[str, int]) -> None:
     print(f"one mock changed: {pairspec('run', whole, '--cores', '2')[0]:.0f} s")
 
     with tempfile.TemporaryDirectory(dir=".") as many:
-        for id_ in range(2000):
+        for id_ in range(MANY):
             Path(many, f"{id_}.rdzw").symlink_to(Path(f"mocks/mock_{id_ % mocks}.rdzw").absolute())
         config |= {"output": f"{many}/results"}
         config["catalogs"] = config["catalogs"] | {"mocks": f"{many}/{{id}}.rdzw"}
-        for chunks in (1, 4):
-            seconds, *_ = pairspec("run", config | {"chunks": chunks}, "--dry-run")
-            print(f"dry run of 2,000 mocks in {chunks} chunks: {seconds:.1f} s")
+        print(f"dry run of {MANY:,} mocks: {pairspec('run', config, '--dry-run')[0]:.1f} s")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--folder", type=Path, default=harness.FOLDER / "suite")
     parser.add_argument("--mocks", type=int, default=200)
+    parser.add_argument("--counted", dest="mesh", action="store_false", help="as in the paper")
     for name in ("chunks", "ranks", "threads"):
         parser.add_argument(f"--{name}", type=int, default=1)
     options = vars(parser.parse_args())

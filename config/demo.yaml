@@ -2,14 +2,13 @@
 output: demo/results
 
 catalogs:
-  mocks: demo/mocks/mock_{id}.fits
-  randoms: [demo/randoms.fits]
+  mocks: demo/catalogs/mock_{id}.fits
+  randoms: [demo/catalogs/randoms.fits]
 
 cosmology: {omega_m: 0.29} # needed because these catalogues hold RA, Dec and z
 
 spectra:
-  fine: {r0: 100, k: "0.05:1:0.05", ells: [0, 2, 4]}
+  fine: {r0: 60, k: "0.1:1:0.1", ells: [0, 2]}
 
 mesh: true # DR comes from a mesh, and is not counted
-subsets: 10 # RR is counted within this many subsets of the randoms
-ranks: 2 # MPI ranks in each count
+ranks: 2 # MPI ranks: they share the count of RR, and then the mocks

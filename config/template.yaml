@@ -4,6 +4,7 @@ output: results
 
 catalogs:
   mocks: mocks/mock_{id}.fits # every file that matches; or a table with the columns id and path
+  # ids: 100 # in place of every file that matches: the mocks 0 to 99, or a list of ids in quotes
   randoms: [randoms.fits] # shared by all mocks; with {id} in the path, each has its own
   # box: 1000 # in place of randoms and mesh: the side of periodic boxes, in Mpc/h
   # data: galaxies.fits # an observed catalogue, measured beside the mocks
@@ -49,6 +50,7 @@ mesh: true
 # graded: true # in place of the mesh: DR is counted, with fewer subsets at large r
 
 # These change the time that a count takes, and not its result.
-chunks: 1 # spatial chunks, each a job of its own
+batch_minutes: 15 # a cluster job takes as many mocks as fill this time
+chunks: 1 # for mocks too large for one job: spatial chunks, each a job of its own
 ranks: 1 # MPI ranks in each job; with 1, no MPI is needed
 threads: 1 # threads in each rank

@@ -1,19 +1,25 @@
 """Small suites on disk, and ways to run the workflow on them and to see what it did."""
 
 import json
+import os
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import numpy as np
 import yaml
-from conftest import spawn
+from conftest import ROOT, spawn
 from samples import CORNER, clumpy, uniform
 
 from pairspec import load
 from pairspec.workflow.config import parse_config
 from pairspec.workflow.manifest import Manifest
 from pairspec.workflow.plan import Plan
-from pairspec.workflow.runner import run_job
+from pairspec.workflow.runner import Run, run_job
+from pairspec.workflow.schedule import Schedule
 
+LOCAL = ("--profile", str(ROOT / "profiles" / "local"))
 FINE = {"r0": 25, "k": "0.2:1:0.4", "ells": [0, 2]}
 SURVEY = {
     "catalogs": {"mocks": "mock_{id}.txt", "randoms": "randoms.txt"},
@@ -46,6 +52,54 @@ def run(folder, config, *options):
     return spawn("run", "config.yaml", *options, cwd=folder)
 
 
+def snakemake(folder, config, *options, **more):
+    """Starts plain Snakemake, in a process group of its own."""
+    (folder / "config.yaml").write_text(yaml.safe_dump(config, sort_keys=False))
+    line = [sys.executable, "-m", "snakemake", *options, "-s", ROOT / "Snakefile", *LOCAL]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    return subprocess.Popen(
+        [*line, "--configfile", "config.yaml"], cwd=folder, start_new_session=True, **pipes, **more
+    )
+
+
+def finish(process, status=0):
+    """Returns its messages."""
+    messages = process.communicate(timeout=240)[0]
+    assert process.returncode == status, messages
+    return messages
+
+
+def receipts(results):
+    """For each job that is done, the run that did it."""
+    paths = (results / "receipts").rglob("*.json")
+    found = {
+        str(x.relative_to(results / "receipts"))[:-5]: json.loads(x.read_text()) for x in paths
+    }
+    return {name: x.get("run") for name, x in found.items() if "lineage" in x}
+
+
+def redone(results, before):
+    """The jobs that were done since `before = receipts(results)`."""
+    return {name for name, _ in receipts(results).items() - before.items()}
+
+
+def hold(path):
+    """A job that reads this mock waits for ever, since a pipe has taken its place."""
+    path.rename(path.with_suffix(".held"))
+    os.mkfifo(path)
+
+
+def release(path):
+    path.with_suffix(".held").replace(path)
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
 def plan_of(config):
     return Plan(Manifest.resolve(parse_config(config)))
 
@@ -57,8 +111,17 @@ def work(config, figures=False):
     plan.retire()
     jobs = [job for job in plan.pending() if figures or job.kind not in ("plot", "times")]
     for job in jobs:
-        run_job(job.order(), job.inputs, ranks=1, threads=1)
+        run_job(job.order(), Run(plan.root))
     return sorted(job.name for job in jobs if "term" in job.settings)
+
+
+def orders(config, batched=True):
+    """Writes the orders of a run as the workflow does, and returns its schedule."""
+    plan = plan_of(config)
+    plan.manifest.save()
+    schedule = Schedule(plan, plan.pending(), batched)
+    schedule.save(latency=0)
+    return schedule
 
 
 def stamps(folder):

@@ -93,7 +93,7 @@ def test_a_config_as_windows_saves_it(tmp_path, encoding):
     (tmp_path / "$HOME.yaml").write_text(text, encoding=encoding, newline="\r\n")
     assert read_config(tmp_path / "$HOME.yaml") == parse_config(SURVEY)
     if encoding == "utf-16":
-        assert "count_dr" in spawn("run", "$HOME.yaml", "--dry-run", cwd=tmp_path).stdout
+        assert "measure_batch" in spawn("run", "$HOME.yaml", "--dry-run", cwd=tmp_path).stdout
 
 
 def test_the_shipped_configs():

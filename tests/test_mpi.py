@@ -1,5 +1,7 @@
 """Jobs on real MPI ranks."""
 
+import os
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -7,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from suites import FINE, SURVEY, assert_same, mock, plan_of, randoms, work, write
+from suites import FINE, SURVEY, assert_same, mock, orders, randoms, work, write
 
 from pairspec import power_spectrum
+from pairspec.workflow.schedule import order_path
 
 PRELUDE = """
 import os, signal
@@ -57,15 +60,36 @@ def test_more_ranks_and_chunks_than_there_is_work_for(tmp_path, monkeypatch):
     config = SURVEY | {"chunks": 3, "subsets": 1}
     work(config)
     pairs = []
-    for job in plan_of(config).jobs.values():
+    for term in ("DD", "DR"):
+        shutil.rmtree(f"results/counts/{term}")
+    Path("results/power/fine/a.h5").unlink()
+    for job in orders(config, batched=False).single:
         if job.stage == "count" and not job.name.startswith("RR"):
             stage = ["-m", "pairspec", "stage", "--ranks", "3", "--threads", "2"]
-            finished = on_ranks(3, *stage, "--job", job.order(), *job.inputs)
+            finished = on_ranks(3, *stage, order_path("results", job.stage, job.name))
             assert finished.returncode == 0, finished.stderr
             pairs.append(finished.stderr.split()[-3])
     assert "0" in pairs
-    Path("results/power/fine/a.h5").unlink()
     assert work(config) == []
     expected = power_spectrum(files["mock_a"], files["randoms"], **FINE, subsets=1)
     assert np.isfinite(expected.multipoles).all()
     assert_same("results/power/fine/a.h5", expected)
+
+
+@pytest.mark.skipif(sys.platform != "linux" or os.cpu_count() < 2, reason="it binds to two cores")
+@pytest.mark.parametrize(
+    ("core", "threads", "warning"),
+    [
+        ("cores[world.rank]", 1, ""),
+        ("cores[0]", 1, "2 threads have only 1 core"),
+        ("cores[world.rank]", 2, "2 threads have only 1 core"),
+    ],
+)
+def test_threads_that_lack_their_cores_are_noticed(core, threads, warning):
+    program = f"""{PRELUDE}
+world, cores = join_world(2), sorted(os.sched_getaffinity(0))
+os.sched_setaffinity(0, [{core}])
+assert world.lack_of_cores({threads}).partition(",")[0] == {warning!r}
+"""
+    finished = on_ranks(2, "-c", program)
+    assert finished.returncode == 0, finished.stderr

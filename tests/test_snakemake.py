@@ -1,23 +1,44 @@
 """The workflow as users run it: under Snakemake and a real MPI, and through failures."""
 
+import errno
 import os
 import re
+import resource
 import signal
-import subprocess
-import sys
-import time
+from contextlib import chdir
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import yaml
-from conftest import ROOT
 from samples import uniform
-from suites import FINE, SURVEY, assert_same, mock, randoms, receipt, run, stamps, survey, write
+from suites import (
+    FINE,
+    LOCAL,
+    SURVEY,
+    assert_same,
+    finish,
+    hold,
+    mock,
+    plan_of,
+    randoms,
+    receipt,
+    receipts,
+    redone,
+    release,
+    run,
+    snakemake,
+    stamps,
+    survey,
+    wait_until,
+    write,
+)
 
-from pairspec import bispectrum, load, power_spectrum
+from pairspec import InputError, bispectrum, load, power_spectrum
+from pairspec.workflow import environment
 from pairspec.workflow.names import visible_root
 
-LOCAL = ("--profile", str(ROOT / "profiles" / "local"))
+STEPS = ("prepare/data/{}", "count/DD/{}/0", "count/DR/{}/0", "assemble/{}")
 
 
 def jobs(finished):
@@ -37,7 +58,7 @@ def test_a_suite_on_two_ranks_and_its_reruns(tmp_path):
     files = survey(tmp_path, ["a", odd]) | write(tmp_path, galaxies=mock(9))
     config = SURVEY | {"output": output, "chunks": 2, "ranks": 2, "subsets": 4}
     config["catalogs"] = config["catalogs"] | {"data": "galaxies.txt"}
-    finished = run(tmp_path, config, *LOCAL)
+    finished = run(tmp_path, config, *LOCAL, "--show-log")
     assert counts(finished) == {"count_dd": 3, "count_dr": 6, "count_rr": 2}
 
     results = tmp_path / output
@@ -55,6 +76,7 @@ def test_a_suite_on_two_ranks_and_its_reruns(tmp_path):
     report = (results / "report.html").read_text()
     assert report.count("data:image/png") >= 8
     assert "scatter between mocks" in report
+    assert re.search(r"Warnings.{0,300}at least 7 mocks.{0,300}data:image/png", report)
     assert not re.search(r'<(script|link)[^>]+(src|href)="https?:', report)
 
     # Snakemake's own records are not needed, and a new time alone is no change.
@@ -80,6 +102,17 @@ def test_a_suite_on_two_ranks_and_its_reruns(tmp_path):
     )
 
 
+def assert_every_input_is_named(folder, config):
+    """Snakemake would not wait for an input that matches no pattern of its rule."""
+    config = config | {"batch_minutes": 0}
+    listing = run(folder, config, "--dry-run").stdout
+    found = re.findall(r"rule (\w+):\n(?:    input: (.*)\n)?    output: ([^,\n]*)", listing)
+    named = {output: (rule, set(re.findall(r"results/[^,]*", x))) for rule, x, output in found}
+    with chdir(folder):
+        planned = plan_of(config).jobs.values()
+    assert named == {job.outputs[0]: (job.rule, set(job.inputs)) for job in planned}
+
+
 @pytest.mark.slow
 def test_every_analysis_and_its_figures_on_two_ranks(tmp_path):
     survey(tmp_path, "ab")
@@ -93,14 +126,16 @@ def test_every_analysis_and_its_figures_on_two_ranks(tmp_path):
     }
     config["model"] = {"pk": "pk.txt", "fixed": ["beta", "sigma_fog"]}
     config["bispectra"] = {"b": {"r0": 20, "k": "0.2:1:0.4"}}
+    assert_every_input_is_named(tmp_path, config)
     assert {
+        "measure_batch",
         "count_triples",
         "plot_triangles",
         "sample_omega",
         "jackknife",
         "fit_parameters",
         "export",
-    } <= jobs(run(tmp_path, config)).keys()
+    } <= jobs(run(tmp_path, config, "--show-log")).keys()
     assert load(tmp_path / "results/covariance/fine/theory.h5").omega.streams == ("0/0", "0/1")
     assert (tmp_path / "results/report.html").read_text().count("data:image/png") >= 18
 
@@ -110,16 +145,6 @@ def test_every_analysis_and_its_figures_on_two_ranks(tmp_path):
     write(tmp_path, mock_c=mock(2))
     due = jobs(run(tmp_path, config, "--dry-run"))
     assert (due["count_triples"], due.get("count_rr"), due.get("split_randoms")) == (1, None, None)
-
-
-def snakemake(folder, config, *options):
-    """Plain Snakemake, in a process group of its own."""
-    (folder / "config.yaml").write_text(yaml.safe_dump(config))
-    line = [sys.executable, "-m", "snakemake", *options, "-s", ROOT / "Snakefile", *LOCAL]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    return subprocess.Popen(
-        [*line, "--configfile", "config.yaml"], cwd=folder, start_new_session=True, **pipes
-    )
 
 
 def test_an_unreadable_box_fails_alone_and_is_never_taken_as_done(tmp_path):
@@ -137,33 +162,107 @@ def test_an_unreadable_box_fails_alone_and_is_never_taken_as_done(tmp_path):
     assert_same(tmp_path / results[1], power_spectrum(rows["box_b"], box=60, los="x", **FINE))
 
 
-def test_a_killed_run_finishes_later_with_the_same_numbers(tmp_path):
-    files = survey(tmp_path, "ab")
-    results = [f"results/power/fine/{id_}.h5" for id_ in "ab"]
-    with snakemake(tmp_path, SURVEY, *results) as process:
-        while not list(tmp_path.glob("results/counts/**/0.h5")) and process.poll() is None:
-            time.sleep(0.02)
-        process.send_signal(signal.SIGSTOP)
-        with snakemake(tmp_path, SURVEY, *results) as second:
-            assert "another run is writing to results" in second.communicate()[0]
+def test_a_killed_batch_loses_only_the_mock_in_flight(tmp_path):
+    files, results = survey(tmp_path, "abc"), tmp_path / "results"
+    line = (tmp_path, SURVEY, *(f"results/power/fine/{id_}.h5" for id_ in "abc"), "--cores", "1")
+    hold(tmp_path / "mock_b.txt")
+    with snakemake(*line) as process:
+        wait_until((results / "receipts/prepare/data/b.json").exists)
+        assert "another run is writing to results" in finish(snakemake(*line), 1)
         os.killpg(process.pid, signal.SIGKILL)
-    assert not (tmp_path / results[1]).exists()
+    release(tmp_path / "mock_b.txt")
 
     # What a crash could leave: half a file under its temporary name, and one under its own.
-    (leftover := tmp_path / "results" / f".{'0' * 32}.partial.h5").write_text("half")
-    (unfinished := tmp_path / "results/counts/DR/b/0.h5").parent.mkdir(parents=True, exist_ok=True)
+    (leftover := results / f".{'0' * 32}.partial.h5").write_text("half")
+    (unfinished := results / "counts/DR/b/0.h5").parent.mkdir(parents=True)
     unfinished.write_text("half")
-    (tmp_path / "results/receipts/count/DR/b/0.json").unlink(missing_ok=True)
 
-    with snakemake(tmp_path, SURVEY, *results) as process:
-        messages = process.communicate()[0]
-    assert process.returncode == 0, messages
+    before = receipts(results)
+    finish(snakemake(*line))
+    assert redone(results, before) == {x.format(id_) for x in STEPS for id_ in "bc"}
     assert not leftover.exists()
-    for id_, path in zip("ab", results, strict=True):
-        assert_same(tmp_path / path, power_spectrum(files[f"mock_{id_}"], files["randoms"], **FINE))
+    for id_ in "abc":
+        expected = power_spectrum(files[f"mock_{id_}"], files["randoms"], **FINE)
+        assert_same(results / f"power/fine/{id_}.h5", expected)
 
 
-@pytest.mark.parametrize("profile", ["slurm", "cluster", "local"])
+@pytest.mark.slow
+def test_a_disk_that_fills_within_a_batch(tmp_path):
+    files = survey(tmp_path, "ac") | write(
+        tmp_path, mock_b=mock(5, 12_000), randoms=randoms(size=9000)
+    )
+    results = tmp_path / "results"
+    line = (tmp_path, SURVEY | {"subsets": 4}, "--until", "measure_batch", "--cores", "1")
+    finish(snakemake(*line[:2], "results/correction/fine.h5"))
+
+    def limit():  # only the large mock's prepared catalogue is beyond it
+        resource.setrlimit(resource.RLIMIT_FSIZE, (400_000, 400_000))
+
+    messages = finish(snakemake(*line, preexec_fn=limit), 1)
+    assert f"failed: mock b: [Errno {errno.EFBIG}]" in messages
+    before = receipts(results)
+    finish(snakemake(*line))
+    assert redone(results, before) == {x.format("b") for x in STEPS}
+    for id_ in "abc":
+        expected = power_spectrum(files[f"mock_{id_}"], files["randoms"], **FINE, subsets=4)
+        assert_same(results / f"power/fine/{id_}.h5", expected)
+
+
+@pytest.mark.slow
+def test_a_summary_the_graph_and_deleting_all_output(tmp_path):
+    survey(tmp_path, ["a", "b", "c", "d", "x y"])
+    config = SURVEY | {"spectra": {"fine": {"r0": 20, "k": [0.2, 1], "ells": [0]}}}
+    finished = run(tmp_path, config)
+    assert finished.returncode == 0, finished.stderr
+    assert len(finished.stderr.splitlines()) < 20
+    assert "Finished 30 jobs in" in finished.stderr
+    log = re.search("messages go to (.+)", finished.stderr)[1]
+    assert "rule measure_batch:" in (tmp_path / log).read_text()
+    assert (tmp_path / "results/covariance/fine/precision.txt").exists()
+    shown = run(tmp_path, config, "--show-log").stderr
+    assert "Building DAG" in shown
+    assert "Nothing to do" in shown
+
+    graph = run(tmp_path, config, "--rulegraph").stdout
+    assert re.fullmatch(r"digraph snakemake_dag \{[^{}]*\}\s*", graph)
+    assert {"prepare", "count_dr", "assemble", "covariance"} <= set(re.findall(r'"(\w+)"', graph))
+
+    assert run(tmp_path, config, "--delete-all-output").returncode == 0
+    left = (x.relative_to(tmp_path / "results") for x in tmp_path.glob("results/**/*.*"))
+    kept = {x.parts[0] for x in left if (tmp_path / "results" / x).is_file()}
+    assert kept <= {"logs", "receipts", "manifest.json", ".lock", ".run"}
+
+
+@pytest.mark.parametrize(
+    ("record", "origin"),
+    [
+        ('{"url": "file:///a/b", "dir_info": {}}', "file:///a/b"),
+        ('{"url": "file:///a", "vcs_info": {"vcs": "git", "commit_id": "c0"}}', "git+file:///a@c0"),
+    ],
+)
+def test_the_conda_environment_holds_this_pairspec(record, origin, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    installed = SimpleNamespace(read_text=lambda name: record)
+    monkeypatch.setattr(environment, "distributions", lambda name: [installed])
+    first = environment.write_environment(in_use=True)
+    assert {"pip": [f"pairspec @ {origin}"]} in yaml.safe_load(first.read_text())["dependencies"]
+    monkeypatch.setattr(environment, "code_version", lambda: "edited")
+    assert environment.write_environment(in_use=True).read_text() != first.read_text()
+    record = None
+    with pytest.raises(InputError, match="needs pairspec's source"):
+        environment.write_environment(in_use=True)
+
+
+@pytest.mark.slow
+def test_a_profile_that_names_a_step_of_a_mock_keeps_that_step(tmp_path):
+    survey(tmp_path, "ab")
+    finished = run(tmp_path, SURVEY, "--dry-run", "--set-resources", "count_dr:mem_mb=1234")
+    assert counts(finished) == {"count_dd": 2, "count_dr": 2, "count_rr": 1}
+    assert finished.stdout.count(" mem_mb=1234") == 2
+    assert "not put in batches, since count_dr is named" in finished.stdout
+
+
+@pytest.mark.parametrize("profile", ["slurm", "allocation", "cluster", "local"])
 def test_init_gives_a_config_and_profile_that_work(command, tmp_path, profile):
     assert command("init", "--profile", profile)[0] == 0
     assert (
@@ -175,6 +274,6 @@ def test_init_gives_a_config_and_profile_that_work(command, tmp_path, profile):
     (tmp_path / "mocks").mkdir()
     np.savetxt("mocks/mock_1.fits", mock(1))
     np.savetxt("randoms.fits", mock(2, 1200))
-    planned = counts(run(tmp_path, config, "--profile", "profile", "--dry-run"))
-    assert planned == {"count_dd": 1, "count_rr": 1}  # DR comes from the mesh
+    planned = jobs(run(tmp_path, config, "--profile", "profile", "--dry-run"))
+    assert [planned[rule] for rule in ("count_rr", "smooth_randoms", "measure_batch")] == [1, 1, 1]
     assert not (tmp_path / "results").exists()

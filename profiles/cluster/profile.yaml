@@ -17,4 +17,4 @@ cluster-generic-cancel-cmd: qdel # site
 # cluster-generic-status-cmd: ./status.sh
 
 default-resources:
-  launcher: "'mpiexec'" # site. For counts with several ranks; "-n RANKS" is added to it
+  launcher: "'mpiexec'" # site. For jobs with several ranks; "-n RANKS" is added to it

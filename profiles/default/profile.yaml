@@ -3,5 +3,4 @@
 scheduler: greedy
 keep-going: true # a bad mock fails alone
 rerun-incomplete: true
-rerun-triggers: [mtime] # changes of settings, code and catalogues are judged by the jobs' receipts
 nolock: true # the workflow takes a lock of its own, which a killed run cannot leave behind

@@ -1,4 +1,4 @@
-# One machine. A count takes ranks × threads of these cores, and any other job one.
+# One machine. A batch or a count takes ranks × threads of these cores, and any other job one.
 cores: all
 
 # To keep the jobs that run at once within some memory, as `pairspec plan` estimates it:
@@ -6,4 +6,4 @@ cores: all
 
 # With an MPI library of your own, name its launcher. "-n RANKS" is added to it.
 # default-resources:
-#   launcher: "'mpirun --bind-to none'"
+#   launcher: "'mpirun'"

@@ -1,5 +1,6 @@
 # Slurm, through Snakemake's own plugin. Start the run on a login node, under tmux or nohup.
 # Each job asks for the time and memory that `pairspec plan` estimates, with a margin.
+# Where a queue gives only whole nodes, use `pairspec init --profile allocation` instead.
 executor: slurm
 jobs: 200 # in the queue at once
 local-cores: 4 # for the short jobs that stay on the login node
@@ -10,7 +11,9 @@ slurm-pass-command-as-script: true # so that the working directory's name passes
 default-resources:
   # slurm_account: "'my_project'"
   # slurm_partition: "'compute'"
-  # The launcher of counts with several ranks; "-n RANKS" is added to it. `srun --mpi=list` shows
+  # qos: "'regular'"
+  # constraint: "'cpu'"
+  # The launcher of jobs with several ranks; "-n RANKS" is added to it. `srun --mpi=list` shows
   # the choices: pmi2 suits MPICH and Intel MPI, pmix Open MPI, and cray_shasta Cray's MPICH.
   launcher: "'srun --mpi=pmi2 --kill-on-bad-exit=1 --cpus-per-task={threads}'"
 
@@ -19,4 +22,4 @@ default-resources:
 
 # To overrule an estimate (minutes, and megabytes on each node):
 # set-resources:
-#   count_dr: {runtime: 120, mem_mb: 8000}
+#   measure_batch: {runtime: 120, mem_mb: 8000}

@@ -1,6 +1,6 @@
 """The small-scale galaxy power spectrum from pair counts (Philcox & Eisenstein 2020).
 
-The names below, and those of `pairspec.mocks`, are the public interface.
+The names below, those of `pairspec.mocks` and `pairspec.workflow.SNAKEFILE` are public.
 """
 
 from importlib import import_module

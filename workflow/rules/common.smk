@@ -1,18 +1,19 @@
 from pairspec.workflow.bridge import Bridge
-from pairspec.workflow.names import MATRICES
 
 if not config:
 
     configfile: workflow.source_path("../../config/demo.yaml")
 
 
-plan = Bridge(workflow, config)
+# The plan knows every job. A rule finds its own by the wildcard `name`, and the job's order holds
+# its files and settings.
+plan = Bridge(workflow, rules, checkpoints, config)
 
-ENVIRONMENT = "../../envs/pairspec.yaml"
-STAGE = "pairspec stage --job {params.job:q} -- {input:q} 2>&1 | tee -- {log:q}"
-MPI_STAGE = (
+RESULTS = ("power/*.h5", "xi/*.h5", "bispectrum/*.h5")
+STAGE = "pairspec stage -- {params.order:q} 2>&1 | tee -- {log:q} >&2"
+LAUNCHED_STAGE = (
     "{params.launcher} pairspec stage --ranks {resources.tasks} --threads {resources.cpus_per_task}"
-    " --job {params.job:q} -- {input:q} 2>&1 | tee -- {log:q}"
+    " -- {params.order:q} 2>&1 | tee -- {log:q} >&2"
 )
 
 
@@ -24,10 +25,6 @@ def shown(path, caption, category, title):
 
 def figure(path, caption, title):
     return shown(f"plots/{path}", caption, "{name}", title)
-
-
-onstart:
-    plan.start()
 
 
 onsuccess:

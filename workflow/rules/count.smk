@@ -1,23 +1,25 @@
 rule count_dd:
     """One spatial chunk, with its halo."""
     input:
-        plan.inputs("count"),
+        catalogs=plan.inputs("count", "prepared/*.h5"),
+        subsets=plan.inputs("count", "subsets/*.h5"),
+        mesh=plan.inputs("count", "mesh/*.h5"),
     output:
-        plan.path("counts/{name}.h5"),
+        counts=plan.path("counts/{name}.h5"),
     log:
         plan.path("logs/count/{name}.log"),
     wildcard_constraints:
         name=r"D\d?D\d?/.+",
     conda:
-        ENVIRONMENT
-    threads: plan.config.ranks * plan.config.threads
+        plan.environment
+    threads: plan.cores("count")
     resources:
         **plan.resources("count"),
     params:
-        job=plan.order("count"),
+        order=plan.order("count"),
         launcher=plan.launcher,
     shell:
-        MPI_STAGE
+        LAUNCHED_STAGE
 
 
 use rule count_dd as count_dr with:
@@ -30,13 +32,24 @@ use rule count_dd as count_rr with:
         name=r"R\d?R\d?/.+",
 
 
-use rule count_dd as count_triples with:
+rule count_triples:
+    """Likewise, for a bispectrum."""
     input:
-        plan.inputs("triples"),
+        catalogs=plan.inputs("triples", "prepared/*.h5"),
+        subsets=plan.inputs("triples", "subsets/*.h5"),
+    output:
+        counts=plan.path("counts/{name}.h5"),
+    log:
+        plan.path("logs/count/{name}.log"),
     wildcard_constraints:
         name=r"(DDD|NNN|RRR)2?/.+",
+    conda:
+        plan.environment
+    threads: plan.cores("triples")
     resources:
         **plan.resources("triples"),
     params:
-        job=plan.order("triples"),
+        order=plan.order("triples"),
         launcher=plan.launcher,
+    shell:
+        LAUNCHED_STAGE

@@ -1,17 +1,22 @@
 rule covariance:
+    """Of the mocks' results, or jointly of several such covariances."""
     input:
-        plan.inputs("covariance"),
+        results=plan.inputs("covariance", *RESULTS),
+        parts=plan.inputs("covariance", "covariance/*/sample.h5"),
     output:
-        plan.paths("covariance/{name}", MATRICES),
+        covariance=plan.path("covariance/{name}/sample.h5"),
+        matrix=plan.path("covariance/{name}/sample.txt"),
+        mean=plan.path("covariance/{name}/mean.txt"),
+        correlation=plan.path("covariance/{name}/correlation.txt"),
     log:
         plan.path("logs/covariance/{name}.log"),
     localrule: True
     conda:
-        ENVIRONMENT
+        plan.environment
     resources:
         **plan.resources("covariance"),
     params:
-        job=plan.order("covariance"),
+        order=plan.order("covariance"),
     shell:
         STAGE
 
@@ -19,55 +24,60 @@ rule covariance:
 rule sample_omega:
     """One part of the theory's integrals, with random numbers of its own."""
     input:
-        plan.inputs("omega"),
+        catalogs=plan.inputs("omega", "prepared/*.h5"),
+        counts=plan.inputs("omega", "counts/*.h5"),
+        xi=plan.user_files("omega"),
     output:
-        plan.path("omega/{name}.h5"),
+        omega=plan.path("omega/{name}.h5"),
     log:
         plan.path("logs/omega/{name}.log"),
     conda:
-        ENVIRONMENT
-    threads: plan.config.ranks * plan.config.threads
+        plan.environment
+    threads: plan.cores("omega")
     resources:
         **plan.resources("omega"),
     params:
-        job=plan.order("omega"),
+        order=plan.order("omega"),
         launcher=plan.launcher,
     shell:
-        MPI_STAGE
+        LAUNCHED_STAGE
 
 
 rule theory_covariance:
     input:
-        plan.inputs("theory"),
+        omega=plan.inputs("theory", "omega/*.h5"),
+        compared=plan.inputs("theory", "covariance/*.h5"),
     output:
-        plan.paths("covariance/{name}", ["theory.h5", "theory.txt"]),
+        covariance=plan.path("covariance/{name}/theory.h5"),
+        matrix=plan.path("covariance/{name}/theory.txt"),
     log:
         plan.path("logs/theory/{name}.log"),
     localrule: True
     conda:
-        ENVIRONMENT
+        plan.environment
     resources:
         **plan.resources("theory"),
     params:
-        job=plan.order("theory"),
+        order=plan.order("theory"),
     shell:
         STAGE
 
 
 rule jackknife:
     input:
-        plan.inputs("jackknife"),
+        catalogs=plan.inputs("jackknife", "prepared/*.h5"),
     output:
-        plan.jackknives(),
+        covariances=plan.jackknives(".h5"),
+        matrices=plan.jackknives(".txt"),
     log:
         plan.path("logs/jackknife.log"),
     conda:
-        ENVIRONMENT
-    threads: plan.config.threads
+        plan.environment
+    threads: plan.cores("jackknife")
     resources:
         **plan.resources("jackknife"),
     params:
-        job=plan.order("jackknife"),
+        order=plan.order("jackknife"),
         launcher=plan.launcher,
     shell:
-        MPI_STAGE
+        LAUNCHED_STAGE

@@ -4,18 +4,18 @@
 rule fit_correction:
     """The survey correction, from RR, once for all mocks."""
     input:
-        plan.inputs("fit"),
+        rr=plan.inputs("fit", "counts/*.h5"),
     output:
-        plan.path("correction/{name}.h5"),
+        correction=plan.path("correction/{name}.h5"),
     log:
         plan.path("logs/fit/{name}.log"),
     localrule: True
     conda:
-        ENVIRONMENT
+        plan.environment
     resources:
         **plan.resources("fit"),
     params:
-        job=plan.order("fit"),
+        order=plan.order("fit"),
     shell:
         STAGE
 
@@ -23,17 +23,19 @@ rule fit_correction:
 rule assemble:
     """Every statistic of one catalogue."""
     input:
-        plan.inputs("assemble"),
+        counts=plan.inputs("assemble", "counts/*.h5"),
+        corrections=plan.inputs("assemble", "correction/*.h5"),
     output:
-        plan.results(),
+        results=plan.results(".h5"),
+        tables=plan.results(".txt"),
     log:
         plan.path("logs/assemble/{name}.log"),
     localrule: True
     conda:
-        ENVIRONMENT
+        plan.environment
     resources:
         **plan.resources("assemble"),
     params:
-        job=plan.order("assemble"),
+        order=plan.order("assemble"),
     shell:
         STAGE

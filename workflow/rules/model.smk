@@ -1,72 +1,80 @@
 rule matter_power:
     input:
-        plan.inputs("matter"),
+        table=plan.user_files("matter"),
     output:
-        plan.path("model/matter_power.txt"),
+        matter=plan.path("model/matter_power.txt"),
     log:
         plan.path("logs/matter/all.log"),
     localrule: True
     conda:
-        ENVIRONMENT
+        plan.environment
     resources:
         **plan.resources("matter"),
     params:
-        job=plan.order("matter"),
+        order=plan.order("matter"),
     shell:
         STAGE
 
 
 rule forecast:
     input:
-        plan.inputs("forecast"),
+        matter=plan.inputs("forecast", "model/matter_power.txt"),
+        survey=plan.inputs("forecast", "power/*.h5"),
     output:
-        plan.paths("model/{name}", ["forecast.h5", "forecast.txt"]),
-        figure("{name}/forecast.png", "forecast", "Model: forecast"),
+        forecast=plan.path("model/{name}/forecast.h5"),
+        table=plan.path("model/{name}/forecast.txt"),
+        plot=figure("{name}/forecast.png", "forecast", "Model: forecast"),
     log:
         plan.path("logs/forecast/{name}.log"),
     localrule: True
     conda:
-        ENVIRONMENT
+        plan.environment
     resources:
         **plan.resources("forecast"),
     params:
-        job=plan.order("forecast"),
+        order=plan.order("forecast"),
     shell:
         STAGE
 
 
 rule fit_parameters:
     input:
-        plan.inputs("fit_parameters"),
+        matter=plan.inputs("fit_parameters", "model/matter_power.txt"),
+        spectrum=plan.inputs("fit_parameters", "power/*.h5"),
+        covariance=plan.inputs("fit_parameters", "covariance/*.h5"),
     output:
-        plan.paths("model/{name}", ["fit.h5", "fit.txt"]),
-        figure("{name}/fit.png", "fit", "Model: fit"),
+        fit=plan.path("model/{name}/fit.h5"),
+        table=plan.path("model/{name}/fit.txt"),
+        plot=figure("{name}/fit.png", "fit", "Model: fit"),
     log:
         plan.path("logs/fit_parameters/{name}.log"),
     localrule: True
     conda:
-        ENVIRONMENT
+        plan.environment
     resources:
         **plan.resources("fit_parameters"),
     params:
-        job=plan.order("fit_parameters"),
+        order=plan.order("fit_parameters"),
     shell:
         STAGE
 
 
 rule export:
     input:
-        plan.inputs("export"),
+        spectrum=plan.inputs("export", "power/*.h5"),
+        covariance=plan.inputs("export", "covariance/*.h5"),
     output:
-        plan.paths("export", ["{name}_data.txt", "{name}_covariance.txt", "{name}_window.txt"]),
+        data=plan.path("export/{name}_data.txt"),
+        covariance=plan.path("export/{name}_covariance.txt"),
+        window=plan.path("export/{name}_window.txt"),
     log:
         plan.path("logs/export/{name}.log"),
     localrule: True
     conda:
-        ENVIRONMENT
+        plan.environment
     resources:
         **plan.resources("export"),
     params:
-        job=plan.order("export"),
+        order=plan.order("export"),
     shell:
         STAGE

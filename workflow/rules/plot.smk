@@ -1,127 +1,134 @@
 rule plot_multipoles:
     input:
-        plan.inputs("plot_multipoles"),
+        results=plan.inputs("plot_multipoles", *RESULTS),
+        covariance=plan.inputs("plot_multipoles", "covariance/*/sample.h5"),
     output:
-        figure("{name}.png", "multipoles", "Multipoles"),
+        plot=figure("{name}.png", "multipoles", "Multipoles"),
     log:
         plan.path("logs/plot_multipoles/{name}.log"),
     wildcard_constraints:
         name="(?!job_times\\.png)[^/]+",
     localrule: True
     conda:
-        ENVIRONMENT
+        plan.environment
     resources:
         **plan.resources("plot_multipoles"),
     params:
-        job=plan.order("plot_multipoles"),
+        order=plan.order("plot_multipoles"),
     shell:
         STAGE
 
 
 rule plot_suite:
     input:
-        plan.inputs("plot_suite"),
+        covariance=plan.inputs("plot_suite", "covariance/*/sample.h5"),
+        data=plan.inputs("plot_suite", *RESULTS),
     output:
-        figure("{name}/correlation.png", "correlation", "Correlation matrix"),
-        figure("{name}/precision.png", "precision", "Precision matrix"),
-        figure("{name}/chi2.png", "chi2", "χ² of each mock"),
+        correlation=figure("{name}/correlation.png", "correlation", "Correlation matrix"),
+        precision=figure("{name}/precision.png", "precision", "Precision matrix"),
+        chi2=figure("{name}/chi2.png", "chi2", "χ² of each mock"),
     log:
         plan.path("logs/plot_suite/{name}.log"),
     localrule: True
     conda:
-        ENVIRONMENT
+        plan.environment
     resources:
         **plan.resources("plot_suite"),
     params:
-        job=plan.order("plot_suite"),
+        order=plan.order("plot_suite"),
     shell:
         STAGE
 
 
 rule plot_correction:
     input:
-        plan.inputs("plot_correction"),
+        spectra=plan.inputs("plot_correction", "power/*.h5"),
     output:
-        figure("{name}/phi.png", "phi", "Survey correction"),
-        figure("{name}/corrected.png", "corrected", "Corrected over uncorrected"),
+        phi=figure("{name}/phi.png", "phi", "Survey correction"),
+        ratio=figure("{name}/corrected.png", "corrected", "Corrected over uncorrected"),
     log:
         plan.path("logs/plot_correction/{name}.log"),
     localrule: True
     conda:
-        ENVIRONMENT
+        plan.environment
     resources:
         **plan.resources("plot_correction"),
     params:
-        job=plan.order("plot_correction"),
+        order=plan.order("plot_correction"),
     shell:
         STAGE
 
 
-use rule plot_correction as plot_triangles with:
+rule plot_triangles:
     input:
-        plan.inputs("plot_triangles"),
+        bispectrum=plan.inputs("plot_triangles", "bispectrum/*.h5"),
     output:
-        figure("{name}/triangles.png", "triangles", "Survey correction"),
+        plot=figure("{name}/triangles.png", "triangles", "Survey correction"),
     log:
         plan.path("logs/plot_triangles/{name}.log"),
+    localrule: True
+    conda:
+        plan.environment
     resources:
         **plan.resources("plot_triangles"),
     params:
-        job=plan.order("plot_triangles"),
+        order=plan.order("plot_triangles"),
+    shell:
+        STAGE
 
 
 rule plot_truncation:
     input:
-        plan.inputs("plot_truncation"),
+        spectra=plan.inputs("plot_truncation", "power/*.h5"),
     output:
-        figure("{name}/truncation.png", "truncation", "R0 against R0"),
+        plot=figure("{name}/truncation.png", "truncation", "R0 against R0"),
     log:
         plan.path("logs/plot_truncation/{name}.log"),
     localrule: True
     conda:
-        ENVIRONMENT
+        plan.environment
     resources:
         **plan.resources("plot_truncation"),
     params:
-        job=plan.order("plot_truncation"),
+        order=plan.order("plot_truncation"),
     shell:
         STAGE
 
 
 rule plot_theory:
     input:
-        plan.inputs("plot_theory"),
+        covariance=plan.inputs("plot_theory", "covariance/*/theory.h5"),
     output:
-        figure("{name}/omega.png", "omega", "Theory: the Ω functions"),
-        figure("{name}/terms.png", "terms", "Theory: the three terms"),
-        figure("{name}/comparison.png", "comparison", "Theory against the samples"),
+        omega=figure("{name}/omega.png", "omega", "Theory: the Ω functions"),
+        terms=figure("{name}/terms.png", "terms", "Theory: the three terms"),
+        comparison=figure("{name}/comparison.png", "comparison", "Theory against the samples"),
     log:
         plan.path("logs/plot_theory/{name}.log"),
     localrule: True
     conda:
-        ENVIRONMENT
+        plan.environment
     resources:
         **plan.resources("plot_theory"),
     params:
-        job=plan.order("plot_theory"),
+        order=plan.order("plot_theory"),
     shell:
         STAGE
 
 
 rule job_times:
     input:
-        plan.inputs("times"),
+        everything=plan.everything,
     output:
-        shown("plots/job_times.png", "times", "The run", "Job times"),
-        shown("warnings.txt", "warnings", "The run", "Warnings"),
+        times=shown("plots/job_times.png", "times", "The run", "Job times"),
+        warnings=shown("warnings.txt", "warnings", "The run", "Warnings"),
     log:
         plan.path("logs/times.log"),
     localrule: True
     conda:
-        ENVIRONMENT
+        plan.environment
     resources:
         **plan.resources("times"),
     params:
-        job=plan.order("times"),
+        order=plan.order("times"),
     shell:
         STAGE

@@ -1,54 +1,65 @@
+checkpoint await_catalogs:
+    """In a module, the user's own rules may make the catalogues. The plan waits for them."""
+    input:
+        catalogs=plan.made_catalogs,
+    output:
+        done=touch(plan.path("receipts/catalogs.done")),
+
+
 rule prepare:
     """Reads a catalogue, sorts it in space, and notes where its pairs lie."""
     input:
-        plan.inputs("prepare"),
+        catalog=plan.user_files("prepare"),
     output:
-        plan.path("prepared/{name}.h5"),
+        prepared=plan.path("prepared/{name}.h5"),
     log:
         plan.path("logs/prepare/{name}.log"),
     conda:
-        ENVIRONMENT
+        plan.environment
     resources:
         **plan.resources("prepare"),
     params:
-        job=plan.order("prepare"),
+        order=plan.order("prepare"),
+        launcher=plan.launcher,
     shell:
-        STAGE
+        LAUNCHED_STAGE
 
 
 rule split_randoms:
     """Disjoint seeded subsets, each sorted in space."""
     input:
-        plan.inputs("split"),
+        randoms=plan.inputs("split", "prepared/*.h5"),
     output:
-        (str if plan.config.keeps_subsets else temp)(plan.path("subsets/{name}.h5")),
+        subsets=(str if plan.config.keeps_subsets else temp)(plan.path("subsets/{name}.h5")),
     log:
         plan.path("logs/split/{name}.log"),
     conda:
-        ENVIRONMENT
+        plan.environment
     resources:
         **plan.resources("split"),
     params:
-        job=plan.order("split"),
+        order=plan.order("split"),
+        launcher=plan.launcher,
     shell:
-        STAGE
+        LAUNCHED_STAGE
 
 
 rule smooth_randoms:
     """The randoms on a mesh, from which each mock takes its DR."""
     input:
-        plan.inputs("smooth"),
+        randoms=plan.inputs("smooth", "prepared/*.h5"),
+        subsets=plan.inputs("smooth", "subsets/*.h5"),
     output:
-        plan.path("mesh/{name}.h5"),
+        mesh=plan.path("mesh/{name}.h5"),
     log:
         plan.path("logs/smooth/{name}.log"),
     conda:
-        ENVIRONMENT
-    threads: plan.config.threads
+        plan.environment
+    threads: plan.cores("smooth")
     resources:
         **plan.resources("smooth"),
     params:
-        job=plan.order("smooth"),
+        order=plan.order("smooth"),
         launcher=plan.launcher,
     shell:
-        MPI_STAGE
+        LAUNCHED_STAGE

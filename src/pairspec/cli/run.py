@@ -9,16 +9,20 @@ import click
 from pairspec.base import log
 
 _PASS_ON = {"ignore_unknown_options": True}
+_show_log = click.option(
+    "--show-log", is_flag=True, help="Show Snakemake's messages in place of the progress line."
+)
 
 
 @click.command()
 @click.argument("folder", type=Path, default=".")
 @click.option(
     "--profile",
-    type=click.Choice(["slurm", "cluster", "local"]),
+    type=click.Choice(["slurm", "allocation", "cluster", "local"]),
     default="slurm",
     show_default=True,
-    help="Where the jobs will run; cluster is any other scheduler.",
+    help="Where the jobs will run. allocation is one Slurm job for the whole suite, and cluster is "
+    "any other scheduler.",
 )
 def init(folder: Path, profile: str) -> None:
     """Write a commented config and profile to start from."""
@@ -27,7 +31,11 @@ def init(folder: Path, profile: str) -> None:
     for path in launch.init(folder, profile):
         log.info("wrote %s", path)
     log.info("Edit them. Then, in that folder:")
-    log.info("  pairspec plan config.yaml\n  pairspec run config.yaml --profile profile")
+    log.info("  pairspec plan config.yaml")
+    if profile == "allocation":
+        log.info("  sbatch profile/suite.sbatch")
+    else:
+        log.info("  pairspec run config.yaml --profile profile")
 
 
 @click.command()
@@ -44,8 +52,9 @@ def plan(config: Path) -> None:
 
 @click.command(context_settings=_PASS_ON)
 @click.argument("config", type=Path)
+@_show_log
 @click.argument("snakemake_options", nargs=-1, type=click.UNPROCESSED)
-def run(config: Path, snakemake_options: Sequence[str]) -> None:
+def run(config: Path, show_log: bool, snakemake_options: Sequence[str]) -> None:
     """Run the workflow that a YAML config describes.
 
     Further options, such as --cores 8 or --dry-run, go to Snakemake.
@@ -54,7 +63,7 @@ def run(config: Path, snakemake_options: Sequence[str]) -> None:
         raise click.UsageError("give the config first, and Snakemake's options after it")
     from pairspec.workflow import launch
 
-    sys.exit(launch.run(config, snakemake_options))
+    sys.exit(launch.run(config, snakemake_options, show_log))
 
 
 @click.command(context_settings=_PASS_ON)
@@ -64,10 +73,11 @@ def run(config: Path, snakemake_options: Sequence[str]) -> None:
     type=click.IntRange(1),
     help="Run the paper's analysis on so many mocks in ./mocks.",
 )
+@_show_log
 @click.argument("snakemake_options", nargs=-1, type=click.UNPROCESSED)
-def demo(paper: int | None, snakemake_options: Sequence[str]) -> None:
-    """Make a few mocks in ./demo and run the workflow on them."""
+def demo(paper: int | None, show_log: bool, snakemake_options: Sequence[str]) -> None:
+    """Make small mocks in ./demo and run the workflow on them."""
     from pairspec.workflow import demos, launch
 
     config = demos.make_paper(paper) if paper else demos.make_demo()
-    sys.exit(launch.run(config, snakemake_options))
+    sys.exit(launch.run(config, snakemake_options, show_log))

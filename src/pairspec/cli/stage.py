@@ -2,21 +2,21 @@
 
 import os
 import sys
+from pathlib import Path
 
 import click
 
 
 @click.command(hidden=True)
-@click.option("--job", "order", required=True, help="JSON, from the rule's params.")
 @click.option("--ranks", default=1, help="The size that the MPI world must have.")
 @click.option("--threads", default=1)
-@click.argument("inputs", nargs=-1)
-def stage(order: str, ranks: int, threads: int, inputs: list[str]) -> None:
-    """Run one job of the workflow on its inputs."""
-    from pairspec.workflow.runner import run_job
+@click.argument("order", type=Path)
+def stage(order: Path, ranks: int, threads: int) -> None:
+    """Carry out one order of the workflow: a job, or a batch of mocks."""
+    from pairspec.workflow.workers import run_order
 
-    run_job(order, inputs, ranks, threads)
-    if ranks == 1:  # there are thousands of short jobs, so Python's own tidying up counts
+    run_order(order, ranks, threads)
+    if ranks == threads == 1:  # there may be thousands of short jobs, so Python's tidying up counts
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(0)

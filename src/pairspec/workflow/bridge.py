@@ -1,165 +1,287 @@
-"""All that the rules ask of Python. They hold no logic of their own."""
+"""All that the rules ask of Python. They hold no logic of their own.
 
-import fcntl
-import inspect
-import math
+Receipts, and not time stamps, say which jobs are due. So a run shows Snakemake only the work that
+is left: an input that is done already is not listed. For --rulegraph, --delete-all-output and the
+like, it sees every job and every file, and no batches.
+"""
+
 import os
 import sys
-import sysconfig
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from difflib import get_close_matches
+from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeAlias
 
+from snakemake.io import ancient
 from snakemake.logging import logger
 from snakemake_interface_common.exceptions import WorkflowError
 
 from pairspec.base import InputError
-from pairspec.workflow import cost, summary
+from pairspec.workflow import environment, folder, monitor, placement, report, summary
 from pairspec.workflow.config import Config, parse_config
-from pairspec.workflow.jobs import Job
-from pairspec.workflow.manifest import Manifest
-from pairspec.workflow.names import link_root, visible_root
+from pairspec.workflow.invocation import BATCH_RULE, Invocation
+from pairspec.workflow.jobs import ON_CLUSTER, THREADED, UNDER_MPI, Job, Needs
+from pairspec.workflow.manifest import FILE, Manifest, user_files
+from pairspec.workflow.names import is_plain, link_root, visible_root
 from pairspec.workflow.plan import Plan
+from pairspec.workflow.schedule import BATCH, FOLDER, Schedule, done_path, order_path, read_needs
+from pairspec.workflow.suite import find_samples
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-_UNDER_MPI = ("count", "triples", "omega")
-_UNSET = "default"  # of the resource `mpi`, whose mere presence tells Slurm's plugin of MPI
+Files: TypeAlias = Callable[[Any], list[str]]  # of a rule's wildcards
 
 
 class Bridge:
     """Most methods take a stage, and return a function of a rule's wildcards."""
 
-    def __init__(self, workflow: Any, config: Mapping[str, Any]) -> None:
-        self._workflow = workflow
-        self._saved = None
+    def __init__(
+        self, workflow: Any, rules: Any, checkpoints: Any, config: Mapping[str, Any]
+    ) -> None:
+        self._asked, self._checkpoints = Invocation(workflow, rules), checkpoints
         with _as_workflow_errors():
-            if not workflow.is_main_process:
-                output = os.path.expanduser(config.get("output", "results"))  # noqa: PTH111
-                self._saved = Manifest.load(Path(output))
-            self.config: Config = self._saved.config if self._saved else parse_config(config)
+            self.config = self._config(config)
+            self.environment = str(environment.write_environment(self._asked.uses_conda))
         self._root = visible_root(self.config.output)
+        if self._asked.moves(self.path(FILE)):
+            raise WorkflowError("pairspec's module takes no prefix: use the config key output")
+        self.caption = report.caption()
         link_root(self.config.output)
-        expose_commands()
+        placement.expose_commands()
 
-    @cached_property
-    def plan(self) -> Plan:
-        with _as_workflow_errors():
-            return Plan(self._saved or Manifest.resolve(self.config))
+    def _config(self, values: Mapping[str, Any]) -> Config:
+        if self._asked.is_cluster_job:
+            root = Path(os.path.expanduser(values.get("output", "results")))  # noqa: PTH111
+            if (root / FILE).exists():  # it does not, if a rule of the user's comes first
+                return Manifest.load(root).config
+        if self._asked.is_module:  # the config may hold the keys of the user's own rules
+            ours = Config.model_fields
+            for key in values.keys() - ours.keys():
+                for near in get_close_matches(str(key), ours, 1, cutoff=0.8):
+                    logger.warning(f"pairspec ignores the config key {key}: did you mean {near}?")
+            values = {key: value for key, value in values.items() if key in ours}
+        return parse_config(values)
+
+    # Outputs
 
     def path(self, relative: str) -> str:
         return f"{self._root}/{relative}"
 
-    def paths(self, folder: str, files: Sequence[str]) -> list[str]:
-        return [self.path(f"{folder}/{file}") for file in files]
+    def results(self, suffix: str) -> list[str]:
+        """One file for each statistic of a sample."""
+        statistics = self.config.statistics.items()
+        return [self.path(f"{x.folder}/{name}/{{name}}{suffix}") for name, x in statistics]
 
-    def results(self) -> list[str]:
-        """The outputs of one sample, as Plan lists them."""
-        folders = (f"{each.folder}/{name}" for name, each in self.config.statistics.items())
-        return [path for x in folders for path in self.paths(x, ["{name}.h5", "{name}.txt"])]
+    def jackknives(self, suffix: str) -> list[str]:
+        names = self.config.two_point_groups
+        return [self.path(f"covariance/{name}/jackknife{suffix}") for name in names]
 
-    def jackknives(self) -> list[str]:
-        files = ["jackknife.h5", "jackknife.txt"]
-        return [
-            path
-            for name in self.config.two_point_groups
-            for path in self.paths(f"covariance/{name}", files)
-        ]
+    # Inputs
 
     def targets(self, wildcards: Any) -> list[str]:
-        return self.plan.targets()
+        if self._asked.runs:
+            return [self.path("warnings.txt")]  # of the last job
+        plan = self._schedule.plan
+        outputs = ((job, path) for job in plan.final for path in job.outputs)
+        return self._listed(outputs) + [x for x in self._by_products if Path(x).exists()]
 
-    def inputs(self, stage: str) -> Callable[[Any], list[str]]:
+    def everything(self, wildcards: Any) -> list[str]:
+        """The inputs of the last job: an output of each job for which no other waits."""
+        if not (last := self._work("times", wildcards)):
+            return []
+        jobs = self._schedule.due if self._asked.runs else self._schedule.plan.jobs.values()
+        used = {source for job in jobs if job not in last for source, _ in job.sources}
+        return self._listed((x, x.outputs[0]) for x in jobs if x not in used and x not in last)
+
+    def made_catalogs(self, wildcards: Any = None) -> list[str]:
+        return self._made_catalogs
+
+    def user_files(self, stage: str) -> Files:
+        """Their content is in the lineage, so their time stamps do not count."""
+
         def of(wildcards: Any) -> list[str]:
-            job = self._job(stage, wildcards)
-            # Snakemake makes what is missing. What is there but out of date, it must be told.
-            stale = (
-                not self._saved and any(map(os.path.exists, job.outputs)) and not job.is_current()
-            )
-            if stale and self._workflow.dag is not None:
-                self._workflow.dag.forcefiles.update(job.outputs)
-            return job.inputs
+            jobs = self._work(stage, wildcards)
+            paths = (path for job in jobs for path in job.user_files)
+            # A missing mock must fail alone, so Snakemake is not told of it.
+            return [ancient(x) for x in paths if is_plain(x) and Path(x).exists()]
 
-        return _signed(of)
+        return of
+
+    def inputs(self, stage: str, *patterns: str) -> Files:
+        """Those inputs of a job that match a pattern, within the output folder."""
+
+        def of(wildcards: Any) -> list[str]:
+            if self._asked.is_cluster_job:
+                return []
+            if stage == "assemble" and self._batched:
+                return self._declined()
+            jobs = dict.fromkeys(self._work(stage, wildcards))
+            sources = {x: None for job in jobs for x in job.sources if x[0] not in jobs}
+            start = len(self._root) + 1
+            return self._listed(
+                (job, path)
+                for job, path in sources
+                if any(fnmatchcase(path[start:], pattern) for pattern in patterns)
+            )
+
+        return of
+
+    def batch_of_mock(self, wildcards: Any) -> list[str]:
+        if not self._batched:
+            return self._declined()
+        job = self._job("assemble", wildcards)
+        self._judge(job, job.outputs)
+        return self._listed([(job, job.outputs[0])])
+
+    def maker_of_by_product(self, wildcards: Any) -> list[str]:
+        if self._asked.is_cluster_job:
+            return []
+        path = self.path(wildcards.file)
+        if (job := self._by_products.get(path)) is None:
+            raise WorkflowError(f"no job of this config writes {path}")
+        self._judge(job, [path])
+        return self._listed([(job, job.outputs[0])])
+
+    # The rest of a rule
 
     def order(self, stage: str) -> Callable[[Any], str]:
-        return _signed(lambda wildcards: self._job(stage, wildcards).order())
+        return lambda wildcards: order_path(self._root, stage, wildcards.get("name", "all"))
+
+    def cores(self, stage: str) -> Callable[[Any], int]:
+        return lambda wildcards: (needs := self._needs(stage, wildcards)).ranks * needs.threads
 
     def resources(self, stage: str) -> dict[str, Any]:
-        """The estimate of `pairspec plan`, with a margin that doubles at each new attempt."""
-        ranks = self.config.ranks if stage in _UNDER_MPI else 1
-        threads = self.config.threads if stage in (*_UNDER_MPI, "smooth", "jackknife") else 1
+        def needs(wildcards: Any) -> Needs:
+            return self._needs(stage, wildcards)
 
         def mem_mb(wildcards: Any, attempt: int) -> int:
-            return math.ceil(0.75 * 2.0**attempt * self._job(stage, wildcards).cost.memory / 1e6)
+            submitted = self._asked.submits and stage in (*ON_CLUSTER, BATCH)
+            return placement.megabytes(needs(wildcards), attempt, submitted)
 
-        def runtime(wildcards: Any, attempt: int) -> int:
-            minutes = self._job(stage, wildcards).cost.seconds / 60 / ranks / threads
-            return math.ceil(2.0 ** (attempt - 1) * (5 + cost.MARGIN * minutes))
+        def mpi(wildcards: Any) -> str | None:
+            """Slurm's plugin refuses this resource on a single task."""
+            return placement.DEFAULT_MPI if needs(wildcards).ranks > 1 else None
 
-        resources: dict[str, Any] = {"mem_mb": _signed(mem_mb), "runtime": _signed(runtime)}
-        resources |= {"tasks": ranks, "cpus_per_task": threads}
-        return resources | ({"mpi": _UNSET} if ranks > 1 else {})  # refused on a single task
+        resources = {
+            "mem_mb": mem_mb,
+            "runtime": lambda wildcards, attempt: placement.minutes(needs(wildcards), attempt),
+            "tasks": 1,
+            "cpus_per_task": self.config.threads if stage in (*THREADED, BATCH) else 1,
+        }
+        if self.config.ranks > 1 and stage in (*UNDER_MPI, BATCH):
+            resources |= {"tasks": lambda wildcards: needs(wildcards).ranks, "mpi": mpi}
+        return resources
 
-    @staticmethod
-    def launcher(wildcards: Any, resources: Any) -> str:
-        if resources.tasks == 1:
-            return ""
-        command = resources.get("mpi", _UNSET)
-        if command == _UNSET:
-            command = resources.get("launcher") or _local_launcher()
-        return f"{command} -n {resources.tasks}".replace("{threads}", str(resources.cpus_per_task))
-
-    def start(self) -> None:
-        """Claims the output folder, clears what killed jobs left in it, and saves the manifest."""
-        root = Path(self.config.output)
-        root.mkdir(parents=True, exist_ok=True)
-        # Unlike Snakemake's lock, this one ends with its process, however that ends.
-        self._lock = (root / ".lock").open("w")
-        with suppress(OSError):  # some file systems have no locks
-            try:
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise WorkflowError(f"another run is writing to {root}") from None
-        for partial in root.rglob("." + "[0-9a-f]" * 32 + ".partial*"):
-            partial.unlink(missing_ok=True)
-        self.plan.manifest.save()
-        _drop_rate_limit(self._workflow.scheduler)
-        if moved := self.plan.retire():
-            logger.warning(
-                f"{len(moved)} results that are no longer wanted went to {root}/retired."
-            )
-        for line in summary.kept_tables(self.plan):
-            logger.warning(line)
+    def launcher(self, wildcards: Any, resources: Any) -> str:
+        return placement.launch_command(resources, self._asked.submits, self._asked.uses_conda)
 
     def finish(self) -> None:
         """Repeats the jobs' warnings and errors, which have long scrolled past."""
-        jobs = self.plan.jobs.values()
-        for line in (*summary.warnings_of(jobs), *summary.errors_of(jobs)):
-            print(line, file=sys.stderr)
+        if self._unwatched and "_schedule" in vars(self):
+            for line in summary.remarks(self._schedule.plan):
+                print(line, file=sys.stderr)
+
+    # The run
+
+    _unwatched = True  # by `pairspec run`, which has a summary of its own
+
+    @cached_property
+    def _schedule(self) -> Schedule:
+        """In a real run, this also claims the output folder and writes the orders."""
+        if self._made_catalogs:  # nothing can be planned before they exist
+            self._checkpoints.await_catalogs.get()
+        asked, notes = self._asked, []
+        with _as_workflow_errors():
+            if asked.writes:
+                self._lock = folder.claim(Path(self.config.output))
+            plan = Plan(Manifest.resolve(self.config))
+        due = plan.pending(asked.wanted(plan), asked.forced(plan))
+        schedule = Schedule(plan, due, self._batched, asked.cores)
+        if asked.runs and self.config.has_batches and not self._batched:
+            notes.append(
+                f"The mocks are not put in batches, since {asked.against_batches(self._root)} is "
+                f"named on the command line or in the profile. The rule of a batch is {BATCH_RULE}."
+            )
+        if asked.writes:
+            notes += folder.settle(plan)
+            schedule.save(asked.latency)
+            asked.drop_rate_limit()
+            self._unwatched = not monitor.announce(schedule, notes)
+        for note in notes if self._unwatched else ():
+            logger.warning(note)
+        return schedule
+
+    @cached_property
+    def _batched(self) -> bool:
+        asked = self._asked
+        if asked.is_cluster_job or not (asked.runs and self.config.has_batches):
+            return False
+        return not asked.against_batches(self._root)
+
+    @cached_property
+    def _made_catalogs(self) -> list[str]:
+        if not self._asked.is_module or self._asked.is_cluster_job:
+            return []
+        with _as_workflow_errors():
+            paths = user_files(self.config, find_samples(self.config.catalogs))
+        return self._asked.made_by_rules(paths)
+
+    @cached_property
+    def _by_products(self) -> dict[str, Job]:
+        return {self.path(file): job for file, job in self._schedule.plan.by_products().items()}
 
     def _job(self, stage: str, wildcards: Any) -> Job:
         name = wildcards.get("name", "all")
-        if (job := self.plan.jobs.get((stage, name))) is None:
+        if (job := self._schedule.plan.jobs.get((stage, name))) is None:
             raise WorkflowError(f"this config has no job {stage} {name}")
         return job
 
+    def _work(self, stage: str, wildcards: Any) -> Sequence[Job]:
+        """The jobs whose inputs Snakemake must see, for one job of its own."""
+        if self._asked.is_cluster_job:  # the run has waited for them already
+            return []
+        if stage == BATCH:
+            return self._schedule.batches[wildcards.name].jobs
+        job = self._job(stage, wildcards)
+        if job in self._schedule.batch_of:
+            raise WorkflowError(
+                f"{job.outputs[0]} is made within a batch, so no rule can ask for it: ask for the "
+                "mock's results, or set batch_minutes: 0"
+            )
+        self._judge(job, job.outputs)
+        return [job] if job in self._schedule.due or not self._asked.runs else []
 
-def _drop_rate_limit(scheduler: Any) -> None:
-    """Under a limit each finished job leaves a timer that wakes the scheduler every second for
-    good, so that a large run spends a core on them. Snakemake's default limit is never reached.
-    """
-    limit = scheduler.job_rate_limiter
-    if limit and (limit.max_jobs, limit.timespan) == (100, 1):
-        scheduler.job_rate_limiter = None
+    def _needs(self, stage: str, wildcards: Any) -> Needs:
+        if self._asked.is_cluster_job:
+            return read_needs(self._root, stage, wildcards.get("name", "all"))
+        if stage == BATCH:
+            return self._schedule.batches[wildcards.name].needs
+        return self._schedule.needs(self._job(stage, wildcards))
 
+    def _listed(self, sources: Iterable[tuple[Job, str]]) -> list[str]:
+        """The files for which Snakemake must wait. A batch stands for all that it makes."""
+        schedule, paths = self._schedule, []
+        for job, path in sources:
+            if batch := schedule.batch_of.get(job):
+                paths.append(done_path(self._root, batch.name))
+            elif job in schedule.due:
+                paths.append(path)
+            elif not (self._asked.runs or (self.caption and job in schedule.plan.owners)):
+                paths.append(ancient(path))  # our report shows no single mock, and is quicker so
+        return list(dict.fromkeys(paths))
 
-def _signed(function: Function) -> Function:
-    """Snakemake inspects a function anew at each call, which slows a large dry run."""
-    vars(function)["__signature__"] = inspect.signature(function)
-    return function
+    def _judge(self, job: Job, paths: Sequence[str]) -> None:
+        """Snakemake makes what is missing. Whether a file that exists is old, it must be told."""
+        if job not in self._schedule.due:
+            if self._asked.runs:
+                self._asked.forget(paths)
+        elif any(map(os.path.exists, paths)):
+            self._asked.force(paths)
+
+    def _declined(self) -> list[str]:
+        """An input that no rule makes. Snakemake then takes the other rule with these outputs."""
+        return [self.path(f"{FOLDER}/left_to_another_rule")]
 
 
 @contextmanager
@@ -168,18 +290,3 @@ def _as_workflow_errors() -> Iterator[None]:
         yield
     except InputError as error:
         raise WorkflowError(str(error)) from None
-
-
-def expose_commands() -> None:
-    """Lets jobs find this installation's commands, though its environment was never activated."""
-    own, path = sysconfig.get_path("scripts"), os.environ.get("PATH", os.defpath)
-    # A system Python's folder goes last, or its mpiexec would hide that of a loaded module.
-    os.environ["PATH"] = os.pathsep.join(
-        [own, path] if sys.prefix != sys.base_prefix else [path, own]
-    )
-
-
-def _local_launcher() -> str:
-    """Of the MPI extra's two launchers, gforker is the one that opens no network port."""
-    gforker = Path(sysconfig.get_path("scripts"), "mpiexec.gforker")
-    return gforker.name if gforker.exists() else "mpiexec"

@@ -40,6 +40,14 @@ def _as_list(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
+def _as_ids(ids: Any) -> Any:
+    if type(ids) is int:
+        return [str(number) for number in range(ids)]
+    if isinstance(ids, list) and not all(isinstance(id_, str) for id_ in ids):
+        raise InputError("put each id in quotes, since YAML reads 010 as 8; or give their number")
+    return ids
+
+
 def _as_rows(bins: Any, info: ValidationInfo) -> Any:
     if isinstance(bins, int | float):  # YAML reads 1:10:1 as a number in base 60
         raise InputError(f'put the bins in quotes, as in "0.05:1:0.05"; these were read as {bins}')
@@ -48,6 +56,7 @@ def _as_rows(bins: Any, info: ValidationInfo) -> Any:
 
 Name = Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.+-]*$")]
 Text = Annotated[str, StringConstraints(min_length=1)]
+Id = Annotated[str, StringConstraints(pattern=r"^[^/]+$")]
 File = Annotated[Text, AfterValidator(os.path.expanduser)]
 Files = Annotated[list[File], BeforeValidator(_as_list)]
 Bins = Annotated[list[list[float]], BeforeValidator(_as_rows)]
@@ -82,6 +91,7 @@ class Reading(Section):
 class Catalogs(Reading):
     data: File | None = None
     mocks: File | None = None
+    ids: Annotated[list[Id], BeforeValidator(_as_ids), Field(min_length=1)] | None = None
     data2: File | None = None
     mocks2: File | None = None
     box: Annotated[Box, BeforeValidator(as_box)] | None = None
@@ -127,6 +137,10 @@ class Catalogs(Reading):
             )
         if not self.box and (self.rsd is not None or observed.rsd is not None):
             raise InputError("rsd is for periodic boxes")
+        if self.ids and "{id}" not in (self.mocks or ""):
+            raise InputError("ids needs mocks with {id}, as in mocks/mock_{id}.fits")
+        if self.ids and len(set(self.ids)) < len(self.ids):
+            raise InputError("ids: an id is given twice")
         if self.mocks2 and "{id}" not in self.mocks2:
             raise InputError("mocks2 needs {id}, as in mocks/elg_{id}.fits")
         own = [self.data, self.data2, *observed.randoms, *observed.randoms2] if self.data else []
@@ -253,6 +267,7 @@ class Config(Section):
     chunks: Annotated[int, Field(ge=1, le=1000)] = 1
     ranks: PositiveInt = 1
     threads: PositiveInt = 1
+    batch_minutes: Annotated[float, Field(ge=0)] = 15
 
     @property
     def statistics(self) -> dict[str, Statistic]:
@@ -272,6 +287,11 @@ class Config(Section):
     def keeps_subsets(self) -> bool:
         """Whether each mock needs them, and not only RR."""
         return self.graded or bool(self.bispectra)
+
+    @property
+    def has_batches(self) -> bool:
+        """A mock that is cut into chunks is too large for a batch."""
+        return self.batch_minutes > 0 and self.chunks == 1
 
     @property
     def estimators(self) -> dict[str, Estimator[Any]]:

@@ -22,10 +22,13 @@ _IDLE_SECONDS = 1e-7  # for a point without neighbours
 _SUMS_PER_PAIR = 70  # a triple count does so many multiply-adds while a pair count does one pair
 _PAINT_SECONDS = 3e-8  # for a point
 _TRANSFORM_SECONDS = 1e-8  # for a cell, with the products before and after
-_START_SECONDS = 0.4
-_PROCESS_BYTES = 150e6
 _TREE_BYTES = 42  # for each point
 
+START_SECONDS = 0.4  # of one process
+PROCESS_BYTES = 150e6
+# Snakemake starts itself up to twice within each job that it submits.
+SNAKEMAKE_SECONDS = 10
+SNAKEMAKE_BYTES = 300e6
 MARGIN = 4  # of a request over the estimate of time: nodes differ, and so do mocks
 
 
@@ -89,13 +92,11 @@ def _census(
 
 
 def preparing(points: float) -> Cost:
-    return Cost(_START_SECONDS + 1.5e-6 * points, _PROCESS_BYTES + 130 * points, 50 * points)
+    return Cost(START_SECONDS + 1.5e-6 * points, PROCESS_BYTES + 130 * points, 50 * points)
 
 
 def splitting(points: float) -> Cost:
-    return Cost(
-        _START_SECONDS + 0.4e-6 * points, _PROCESS_BYTES + 110 * points, _TREE_BYTES * points
-    )
+    return Cost(START_SECONDS + 0.4e-6 * points, PROCESS_BYTES + 110 * points, _TREE_BYTES * points)
 
 
 def counting(
@@ -128,9 +129,18 @@ def counting(
         pairs = work = pairs * share_counted(tiers_of(subsets))
     seconds = work * (1 + layout.orders / 8) / 2 / expected_rate() + _IDLE_SECONDS * points
     mapped = _TREE_BYTES * points * min(1, 3 / chunks)  # a halo may be twice its chunk
-    memory = ranks * (_PROCESS_BYTES + 20 * _table_bytes(layout)) + mapped
+    each = PROCESS_BYTES + 20 * _table_bytes(layout)
     disk = _table_bytes(layout) * (1.5 if term == "RR" else 1)
-    return Cost(ranks * _START_SECONDS + seconds / chunks, memory, disk, pairs / chunks)
+    return _on_ranks(Cost(seconds / chunks, each, disk, pairs / chunks, mapped), ranks)
+
+
+def _on_ranks(count: Cost, ranks: int) -> Cost:
+    """`count` has the memory of one rank without the mapped files, and no time to start."""
+    return count._replace(
+        seconds=ranks * START_SECONDS + count.seconds,
+        memory=ranks * count.memory + count.mapped,
+        further_ranks=(ranks - 1) * count.memory,
+    )
 
 
 def smoothing(tracers: Sequence[Census], layout: Layout) -> Cost:
@@ -138,8 +148,8 @@ def smoothing(tracers: Sequence[Census], layout: Layout) -> Cost:
     cells, points = max(x["cells"] for x in tracers), sum(x["randoms"] for x in tracers)
     transforms = len(tracers) * sum(2 * ell + 1 for ell in degrees_for(layout))
     seconds = 2 * _PAINT_SECONDS * points + _TRANSFORM_SECONDS * cells * transforms
-    memory = _PROCESS_BYTES + memory_needed(cells, layout, len(tracers)) + 2 * _TREE_BYTES * points
-    return Cost(2 * _START_SECONDS + seconds, memory, stored_bytes(cells, layout, len(tracers)))
+    memory = PROCESS_BYTES + memory_needed(cells, layout, len(tracers)) + 2 * _TREE_BYTES * points
+    return Cost(2 * START_SECONDS + seconds, memory, stored_bytes(cells, layout, len(tracers)))
 
 
 def with_mesh(counting: Cost, ends: tuple[Census, Census], layout: Layout) -> Cost:
@@ -149,7 +159,7 @@ def with_mesh(counting: Cost, ends: tuple[Census, Census], layout: Layout) -> Co
     seconds = _PAINT_SECONDS * points + 3 * _TRANSFORM_SECONDS * cells * len(tracers)
     memory = stored_bytes(cells, layout, len(tracers)) + 16 * cells
     return counting._replace(
-        seconds=counting.seconds + _START_SECONDS + seconds,
+        seconds=counting.seconds + START_SECONDS + seconds,
         memory=counting.memory + memory,
         disk=counting.disk + 2 * len(tracers) * _table_bytes(layout),
     )
@@ -175,10 +185,8 @@ def counting_triples(
     sums = layout.radial * (layout.orders**2 + 16)
     seconds = centres * (neighbours + layout.radial) * sums / _SUMS_PER_PAIR / expected_rate()
     mapped = _TREE_BYTES * (census["data"] + census["randoms"]) * min(1, 3 / chunks)
-    memory, disk = 2 * ranks * _PROCESS_BYTES + mapped, 8 * layout.orders * layout.radial**2
-    return Cost(
-        ranks * _START_SECONDS + seconds / chunks, memory, disk, centres * neighbours / chunks
-    )
+    disk, pairs = 8 * layout.orders * layout.radial**2, centres * neighbours / chunks
+    return _on_ranks(Cost(seconds / chunks, 2 * PROCESS_BYTES, disk, pairs, mapped), ranks)
 
 
 def sampling(
@@ -198,15 +206,15 @@ def sampling(
     )
     two_point = 9 * pairs * census["data"] * census["neighbours"] / expected_rate()
     matrices = 8.0 * functions**2 * cycles
-    memory = ranks * (3 * _PROCESS_BYTES + 120 * matrices) + _TREE_BYTES * census["randoms"]
+    memory = ranks * (3 * PROCESS_BYTES + 120 * matrices) + _TREE_BYTES * census["randoms"]
     return Cost(ranks * (5 + two_point * bool(census["randoms"])) + seconds, memory, 9 * matrices)
 
 
 def assembling(tables: int, results: int, layout: Layout) -> Cost:
     """Any job that reads stored tables, and makes so many results that hold them."""
     size = _table_bytes(layout)
-    memory = 2 * _PROCESS_BYTES + 200 * size
-    return Cost(2 * _START_SECONDS + 0.01 * tables + 0.1 * results, memory, 4 * size * results)
+    memory = 2 * PROCESS_BYTES + 200 * size
+    return Cost(2 * START_SECONDS + 0.01 * tables + 0.1 * results, memory, 4 * size * results)
 
 
 def _table_bytes(layout: Layout) -> float:

@@ -1,5 +1,6 @@
 """Catalogues for the configs that come with the package. Each function returns its config."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -12,24 +13,26 @@ from pairspec.catalog.cosmology import spherical
 from pairspec.counting import Engine
 from pairspec.files import atomic, write_catalog
 from pairspec.mocks import BOSS_PATCH, Lognormal
+from pairspec.progress import progress_display
 from pairspec.theory import MatterPower
+from pairspec.workflow import SHARE
 from pairspec.workflow.config import read_config
-from pairspec.workflow.launch import SHARE
 
-DEMO_MOCKS = 6
+DEMO_MOCKS = 40
 _MARK = "GENERATED"
 
 
 def make_demo() -> Path:
     catalogs = read_config(config := SHARE / "config" / "demo.yaml").catalogs
     assert catalogs.mocks is not None
-    cone = replace(BOSS_PATCH, holes=60)
-    paths = [catalogs.mocks.format(id=seed) for seed in range(DEMO_MOCKS)]
-    for seed, path in enumerate([*paths, *catalogs.randoms]):
-        if not Path(path).exists():
-            log.info("making %s", path)
-            catalog = Lognormal().sample(cone, seed) if seed < DEMO_MOCKS else cone.randoms(10)
-            write_catalog(catalog, path, cone.cosmology)
+    cone = replace(BOSS_PATCH, ra=(174, 186), dec=(-6, 6), holes=15)
+    paths = [catalogs.mocks.format(id=seed) for seed in range(DEMO_MOCKS)] + catalogs.randoms
+
+    def make(seed: int, path: str) -> None:
+        catalog = Lognormal().sample(cone, seed) if seed < DEMO_MOCKS else cone.randoms(30)
+        write_catalog(catalog, path, cone.cosmology)
+
+    _make_missing(paths, make)
     return config
 
 
@@ -46,15 +49,23 @@ def make_paper(mocks: int) -> Path:
     values = f"b = {model.bias:g}, beta = {model.beta:g} and sigma_fog = {model.sigma_fog:g}"
     (folder / _MARK).write_text(f"Not the QPM mocks, but lognormal ones, with {values}.\n")
 
-    def make(seed: int) -> None:
-        if not (path := Path(pattern.format(id=seed) if seed < mocks else randoms)).exists():
-            log.info("making %s", path)
-            catalog = model.sample(BOSS_PATCH, seed) if seed < mocks else BOSS_PATCH.randoms(50)
-            _write_qpm(catalog, path, veto=seed < mocks)
+    def make(seed: int, path: str) -> None:
+        catalog = model.sample(BOSS_PATCH, seed) if seed < mocks else BOSS_PATCH.randoms(50)
+        _write_qpm(catalog, Path(path), veto=seed < mocks)
 
-    with ThreadPoolExecutor(min(Engine().thread_count, 8)) as pool:
-        list(pool.map(make, range(mocks + 1)))
+    _make_missing([*(pattern.format(id=seed) for seed in range(mocks)), randoms], make)
     return config
+
+
+def _make_missing(paths: list[str], make: Callable[[int, str], None]) -> None:
+    """A catalogue's place in the list is its seed."""
+    if not (missing := [(seed, x) for seed, x in enumerate(paths) if not Path(x).exists()]):
+        return
+    log.info("making %d catalogues in %s", len(missing), Path(paths[0]).parent)
+    with ThreadPoolExecutor(min(Engine().thread_count, 8)) as pool, progress_display(True) as show:
+        for done, _ in enumerate(pool.map(lambda each: make(*each), missing), 1):
+            if show:
+                show("making catalogues", done / len(missing))
 
 
 def _write_qpm(catalog: Catalog, path: Path, veto: bool) -> None:

@@ -14,12 +14,41 @@ from typing import Any, NamedTuple
 
 from pairspec.files import PathLike, atomic
 
+UNDER_MPI = ("count", "triples", "omega")  # the stages that use all ranks
+THREADED = (*UNDER_MPI, "smooth", "jackknife")
+ON_CLUSTER = (*THREADED, "prepare", "split")  # the others are too short for a queue
+
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+# The stages whose rule has another name. For a count it depends on the term.
+_RULES = {
+    "split": "split_randoms",
+    "smooth": "smooth_randoms",
+    "triples": "count_triples",
+    "fit": "fit_correction",
+    "omega": "sample_omega",
+    "theory": "theory_covariance",
+    "matter": "matter_power",
+    "times": "job_times",
+}
+
 
 class Cost(NamedTuple):
     seconds: float  # on one core
     memory: float  # bytes, in all ranks together
     disk: float
     pairs: float = 0
+    mapped: float = 0  # the part of the memory that the processes of a node share
+    further_ranks: float = 0  # the part of the memory that a single rank would not need
+
+
+class Needs(NamedTuple):
+    """What a job or a batch takes of a cluster."""
+
+    seconds: float  # elapsed
+    memory: float
+    ranks: int
+    threads: int  # of each rank
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +69,13 @@ class Job:
         return [path for _, path in self.sources]
 
     @property
+    def user_files(self) -> list[str]:
+        """The inputs that no job makes."""
+        given = self.settings
+        paths = [*given.get("paths", ()), *given.get("xi", {}).values(), given.get("pk")]
+        return [path for path in paths if path]
+
+    @property
     def receipt(self) -> str:
         return f"{self.root}/receipts/{self.stage}/{self.name}.json"
 
@@ -50,20 +86,29 @@ class Job:
             return "count " + "".join(sorted(self.settings["term"]))
         return "plot" if self.stage.startswith("plot") else self.stage.replace("_", " ")
 
+    @property
+    def rule(self) -> str:
+        if self.stage == "count":
+            return self.kind.lower().replace(" ", "_")
+        return _RULES.get(self.stage, self.stage)
+
     @cached_property
     def lineage(self) -> str:
         parents = [(job.name, job.lineage) for job, _ in self.sources]
         return digest([self.stage, self.settings, self.version, parents])
 
-    def is_current(self) -> bool:
-        """Whether the outputs, where they exist, are those of this lineage."""
-        current = read_json(self.receipt).get("lineage") == self.lineage
-        return current and all(map(os.path.exists, self.copies))
+    def is_done(self) -> bool:
+        """Whether the outputs exist, and are those of this lineage."""
+        if not all(map(os.path.exists, (*self.outputs, *self.copies))):
+            return False
+        return read_json(self.receipt).get("lineage") == self.lineage
 
-    def order(self) -> str:
-        """What `pairspec stage` is told, beside its inputs."""
-        fields = ("stage", "settings", "lineage", "root", "receipt", "outputs", "copies")
-        return json.dumps({field: getattr(self, field) for field in fields})
+    def order(self) -> dict[str, Any]:
+        """All that the runner needs to know."""
+        fields = ("stage", "settings", "lineage", "receipt", "inputs", "outputs", "copies")
+        sources = {job.receipt: job.lineage for job, _ in self.sources}
+        order = {field: getattr(self, field) for field in fields} | {"sources": sources}
+        return dict(json.loads(json.dumps(order)))  # as it will be read from its file
 
 
 def digest(value: object) -> str:

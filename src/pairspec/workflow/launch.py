@@ -1,60 +1,140 @@
 """Starts Snakemake on the copy of the workflow that is installed with the package."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import chdir, nullcontext, suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import yaml
 
-from pairspec import _core
 from pairspec.base import InputError, log
 from pairspec.files import atomic, check_output
 from pairspec.memory import available_memory
+from pairspec.workflow import SHARE, SNAKEFILE, monitor, report, summary
 from pairspec.workflow.config import read_config, read_yaml
 from pairspec.workflow.jobs import digest
 from pairspec.workflow.manifest import Manifest
 from pairspec.workflow.plan import Plan
 
-SHARE = Path(_core.__file__).parent / "share"
+_LOGS = Path(".snakemake/log")
+_MOST_LINES = 20  # of the log, shown after a failure that no job explains
 
 
-def run(config: Path, options: Sequence[str]) -> int:
+def run(config: Path, options: Sequence[str], show_log: bool = False) -> int:
     """Returns Snakemake's exit status. After a whole run it prints where the results are shown."""
-    plan = None
     # Where the options complete the config, Snakemake must check it.
-    if not _given(options, "--config", "-C", "--directory", "-d"):
-        with warnings.catch_warnings(action="ignore"):  # Snakemake will give them
-            plan = Plan(Manifest.resolve(read_config(config)))  # says plainly what is wrong
-            if plan.config.mesh and _is_local(options) and _will_smooth(plan):
-                Manifest.resolve(plan.config, available_memory())  # refuses a mesh too large
+    plain = not _given(options, "--config", "-C", "--directory", "-d")
+    copies = _check(config, _is_local(options)) if plain else []
     if _is_local(options) and not _given(options, "--cores", "-c", "--jobs", "-j"):
         options = [*options, "--cores", "all"]
 
-    config = _plain_copy(config)
-    status = _snakemake(config, options)
-    if status or not plan or _given(options, "-n", "--dry", "--report") or plan.pending():
+    config, start = _plain_copy(config), time.monotonic()
+    name = f"pairspec-{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}.log"
+    log_path = None if show_log else _LOGS / name
+    status, started = _watched(config, options, log_path)
+    if not started:
+        if not status and _given(options, "--delete-all") and not _given(options, "-n", "--dry"):
+            for path in copies:  # Snakemake cannot be told of these
+                Path(path).unlink(missing_ok=True)
         return status
+
+    with chdir(started["folder"]):
+        plan = Plan(Manifest.load(Path(started["output"])))
+        remarks, pending = summary.remarks(plan), plan.pending()
+        closing = summary.closing(plan, started["name"], time.monotonic() - start, pending, status)
+    if status and log_path:  # the cause may be one that no job of ours could record
+        explained = any(line.startswith("failed") for line in remarks)
+        remarks += [*([] if explained else _errors_in(log_path)), f"See {log_path} for more."]
+    log.info("%s", "\n".join([*remarks, closing]))
+    if plain and not (status or pending):
+        _show_results(config, plan, bool(started["steps"]), log_path)
+    return status
+
+
+def _check(config: Path, local: bool) -> list[str]:
+    """Says plainly what is wrong. Returns the results whose names Snakemake does not see."""
+    with warnings.catch_warnings(action="ignore"):  # Snakemake will give them
+        plan = Plan(Manifest.resolve(read_config(config)))
+        if local and plan.config.mesh and any(job.stage == "smooth" for job in plan.pending()):
+            level = log.level
+            log.setLevel("ERROR")  # it would say the same again
+            try:
+                Manifest.resolve(plan.config, available_memory())  # refuses a mesh too large
+            finally:
+                log.setLevel(level)
+    return [path for job in plan.jobs.values() for path in job.copies]
+
+
+def _watched(
+    config: Path, options: Sequence[str], log_path: Path | None
+) -> tuple[int, dict[str, Any]]:
+    """Returns the status, and what Snakemake announced if it started a run."""
+    with tempfile.TemporaryDirectory() as folder:
+        watcher = monitor.Monitor(announcement := Path(folder, "run.json"), log_path)
+        variables = {monitor.VARIABLE: str(announcement)}
+        status = _snakemake(config, log_path, options, variables, watcher.follow)
+    if log_path and not watcher.run:  # these messages are then what the user asked for
+        sys.stderr.write(log_path.read_text(errors="replace"))
+        log_path.unlink()
+    return status, watcher.run
+
+
+def _snakemake(
+    config: Path,
+    log_path: Path | None,
+    options: Sequence[str],
+    variables: Mapping[str, str],
+    follow: Callable[[Callable[[float], bool]], None] | None = None,
+) -> int:
+    command = [sys.executable, "-m", "snakemake", *options, "--snakefile", SNAKEFILE]
+    command += ["--configfile", str(config)]
+    _LOGS.mkdir(parents=True, exist_ok=True)
+    with (
+        log_path.open("ab") if log_path else nullcontext() as messages,
+        subprocess.Popen(command, env={**os.environ, **variables}, stderr=messages) as snakemake,
+    ):
+
+        def has_ended(seconds: float) -> bool:
+            # Snakemake gets the same Ctrl-C, and needs time to end its jobs.
+            with suppress(KeyboardInterrupt, subprocess.TimeoutExpired):
+                snakemake.wait(seconds)
+            return snakemake.returncode is not None
+
+        with suppress(KeyboardInterrupt):
+            if follow:
+                follow(has_ended)
+        while not has_ended(60):
+            pass
+    return snakemake.returncode
+
+
+def _errors_in(log_path: Path) -> list[str]:
+    lines = log_path.read_text(errors="replace").splitlines()
+    first = next((i for i, x in enumerate(lines) if re.search("error", x, re.I)), -_MOST_LINES)
+    return lines[first:][:_MOST_LINES]
+
+
+def _show_results(config: Path, plan: Plan, changed: bool, log_path: Path | None) -> None:
     root = Path(plan.config.output).absolute()
-    report, last = root / "report.html", root / "warnings.txt"
-    if not report.exists() or report.stat().st_mtime_ns < last.stat().st_mtime_ns:
-        _report(config, report)
-    print(report, *(root / f"plots/{name}.png" for name in plan.config.statistics), sep="\n")
-    return 0
+    path, last = root / report.FILE, root / "warnings.txt"
+    if changed or not path.exists() or path.stat().st_mtime_ns < last.stat().st_mtime_ns:
+        log.info("writing the report")
+        report.write_report(plan, partial(_snakemake, config, log_path))
+    print(path, *(root / f"plots/{name}.png" for name in plan.config.statistics), sep="\n")
 
 
 def _is_local(options: Sequence[str]) -> bool:
     placed = _given(options, "--profile", "--executor", "-e")
     return not placed and "SNAKEMAKE_PROFILE" not in os.environ
-
-
-def _will_smooth(plan: Plan) -> bool:
-    return any(job.stage == "smooth" and not job.is_current() for job in plan.jobs.values())
 
 
 def _plain_copy(config: Path) -> Path:
@@ -63,27 +143,6 @@ def _plain_copy(config: Path) -> Path:
     with atomic(copy := Path(f".snakemake/pairspec/{digest(text)}.yaml")) as temporary:
         temporary.write_text(text, encoding="ascii")
     return copy
-
-
-def _report(config: Path, path: Path) -> None:
-    log.info("writing the report")
-    path.unlink(missing_ok=True)
-    with tempfile.TemporaryDirectory() as folder:  # Snakemake would expand a $ in the path
-        draft = Path(folder, path.name)
-        if _snakemake(config, ["--report", str(draft), "--quiet", "all"]):
-            raise OSError("the results are complete, but the report failed: try it with --report")
-        with atomic(path) as temporary:
-            shutil.copyfile(draft, temporary)
-
-
-def _snakemake(config: Path, options: Sequence[str]) -> int:
-    command = [sys.executable, "-m", "snakemake", *options, "--snakefile", str(SHARE / "Snakefile")]
-    with subprocess.Popen([*command, "--configfile", str(config)]) as snakemake:
-        while snakemake.returncode is None:
-            # Snakemake gets the same Ctrl-C, and needs time to end its jobs.
-            with suppress(KeyboardInterrupt):
-                snakemake.wait()
-    return snakemake.returncode
 
 
 def init(folder: Path, profile: str) -> list[Path]:

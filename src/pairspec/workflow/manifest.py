@@ -1,7 +1,7 @@
 """All that a run has settled: its config, its files, and the shape of its tables.
 
-The manifest is saved when a run starts. Cluster jobs read it in place of the config, so that edits
-do not reach a run in progress, and the next run reads it to keep the tables that still serve.
+The manifest is saved when a run starts. Cluster jobs read it in place of the config, and the next
+run reads it to keep the tables that still serve.
 """
 
 import warnings
@@ -19,8 +19,8 @@ from pairspec.files.records import FORMAT_VERSION, stamp
 from pairspec.workflow.config import Config, parse_config
 from pairspec.workflow.cost import Census, take_census
 from pairspec.workflow.jobs import read_json, write_json
-from pairspec.workflow.suite import OBSERVED, Sample, find_samples
-from pairspec.workflow.versions import version
+from pairspec.workflow.suite import OBSERVED, Sample, check_observed, files_of, find_samples
+from pairspec.workflow.versions import code_version, version
 
 FILE = "manifest.json"
 _LARGEST_NODE = 1e12  # bytes; the job that makes a mesh checks the memory of its own node
@@ -35,6 +35,7 @@ class Manifest:
     census: dict[str, dict[str, Census]]  # by region, then by the role of the data
     subset_sizes: dict[str, dict[str, int]]  # likewise; kept, so that no mock can change RR
     triples: dict[str, dict[str, Any]]  # for each bispectrum, its TripleLayout but for the box
+    code: str = ""  # the version of pairspec's Python; older manifests have none
 
     @cached_property
     def layout(self) -> Layout:
@@ -53,13 +54,10 @@ class Manifest:
         if (root := Path(config.output)).exists() and not root.is_dir():
             raise InputError(f"output: {root} is a file, not a folder")
         samples = find_samples(config.catalogs)
+        check_observed(config.catalogs, samples)
         _check_roles(config, samples)
-        regions = [roles for sample in samples.values() for roles in sample.values()]
-        paths = dict.fromkeys(x for roles in regions for paths in roles.values() for x in paths)
-        paths |= dict.fromkeys(config.theory.xi if config.theory else ())
-        paths |= dict.fromkeys([config.model.pk] if config.model and config.model.pk else ())
         _check_analysis(config, samples)
-        versions = {path: version(path, root) for path in paths}
+        versions = {path: version(path, root) for path in user_files(config, samples)}
 
         earlier = _stored(root)
         table = (
@@ -75,19 +73,28 @@ class Manifest:
             region: {role: each["data"] for role, each in tracers.items()} | kept.get(region, {})
             for region, tracers in census.items()
         }
-        return cls(config, samples, versions, table, census, sizes, _triples(config, earlier))
+        triples = _triples(config, earlier)
+        return cls(config, samples, versions, table, census, sizes, triples, code_version())
 
     @classmethod
     def load(cls, root: Path) -> "Manifest":
         if not (stored := _stored(root)):
             raise InputError(f"cannot read {root / FILE}: do all nodes share this folder?")
         stored["config"] = parse_config(stored["config"], str(root / FILE))
-        return cls(**{field.name: stored[field.name] for field in fields(cls)})
+        return cls(**{x.name: stored[x.name] for x in fields(cls) if x.name in stored})
 
     def save(self) -> None:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         values["config"] = self.config.model_dump(mode="json", exclude_unset=True)
         write_json(Path(self.config.output, FILE), stamp("manifest") | values)
+
+
+def user_files(config: Config, samples: dict[str, Sample]) -> list[str]:
+    """Every file that the workflow reads and does not make."""
+    paths = [path for sample in samples.values() for _, path in files_of(sample)]
+    paths += config.theory.xi if config.theory else ()
+    paths += [config.model.pk] if config.model and config.model.pk else ()
+    return list(dict.fromkeys(paths))
 
 
 def _stored(root: Path) -> dict[str, Any]:

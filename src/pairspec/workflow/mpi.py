@@ -1,6 +1,8 @@
 """The MPI world of one job."""
 
 import io
+import os
+import socket
 import sys
 import traceback
 from collections.abc import Iterator
@@ -23,6 +25,22 @@ class World:
     def total(self, part: Part) -> Part | None:
         """The sum of every rank's part on rank 0, and None on the others."""
         return part if self._communicator is None else self._communicator.reduce(part)
+
+    def lack_of_cores(self, threads: int) -> str:
+        """A warning if the threads of some rank must take turns on a core, or else no text."""
+        if not hasattr(os, "sched_getaffinity"):  # macOS does not bind processes to cores
+            return ""
+        own = socket.gethostname(), os.sched_getaffinity(0)
+        ranks = [own] if self._communicator is None else self._communicator.allgather(own)
+        for node, cores in ranks:
+            sharing = sum(other == node and theirs <= cores for other, theirs in ranks)
+            if len(cores) < sharing * threads:
+                return (
+                    f"{sharing * threads} threads have only {len(cores)} "
+                    f"core{'s' * (len(cores) > 1)}, so the job is slow: change how the launcher "
+                    "binds ranks to cores, or lower ranks or threads"
+                )
+        return ""
 
 
 def join_world(ranks: int) -> World:

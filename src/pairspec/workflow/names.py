@@ -34,8 +34,11 @@ def result_name(id_: str) -> str:
 def visible_root(output: str) -> str:
     """The output folder, or else the name of a link to it; see `link_root`."""
     output = os.path.normpath(output)
-    plain = re.fullmatch(r"[\w./][\w./+ -]*(?<! )", output)
-    return output if plain else f".snakemake/pairspec/{digest(output)}"
+    return output if is_plain(output) else f".snakemake/pairspec/{digest(output)}"
+
+
+def is_plain(path: str) -> bool:
+    return bool(re.fullmatch(r"[\w./][\w./+ -]*(?<! )", path))
 
 
 def link_root(output: str) -> None:

@@ -1,50 +1,67 @@
-"""Runs one job: under MPI if asked, and with a receipt of how it went."""
+"""Runs one job, and writes a receipt of how it went."""
 
-import json
 import os
 import resource
 import shutil
 import sys
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pairspec.base import InputError, warn
 from pairspec.files import atomic
 from pairspec.files.records import stamp
 from pairspec.workflow import stages
-from pairspec.workflow.jobs import write_json
-from pairspec.workflow.mpi import failing_together, join_world
+from pairspec.workflow.jobs import read_json, write_json
+from pairspec.workflow.mpi import join_world
+
+KILLED = "its job was stopped before the end: it may have run out of time or memory"
 
 
-def run_job(order: str, inputs: Sequence[str], ranks: int, threads: int) -> None:
-    """`order` comes from `Job.order`."""
-    job = json.loads(order)
-    root, receipt, outputs = Path(job["root"]), Path(job["receipt"]), job["outputs"]
-    start = time.monotonic() - time.process_time()  # Python's start was all computing
+class Run(NamedTuple):
+    """What all the orders of a run have in common."""
+
+    root: str  # the output folder
+    name: str = ""
+    latency: float = 0  # seconds until a file from another node appears
+    in_batch: bool = False
+    warning: str = ""  # about the whole batch; each of its jobs records it
+
+    def attempt(self, job: dict[str, Any], error: str) -> dict[str, Any]:
+        """The receipt of a job that did not finish."""
+        return stamp("receipt") | {"attempted": job["lineage"], "run": self.name, "errors": [error]}
+
+
+def run_job(job: dict[str, Any], run: Run, ranks: int = 1, threads: int = 1) -> None:
+    """`job` comes from `Job.order`."""
+    receipt, outputs = Path(job["receipt"]), job["outputs"]
     receipt.unlink(missing_ok=True)
-    with failing_together(), _noting_errors(receipt, job["lineage"]), _noting_warnings() as remarks:
-        ours = join_world(ranks)
-        task = stages.Task(inputs, outputs, root, ours, threads)
-        _stage(job["stage"])(task, **job["settings"])
+    with _noting_errors(job, run), _noting_warnings() as remarks:
+        world = join_world(ranks)
+        if world.rank == 0:  # a killed job can write nothing, so this is written first
+            write_json(receipt, run.attempt(job, KILLED))
+        if warning := run.warning if run.in_batch else world.lack_of_cores(threads):
+            warn(warning)
+        _await_sources(job["sources"], run.latency)
+        stage = _stage(job["stage"])
+        task = stages.Task(job["inputs"], outputs, Path(run.root), world, threads)
+        clock, cpu = time.monotonic(), time.process_time()
+        stage(task, **job["settings"])
         for output, copy in zip(outputs, job["copies"], strict=False):
             with atomic(copy) as temporary:
                 shutil.copyfile(output, temporary)
 
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        peak *= 1 if sys.platform == "darwin" else 1024
-        used = ours.total(np.array([time.process_time(), task.kernel_seconds, peak]))
-        if used is not None:
-            record: dict[str, object] = dict(
-                zip(("cpu", "kernel", "memory"), used.tolist(), strict=True)
-            )
-            record |= {"elapsed": time.monotonic() - start, "ranks": ours.size, "warnings": remarks}
+        start = 0 if run.in_batch else cpu  # Python's start was all computing
+        if used := _usage(task, clock - start, cpu - start, start):
             files = {"outputs": [*outputs, *job["copies"]], "extras": task.extras}
-            record |= {x: [os.path.relpath(path, root) for path in y] for x, y in files.items()}
-            write_json(receipt, stamp("receipt") | {"lineage": job["lineage"]} | record)
+            record = {x: [os.path.relpath(path, run.root) for path in y] for x, y in files.items()}
+            done = {"lineage": job["lineage"], "run": run.name, "warnings": remarks}
+            write_json(receipt, stamp("receipt") | done | used | record)
 
 
 def _stage(name: str) -> stages.Stage:
@@ -55,14 +72,36 @@ def _stage(name: str) -> stages.Stage:
     return (covariances.STAGES | figures.STAGES | models.STAGES)[name]
 
 
+def _await_sources(lineages: dict[str, str], latency: float) -> None:
+    """Makes sure that the inputs are the planned ones. Snakemake does not see all of them."""
+    deadline = time.monotonic() + latency
+    for receipt, lineage in lineages.items():
+        while read_json(receipt).get("lineage") != lineage:
+            if time.monotonic() >= deadline:
+                raise InputError(f"an input is not up to date, as {receipt} shows: run again")
+            time.sleep(0.5)
+
+
+def _usage(task: stages.Task, clock: float, cpu: float, start: float) -> dict[str, float]:
+    """Of all ranks together, since `clock` and `cpu` were read. Only rank 0 gets it."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak *= 1 if sys.platform == "darwin" else 1024
+    total = task.world.total(
+        np.array([time.process_time() - cpu, start, task.kernel_seconds, peak])
+    )
+    if total is None:
+        return {}
+    used = dict(zip(("cpu", "start", "kernel", "memory"), total.tolist(), strict=True))
+    return used | {"elapsed": time.monotonic() - clock, "ranks": task.world.size}
+
+
 @contextmanager
-def _noting_errors(receipt: Path, lineage: str) -> Iterator[None]:
+def _noting_errors(job: dict[str, Any], run: Run) -> Iterator[None]:
     try:
         yield
     except Exception as error:
         with suppress(OSError):
-            message = str(error) or repr(error)
-            write_json(receipt, stamp("receipt") | {"attempted": lineage, "errors": [message]})
+            write_json(job["receipt"], run.attempt(job, str(error) or repr(error)))
         raise
 
 

@@ -16,20 +16,24 @@ Sample: TypeAlias = dict[str, dict[str, list[str]]]  # paths by region, then by 
 
 
 def find_samples(catalogs: Catalogs) -> dict[str, Sample]:
-    """The observed catalogue comes first. A mock's files may be missing: it then fails alone."""
+    """The observed catalogue comes first. The files need not exist yet."""
     samples = {}
     if catalogs.data:
         data = {"data": [catalogs.data], "data2": [catalogs.data2 or ""]}
         samples[OBSERVED] = _sample(catalogs.observed(), OBSERVED, data)
-        for role, path in _files(samples[OBSERVED]):
-            if not Path(path).is_file():
-                raise InputError(f"catalogs.{role}: there is no file {path}")
     if catalogs.mocks:
         mocks = _listed(catalogs) if catalogs.is_table else _matched(catalogs, samples)
         if OBSERVED in samples.keys() & mocks:
             raise InputError(f"catalogs.mocks: the id {OBSERVED} is kept for catalogs.data")
         samples |= mocks
     return samples
+
+
+def check_observed(catalogs: Catalogs, samples: dict[str, Sample]) -> None:
+    """A mock's files may be missing, and it then fails alone. Those of the data may not."""
+    for role, path in files_of(samples[OBSERVED]) if catalogs.data else ():
+        if not Path(path).is_file():
+            raise InputError(f"catalogs.{role}: there is no file {path}")
 
 
 def _sample(catalogs: Catalogs, id_: str, own: dict[str, list[str]]) -> Sample:
@@ -50,32 +54,37 @@ def _sample(catalogs: Catalogs, id_: str, own: dict[str, list[str]]) -> Sample:
     }
 
 
-def _files(sample: Sample) -> list[tuple[str, str]]:
+def files_of(sample: Sample) -> list[tuple[str, str]]:
     return [(role, x) for roles in sample.values() for role, paths in roles.items() for x in paths]
 
 
 def _matched(catalogs: Catalogs, observed: dict[str, Sample]) -> dict[str, Sample]:
     pattern = catalogs.mocks or ""
+    own = {"data": [pattern], "data2": [catalogs.mocks2 or ""]}
+    if catalogs.ids:
+        return {id_: _sample(catalogs, id_, own) for id_ in catalogs.ids}
     ids: set[str] = set()
     for region in catalogs.regions or [""]:
         first, *rest = pieces = pattern.replace("{region}", region).split("{id}")
         regex = re.escape(first) + "(?P<id>[^/]+)" + "(?P=id)".join(map(re.escape, rest))
         paths = glob.glob("*".join(map(glob.escape, pieces)))  # noqa: PTH207 (may be absolute)
         ids |= {match["id"] for path in paths if (match := re.fullmatch(regex, path))}
-    own = {"data": [pattern], "data2": [catalogs.mocks2 or ""]}
     mocks = {id_: _sample(catalogs, id_, own) for id_ in sorted(ids, key=_natural)}
 
     # mock_{id}.fits also matches mock_7_randoms.fits, which is no mock.
-    taken = {x for mock in mocks.values() for role, x in _files(mock) if role != "data"}
-    taken |= {path for sample in observed.values() for _, path in _files(sample)}
+    taken = {x for mock in mocks.values() for role, x in files_of(mock) if role != "data"}
+    taken |= {path for sample in observed.values() for _, path in files_of(sample)}
     taken = set(map(os.path.realpath, taken))
     mocks = {
         id_: mock
         for id_, mock in mocks.items()
-        if all(role != "data" or os.path.realpath(x) not in taken for role, x in _files(mock))
+        if all(role != "data" or os.path.realpath(x) not in taken for role, x in files_of(mock))
     }
     if not mocks:
-        raise InputError(f"catalogs.mocks: no mock matches {pattern} in {Path.cwd()}")
+        raise InputError(
+            f"catalogs.mocks: no mock matches {pattern} in {Path.cwd()}; if a rule of yours makes "
+            "the mocks, give catalogs.ids"
+        )
     return mocks
 
 

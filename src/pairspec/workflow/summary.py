@@ -6,9 +6,11 @@ from collections.abc import Iterable, Sequence
 from pairspec.counting import Layout
 from pairspec.estimators import PowerEstimator
 from pairspec.theory.forecast import cautions
-from pairspec.workflow.jobs import Job, read_json
+from pairspec.workflow import cost
+from pairspec.workflow.jobs import ON_CLUSTER, Job, read_json
 from pairspec.workflow.manifest import FILE
 from pairspec.workflow.plan import Plan
+from pairspec.workflow.schedule import Schedule
 
 _MOST_NAMED = 5
 
@@ -34,13 +36,31 @@ def estimate(plan: Plan) -> list[str]:
         kinds[job.kind].append(job)
     rows = [("", "jobs", "pairs", "core-hours", "memory/job", "disk")]
     rows += [_row(kind, each) for kind, each in kinds.items()]
-    rows += [_row("in all", jobs), _row("still to do", plan.pending())]
+    pending = plan.pending()
+    rows += [_row("in all", jobs), _row("still to do", pending)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = [
         "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
     ]
     lines += ["DR comes from a mesh, within the jobs of DD."] * plan.config.mesh
+    lines += _submissions(Schedule(plan, pending, plan.config.has_batches))
     return [*lines, *kept_tables(plan), *_cautions(plan), "", *table]
+
+
+def _submissions(schedule: Schedule) -> list[str]:
+    batches, single = len(schedule.batches), sum(x.stage in ON_CLUSTER for x in schedule.single)
+    if not batches + single:
+        return []
+    among = f", of which {_counted(batches, 'batch', 'batches')} of mocks" * bool(batches)
+    hours = (batches + single) * cost.SNAKEMAKE_SECONDS / 3600
+    return [
+        f"A queue gets {_counted(batches + single, 'submission')}{among}. Snakemake adds "
+        f"{_size(cost.SNAKEMAKE_BYTES)} to each, and {hours:.2g} core-hours in all."
+    ]
+
+
+def _counted(number: int, one: str, many: str = "") -> str:
+    return f"{number:,} {one if number == 1 else many or one + 's'}"
 
 
 def _cautions(plan: Plan) -> list[str]:
@@ -73,6 +93,29 @@ def kept_tables(plan: Plan) -> list[str]:
         f"Counts reach r = {plan.layout.radius:g}, as those of earlier runs do. To count "
         f"everything anew to r = {needed:g}, delete {plan.config.output}/{FILE}."
     ]
+
+
+def closing(plan: Plan, run: str, seconds: float, pending: Sequence[Job], status: int) -> str:
+    """The last line of the run of that name."""
+    receipts = (read_json(job.receipt) for job in plan.jobs.values())
+    done = [x for x in receipts if x.get("run") == run and "lineage" in x]
+    if not (done or status):
+        return "Nothing to do: the results are up to date."
+    cpu = _duration(sum(receipt["cpu"] for receipt in done), "core-")
+    line = f"Finished {_counted(len(done), 'job')} in {_duration(seconds)}, with {cpu} of work."
+    left = f" {len(pending):,} still to do: the same command goes on from here."
+    return line + left * bool(status and pending)
+
+
+def _duration(seconds: float, prefix: str = "") -> str:
+    for unit, length in (("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.1f} {prefix}{unit}"
+    return f"{seconds:.0f} {prefix}seconds"
+
+
+def remarks(plan: Plan) -> list[str]:
+    return warnings_of(plan.jobs.values()) + errors_of(plan.jobs.values())
 
 
 def warnings_of(jobs: Iterable[Job]) -> list[str]:

@@ -1,4 +1,4 @@
-"""Whether a user's file has changed.
+"""Whether a user's file, or pairspec's own Python, has changed.
 
 Time stamps alone mislead: `rsync -a` and `tar` bring new content with an old time, and `touch`
 the reverse. So any change to a file's status makes it suspect, and its content then decides.
@@ -34,6 +34,13 @@ def remember(path: str, root: Path) -> None:
     with reading(path):
         known = {"version": version(path, root), "status": _status(path), "sha256": _sha256(path)}
     write_json(_record(path, root), {"path": path} | known)
+
+
+def code_version() -> str:
+    """Of all the package's Python. The jobs that follow the counts depend on it."""
+    package = Path(__file__).parents[1]
+    sources = sorted(package.rglob("*.py"))
+    return digest([(str(x.relative_to(package)), _sha256(str(x))) for x in sources])
 
 
 def _record(path: str, root: Path) -> Path:

@@ -1,9 +1,9 @@
 """The jobs that draw figures, fit models and export."""
 
-from pairspec import __version__
 from pairspec.base import InputError
 from pairspec.files.exports import TEXT_PARTS
 from pairspec.workflow.config import Model, Spectrum
+from pairspec.workflow.jobs import Job
 from pairspec.workflow.manifest import Manifest
 from pairspec.workflow.names import (
     COMPARISONS,
@@ -29,6 +29,16 @@ class Plan(Covariances):
         used = {source for job in self.jobs.values() for source, _ in job.sources}
         last = [first_output(job) for job in self.jobs.values() if job not in used]
         self._small("times", "all", ["plots/job_times.png", "warnings.txt"], last)
+
+    def by_products(self) -> dict[str, Job]:
+        """Files that are no job's outputs since they may be missing, and the jobs they follow."""
+        files = {
+            "covariance": "covariance/{}/precision.txt",
+            "theory": "covariance/{}/theory_precision.txt",
+            "export": "export/{}.sacc",
+            "times": "report.html",
+        }
+        return {files[x.stage].format(x.name): x for x in self.jobs.values() if x.stage in files}
 
     def _figures(self) -> None:
         config, mocks, observed = self.config, self.manifest.mocks, self._observed
@@ -61,7 +71,7 @@ class Plan(Covariances):
             "all",
             ["model/matter_power.txt"],
             [],
-            version=[__version__, self.manifest.versions.get(model.pk or "")],
+            version=self.manifest.versions.get(model.pk or ""),
             **model.model_dump(include={"pk", "camb"}),
         )
         sources = [first_output(matter), self._result(self._reference, name)]

@@ -3,7 +3,6 @@
 from itertools import combinations_with_replacement
 from typing import Any
 
-from pairspec import __version__
 from pairspec.counting import default_subsets
 from pairspec.covariance.basis import Basis
 from pairspec.workflow import cost
@@ -143,7 +142,7 @@ class Covariances(Measurements):
                 [f"omega/{name}.h5"],
                 list(map(first_output, jobs)),
                 cost.sampling(census, len(basis), len(places), theory.noise, parts, config.ranks),
-                [__version__, [self.manifest.versions[path] for path in theory.xi]],
+                [self.manifest.versions[path] for path in theory.xi],
                 roles=roles,
                 counts=places,
                 xi=dict(zip(places, theory.xi, strict=False)),

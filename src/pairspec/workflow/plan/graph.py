@@ -1,18 +1,17 @@
 """A graph of jobs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from pairspec import __version__
 from pairspec.workflow.jobs import Cost, Job, read_json
 from pairspec.workflow.manifest import Manifest
 from pairspec.workflow.names import (
     visible_root,
 )
 
-# Their outputs are only a means.
-INTERMEDIATE = ("prepare", "split", "smooth", "count", "triples", "fit", "omega")
+COUNTING = ("prepare", "split", "smooth", "count", "triples")  # they outlast a change to the Python
+INTERMEDIATE = (*COUNTING, "fit", "omega")  # their outputs are only a means
 RETIRED = "retired"
 
 Source = tuple[Job, str]
@@ -24,22 +23,33 @@ class Graph:
         self.root = visible_root(self.config.output)
         self.jobs: dict[tuple[str, str], Job] = {}  # by stage and name, each after its sources
 
-    def targets(self) -> list[str]:
-        final = (job for job in self.jobs.values() if job.stage not in INTERMEDIATE)
-        return [path for job in final for path in job.outputs]
+    @property
+    def final(self) -> list[Job]:
+        """The jobs whose outputs are results."""
+        return [job for job in self.jobs.values() if job.stage not in INTERMEDIATE]
 
-    def pending(self) -> list[Job]:
-        """The jobs that a run would do now."""
-        due: set[Job] = set()
-        wanted = {job for job in self.jobs.values() if job.stage not in INTERMEDIATE}
+    @property
+    def last(self) -> Job:
+        """The job that gathers the times and the warnings of all the others."""
+        return self.jobs["times", "all"]
+
+    def pending(self, wanted: Iterable[Job] | None = None, forced: Iterable[Job] = ()) -> list[Job]:
+        """The jobs that a run must do for those `wanted`, which are by default the final ones.
+
+        A file that is only missing comes back the same, so what was made from it stays. What was
+        made from a `forced` job is redone.
+        """
+        redone = set(forced)
+        for job in self.jobs.values() if redone else ():
+            if any(source in redone for source, _ in job.sources):
+                redone.add(job)
+        needed, due = set(self.final if wanted is None else wanted), set()
         for job in reversed(self.jobs.values()):
-            missing = not all(Path(path).exists() for path in job.outputs)
-            if job in wanted if missing else not job.is_current():
+            if job in needed and (job in redone or not job.is_done()):
                 due.add(job)
-                wanted.update(source for source, _ in job.sources)
-        for job in self.jobs.values():
-            if any(source in due for source, _ in job.sources):
-                due.add(job)
+                needed.update(source for source, _ in job.sources)
+        if due and self.last in needed:
+            due.add(self.last)
         return [job for job in self.jobs.values() if job in due]
 
     def retire(self) -> list[str]:
@@ -66,10 +76,12 @@ class Graph:
         outputs: Sequence[str],
         sources: Sequence[Source],
         estimate: Cost,
-        version: object = __version__,
+        version: object = (),
         copies: Sequence[str] = (),
         **settings: Any,
     ) -> Job:
+        if stage not in COUNTING:
+            version = [self.manifest.code, version]
         paths, copied = (tuple(f"{self.root}/{x}" for x in each) for each in (outputs, copies))
         job = Job(
             stage,

@@ -37,6 +37,19 @@ class Measurements(Graph):
         super().__init__(manifest)
         self._statistics = {name: each.request() for name, each in self.config.statistics.items()}
         self._results = {id_: self._assemble(id_) for id_ in manifest.samples}
+        self.owners = self._owners()  # of the jobs that serve one sample alone
+        self.own_jobs: dict[str, list[Job]] = {id_: [] for id_ in manifest.samples}
+        for job in filter(self.owners.__contains__, self.jobs.values()):
+            self.own_jobs[self.owners[job]].append(job)
+
+    def _owners(self) -> dict[Job, str]:
+        users: dict[Job, str | None] = {job: id_ for id_, job in self._results.items()}
+        for job in reversed(self.jobs.values()):
+            for source, _ in job.sources:
+                if users.setdefault(source, users[job]) != users[job]:
+                    users[source] = None  # it serves several
+        # The shared randoms are nobody's own, even while there is only one mock.
+        return {x: id_ for x, id_ in users.items() if id_ and x.subject == self._subject(id_)}
 
     def _result(self, id_: str, name: str) -> Source:
         job = self._results[id_]

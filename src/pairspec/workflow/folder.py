@@ -1,0 +1,39 @@
+"""Makes an output folder ready for a run."""
+
+import fcntl
+from contextlib import suppress
+from pathlib import Path
+from typing import TextIO
+
+from pairspec.base import InputError
+from pairspec.workflow import summary
+from pairspec.workflow.plan import Plan
+
+
+def claim(root: Path) -> TextIO:
+    """No other run gets the folder while the returned file is open.
+
+    Unlike Snakemake's lock, this one ends with its process, however that ends.
+    """
+    if root.exists() and not root.is_dir():
+        raise InputError(f"output: {root} is a file, not a folder")
+    root.mkdir(parents=True, exist_ok=True)
+    lock = (root / ".lock").open("w")
+    with suppress(OSError):  # some file systems have no locks
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            lock.close()
+            raise InputError(f"another run is writing to {root}") from None
+    return lock
+
+
+def settle(plan: Plan) -> list[str]:
+    """Clears away what earlier runs left, and saves the manifest. Returns notes for the user."""
+    root = Path(plan.config.output)
+    for partial in root.rglob("." + "[0-9a-f]" * 32 + ".partial*"):
+        partial.unlink(missing_ok=True)
+    plan.manifest.save()
+    moved = plan.retire()
+    note = f"{len(moved)} results that are no longer wanted went to {root}/retired."
+    return [note] * bool(moved) + summary.kept_tables(plan)

@@ -1,0 +1,92 @@
+"""Carries out an order: one job, or a batch of mocks on the ranks and threads of one job."""
+
+import logging
+import multiprocessing
+import os
+import threading
+import traceback
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from pairspec.base import InputError, log
+from pairspec.workflow.jobs import THREAD_VARIABLES, read_json, write_json
+from pairspec.workflow.mpi import failing_together, join_world
+from pairspec.workflow.runner import KILLED, Run, run_job
+
+
+def run_order(path: Path, ranks: int, threads: int) -> None:
+    with failing_together():
+        if not (order := read_json(path)):
+            raise InputError(
+                f"cannot read {path}: a later run has started, or the nodes do not share the folder"
+            )
+        run = Run(order["root"], order["run"], order["latency"])
+        if "job" in order:
+            run_job(order["job"], run, ranks, threads)
+        else:
+            _run_batch(order, run, ranks, threads)
+
+
+def _run_batch(order: dict[str, Any], run: Run, ranks: int, threads: int) -> None:
+    """The mocks of a batch cost the same, so each rank simply takes its share of them."""
+    try:
+        world = join_world(ranks)
+    except InputError as error:  # no job has started, so none would tell the user
+        first = order["mocks"][0]["jobs"][0]
+        write_json(first["receipt"], run.attempt(first, str(error)))
+        raise
+    log.setLevel(logging.INFO)  # each rank has mocks of its own to report on
+    run = run._replace(in_batch=True, warning=world.lack_of_cores(threads))
+    # A mock that ends its whole process comes last the next time, and so holds up no other.
+    mocks = sorted(order["mocks"][world.rank :: ranks], key=_was_killed)
+    workers = max(min(order["workers"], threads, len(mocks)), 1)
+    measure = partial(_measure, run=run, threads=threads // workers)
+    if workers == 1:
+        measured = sum(map(measure, mocks))
+    else:
+        # Reading and assembling use one core, so threads are busiest with a mock each.
+        os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(threads // workers)))
+        context = multiprocessing.get_context("spawn")  # MPI does not allow a fork
+        with ProcessPoolExecutor(workers, context, _start_worker) as pool:
+            measured = sum(pool.map(measure, mocks))
+
+    if (total := world.total(measured)) is not None:
+        if failed := len(order["mocks"]) - total:
+            raise InputError(f"{failed} of the {len(order['mocks'])} mocks of this batch failed")
+        Path(order["done"]).touch()
+
+
+def _measure(mock: dict[str, Any], run: Run, threads: int) -> bool:
+    """Does the jobs of one mock, and says whether all went well."""
+    try:
+        log.info("%s", mock["subject"])
+        for job in mock["jobs"]:
+            receipt = read_json(job["receipt"])  # an earlier attempt of this batch may have done it
+            if (receipt.get("run"), receipt.get("lineage")) != (run.name, job["lineage"]):
+                run_job(job, run, threads=threads)
+        for path in mock["temporary"]:
+            Path(path).unlink(missing_ok=True)
+    except Exception as error:
+        cause = error if isinstance(error, InputError | OSError) else traceback.format_exc()
+        log.error("error: %s: %s", mock["subject"], cause)
+        return False
+    return True
+
+
+def _was_killed(mock: dict[str, Any]) -> bool:
+    return any(read_json(job["receipt"]).get("errors") == [KILLED] for job in mock["jobs"])
+
+
+def _start_worker() -> None:
+    log.addHandler(logging.StreamHandler())
+    log.setLevel(logging.INFO)
+
+    def end_with_parent() -> None:
+        """A worker whose rank was killed would otherwise wait for more mocks for ever."""
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=end_with_parent, daemon=True).start()

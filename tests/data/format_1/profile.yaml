@@ -1,0 +1,22 @@
+# Slurm, through Snakemake's own plugin. Start the run on a login node, under tmux or nohup.
+# Each job asks for the time and memory that `pairspec plan` estimates, with a margin.
+executor: slurm
+jobs: 200 # in the queue at once
+local-cores: 4 # for the short jobs that stay on the login node
+retries: 2 # each with twice the time and memory
+latency-wait: 60 # seconds for a file to appear on the shared file system
+slurm-pass-command-as-script: true # so that the working directory's name passes no second shell
+
+default-resources:
+  # slurm_account: "'my_project'"
+  # slurm_partition: "'compute'"
+  # The launcher of counts with several ranks; "-n RANKS" is added to it. `srun --mpi=list` shows
+  # the choices: pmi2 suits MPICH and Intel MPI, pmix Open MPI, and cray_shasta Cray's MPICH.
+  launcher: "'srun --mpi=pmi2 --kill-on-bad-exit=1 --cpus-per-task={threads}'"
+
+# On a cluster without accounting, where sacct fails, Snakemake waits for ever unless it has:
+# slurm-status-command: squeue
+
+# To overrule an estimate (minutes, and megabytes on each node):
+# set-resources:
+#   count_dr: {runtime: 120, mem_mb: 8000}
