@@ -180,6 +180,7 @@ def test_the_memory_of_a_batch_counts_each_mock_in_flight_and_the_randoms_once()
     one, eight = (next(iter(planned(8, BOSS, ranks=n).batches.values())).needs for n in (1, 8))
     shared = 42 * (BOSS["randoms"] + BOSS["data"])
     assert eight.memory - shared == pytest.approx(8 * (one.memory - shared))
+    assert 150e6 < one.memory - shared < 500e6  # a process, and one mock
     assert placement.megabytes(one, 1, True) - placement.megabytes(one, 1, False) > 2 * 115
 
 

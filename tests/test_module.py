@@ -1,6 +1,7 @@
 """The workflow as a module of a user's own Snakefile, as docs/snakemake.md shows it."""
 
 import os
+import shutil
 import subprocess
 import sys
 
@@ -55,6 +56,7 @@ def assert_example_is_right(folder):
 
 def test_the_example_and_its_reruns(tmp_path):
     write_example(tmp_path)
+    assert "make_mock" in own_snakemake(tmp_path, "--dry-run")
     assert "pairspec_measure_batch" in own_snakemake(tmp_path, "--cores", "2")
     assert_example_is_right(tmp_path)
     assert "Nothing to be done" in own_snakemake(tmp_path, "--cores", "2")
@@ -62,13 +64,35 @@ def test_the_example_and_its_reruns(tmp_path):
     # A mock that is made again with the same content is not measured again.
     before = receipts(tmp_path / "results")
     (tmp_path / "mocks/mock_3.fits").unlink()
-    own_snakemake(tmp_path, "mocks/mock_3.fits", "all", "--cores", "2")
+    own_snakemake(tmp_path, "--cores", "2")
+    assert (tmp_path / "mocks/mock_3.fits").exists()
     assert not redone(tmp_path / "results", before)
 
     # The user's rule changes every mock, and the same run measures the new ones.
     own_snakemake(tmp_path, "--cores", "2", "--config", "density=0.002")
     assert len(redone(tmp_path / "results", before)) == 5 * 3 + 1
     assert_example_is_right(tmp_path)
+
+
+def test_the_example_follows_its_config_whatever_is_deleted(tmp_path):
+    write_example(tmp_path)
+    own_snakemake(tmp_path, "--cores", "2")
+    own_snakemake(tmp_path, "--delete-all-output")
+    assert not list(tmp_path.glob("**/*.h5")) + list(tmp_path.glob("mocks/*"))
+    own_snakemake(tmp_path, "--cores", "2")
+    shutil.rmtree(tmp_path / "results/receipts")
+    config = tmp_path / "config.yaml"
+    config.write_text(config.read_text().replace("r0: 30", "r0: 20"))
+    own_snakemake(tmp_path, "--cores", "2")
+    assert_example_is_right(tmp_path)
+
+
+def test_a_rule_gets_a_deleted_file_that_no_result_needs(tmp_path):
+    after(tmp_path, "'results/prepared/data/a.h5'")
+    own_snakemake(tmp_path, "all", "--cores", "2")
+    shutil.rmtree(tmp_path / "results/prepared")
+    own_snakemake(tmp_path, "mine", "--cores", "2")
+    assert [x.name for x in tmp_path.glob("results/prepared/*/*")] == ["a.h5"]
 
 
 def after(folder, wanted, more="", **keys):
@@ -88,6 +112,7 @@ def test_a_rule_after_all_results_and_a_misspelt_key(tmp_path):
     ("wanted", "more", "message"),
     [
         ("'results/counts/DD/a/0.h5'", "", "or set batch_minutes: 0"),
+        ("'results/report.html'", "", "use `pairspec run`, or --report"),
         ("rules.all.input", "prefix: 'sub'", "use the config key output"),
     ],
 )

@@ -227,6 +227,8 @@ def test_a_summary_the_graph_and_deleting_all_output(tmp_path):
     assert re.fullmatch(r"digraph snakemake_dag \{[^{}]*\}\s*", graph)
     assert {"prepare", "count_dr", "assemble", "covariance"} <= set(re.findall(r'"(\w+)"', graph))
 
+    assert run(tmp_path, config, "--delete-all-output", "-pn").returncode == 0
+    assert (tmp_path / "results/power/fine/x y.h5").exists()
     assert run(tmp_path, config, "--delete-all-output").returncode == 0
     left = (x.relative_to(tmp_path / "results") for x in tmp_path.glob("results/**/*.*"))
     kept = {x.parts[0] for x in left if (tmp_path / "results" / x).is_file()}
@@ -251,6 +253,22 @@ def test_the_conda_environment_holds_this_pairspec(record, origin, tmp_path, mon
     record = None
     with pytest.raises(InputError, match="needs pairspec's source"):
         environment.write_environment(in_use=True)
+
+
+@pytest.mark.slow
+def test_options_that_name_a_part_of_the_work(tmp_path):
+    survey(tmp_path, "ab")
+    os.utime(tmp_path / "mock_a.txt", (4e9, 4e9))  # Snakemake would take this for a fault
+    for _ in range(2):
+        finished = run(tmp_path, SURVEY, "--until", "measure_batch")
+        assert finished.returncode == 0, finished.stderr
+        assert "6 still to do: they were not asked for" in finished.stderr
+    forced = run(tmp_path, SURVEY, "--dry-run", "--forcerun", "results/counts/DD/a/0.h5")
+    assert counts(forced) == {"count_dd": 1}
+    write(tmp_path, mock_a=mock(7))
+    omitted = jobs(run(tmp_path, SURVEY, "--dry-run", "--omit-from", "results/power/fine/a.h5"))
+    assert omitted == {"prepare": 1, "count_dd": 1, "count_dr": 1}
+    assert "job_times" not in jobs(run(tmp_path, SURVEY, "--dry-run", "--batch", "all=1/2"))
 
 
 @pytest.mark.slow

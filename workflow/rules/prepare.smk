@@ -3,7 +3,7 @@ checkpoint await_catalogs:
     input:
         catalogs=plan.made_catalogs,
     output:
-        done=touch(plan.path("receipts/catalogs.done")),
+        done=touch(plan.catalogs_done),
 
 
 rule prepare:

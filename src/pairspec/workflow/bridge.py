@@ -7,6 +7,7 @@ like, it sees every job and every file, and no batches.
 
 import os
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -15,6 +16,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from snakemake.exceptions import IncompleteCheckpointException
 from snakemake.io import ancient
 from snakemake.logging import logger
 from snakemake_interface_common.exceptions import WorkflowError
@@ -46,6 +48,7 @@ class Bridge:
         self._root = visible_root(self.config.output)
         if self._asked.moves(self.path(FILE)):
             raise WorkflowError("pairspec's module takes no prefix: use the config key output")
+        self.catalogs_done = self.path("receipts/catalogs.done")
         self.caption = report.caption()
         link_root(self.config.output)
         placement.expose_commands()
@@ -80,11 +83,11 @@ class Bridge:
     # Inputs
 
     def targets(self, wildcards: Any) -> list[str]:
-        if self._asked.runs:
+        if not self._asked.sees_all:
             return [self.path("warnings.txt")]  # of the last job
-        plan = self._schedule.plan
-        outputs = ((job, path) for job in plan.final for path in job.outputs)
-        return self._listed(outputs) + [x for x in self._by_products if Path(x).exists()]
+        outputs = self._listed((x, path) for x in self._schedule.plan.final for path in x.outputs)
+        by_products = () if self._asked.runs else self._by_products
+        return outputs + [path for path in by_products if Path(path).exists()]
 
     def everything(self, wildcards: Any) -> list[str]:
         """The inputs of the last job: an output of each job for which no other waits."""
@@ -94,7 +97,10 @@ class Bridge:
         used = {source for job in jobs if job not in last for source, _ in job.sources}
         return self._listed((x, x.outputs[0]) for x in jobs if x not in used and x not in last)
 
-    def made_catalogs(self, wildcards: Any = None) -> list[str]:
+    def made_catalogs(self, wildcards: Any) -> list[str]:
+        """Snakemake would skip the checkpoint, and so the plan, if only old results need it."""
+        if not all(map(os.path.exists, [self.catalogs_done, *self._made_catalogs])):
+            self._asked.force([self.catalogs_done])
         return self._made_catalogs
 
     def user_files(self, stage: str) -> Files:
@@ -103,8 +109,7 @@ class Bridge:
         def of(wildcards: Any) -> list[str]:
             jobs = self._work(stage, wildcards)
             paths = (path for job in jobs for path in job.user_files)
-            # A missing mock must fail alone, so Snakemake is not told of it.
-            return [ancient(x) for x in paths if is_plain(x) and Path(x).exists()]
+            return [ancient(x) for x in map(os.path.normpath, paths) if _can_show(x, self._root)]
 
         return of
 
@@ -138,6 +143,8 @@ class Bridge:
         if self._asked.is_cluster_job:
             return []
         path = self.path(wildcards.file)
+        if self._asked.runs and wildcards.file == report.FILE:
+            raise WorkflowError(f"no rule writes {path}: use `pairspec run`, or --report")
         if (job := self._by_products.get(path)) is None:
             raise WorkflowError(f"no job of this config writes {path}")
         self._judge(job, [path])
@@ -255,9 +262,13 @@ class Bridge:
     def _needs(self, stage: str, wildcards: Any) -> Needs:
         if self._asked.is_cluster_job:
             return read_needs(self._root, stage, wildcards.get("name", "all"))
+        try:
+            schedule = self._schedule
+        except IncompleteCheckpointException:  # Snakemake asks again after the checkpoint
+            return Needs()
         if stage == BATCH:
-            return self._schedule.batches[wildcards.name].needs
-        return self._schedule.needs(self._job(stage, wildcards))
+            return schedule.batches[wildcards.name].needs
+        return schedule.needs(self._job(stage, wildcards))
 
     def _listed(self, sources: Iterable[tuple[Job, str]]) -> list[str]:
         """The files for which Snakemake must wait. A batch stands for all that it makes."""
@@ -267,12 +278,14 @@ class Bridge:
                 paths.append(done_path(self._root, batch.name))
             elif job in schedule.due:
                 paths.append(path)
-            elif not (self._asked.runs or (self.caption and job in schedule.plan.owners)):
+            elif self._asked.sees_all and not (self.caption and job in schedule.plan.owners):
                 paths.append(ancient(path))  # our report shows no single mock, and is quicker so
         return list(dict.fromkeys(paths))
 
     def _judge(self, job: Job, paths: Sequence[str]) -> None:
         """Snakemake makes what is missing. Whether a file that exists is old, it must be told."""
+        if self._asked.runs:
+            self._schedule.add(job)  # a user's rule may ask for what no result needs
         if job not in self._schedule.due:
             if self._asked.runs:
                 self._asked.forget(paths)
@@ -282,6 +295,16 @@ class Bridge:
     def _declined(self) -> list[str]:
         """An input that no rule makes. Snakemake then takes the other rule with these outputs."""
         return [self.path(f"{FOLDER}/left_to_another_rule")]
+
+
+def _can_show(path: str, root: str) -> bool:
+    """Snakemake fails a whole batch if an input is missing, or has a time in the future.
+
+    It would also take a file in the output folder for the output of a rule.
+    """
+    if not is_plain(path) or Path(path).is_relative_to(root):
+        return False
+    return Path(path).exists() and Path(path).stat().st_mtime <= time.time()
 
 
 @contextmanager

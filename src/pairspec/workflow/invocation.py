@@ -36,6 +36,11 @@ class Invocation:
         return self._workflow.executor_plugin is not None and not self._workflow.touch
 
     @property
+    def sees_all(self) -> bool:
+        """Whether the files that are done must be listed too. --batch cuts that list into parts."""
+        return not self.runs or self._workflow.dag_settings.batch is not None
+
+    @property
     def writes(self) -> bool:
         return self.runs and not (self._workflow.dryrun or self.is_cluster_job)
 
@@ -62,7 +67,8 @@ class Invocation:
     def wanted(self, plan: Plan) -> list[Job]:
         """The jobs behind the targets. A user's own rule may want any result."""
         asked = self._workflow.dag_settings
-        targets, ends = self._jobs_in(asked.targets, plan), self._jobs_in(asked.until, plan)
+        targets = self._jobs_in(asked.targets, plan)
+        ends = self._jobs_in(asked.until, plan)
         files = {path for job in targets for path in job.outputs}
         only_files = asked.targets and files.issuperset(map(os.path.normpath, asked.targets))
         return targets + ends + ([] if only_files else plan.final)
@@ -79,10 +85,14 @@ class Invocation:
         """The option, if any, that concerns a single step of a mock. A batch would hide that."""
         asked, profile = self._workflow.dag_settings, self._workflow.resource_settings
         folders = tuple(f"{root}/{folder}/" for folder in _FOLDERS_IN_BATCHES)
+        if asked.batch is not None:
+            return "--batch"
         for name in (*asked.until, *asked.omit_from):
-            if self._our_name(name) in _RULES_IN_BATCHES + _RULES_OF_RANDOMS:
+            is_file = os.path.normpath(name).startswith(f"{root}/")
+            if is_file or self._our_name(name) in _RULES_IN_BATCHES + _RULES_OF_RANDOMS:
                 return str(name)
-        for name in (*asked.targets, *asked.until, *asked.omit_from):
+        first = self._workflow.scheduling_settings.prioritytargets
+        for name in (*asked.targets, *asked.forcerun, *first):
             if os.path.normpath(name).startswith(folders):
                 return str(name)
         overruled = [*profile.overwrite_resources, *profile.overwrite_threads]

@@ -45,10 +45,10 @@ class Cost(NamedTuple):
 class Needs(NamedTuple):
     """What a job or a batch takes of a cluster."""
 
-    seconds: float  # elapsed
-    memory: float
-    ranks: int
-    threads: int  # of each rank
+    seconds: float = 0  # elapsed
+    memory: float = 0
+    ranks: int = 1
+    threads: int = 1  # of each rank
 
 
 @dataclass(frozen=True, eq=False)

@@ -42,17 +42,18 @@ def run(config: Path, options: Sequence[str], show_log: bool = False) -> int:
     log_path = None if show_log else _LOGS / name
     status, started = _watched(config, options, log_path)
     if not started:
-        if not status and _given(options, "--delete-all") and not _given(options, "-n", "--dry"):
-            for path in copies:  # Snakemake cannot be told of these
-                Path(path).unlink(missing_ok=True)
+        for output, copy in copies if _given(options, "--delete-all") else ():
+            if not Path(output).exists():
+                Path(copy).unlink(missing_ok=True)
         return status
 
     with chdir(started["folder"]):
         plan = Plan(Manifest.load(Path(started["output"])))
         remarks, pending = summary.remarks(plan), plan.pending()
-        closing = summary.closing(plan, started["name"], time.monotonic() - start, pending, status)
+        receipts = summary.receipts_of(plan, started["name"])
+    closing = summary.closing(receipts, time.monotonic() - start, len(pending), status)
     if status and log_path:  # the cause may be one that no job of ours could record
-        explained = any(line.startswith("failed") for line in remarks)
+        explained = any("errors" in receipt for receipt in receipts)
         remarks += [*([] if explained else _errors_in(log_path)), f"See {log_path} for more."]
     log.info("%s", "\n".join([*remarks, closing]))
     if plain and not (status or pending):
@@ -60,8 +61,8 @@ def run(config: Path, options: Sequence[str], show_log: bool = False) -> int:
     return status
 
 
-def _check(config: Path, local: bool) -> list[str]:
-    """Says plainly what is wrong. Returns the results whose names Snakemake does not see."""
+def _check(config: Path, local: bool) -> list[tuple[str, str]]:
+    """Says plainly what is wrong. Returns the outputs that have a copy hidden from Snakemake."""
     with warnings.catch_warnings(action="ignore"):  # Snakemake will give them
         plan = Plan(Manifest.resolve(read_config(config)))
         if local and plan.config.mesh and any(job.stage == "smooth" for job in plan.pending()):
@@ -71,7 +72,8 @@ def _check(config: Path, local: bool) -> list[str]:
                 Manifest.resolve(plan.config, available_memory())  # refuses a mesh too large
             finally:
                 log.setLevel(level)
-    return [path for job in plan.jobs.values() for path in job.copies]
+    pairs = (x for job in plan.jobs.values() for x in zip(job.outputs, job.copies, strict=False))
+    return [(output, copy) for output, copy in pairs if Path(output).exists()]
 
 
 def _watched(

@@ -20,7 +20,7 @@ from pairspec.workflow import stages
 from pairspec.workflow.jobs import read_json, write_json
 from pairspec.workflow.mpi import join_world
 
-KILLED = "its job was stopped before the end: it may have run out of time or memory"
+KILLED = "its job was stopped before the end: by an interrupt, or for lack of time or memory"
 
 
 class Run(NamedTuple):

@@ -30,7 +30,7 @@ def done_path(root: str, name: str) -> str:
 
 def read_needs(root: str, stage: str, name: str) -> Needs:
     """A job without an order is not due, and needs nothing."""
-    return Needs(*read_json(order_path(root, stage, name)).get("needs", (0, 0, 1, 1)))
+    return Needs(*read_json(order_path(root, stage, name)).get("needs", ()))
 
 
 class Schedule:
@@ -43,6 +43,18 @@ class Schedule:
         self.batches = {batch.name: batch for batch in batches}
         self.batch_of = {job: batch for batch in batches for job in batch.jobs}
         self.single = [job for job in due if job not in self.batch_of]
+        self._common: dict[str, Any] = {}  # to all orders, once they are saved
+
+    def add(self, job: Job) -> None:
+        """Makes a job due if it is not done, with the jobs that it needs."""
+        if job in self.due or job.is_done():
+            return
+        for source, _ in job.sources:
+            self.add(source)
+        self.due[job] = None
+        self.single.append(job)
+        if self._common:
+            self._save_job(job)
 
     def needs(self, job: Job) -> Needs:
         ranks = self.plan.config.ranks if job.stage in UNDER_MPI else 1
@@ -53,12 +65,15 @@ class Schedule:
         """A job waits for `latency` seconds at most until the files of another node appear."""
         root = self.plan.root
         shutil.rmtree(Path(root, FOLDER), ignore_errors=True)
-        common = {"root": root, "run": self.run, "latency": latency}
+        self._common = {"root": root, "run": self.run, "latency": latency}
         for job in self.single:
-            order = {"needs": self.needs(job), "job": job.order()}
-            write_json(order_path(root, job.stage, job.name), common | order)
+            self._save_job(job)
         for name, batch in self.batches.items():
-            write_json(order_path(root, BATCH, name), common | self._order(batch))
+            write_json(order_path(root, BATCH, name), self._common | self._order(batch))
+
+    def _save_job(self, job: Job) -> None:
+        order = {"needs": self.needs(job), "job": job.order()}
+        write_json(order_path(job.root, job.stage, job.name), self._common | order)
 
     def _order(self, batch: Batch) -> dict[str, Any]:
         mocks = [

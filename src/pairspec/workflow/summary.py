@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from pairspec.counting import Layout
 from pairspec.estimators import PowerEstimator
@@ -95,16 +96,21 @@ def kept_tables(plan: Plan) -> list[str]:
     ]
 
 
-def closing(plan: Plan, run: str, seconds: float, pending: Sequence[Job], status: int) -> str:
-    """The last line of the run of that name."""
+def receipts_of(plan: Plan, run: str) -> list[dict[str, Any]]:
+    """Those that the run of that name wrote."""
     receipts = (read_json(job.receipt) for job in plan.jobs.values())
-    done = [x for x in receipts if x.get("run") == run and "lineage" in x]
-    if not (done or status):
-        return "Nothing to do: the results are up to date."
+    return [receipt for receipt in receipts if receipt.get("run") == run]
+
+
+def closing(receipts: Sequence[dict[str, Any]], seconds: float, pending: int, status: int) -> str:
+    """The last line of a run."""
+    done = [receipt for receipt in receipts if "lineage" in receipt]
     cpu = _duration(sum(receipt["cpu"] for receipt in done), "core-")
     line = f"Finished {_counted(len(done), 'job')} in {_duration(seconds)}, with {cpu} of work."
-    left = f" {len(pending):,} still to do: the same command goes on from here."
-    return line + left * bool(status and pending)
+    if not pending:
+        return line if done or status else "Nothing to do: the results are up to date."
+    how = "the same command goes on from here" if status else "they were not asked for"
+    return f"{line} {pending:,} still to do: {how}."
 
 
 def _duration(seconds: float, prefix: str = "") -> str:
