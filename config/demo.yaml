@@ -8,7 +8,7 @@ catalogs:
 cosmology: {omega_m: 0.29} # needed because these catalogues hold RA, Dec and z
 
 spectra:
-  fine: {r0: 60, k: "0.1:1:0.1", ells: [0, 2]}
+  fine: {r0: 50, k: "0.1:0.7:0.1", ells: [0, 2]}
 
 mesh: true # DR comes from a mesh, and is not counted
 ranks: 2 # MPI ranks: they share the count of RR, and then the mocks

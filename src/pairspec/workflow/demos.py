@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,24 +11,24 @@ from pairspec.catalog import Catalog
 from pairspec.catalog.cosmology import spherical
 from pairspec.counting import Engine
 from pairspec.files import atomic, write_catalog
-from pairspec.mocks import BOSS_PATCH, Lognormal
+from pairspec.mocks import BOSS_PATCH, Cone, Lognormal
 from pairspec.progress import progress_display
 from pairspec.theory import MatterPower
 from pairspec.workflow import SHARE
 from pairspec.workflow.config import read_config
 
-DEMO_MOCKS = 40
+DEMO_MOCKS = 20
 _MARK = "GENERATED"
 
 
 def make_demo() -> Path:
     catalogs = read_config(config := SHARE / "config" / "demo.yaml").catalogs
     assert catalogs.mocks is not None
-    cone = replace(BOSS_PATCH, ra=(174, 186), dec=(-6, 6), holes=15)
+    cone = Cone((175, 185), (-5, 5), (0.45, 0.57), (4e-4, 4e-4), BOSS_PATCH.cosmology, holes=10)
     paths = [catalogs.mocks.format(id=seed) for seed in range(DEMO_MOCKS)] + catalogs.randoms
 
     def make(seed: int, path: str) -> None:
-        catalog = Lognormal().sample(cone, seed) if seed < DEMO_MOCKS else cone.randoms(30)
+        catalog = Lognormal().sample(cone, seed) if seed < DEMO_MOCKS else cone.randoms(20)
         write_catalog(catalog, path, cone.cosmology)
 
     _make_missing(paths, make)
