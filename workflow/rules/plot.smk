@@ -48,6 +48,7 @@ rule plot_correction:
         ratio=figure("{name}/corrected.png", "corrected", "Corrected over uncorrected"),
     log:
         plan.path("logs/plot_correction/{name}.log"),
+    priority: 1  # it takes the longest
     localrule: True
     conda:
         plan.environment

@@ -17,7 +17,7 @@ from pairspec.theory import MatterPower
 from pairspec.workflow import SHARE
 from pairspec.workflow.config import read_config
 
-DEMO_MOCKS = 20
+DEMO_MOCKS = 16
 _MARK = "GENERATED"
 
 
