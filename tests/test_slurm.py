@@ -84,7 +84,8 @@ def assert_right(results, files, ids, **options):
 def test_memory_is_enforced(tmp_path):
     greedy = f"{sys.executable} -c 'import time; x = b\"x\" * 10**8; time.sleep(20)'"
     job = ["sbatch", "--wait", "--quiet", "--mem", "30", "--wrap", greedy]
-    assert subprocess.run(job, cwd=tmp_path).returncode
+    assert subprocess.run([*job, "--output", "job.log"], cwd=tmp_path).returncode
+    assert "memory limit" in (tmp_path / "job.log").read_text()
 
 
 def test_a_suite_by_submission_with_jobs_that_span_the_nodes(tmp_path):
