@@ -15,7 +15,7 @@ import harness
 import yaml
 
 from pairspec import Fit, TheoryCovariance, load
-from pairspec.covariance.theory import describe
+from pairspec.covariance.gaussian import describe
 from pairspec.workflow.config import read_yaml
 from pairspec.workflow.demos import make_paper
 from pairspec.workflow.jobs import read_json

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from pairspec import jackknife_covariance, sample_covariance, theory_covariance
-from pairspec.covariance.theory import describe
+from pairspec.covariance.gaussian import describe
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 

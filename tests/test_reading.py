@@ -11,7 +11,7 @@ from astropy.table import Table
 from pairspec import Catalog, Cosmology, InputError, PairspecWarning, read_catalog, write_catalog
 from pairspec.files import read_curve, resolve_bins
 from pairspec.files import text as text_module
-from pairspec.files.numbers import read_xi
+from pairspec.files.curves import read_xi
 
 ROWS = np.array([[101.5, -20.25, 0.5, 1.25], [3.0, 42.125, 0.625, 0.5], [-7.75, 8.5, 0.25, 2.0]])
 XYZW = np.array([[101.5, -20.25, 300.5, 1.25], [3.0, 42.125, 0.625, 0.5], [-7.75, 8.5, 60, 2.0]])

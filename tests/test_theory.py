@@ -23,9 +23,9 @@ from pairspec import (
 )
 from pairspec.counting import Engine, Layout, Prepared
 from pairspec.covariance.basis import Basis
+from pairspec.covariance.gaussian import Request, _projected, theory
 from pairspec.covariance.omega import assemble, combine_omegas, survey_of, two_point
 from pairspec.covariance.sampler import Sampler
-from pairspec.covariance.theory import Request, _projected, theory
 from pairspec.covariance.xi import XiModel
 from pairspec.estimators import PowerEstimator, SurveyCorrection, XiEstimator
 from pairspec.mocks import Clusters, PeriodicBox

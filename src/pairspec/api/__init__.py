@@ -4,15 +4,3 @@ from pairspec.api.covariances import jackknife_covariance, theory_covariance
 from pairspec.api.measure import bispectrum, correlation_function, power_spectrum
 from pairspec.api.models import forecast, window_matrix
 from pairspec.api.options import check_geometry, check_options
-
-__all__ = [
-    "bispectrum",
-    "check_geometry",
-    "check_options",
-    "correlation_function",
-    "forecast",
-    "jackknife_covariance",
-    "power_spectrum",
-    "theory_covariance",
-    "window_matrix",
-]

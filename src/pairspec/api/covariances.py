@@ -22,10 +22,10 @@ from pairspec.bins import Ells, as_ells
 from pairspec.counting import Engine, Layout, Prepared
 from pairspec.covariance import JackknifeCovariance, SampleCovariance, TheoryCovariance
 from pairspec.covariance.basis import Basis
+from pairspec.covariance.gaussian import Request, noise_of, theory
 from pairspec.covariance.jackknife import jackknife
 from pairspec.covariance.omega import Omega, survey_of
 from pairspec.covariance.sampler import integrate
-from pairspec.covariance.theory import Request, noise_of, theory
 from pairspec.covariance.xi import XiModel
 from pairspec.estimators import (
     Estimator,
@@ -36,7 +36,7 @@ from pairspec.estimators import (
     fit_correction,
 )
 from pairspec.files import BinSpec, PathLike, is_product, load, resolve_bins
-from pairspec.files.numbers import as_xi_table, read_xi
+from pairspec.files.curves import as_xi_table, read_xi
 from pairspec.progress import progress_display
 
 XiSpec: TypeAlias = PathLike | Multipoles | Floats | Callable[[Floats, Floats], Floats]

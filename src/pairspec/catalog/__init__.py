@@ -3,5 +3,3 @@
 from pairspec.catalog.box import Box, as_box, check_fills_box
 from pairspec.catalog.cosmology import Cosmology
 from pairspec.catalog.points import Catalog, CatalogSummary
-
-__all__ = ["Box", "Catalog", "CatalogSummary", "Cosmology", "as_box", "check_fills_box"]

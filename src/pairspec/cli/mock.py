@@ -11,7 +11,7 @@ from pairspec.base import Floats, InputError, log
 from pairspec.catalog import Catalog
 from pairspec.cli.options import cosmology_options, take, take_cosmology, together
 from pairspec.files import check_output, read_curve, write_catalog
-from pairspec.files.catalogs import CATALOG_SUFFIXES
+from pairspec.files.catalog_writer import CATALOG_SUFFIXES
 from pairspec.mocks import BOSS, BOSS_PATCH, Clusters, Cone, Lognormal, PeriodicBox
 
 _SURVEYS = {"boss": BOSS, "boss-patch": BOSS_PATCH}

@@ -16,7 +16,7 @@ from pairspec.counting.kernel import expected_rate
 from pairspec.covariance import Covariance
 from pairspec.estimators import PowerSpectrum
 from pairspec.files import check_output, load, resolve_bins, save
-from pairspec.files.numbers import read_matter_power
+from pairspec.files.curves import read_matter_power
 from pairspec.files.products import RESULT_SUFFIXES
 from pairspec.plots import PLOT_SUFFIXES
 from pairspec.plots.models import plot_fit, plot_forecast

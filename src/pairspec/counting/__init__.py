@@ -2,8 +2,7 @@
 
 from pairspec.counting.checks import (
     check_countable,
-    check_mesh,
-    check_observer,
+    check_counts,
     check_randoms_match,
 )
 from pairspec.counting.counts import (
@@ -19,40 +18,8 @@ from pairspec.counting.counts import (
 from pairspec.counting.kernel import KERNEL_VERSION, Engine, Progress, count, instruction_sets
 from pairspec.counting.layout import Layout
 from pairspec.counting.mesh_record import MeshRecord
+from pairspec.counting.moment_table import MomentTable
 from pairspec.counting.randoms import default_subsets, outer_share_for, split_randoms
 from pairspec.counting.regions import combine_regions
-from pairspec.counting.table import MomentTable
 from pairspec.counting.triple_table import TripleCounts, TripleLayout, TripleTable
 from pairspec.counting.triples import count_triple_term, triple_terms_of
-
-__all__ = [
-    "KERNEL_VERSION",
-    "Engine",
-    "Layout",
-    "MeshRecord",
-    "MomentTable",
-    "PairCounts",
-    "Prepared",
-    "Progress",
-    "TripleCounts",
-    "TripleLayout",
-    "TripleTable",
-    "check_countable",
-    "check_footprint",
-    "check_mesh",
-    "check_observer",
-    "check_randoms_match",
-    "combine_regions",
-    "count",
-    "count_term",
-    "count_triple_term",
-    "default_subsets",
-    "instruction_sets",
-    "log_counts",
-    "mixed_terms_of",
-    "outer_share_for",
-    "roles_of",
-    "split_randoms",
-    "terms_of",
-    "triple_terms_of",
-]

@@ -31,6 +31,14 @@ def check_countable(role: str, catalog: Catalog, layout: Layout) -> None:
         )
 
 
+def check_counts(counts: PairCounts, anisotropic: bool) -> None:
+    """Runs all the checks of finished counts. `anisotropic` says whether ℓ > 0 is wanted."""
+    check_randoms_match(counts)
+    check_mesh(counts)
+    if anisotropic:
+        check_observer(counts)
+
+
 def check_randoms_match(counts: PairCounts) -> None:
     """Looks for randoms that are not those of the data."""
     if counts.randoms is None:

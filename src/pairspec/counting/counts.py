@@ -9,9 +9,10 @@ from pairspec.catalog.footprint import Footprint
 from pairspec.counting.kernel import Engine, count
 from pairspec.counting.layout import Layout
 from pairspec.counting.mesh_record import MeshRecord
+from pairspec.counting.moment_table import MomentTable
 from pairspec.counting.parts import added, check_whole
-from pairspec.counting.randoms import RandomPairs, SplitRandoms, count_graded, count_randoms
-from pairspec.counting.table import MomentTable
+from pairspec.counting.random_pairs import RandomPairs, count_graded, count_randoms
+from pairspec.counting.randoms import SplitRandoms
 from pairspec.counting.tree import Tree, sort
 from pairspec.counting.triple_table import TripleCounts
 

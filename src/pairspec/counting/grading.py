@@ -17,7 +17,7 @@ import numpy as np
 
 from pairspec.base import Floats
 from pairspec.counting.layout import Layout
-from pairspec.counting.table import MomentTable
+from pairspec.counting.moment_table import MomentTable
 
 # The share of the subsets in this tier and those before it, and its reach over the table's radius.
 # DR then has a third of its pairs.

@@ -12,7 +12,7 @@ from pairspec import _core
 from pairspec.base import Floats, one_of, whole
 from pairspec.catalog import Box, Catalog
 from pairspec.counting.layout import Layout
-from pairspec.counting.table import MomentTable
+from pairspec.counting.moment_table import MomentTable
 from pairspec.counting.tree import Tree, sort
 from pairspec.quadrature import angular_rule, legendre_projector
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pairspec.base import Floats
-from pairspec.counting.table import MomentTable
+from pairspec.counting.moment_table import MomentTable
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from pairspec.base import InputError, check_type
 from pairspec.catalog import CatalogSummary
 from pairspec.counting.checks import check_mesh, check_randoms_match
 from pairspec.counting.counts import PairCounts
-from pairspec.counting.table import MomentTable
+from pairspec.counting.moment_table import MomentTable
 from pairspec.counting.triple_table import TripleCounts, TripleTable
 
 

@@ -1,19 +1,7 @@
 """Covariances: of a suite of mocks, from theory, and by jackknife."""
 
+from pairspec.covariance.gaussian import TheoryCovariance
 from pairspec.covariance.jackknife import JackknifeCovariance
 from pairspec.covariance.matrix import Block, Covariance
 from pairspec.covariance.outliers import Outliers, find_outliers
 from pairspec.covariance.sample import SampleCovariance, join, sample_covariance
-from pairspec.covariance.theory import TheoryCovariance
-
-__all__ = [
-    "Block",
-    "Covariance",
-    "JackknifeCovariance",
-    "Outliers",
-    "SampleCovariance",
-    "TheoryCovariance",
-    "find_outliers",
-    "join",
-    "sample_covariance",
-]

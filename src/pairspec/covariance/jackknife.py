@@ -21,7 +21,8 @@ from pairspec.base import Floats, InputError, whole
 from pairspec.catalog import Catalog
 from pairspec.counting import Engine, Layout, MomentTable, PairCounts, count, split_randoms
 from pairspec.counting.kernel import count_sum
-from pairspec.counting.randoms import RandomPairs, subset_labels
+from pairspec.counting.random_pairs import RandomPairs
+from pairspec.counting.randoms import subset_labels
 from pairspec.counting.tree import Tree, sort
 from pairspec.covariance.matrix import Block, Covariance, check_size, correlation_of
 from pairspec.estimators import Estimator, SurveyCorrection, fit_correction

@@ -85,7 +85,7 @@ class XiModel:
 
         ells = tuple(range(0, counts.layout.ell_max + 1, 2))
         estimator = XiEstimator(np.array([[0, radius]]), ells, "spline")
-        r, volumes, xi = estimator.correlation(counts, correction)
+        r, volumes, xi, _ = estimator.landy_szalay(counts, correction)
 
         dd = counts.whole("DD")
         enclosed = np.cumsum(dd.moments[:, 0, 0]) / dd.moments[:, 0, 0].sum() * dd.pairs

@@ -5,18 +5,3 @@ from pairspec.estimators.correction import PHI_METHODS, SurveyCorrection, fit_co
 from pairspec.estimators.multipoles import Estimator, Multipoles, demand_of
 from pairspec.estimators.power import PowerEstimator, PowerSpectrum
 from pairspec.estimators.xi import CorrelationFunction, XiEstimator
-
-__all__ = [
-    "PHI_METHODS",
-    "Bispectrum",
-    "BispectrumEstimator",
-    "CorrelationFunction",
-    "Estimator",
-    "Multipoles",
-    "PowerEstimator",
-    "PowerSpectrum",
-    "SurveyCorrection",
-    "XiEstimator",
-    "demand_of",
-    "fit_correction",
-]

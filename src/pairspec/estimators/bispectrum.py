@@ -93,7 +93,7 @@ class BispectrumEstimator:
             coincident = volume * ddd.coincident_weight / counts.whole("DD").norm
             pairs = self.pairs(layout.box)
             correction = fit_correction(counts, pairs.radius, self.phi)
-            r, volumes, (xi,) = pairs.correlation(counts, correction)
+            r, volumes, (xi,), _ = pairs.landy_szalay(counts, correction)
             sums -= self._two_point(r, volumes * xi, coincident)
         ells = np.array(self.ells)[:, None, None]
         multipoles = (-1.0) ** ells * (2 * ells + 1) * (sums + sums.transpose(0, 2, 1)) / 2

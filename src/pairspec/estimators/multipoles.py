@@ -3,8 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,9 +11,7 @@ from pairspec.base import Floats, InputError, one_of, warn
 from pairspec.counting import (
     Layout,
     PairCounts,
-    check_mesh,
-    check_observer,
-    check_randoms_match,
+    check_counts,
     terms_of,
 )
 from pairspec.counting.layout import MOST_ORDERS, ORDERS
@@ -69,6 +66,15 @@ class Multipoles:
         return np.asarray(self.multipoles[self.ells.index(ell)])
 
 
+class Estimate(NamedTuple):
+    """What the central estimator gives: ξ_ℓ at each radius, and the multipoles in their bins."""
+
+    r: Floats
+    volumes: Floats  # d³r of each radius
+    xi: Floats  # [ℓ, r]
+    multipoles: Floats  # [ℓ, bin]
+
+
 Result = TypeVar("Result", bound=Multipoles)
 
 
@@ -89,6 +95,31 @@ class Estimator(ABC, Generic[Result]):
     @abstractmethod
     def kernel(self, ell: int, index: int, r: Floats) -> Floats:
         """What a bin's value weights ξ_ℓ(r) d³r with."""
+
+    def landy_szalay(self, counts: PairCounts, correction: SurveyCorrection) -> Estimate:
+        """The central estimator: Eq. 3.2 for P_ℓ(k), and Eq. 5.7 for ξ_ℓ(r).
+
+        The paper multiplies each pair by its kernel A, by Φ and by the window W (Eq. 3.3). Here
+        the pairs are summed first, in moment tables, and the same factors are applied to the sums.
+        """
+        layout = counts.layout
+        self.check(layout)
+        check_counts(counts, anisotropic=any(self.ells))
+        r, volumes = self._radial_nodes(layout)
+
+        # The normalised pairs per unit volume of separation, as multipoles in μ (Eq. 2.2).
+        if layout.box is None:
+            dd, dr, rr = (counts.density(term, r) for term in ("DD", "DR", "RR"))
+            rd = counts.density("RD", r) if "RD" in terms_of(layout, counts.is_cross) else dr
+            nn = dd - dr - rd + rr  # the numerator of Eq. 2.12
+        else:  # In a box, DR, RD and RR are all exactly 1 / V.
+            nn = counts.density("DD", r) - np.eye(1, layout.orders) / np.prod(layout.box)
+
+        # ξ is NN over the smooth fit F of RR (Eq. 2.1). The paper writes 1 / F as Φ / V(nw)².
+        xi = self._over_randoms(nn, r, correction)
+
+        # Each bin is the integral of ξ_ℓ(r) times that bin's kernel. For P this is Eq. 3.9.
+        return Estimate(r, volumes, xi, self.transform(r, volumes, xi))
 
     def transform(self, r: Floats, volumes: Floats, xi: Floats) -> Floats:
         """The multipoles [ℓ, bin], from what `corrected` gives; ξ may have further leading axes."""
@@ -126,48 +157,38 @@ class Estimator(ABC, Generic[Result]):
             "next to no pairs so far apart"
         )
 
-    def correlation(
-        self, counts: PairCounts, correction: SurveyCorrection
-    ) -> tuple[Floats, Floats, Floats]:
-        """The unbinned Landy-Szalay estimate: quadrature radii, their volumes, and ξ[ℓ, radius]."""
-        self.check(counts.layout)
-        check_randoms_match(counts)
-        check_mesh(counts)
-        if any(self.ells):
-            check_observer(counts)
-        return self.corrected(counts.layout, partial(_excess_density, counts), correction)
-
     def corrected(
         self, layout: Layout, density: Callable[[Floats], Floats], correction: SurveyCorrection
     ) -> tuple[Floats, Floats, Floats]:
-        """The same for any multipoles of pairs per unit volume, such as those of a single term."""
-        if (needed := self.orders_needed(correction)) > layout.orders:
+        """Returns r, d³r and ξ_ℓ(r) as `landy_szalay` does, for any pairs in place of NN.
+
+        `density` gives their multipoles per unit volume. A jackknife needs this, for example.
+        """
+        r, volumes = self._radial_nodes(layout)
+        return r, volumes, self._over_randoms(density(r), r, correction)
+
+    def _radial_nodes(self, layout: Layout) -> tuple[Floats, Floats]:
+        """Returns the radii at which the integral over r is evaluated, and the volume of each."""
+        r, volumes = radial_rule(layout.breaks(self.radius, self.r_edges))
+        return r.ravel(), volumes.ravel()
+
+    def _over_randoms(self, pairs: Floats, r: Floats, correction: SurveyCorrection) -> Floats:
+        """Divides multipoles [r, order] of pairs by F(r, μ), and returns multipoles [ℓ, r]."""
+        orders = pairs.shape[1]
+        if (needed := self.orders_needed(correction)) > orders:
             warn(
-                f"Φ is too steep for the {layout.orders} angular orders of these counts, so the "
+                f"Φ is too steep for the {orders} angular orders of these counts, so the "
                 f"result may be off by more than 0.005 σ: count again with mu_orders = {needed}"
             )
-        breaks = layout.breaks(self.radius, self.r_edges)
-        r, volumes = (array.ravel() for array in radial_rule(breaks))
-
-        mu, weights = angular_rule(layout.orders + 2 * needed + 16)
-        excess = density(r) @ even_legendre(mu, layout.orders)
-        xi = excess / correction.pair_density(r, mu)
-        return r, volumes, (self._legendre(mu) * weights) @ xi.T
+        mu, weights = angular_rule(orders + 2 * needed + 16)
+        xi = pairs @ even_legendre(mu, orders) / correction.pair_density(r, mu)
+        return (self._legendre(mu) * weights) @ xi.T
 
     def _legendre(self, mu: Floats) -> Floats:
         """(2ℓ + 1) L_ℓ(μ) for each ℓ of the request."""
         orders = max(self.ells) // 2 + 1
         scaled = degeneracy(orders)[:, None] * even_legendre(mu, orders)
         return scaled.take([ell // 2 for ell in self.ells], axis=0)
-
-
-def _excess_density(counts: PairCounts, r: Floats) -> Floats:
-    """The multipoles of DD − DR − RD + RR, per unit volume of separation."""
-    layout = counts.layout
-    density = {term: counts.density(term, r) for term in terms_of(layout, counts.is_cross)}
-    if layout.box is not None:  # where DR, RD and RR are all exactly 1/V
-        return np.asarray(density["DD"] - np.eye(1, layout.orders) / np.prod(layout.box))
-    return density["DD"] - density["DR"] - density.get("RD", density["DR"]) + density["RR"]
 
 
 def demand_of(estimators: Sequence[Estimator[Any]]) -> dict[str, Any]:

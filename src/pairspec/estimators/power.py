@@ -65,7 +65,7 @@ class PowerEstimator(Estimator[PowerSpectrum]):
         return window(r, self.radius)
 
     def estimate(self, counts: PairCounts, correction: SurveyCorrection) -> PowerSpectrum:
-        power = self.transform(*self.correlation(counts, correction))
+        power = self.landy_szalay(counts, correction).multipoles
         return PowerSpectrum(self.bins, self.ells, power, correction, counts, self.r0)
 
     def kernel(self, ell: int, index: int, r: Floats) -> Floats:

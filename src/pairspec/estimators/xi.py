@@ -36,7 +36,7 @@ class XiEstimator(Estimator[CorrelationFunction]):
         return np.asarray(((r >= low) & (r < high)) / shell_volumes(low, high))
 
     def estimate(self, counts: PairCounts, correction: SurveyCorrection) -> CorrelationFunction:
-        r, volumes, xi = self.correlation(counts, correction)
+        r, _, _, multipoles = self.landy_szalay(counts, correction)
         shells = [slice(*rows) for rows in np.searchsorted(r, self.bins)]
 
         exact = counts.layout.follows(self.r_edges)
@@ -55,7 +55,6 @@ class XiEstimator(Estimator[CorrelationFunction]):
             if empty:
                 warn(f"no random pairs at r = {', '.join(empty)}: ξ there rests on the fit of Φ")
         self._check_thinning(counts)
-        multipoles = self.transform(r, volumes, xi)
         return CorrelationFunction(self.bins, self.ells, multipoles, correction, counts, exact)
 
     def _check_thinning(self, counts: PairCounts) -> None:

@@ -1,23 +1,9 @@
 """Everything that is read from disk or written to it."""
 
-from pairspec.files.catalogs import read_catalog, write_catalog
+from pairspec.files.bin_files import BinSpec, resolve_bins
+from pairspec.files.catalog_writer import write_catalog
+from pairspec.files.catalogs import read_catalog
+from pairspec.files.curves import read_curve, read_matter_power
 from pairspec.files.exports import export
-from pairspec.files.numbers import BinSpec, read_curve, read_matter_power, resolve_bins
 from pairspec.files.paths import PathLike, atomic, check_output
 from pairspec.files.products import is_product, load, save
-
-__all__ = [
-    "BinSpec",
-    "PathLike",
-    "atomic",
-    "check_output",
-    "export",
-    "is_product",
-    "load",
-    "read_catalog",
-    "read_curve",
-    "read_matter_power",
-    "resolve_bins",
-    "save",
-    "write_catalog",
-]

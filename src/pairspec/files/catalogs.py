@@ -2,27 +2,22 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import astuple
 from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
 
-from pairspec.base import Floats, InputError, check_type, log, warn
+from pairspec.base import Floats, InputError, log, warn
 from pairspec.catalog import Catalog, Cosmology
-from pairspec.catalog.cosmology import spherical
 from pairspec.counting import Progress
 from pairspec.files.columns import is_column_name
 from pairspec.files.conversion import Conversion
 from pairspec.files.formats import open_table
-from pairspec.files.paths import PathLike, atomic, check_output
+from pairspec.files.paths import PathLike
 from pairspec.files.products import is_product
 from pairspec.files.recipe import ReadOptions, Recipe
-from pairspec.files.records import creating
 from pairspec.progress import progress_display
-
-CATALOG_SUFFIXES = (".fits", ".h5", ".txt", ".npy")
 
 
 def read_catalog(
@@ -133,36 +128,3 @@ def count_rows(path: PathLike, recipe: Recipe) -> int:
 def _looks_like_sky(ra: Floats, dec: Floats, z: Floats) -> bool:
     in_range = ra.min() >= -180 and ra.max() <= 360 and np.abs(dec).max() <= 90
     return bool(in_range and z.min() > -0.1 and 0 < z.max() < 10 and np.ptp(z) < np.ptp(ra) * 0.9)
-
-
-def write_catalog(catalog: Catalog, path: PathLike, cosmology: Cosmology | None = None) -> None:
-    """Writes .fits, .h5, .txt or .npy, at full precision; as RA, Dec and z given a cosmology."""
-    check_type(catalog, "the first argument", Catalog)
-    suffix = check_output(path, CATALOG_SUFFIXES)
-    columns = dict(zip("xyz", catalog.positions.T, strict=True))
-    if cosmology is not None:
-        check_type(cosmology, "cosmology", Cosmology)
-        ra, dec, distance = spherical(catalog.positions)
-        columns = {"ra": ra, "dec": dec, "z": cosmology.redshift(distance)}
-    columns["weight"] = catalog.weights
-    if catalog.nbar is not None:
-        columns["nbar"] = catalog.nbar
-    rows = partial(np.rec.fromarrays, list(columns.values()), names=list(columns))
-
-    if suffix == ".h5":
-        with creating(path, "catalog") as file:
-            file.attrs["name"] = catalog.name.encode(errors="replace")
-            if origin := cosmology or catalog.cosmology:
-                file.attrs["cosmology"] = astuple(origin)
-            file.update(columns)
-        return
-    with atomic(path) as temporary:
-        if suffix == ".fits":
-            from astropy.io import fits  # slow to import
-
-            fits.BinTableHDU(rows(), name="CATALOG").writeto(temporary)
-        elif suffix == ".npy":
-            with temporary.open("wb") as file:
-                np.save(file, rows())
-        else:
-            np.savetxt(temporary, rows(), fmt="%.17g", header=" ".join(columns))

@@ -7,5 +7,3 @@ So their lone R may be any smoothed copy of the randoms, without bias, and a coa
 
 from pairspec.mesh.smoother import MESH_VERSION, Smoother
 from pairspec.mesh.terms import SmoothRandoms
-
-__all__ = ["MESH_VERSION", "SmoothRandoms", "Smoother"]

@@ -2,5 +2,3 @@
 
 from pairspec.plots.multipoles import plot
 from pairspec.plots.style import PLOT_SUFFIXES
-
-__all__ = ["PLOT_SUFFIXES", "plot"]

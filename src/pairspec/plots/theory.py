@@ -6,8 +6,8 @@ import numpy as np
 
 from pairspec.base import Floats
 from pairspec.covariance import Covariance, TheoryCovariance
+from pairspec.covariance.gaussian import describe
 from pairspec.covariance.omega import Omega
-from pairspec.covariance.theory import describe
 from pairspec.plots import style
 from pairspec.plots.suite import draw_matrix, label_blocks
 

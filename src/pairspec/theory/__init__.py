@@ -5,13 +5,3 @@ from pairspec.theory.forecast import Forecast
 from pairspec.theory.matter import MatterPower
 from pairspec.theory.transforms import power_to_xi, xi_to_power
 from pairspec.theory.window import WindowMatrix
-
-__all__ = [
-    "Fit",
-    "Forecast",
-    "MatterPower",
-    "WindowMatrix",
-    "fit_model",
-    "power_to_xi",
-    "xi_to_power",
-]

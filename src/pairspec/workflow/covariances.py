@@ -10,9 +10,15 @@ import numpy as np
 from pairspec.api.covariances import as_xi_model
 from pairspec.base import warn
 from pairspec.counting import Engine, Layout, PairCounts, default_subsets
-from pairspec.covariance import Covariance, SampleCovariance, find_outliers, join, sample_covariance
+from pairspec.covariance import (
+    Covariance,
+    SampleCovariance,
+    find_outliers,
+    gaussian,
+    join,
+    sample_covariance,
+)
 from pairspec.covariance import jackknife as jackknives
-from pairspec.covariance import theory as theories
 from pairspec.covariance.basis import Basis
 from pairspec.covariance.omega import Omega, combine_omegas, survey_of
 from pairspec.covariance.sampler import integrate
@@ -70,7 +76,7 @@ def omega(
     k = np.linspace(0, basis.k_max, max(round(basis.k_max * basis.radius / 5), 1) + 1)
     ells = tuple(range(0, 2 * orders, 2))
     finest = PowerEstimator(np.column_stack([k[:-1], k[1:]]), ells, "spline", basis.radius)
-    noise_of = partial(theories.noise_of, requests={x: theories.Request(finest, x) for x in counts})
+    noise_of = partial(gaussian.noise_of, requests={x: gaussian.Request(finest, x) for x in counts})
     with progress_display(task.world.rank == 0) as progress:
         engine = Engine(task.threads, None, progress, part, parts, task.world.rank, task.world.size)
         ours = integrate(survey, basis, engine, seed, noise, noise_of)
@@ -89,8 +95,8 @@ def theory(
     products: list[Any] = [load(path) for path in task.inputs]
     whole = combine_omegas([reduce(operator.add, (products[i] for i in x)) for x in regions])
     estimate = None if isinstance(products[-1], Omega) else products[-1]
-    asked = {name: theories.Request(estimator_of(x), pair) for name, (x, pair) in requests.items()}
-    result = theories.theory(whole, asked, alpha, estimate)
+    asked = {name: gaussian.Request(estimator_of(x), pair) for name, (x, pair) in requests.items()}
+    result = gaussian.theory(whole, asked, alpha, estimate)
     if result.noise > 2 * noise:
         warn(f"the sampling noise in these bins is {result.noise:.2g}: lower theory.noise")
     _save(task, result, "theory_precision.txt")

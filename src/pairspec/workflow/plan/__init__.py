@@ -4,5 +4,3 @@ Each layer adds its jobs to those of the one below: measurements, covariances, a
 """
 
 from pairspec.workflow.plan.analysis import Plan
-
-__all__ = ["Plan"]

@@ -1,48 +1,24 @@
 """Small tables of numbers: bins, and curves such as P(k), n(z) and ξ(r)."""
 
-import os
 import re
 from pathlib import Path
-from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pairspec.base import Floats, InputError
-from pairspec.bins import as_bins
 from pairspec.files.formats import open_table
 from pairspec.files.paths import PathLike
 from pairspec.files.table import Table
 from pairspec.theory import MatterPower
 
-BinSpec: TypeAlias = PathLike | ArrayLike
-_EDGE_NAME = re.compile(r"^[krs]_?(lo|hi|min|max|cent|mid|mean|eff)", re.IGNORECASE)
 _XI_WORDS = {"monopole": "xi0", "quadrupole": "xi2", "hexadecapole": "xi4"}
 _CURVE_NAMES = {"k", "p", "pk", "z", "n", "nz", "nbar"}
-
-
-def resolve_bins(spec: BinSpec, name: str) -> Floats:
-    """Bins from any of their forms. A file has one edge, or one low and high edge, in each row."""
-    if isinstance(spec, str) and (
-        re.fullmatch(r"log:.*|[-+\d\s.,:eE]*", spec) or not _exists(spec)
-    ):
-        return as_bins(spec, name)
-    if not isinstance(spec, str | os.PathLike):
-        return as_bins(spec, name)
-    with open_table(Path(spec), is_name=lambda word: bool(_EDGE_NAME.search(word))) as table:
-        _check_units(spec, table)
-        if any(re.search("cent|mid|mean|eff", name.lower()) for name in table.names or ()):
-            raise InputError(f"{spec}: a bin file holds the bins' edges, and not their centres")
-        if table.width > 2:
-            raise InputError(f"{spec}: a bin file has one or two columns, not {table.width}")
-        columns = table.read(range(table.width))
-    return as_bins(np.column_stack(columns) if len(columns) == 2 else columns[0], str(spec))
 
 
 def read_curve(path: PathLike, argument: str) -> tuple[Floats, Floats]:
     """A function tabulated in two columns. The argument comes first, unless a header says not."""
     with open_table(Path(path), is_name=lambda word: word.lower() in _CURVE_NAMES) as table:
-        _check_units(path, table)
+        check_units(path, table)
         if table.width != 2:
             raise InputError(f"{path}: expected two columns, not {table.width}")
         swapped = table.names is not None and table.names[1].lower() == argument
@@ -66,7 +42,7 @@ def read_matter_power(path: PathLike) -> MatterPower:
 def read_xi(path: PathLike) -> tuple[Floats, Floats]:
     """Radii or shells, and multipoles, from the columns r (or r_min and r_max), xi0, xi2, ..."""
     with open_table(Path(path), is_name=_is_xi_name) as table:
-        _check_units(path, table)
+        check_units(path, table)
         roles = [_xi_role(name) for name in table.names or ()]
         if table.names and (None in roles or len(set(roles)) < len(roles)):
             raise InputError(
@@ -116,7 +92,7 @@ def as_xi_table(rows: Floats, name: str) -> tuple[Floats, Floats]:
     return rows[:, 0].astype(np.float64), rows[:, 1:].astype(np.float64)
 
 
-def _check_units(path: PathLike, table: Table) -> None:
+def check_units(path: PathLike, table: Table) -> None:
     for stated in table.units.values():
         if "pc" in (unit := stated.lower()) and not ("mpc" in unit and "h" in unit):
             raise InputError(f"{path} states the unit {stated!r}, but lengths must be in Mpc/h")
@@ -131,7 +107,3 @@ def _xi_role(name: str) -> str | None:
     if found := re.fullmatch(r"xi([02468]?)", word):
         return found[1] or "0"
     return "r" + word[1:] if re.fullmatch(r"[rs](min|max)?", word) else None
-
-
-def _exists(text: str) -> bool:
-    return os.path.exists(text)  # noqa: PTH110 (Path.exists raises on text too long for a name)
