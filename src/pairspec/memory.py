@@ -1,4 +1,4 @@
-"""How much more memory this process may take."""
+"""Finds how much more memory this process may use."""
 
 import os
 import resource
@@ -8,7 +8,11 @@ from pathlib import Path
 
 
 def available_memory() -> float:
-    """In bytes: the least that the machine, `ulimit -v` and a scheduler's control group leave."""
+    """Returns the number of bytes that this process may still allocate.
+
+    It is the smallest of three amounts: the machine's available memory, what is left of `ulimit
+    -v`, and what is left of a control group's limit (which schedulers such as Slurm set).
+    """
     status = _sizes("/proc/self/status")
     machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     room = [_sizes("/proc/meminfo").get("MemAvailable", machine)]
@@ -19,13 +23,16 @@ def available_memory() -> float:
 
 
 def _sizes(path: str) -> dict[str, int]:
-    """The lines of the form `Name: 12 kB`, in bytes."""
+    """Reads the lines of the form `Name: 12 kB` from a file, and returns the bytes by name."""
     rows = (line.split() for line in _lines(Path(path)) if line.endswith(" kB"))
     return {row[0].rstrip(":"): 1024 * int(row[1]) for row in rows}
 
 
 def _group_limits() -> Iterator[int]:
-    """Of this process's control group and of those above it, in either version of Linux's."""
+    """Yields the memory limits, in bytes, of this process's control group and of its parents.
+
+    Both version 1 and version 2 of Linux's control groups are read.
+    """
     for line in _lines(Path("/proc/self/cgroup")):
         _, controllers, group = line.split(":", 2)
         if controllers in ("", "memory"):
@@ -36,7 +43,7 @@ def _group_limits() -> Iterator[int]:
 
 
 def _lines(path: Path) -> list[str]:
-    """Empty on a system that has no such file."""
+    """Returns the lines of a file, or an empty list if it is missing or cannot be read."""
     with suppress(OSError):
         return path.read_text(errors="replace").splitlines()
     return []

@@ -1,4 +1,4 @@
-"""Progress on standard error: bars in a terminal or notebook, and plain lines in a log."""
+"""Shows progress on standard error: bars in a terminal or notebook, and plain lines in a log."""
 
 import sys
 import time
@@ -7,12 +7,16 @@ from contextlib import contextmanager
 
 from pairspec.counting import Progress
 
-LOG_INTERVAL = 15.0  # seconds
+LOG_INTERVAL = 15.0  # seconds between two lines of progress in a log
 
 
 @contextmanager
 def progress_display(wanted: bool | Progress) -> Iterator[Progress | None]:
-    """The built-in display for True, none for False, or else the caller's own."""
+    """Gives a function that shows progress, for use in a `with` block.
+
+    If `wanted` is True, that is the built-in display. If it is a function, it is that function. If
+    it is False, the block gets None.
+    """
     if callable(wanted):
         yield wanted
     elif not wanted:
@@ -24,6 +28,7 @@ def progress_display(wanted: bool | Progress) -> Iterator[Progress | None]:
 
 
 def _bars() -> Iterator[Progress]:
+    """Yields a function that draws one bar for each task. The bars are removed at the end."""
     from rich import progress
     from rich.console import Console
     from rich.markup import escape
@@ -33,13 +38,14 @@ def _bars() -> Iterator[Progress]:
 
         def update(task: str, done: float) -> None:
             if task not in tasks:
-                tasks[task] = bars.add_task(escape(task), total=1)  # it may hold a file's name
+                tasks[task] = bars.add_task(escape(task), total=1)  # a file's name may contain [ ]
             bars.update(tasks[task], completed=done)
 
         yield update
 
 
 def _lines() -> Progress:
+    """Returns a function that prints a line of progress at most every `LOG_INTERVAL` seconds."""
     due = time.monotonic() + LOG_INTERVAL
 
     def update(task: str, done: float) -> None:

@@ -1,4 +1,7 @@
-"""Gauss-Legendre rules in the separation r and in its cosine μ to the line of sight."""
+"""Gauss-Legendre rules for integrals over r and μ.
+
+r is the separation of a pair, and μ is the cosine of its angle to the line of sight.
+"""
 
 from functools import cache
 
@@ -11,11 +14,15 @@ _gauss = cache(legendre.leggauss)
 
 
 def shell_volumes(low: Floats, high: Floats) -> Floats:
+    """Returns the volumes 4π (high³ − low³) / 3, in a form that stays accurate for thin shells."""
     return 4 * np.pi / 3 * (high - low) * (high**2 + high * low + low**2)
 
 
 def radial_rule(edges: Floats, nodes: int = 3) -> tuple[Floats, Floats]:
-    """Radii and weights for ∫ 4π r² dr over each shell, both of shape (shells, nodes)."""
+    """Returns radii and weights for ∫ 4π r² dr over each shell between two `edges`.
+
+    Both have shape (shells, nodes). The integral of f over a shell is Σ weights × f(radii).
+    """
     x, weights = _gauss(nodes)
     half_width = np.diff(edges)[:, None] / 2
     r = edges[:-1, None] + half_width * (x + 1)
@@ -24,22 +31,29 @@ def radial_rule(edges: Floats, nodes: int = 3) -> tuple[Floats, Floats]:
 
 @cache
 def angular_rule(nodes: int) -> tuple[Floats, Floats]:
-    """μ and weights for the mean of an even function of μ; exact below degree 4 × nodes."""
+    """Returns `nodes` values of μ in (0, 1), and weights, for the mean of an even function of μ.
+
+    The weights sum to 1. The rule is exact for polynomials of degree below 4 × nodes.
+    """
     mu, weights = legendre.leggauss(2 * nodes)
     return mu[nodes:], weights[nodes:]
 
 
 def even_legendre(mu: Floats, orders: int) -> Floats:
-    """L_0, L_2, L_4, ... at each μ, with shape (orders, len(mu))."""
+    """Returns the Legendre polynomials L_0, L_2, L_4, ... with shape (orders, len(mu))."""
     return np.asarray(legendre.legvander(mu, 2 * orders - 2).T[::2], dtype=np.float64)
 
 
 def degeneracy(orders: int) -> Floats:
-    """2ℓ + 1 for ℓ = 0, 2, 4, ..."""
+    """Returns 2ℓ + 1 for the first `orders` even multipoles, ℓ = 0, 2, 4, ..."""
     return 4.0 * np.arange(orders) + 1
 
 
 def legendre_projector(nodes: int, orders: int) -> Floats:
-    """The matrix that takes values at the angular rule's μ to their even multipoles."""
+    """Returns the matrix that turns a function of μ into its even multipoles (Eq. 6.3).
+
+    It has shape (nodes, orders). If `values` holds the function at the μ of `angular_rule(nodes)`,
+    the multipoles are `values @ matrix`.
+    """
     mu, weights = angular_rule(nodes)
     return (even_legendre(mu, orders) * weights).T * degeneracy(orders)

@@ -1,4 +1,4 @@
-"""Catalogues of weighted points, and the geometry that they live in."""
+"""Catalogues of weighted points, and their geometry: a periodic box, or a survey on the sky."""
 
 from pairspec.catalog.box import Box, as_box, check_fills_box
 from pairspec.catalog.cosmology import Cosmology

@@ -1,4 +1,4 @@
-"""Sky coordinates and comoving positions."""
+"""Converts between sky coordinates (RA, Dec, redshift) and comoving positions."""
 
 import math
 from dataclasses import dataclass
@@ -8,16 +8,24 @@ import numpy as np
 
 from pairspec.base import Floats, InputError, positive
 
-MAX_REDSHIFT = 20.0  # beyond any catalogue, and far below any cz in km/s
+MAX_REDSHIFT = 20.0  # above any catalogue's redshifts, but below most velocities cz in km/s
 _HUBBLE_DISTANCE = 2997.92458  # c / H0, in Mpc/h
 
-# Distances are tabulated in ln(1 + z), finely enough for linear interpolation to hold 1e-5 Mpc/h.
+# The values of ln(1 + z) at which distances are tabulated. Interpolation errs by under 1e-5 Mpc/h.
 _LOG_SCALE = np.linspace(0, math.log1p(MAX_REDSHIFT), 2**15)
 
 
 @dataclass(frozen=True)
 class Cosmology:
-    """A wCDM background without radiation, flat ΛCDM by default. Distances are in Mpc/h."""
+    """A wCDM cosmology without radiation. By default it is flat ΛCDM.
+
+    Distances are in Mpc/h, so the Hubble constant is not needed.
+
+    Args:
+        omega_m: The density of matter today, as a fraction of the critical density.
+        omega_k: The curvature parameter Ω_k. It is 0 for a flat universe.
+        w: The equation of state of dark energy. It is −1 for a cosmological constant.
+    """
 
     omega_m: float
     omega_k: float = 0.0
@@ -29,28 +37,30 @@ class Cosmology:
         if not (abs(self.omega_k) <= 1 and abs(self.w) <= 10):
             raise InputError(f"{self} needs omega_k within ±1 and w within ±10")
         if np.any(self._squared_expansion(_LOG_SCALE) <= 0):
-            raise InputError(f"{self} has no big bang: H² turns negative in its past")
+            raise InputError(f"{self} has no big bang: H² turns negative. Check omega_k and w")
 
     @property
     def omega_de(self) -> float:
+        """The density of dark energy today, as a fraction of the critical density."""
         return 1 - self.omega_m - self.omega_k
 
     def distance(self, redshift: Floats) -> Floats:
-        """The comoving distance along the line of sight."""
-        table = _distances(self)
-        place = np.clip(np.log1p(redshift) / _LOG_SCALE[1], 0, len(table) - 1)
-        below = np.minimum(place.astype(np.intp), len(table) - 2)  # np.interp would search for it
-        return np.asarray(table[below] + (place - below) * (table[below + 1] - table[below]))
+        """Returns the comoving distance along the line of sight, in Mpc/h, at each redshift."""
+        known = _distances(self)
+        place = np.clip(np.log1p(redshift) / _LOG_SCALE[1], 0, len(known) - 1)
+        below = np.minimum(place.astype(np.intp), len(known) - 2)  # faster than np.interp's search
+        return np.asarray(known[below] + (place - below) * (known[below + 1] - known[below]))
 
     def redshift(self, distance: Floats) -> Floats:
+        """Returns the redshift at each comoving distance, given in Mpc/h."""
         return np.expm1(np.interp(distance, _distances(self), _LOG_SCALE))
 
     def hubble_rate(self, redshift: float) -> float:
-        """H(z), in km/s for each Mpc/h."""
+        """Returns H(z), in km/s per Mpc/h."""
         return 100 * math.sqrt(self._squared_expansion(np.log1p([redshift])).item())
 
     def _squared_expansion(self, log_scale: Floats) -> Floats:
-        """(H / H0)² at each ln(1 + z)."""
+        """Returns (H / H0)² at each value of ln(1 + z)."""
         scale = np.exp(log_scale)
         dark_energy = self.omega_de * scale ** (3 + 3 * self.w)
         return np.asarray(self.omega_m * scale**3 + self.omega_k * scale**2 + dark_energy)
@@ -58,27 +68,30 @@ class Cosmology:
 
 @cache
 def _distances(cosmology: Cosmology) -> Floats:
-    """By Simpson's rule: importing astropy's cosmology takes longer than reading a mock."""
+    """Returns the comoving distance at each value of `_LOG_SCALE`, by Simpson's rule.
+
+    We do not use astropy, because importing its cosmology takes longer than reading a mock.
+    """
     x, step = np.linspace(0, _LOG_SCALE[-1], 2 * len(_LOG_SCALE) - 1, retstep=True)
     slope = _HUBBLE_DISTANCE * np.exp(x) / np.sqrt(cosmology._squared_expansion(x))
     return np.append(0, np.cumsum(slope[:-1:2] + 4 * slope[1::2] + slope[2::2]) * step / 3)
 
 
 def unit_vectors(ra: Floats, dec: Floats) -> Floats:
-    """Directions of shape (N, 3), for angles in degrees."""
+    """Returns unit vectors with shape (N, 3), from RA and Dec in degrees."""
     (cos_ra, sin_ra), (cos_dec, sin_dec) = map(_cos_sin, (ra - 360 * np.floor(ra / 360), dec))
     return np.column_stack([cos_dec * cos_ra, cos_dec * sin_ra, sin_dec])
 
 
 def _cos_sin(degrees: Floats) -> tuple[Floats, Floats]:
-    """From one tangent, which takes a fraction of the time of the two."""
+    """Returns the cosine and the sine. One tangent of the half angle gives both, and is faster."""
     tangent = np.tan(degrees * (np.pi / 360))
     scale = 2 / (1 + tangent**2)
     return scale - 1, scale * tangent
 
 
 def spherical(positions: Floats) -> tuple[Floats, Floats, Floats]:
-    """RA in [0, 360) and Dec, in degrees, and the distance."""
+    """Returns RA in [0, 360), Dec and the distance of (N, 3) positions. Angles are in degrees."""
     x, y, z = positions.T
     across = np.hypot(x, y)
     return (

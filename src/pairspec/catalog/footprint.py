@@ -1,4 +1,4 @@
-"""Where a catalogue lies on the sky and in distance, as far as its points can tell."""
+"""Estimates from its points where a catalogue lies, on the sky and in distance."""
 
 import itertools
 from dataclasses import dataclass
@@ -9,29 +9,45 @@ from numpy.typing import NDArray
 
 from pairspec.base import Floats, warn
 
-_SAMPLE = 200_000
-_FINEST = 2.0**-14  # radians
-_CHANCE = 0.1  # that a point's cell holds no other
+_SAMPLE = 200_000  # at most this many points of a catalogue are used
+_FINEST = 2.0**-14  # the smallest side of a patch, in radians
+_MOST_ALONE = 0.1  # patches grow until at most this share of the points is alone in its patch
 
 
 @dataclass(frozen=True, eq=False)
 class Footprint:
-    """The cells of a grid of directions that hold points, and the range of distances."""
+    """A rough map of a survey, which is used to find data that lie outside their randoms.
+
+    The sky is divided into patches, by a cubic grid over the unit vectors of the directions.
+
+    Attributes:
+        side: The side of a patch, roughly in radians.
+        cells: The sorted keys of the patches that hold points.
+        nearest: The smallest distance from the observer, minus a margin, in Mpc/h.
+        farthest: The largest distance, plus a margin, in Mpc/h.
+        strays: The two fractions that `outside` is expected to give by chance, for new points from
+            the same survey.
+    """
 
     side: float
     cells: NDArray[np.int64]
     nearest: float
     farthest: float
-    strays: tuple[float, float]  # what `outside` would give for more points of the same kind
+    strays: tuple[float, float]
 
     @classmethod
     def of(cls, positions: Floats) -> "Footprint":
+        """Returns the footprint of (N, 3) positions.
+
+        A tenth of the points is not used for the patches. It measures how often a point of the
+        survey falls outside them by chance.
+        """
         directions, distances = _polar(_sample(positions))
         fitted, held_back = directions[np.arange(len(directions)) % 10 != 1], directions[1::10]
         side = max(_FINEST, float(np.ptp(directions, axis=0).max()) / np.sqrt(len(directions)))
         while True:
             cells, numbers = np.unique(_cells(fitted, side), return_counts=True)
-            if np.sum(numbers == 1) <= _CHANCE * len(fitted) or side > 1:
+            if np.sum(numbers == 1) <= _MOST_ALONE * len(fitted) or side > 1:
                 break
             side *= 1.5
         margin = np.ptp(distances) * (1e-3 + 10 / len(distances))
@@ -40,28 +56,33 @@ class Footprint:
         return cls(side, cells, *span, (float(strays), 2 / len(distances)))
 
     def outside(self, positions: Floats) -> tuple[float, float]:
-        """The fractions beyond the footprint on the sky, and beyond its range of distances."""
+        """Returns the fractions of the points that lie outside: on the sky, and in distance."""
         directions, distances = _polar(_sample(positions))
         beyond = (distances < self.nearest) | (distances > self.farthest)
         return float(_apart(directions, self.cells, self.side).mean()), float(beyond.mean())
 
     def check(self, positions: Floats, data: str, randoms: str) -> None:
+        """Warns if more points lie outside the footprint than chance can explain.
+
+        `data` and `randoms` are the names of the two catalogues, for the message. The limit is
+        generous, because galaxies cluster.
+        """
         size, places = min(len(positions), _SAMPLE), ("footprint on the sky", "range of redshifts")
-        for fraction, chance, where in zip(
-            self.outside(positions), self.strays, places, strict=True
-        ):
-            if fraction > 3 * chance + 4 * np.sqrt(
-                chance / size
-            ):  # generous, since galaxies cluster
+        fractions = self.outside(positions)
+        for fraction, chance, where in zip(fractions, self.strays, places, strict=True):
+            if fraction > 3 * chance + 4 * np.sqrt(chance / size):
                 share = f"{fraction:.1%}" if fraction > 0.01 else f"{fraction:.2%}"
                 warn(f"{share} of {data} lies outside the {where} of {randoms}")
 
 
 def effective_area(positions: Floats) -> float:
-    """In steradians: the area over which as many uniform points would have as many close pairs."""
+    """Estimates the area on the sky that the points cover, in steradians.
+
+    It is the area in which the same number of uniform points would have as many close pairs.
+    """
     directions, _ = _polar(_sample(positions))
     longitude = np.arctan2(directions[:, 1], directions[:, 0])
-    for side in 1.5 ** np.arange(-24.0, 2):  # of cells of equal area
+    for side in 1.5 ** np.arange(-24.0, 2):  # the side of patches of equal area
         cells = np.floor(longitude / side) * 2**20 + np.floor(directions[:, 2] / side)
         numbers = np.unique(cells, return_counts=True)[1]
         if (pairs := int(np.sum(numbers * (numbers - 1)))) > 3 * len(directions):
@@ -70,26 +91,30 @@ def effective_area(positions: Floats) -> float:
 
 
 def _sample(positions: Floats) -> Floats:
+    """Returns at most `_SAMPLE` of the positions, chosen at random with a fixed seed."""
     if len(positions) <= _SAMPLE:
         return positions
     return positions[np.sort(np.random.default_rng(0).choice(len(positions), _SAMPLE, False))]
 
 
 def _polar(positions: Floats) -> tuple[Floats, Floats]:
+    """Returns the unit vectors of the positions, and their distances from the observer."""
     distances = np.sqrt(np.einsum("ij,ij->i", positions, positions))
     return positions / np.maximum(distances, 1e-300)[:, None], distances
 
 
 def _cells(directions: Floats, side: float) -> Any:
+    """Returns the key of the patch that holds each direction."""
     return _key(np.floor(directions / side).astype(np.int64))
 
 
 def _key(indices: Any) -> Any:
+    """Packs the three grid indices of each patch into one integer."""
     return indices[..., 0] * 2**40 + indices[..., 1] * 2**20 + indices[..., 2]
 
 
 def _apart(directions: Floats, cells: NDArray[np.int64], side: float) -> Any:
-    """Whether neither a point's cell nor any that touches it is among the cells."""
+    """Returns True for each direction that is neither in nor next to any of the patches `cells`."""
     own = _cells(directions, side)
     apart = np.ones(len(own), bool)
     for step in _key(np.array(list(itertools.product([0, -1, 1], repeat=3)))):

@@ -1,4 +1,4 @@
-"""A catalogue: checked float64 positions and weights."""
+"""A catalogue of points, with positions and weights that are checked and stored as float64."""
 
 import copy
 import hashlib
@@ -13,29 +13,39 @@ from numpy.typing import ArrayLike, NDArray
 from pairspec.base import Floats, InputError, check_type
 from pairspec.catalog.cosmology import MAX_REDSHIFT, Cosmology, unit_vectors
 
-_LARGEST = 1e30  # of a coordinate or a weight; above it lie only fill values and overflows
+_LARGEST = 1e30  # a larger coordinate or weight must be a fill value or an overflow
 
 
 @dataclass(frozen=True)
 class CatalogSummary:
-    """What stored counts remember of a catalogue."""
+    """What stored counts record of a catalogue.
+
+    Attributes:
+        name: The name of the catalogue.
+        fingerprint: The SHA-256 hash of its positions and weights.
+        size: The number of points.
+        total_weight: Σw.
+        weighted_density: Σ n w² / Σw, where n is `nbar`, or None without `nbar`. It gives the
+            normalisation of the FKP estimator (Eq. 2.7).
+        cosmology: The cosmology that turned sky coordinates into positions, if one was used.
+    """
 
     name: str
-    fingerprint: str  # SHA-256 of the positions and weights
+    fingerprint: str
     size: int
     total_weight: float
-    weighted_density: float | None  # Σ n w² / Σ w, where n(z) is known
-    cosmology: Cosmology | None  # that turned its sky coordinates into positions
+    weighted_density: float | None
+    cosmology: Cosmology | None
 
 
 class Catalog:
     """Weighted points, in comoving Mpc/h. In a survey the observer is at the origin.
 
     Args:
-        positions: Shape (N, 3).
+        positions: The Cartesian positions, with shape (N, 3).
         weights: N weights of any sign; 1 by default. Rows of weight zero are dropped.
         nbar: The mean number density at each point, in (h/Mpc)³. Only `phi="none"` uses it.
-        name: What messages and stored results call this catalogue.
+        name: The name of this catalogue in messages and in stored results.
     """
 
     def __init__(
@@ -61,7 +71,7 @@ class Catalog:
             raise InputError(f"{name} is empty: every weight is zero")
         kept = slice(None) if w.all() else w != 0
         self.name = name
-        self.cosmology: Cosmology | None = None  # set by from_sky, for the record
+        self.cosmology: Cosmology | None = None  # recorded if it gave the positions
         self.positions: Floats = xyz[kept]
         self.weights: Floats = w[kept]
         self.nbar: Floats | None = None if density is None else density[kept]
@@ -78,7 +88,17 @@ class Catalog:
         *,
         name: str = "catalogue",
     ) -> "Catalog":
-        """Places objects, with angles in degrees, at their radial comoving distance."""
+        """Makes a catalogue from sky coordinates, with each point at its radial comoving distance.
+
+        Args:
+            ra: N right ascensions, in degrees, or in any angular unit as an astropy quantity.
+            dec: N declinations, with units as for `ra`.
+            redshift: N redshifts.
+            cosmology: The cosmology that turns redshifts into distances.
+            weights: N weights, as in `Catalog`.
+            nbar: The mean number density at each point, as in `Catalog`.
+            name: The name of this catalogue in messages and in stored results.
+        """
         check_type(cosmology, "cosmology", Cosmology)
         size = np.size(ra)
         ra, dec = _degrees(ra), _degrees(dec)
@@ -100,29 +120,34 @@ class Catalog:
         return f"<Catalog {self.name!r} of {len(self):,} points>"
 
     def take(self, rows: NDArray[np.integer[Any]]) -> "Catalog":
+        """Returns a new catalogue of the rows with these indices."""
         nbar = None if self.nbar is None else self.nbar[rows]
         return Catalog(self.positions.take(rows, axis=0), self.weights[rows], nbar, name=self.name)
 
     def lean(self) -> "Catalog":
-        """The same without `nbar`, of which a count needs only what the summary holds."""
+        """Returns a copy without `nbar`, to save memory. It shares the other arrays.
+
+        The summary is computed first, and keeps the one sum over `nbar` that is needed later.
+        """
         lean = copy.copy(self)
         lean.summary, lean.nbar = self.summary, None
         return lean
 
     @cached_property
     def extent(self) -> Floats:
-        """The sides of the smallest box around the points."""
+        """The range of the points along x, y and z (largest minus smallest), in Mpc/h."""
         return np.array([np.ptp(axis) for axis in self.positions.T])
 
     @cached_property
     def summary(self) -> CatalogSummary:
+        """The name, fingerprint and sums of this catalogue, which are stored with its counts."""
         digest = hashlib.sha256()
         for array in (self.positions, self.weights):
             for rows in _blocks(len(self)):
                 digest.update(array[rows].data)
         total, density = float(self.weights.sum()), None
         if self.nbar is not None:
-            with np.errstate(all="ignore"):  # judged where it is used
+            with np.errstate(all="ignore"):  # `nbar` is checked only if the estimator uses it
                 density = float(np.einsum("i,i,i", self.nbar, self.weights, self.weights) / total)
         fingerprint = digest.hexdigest()
         return CatalogSummary(self.name, fingerprint, len(self), total, density, self.cosmology)
@@ -137,7 +162,11 @@ def on_the_sky(
     labels: Sequence[str],
     rows: Any,
 ) -> Floats:
-    """Cartesian positions. An error names the column by its label, and the row from `rows`."""
+    """Checks sky coordinates, and returns Cartesian positions in Mpc/h, with shape (N, 3).
+
+    Angles are in degrees. The last three arguments are for error messages: the name of the
+    catalogue, the names of the three columns, and each point's row index in the file.
+    """
     check_range(ra, name, f"column {labels[0]}", -360, 720, rows)
     check_range(dec, name, f"column {labels[1]}", -90, 90, rows)
     hint = "; if these are velocities, divide by c" * bool(np.any(redshift > MAX_REDSHIFT))
@@ -146,13 +175,13 @@ def on_the_sky(
 
 
 def _blocks(size: int) -> Iterator[slice]:
-    """Short steps keep temporaries small, and let Ctrl-C through."""
+    """Yields slices that cover `size` rows. Small blocks save memory and let Ctrl-C act soon."""
     step = 2**18
     return (slice(start, start + step) for start in range(0, size, step))
 
 
 def _degrees(angles: Any) -> Any:
-    """An astropy quantity or column says what its unit is."""
+    """Converts an astropy quantity or column of angles to degrees. Other input is not changed."""
     unit = getattr(angles, "unit", None)
     if unit is None or not unit.is_equivalent("deg"):
         return angles
@@ -160,6 +189,7 @@ def _degrees(angles: Any) -> Any:
 
 
 def _floats(values: ArrayLike, name: str, column: str) -> Floats:
+    """Returns the values as a contiguous float64 array. `name` and `column` are for messages."""
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         raise InputError(f"{name}: some of its {column} values are masked; drop those rows")
     try:
@@ -172,6 +202,7 @@ def _floats(values: ArrayLike, name: str, column: str) -> Floats:
 
 
 def _column(values: ArrayLike, size: int, name: str, column: str) -> Floats:
+    """Returns the values as a float64 array, and checks that its shape is (size,)."""
     array = _floats(values, name, column)
     if array.shape != (size,):
         raise InputError(f"{name}: {column} must have shape ({size},), not {array.shape}")
@@ -187,7 +218,11 @@ def check_range(
     rows: Any = None,
     hint: str = "",
 ) -> None:
-    """`rows` holds each value's index in the file, if some were left out before."""
+    """Raises `InputError` at the first value that is not finite, or is outside `low` to `high`.
+
+    The message names the catalogue (`name`), the row and the column (`what`), and ends with `hint`.
+    If some rows of a file were left out, `rows` gives each value's row index in the file.
+    """
     low = -_LARGEST if low is None else low
     if not values.size or (values.min() >= low and values.max() <= high):
         return

@@ -1,4 +1,4 @@
-"""The terms of the Landy-Szalay estimator: DD, DR, RD and RR."""
+"""Counts the terms DD, DR, RD and RR of the estimator (Eq. 2.12), each as a moment table."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -19,11 +19,17 @@ from pairspec.counting.triple_table import TripleCounts
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """A catalogue that is ready for any number of counts."""
+    """A catalogue that has been sorted, and so is ready for any number of counts.
+
+    Attributes:
+        summary: What the counts will record of the catalogue.
+        tree: The sorted points.
+        footprint: For randoms, where they lie. It is used to find data outside the survey.
+    """
 
     summary: CatalogSummary
     tree: Tree
-    footprint: Footprint | None = None  # of randoms
+    footprint: Footprint | None = None
 
     @classmethod
     def of(
@@ -34,20 +40,36 @@ class Prepared:
         randoms: bool = False,
         with_rows: bool = False,
     ) -> "Prepared":
+        """Sorts a catalogue, and finds its footprint if `randoms` is true.
+
+        With `with_rows`, the tree also records each point's row in the catalogue.
+        """
         footprint = Footprint.of(catalog.positions) if randoms else None
         return cls(catalog.summary, sort(catalog, box, threads, with_rows), footprint)
 
 
 @dataclass(frozen=True, eq=False)
 class PairCounts:
-    """Moment tables by term, with their provenance. Parts counted separately add up."""
+    """The moment tables of one measurement, and a record of how they were counted.
+
+    Use `+` to join counts of different terms, or different parts of one term. The sum does not
+    keep `triples`.
+
+    Attributes:
+        tables: The moment table of each term: "DD", "DR", "RD" or "RR".
+        coverage: For each term, the fraction of the work that is done. It is 1 for a complete term.
+        catalogs: The summary of each catalogue, by role: "data", "randoms", "data2" or "randoms2".
+        randoms: How RR was counted, and the close pairs of randoms. It is None without RR.
+        triples: The triple counts of the same catalogues, if a bispectrum was asked for.
+        mesh: The record of the mesh, if DR and RD came from one and were not counted.
+    """
 
     tables: dict[str, MomentTable]
-    coverage: dict[str, float]  # the fraction of each term's work that its table holds
-    catalogs: dict[str, CatalogSummary]  # by role: data, randoms, data2, randoms2
+    coverage: dict[str, float]
+    catalogs: dict[str, CatalogSummary]
     randoms: RandomPairs | None = None
-    triples: TripleCounts | None = None  # of the same catalogues, for a bispectrum
-    mesh: MeshRecord | None = None  # if DR and RD are pairs with smoothed randoms
+    triples: TripleCounts | None = None
+    mesh: MeshRecord | None = None
 
     def __add__(self, other: "PairCounts") -> "PairCounts":
         if self.layout != other.layout:
@@ -67,28 +89,35 @@ class PairCounts:
 
     @property
     def is_cross(self) -> bool:
+        """Whether these are counts of one tracer with a second tracer."""
         return "data2" in self.catalogs or "randoms2" in self.catalogs
 
     def whole(self, term: str) -> MomentTable:
-        """The table of a term, which must have been counted in full."""
+        """Returns the moment table of a term. Raises `InputError` if a part of it is missing."""
         check_whole(self.coverage, term)
         return self.tables[term]
 
     def subtracted(self, term: str) -> MomentTable:
-        """The table of a term as the estimator takes it: RR is graded where DR is."""
+        """Returns the moment table of a term as it enters DD − DR − RD + RR.
+
+        It differs from `whole` only for RR with graded randoms. RR must then be graded in the same
+        way as DR, so that the noise of the randoms cancels between them.
+        """
         table = self.whole(term)
         return self.randoms.graded or table if term == "RR" and self.randoms else table
 
     @property
     def galaxies_per_random(self) -> list[float]:
-        """Of each tracer."""
+        """The number of data points divided by the number of randoms, for each tracer."""
         sizes = {role: catalog.size for role, catalog in self.catalogs.items()}
         return [sizes[f"data{x}"] / sizes[f"randoms{x}"] for x in ("", "2") if f"data{x}" in sizes]
 
     def density(self, term: str, r: Floats) -> Floats:
-        """A term's pairs per unit volume, as the estimator takes them; see `MomentTable.density`.
+        """Returns the multipoles of a term's normalised pairs per unit volume of separation.
 
-        The mesh gives only how far DR is from its baseline, and RR has the rest.
+        `r` is in Mpc/h, and the result has shape (len(r), orders); see `MomentTable.density`. With
+        a mesh, DR is the mesh's DR, minus the mesh's baseline, plus the counted RR. The same holds
+        for RD.
         """
         density = self.subtracted(term).density(r)
         if self.mesh and term in self.mesh.baselines:
@@ -97,19 +126,27 @@ class PairCounts:
 
 
 def terms_of(layout: Layout, cross: bool) -> tuple[str, ...]:
-    """What must be counted. RD is DR unless the tracers, or the two ends of a pair, differ."""
+    """Returns the terms that must be counted. `cross` says whether there are two tracers.
+
+    A box needs only DD, since its other terms are known exactly. In a survey RD equals DR, as Eq.
+    2.12 assumes, unless there are two tracers or the line of sight points at the first point.
+    """
     if layout.box is not None:
         return ("DD",)
     return ("RR", "DD", "DR", "RD") if cross or layout.los == "firstpoint" else ("RR", "DD", "DR")
 
 
 def mixed_terms_of(layout: Layout, cross: bool) -> tuple[str, ...]:
-    """Those of the terms that pair data with randoms."""
+    """Returns the terms of `terms_of` that pair data with randoms: DR, and RD if it differs."""
     return tuple(term for term in terms_of(layout, cross) if term[0] != term[1])
 
 
 def roles_of(term: str, cross: bool) -> tuple[str, ...]:
-    """The catalogues of a term's first and second points; a single one if they are the same."""
+    """Returns the roles of the catalogues that give a term's first and second points.
+
+    For example, DR gives ("data", "randoms"), or ("data", "randoms2") with two tracers. If both
+    points come from one catalogue, there is only one role.
+    """
     first, second = ({"D": "data", "R": "randoms"}[letter] for letter in term)
     return tuple(dict.fromkeys([first, second + "2" * cross]))
 
@@ -121,9 +158,14 @@ def count_term(
     engine: Engine,
     split: SplitRandoms | None = None,
 ) -> PairCounts:
-    """Counts one term, or the engine's part of it. Catalogues go by role.
+    """Counts one term, or the part of it that the engine selects.
 
-    RR needs the split of the randoms, and so do DR and RD if they are to be graded.
+    Args:
+        term: "DD", "DR", "RD" or "RR".
+        catalogs: The prepared catalogues, by role.
+        layout: The layout of the moment table.
+        engine: How to run the count.
+        split: The subsets of the randoms. RR needs them, and so do a graded DR and RD.
     """
     roles = roles_of(term, cross=any(role.endswith("2") for role in catalogs))
     first, *others = (catalogs[role].tree for role in roles)
@@ -142,12 +184,13 @@ def count_term(
 
 
 def check_footprint(data: Prepared, footprint: Footprint | None, randoms: str) -> None:
-    """Warns of data outside the footprint of the randoms that have this name."""
+    """Warns if data lie outside the randoms' footprint. `randoms` is the name for the message."""
     if footprint:
         footprint.check(data.tree.axes[:, : len(data.tree)].T, data.summary.name, randoms)
 
 
 def log_counts(counts: PairCounts | TripleCounts) -> None:
+    """Logs how many pairs each term has, and how many were left out at zero separation (§2.4)."""
     what = "ordered pairs" if isinstance(counts, PairCounts) else "pairs of centre and neighbour"
     mesh = counts.mesh if isinstance(counts, PairCounts) else None
     for term, table in counts.tables.items():

@@ -1,10 +1,14 @@
-"""Graded randoms: all the subsets at small separations, and fewer at large ones.
+"""Saves time by counting all subsets of the randoms at small separations, and fewer at large ones.
 
-Most pairs lie far apart, where the kernels are small. So the subsets are grouped into tiers, each
-counted only to its own reach and faded out before it. DR and RR are blended alike, cell by cell,
-so that the randoms' noise cancels between them as it does without grading.
+Most pairs lie far apart, where the bin kernels are small. So the subsets are grouped into tiers,
+and each tier is counted only to its own largest separation, its "reach". This is not in the paper.
+It is used in two ways:
 
-With a mesh there is no DR to count, and RR alone is thinned by tiers of its own.
+- Graded randoms: DR is counted in tiers. RR is given the same weights in each radial cell, so that
+  the noise of the randoms still cancels between DR and RR.
+- Thinned RR: with a mesh there is no DR to count, and RR is counted in tiers of its own.
+
+In this module, x is the separation divided by the radius of the moment table.
 """
 
 import itertools
@@ -19,38 +23,50 @@ from pairspec.base import Floats
 from pairspec.counting.layout import Layout
 from pairspec.counting.moment_table import MomentTable
 
-# The share of the subsets in this tier and those before it, and its reach over the table's radius.
-# DR then has a third of its pairs.
+# The tiers of graded randoms, as {share of the subsets in this and all earlier tiers: reach in x}.
+# With these tiers, DR needs only a third of its pairs.
 _TIERS = {0.02: 1.0, 0.06: 0.88, 0.14: 0.84, 0.28: 0.78, 0.48: 0.70, 0.72: 0.62, 1.0: 0.55}
-_FADE = 0.08
+_FADE = 0.08  # the width in x over which a tier's weight falls to zero
 
-# The same for a thinned RR. Its outer share of the subsets reaches all the way, and so sets the
-# noise of the outer ξ bins. A spectrum's window hides that noise. RR has a quarter of its pairs for
-# a spectrum, and under half for ξ.
+# The tiers of a thinned RR, in the same form. A first tier, the "outer share" of the subsets,
+# reaches x = 1. It sets the noise at large r, which matters for ξ, but which the window hides in P.
+# RR needs a quarter of its pairs for P, and under half for ξ.
 _THINNED_TIERS = {0.3: 0.72, 0.6: 0.55, 1.0: 0.38}
 OUTER_SHARE_FOR_POWER, OUTER_SHARE_FOR_XI = 0.1, 0.4
-_SHARP = 1e-9  # the mesh cancels the noise at a step, so these tiers need no fading
+_SHARP = 1e-9  # thinned tiers end in a step, because the mesh cancels the noise of a step
 
 
 @dataclass(frozen=True)
 class Tier:
+    """A group of subsets of the randoms that are counted to the same separation.
+
+    Attributes:
+        subsets: The indices of the subsets.
+        reach: The largest x that is counted.
+        fading: The width in x, just below the reach, over which the tier's weight falls to zero.
+    """
+
     subsets: range
     reach: float
-    fading: float  # the width over which it fades out
+    fading: float
 
     def layout(self, whole: Layout) -> Layout:
-        """The cells that it reaches."""
+        """Returns the layout `whole` without the radial cells that lie beyond this tier's reach."""
         cells = np.searchsorted(whole.edges, self.reach * whole.radius)
         return replace(whole, edges=whole.edges[: cells + 1])
 
     def fade(self, x: Floats) -> Floats:
-        """Its weight at each separation over the radius. The first tier never fades."""
+        """Returns the tier's weight, from 1 to 0, at each x. It is always 1 if the reach is 1."""
         left = np.clip((self.reach - x) / self.fading, self.reach == 1, 1)
         return np.asarray(left**2 * (3 - 2 * left))
 
 
 def tiers_of(subsets: int, outer_share: float | None = None) -> list[Tier]:
-    """Those of graded randoms, or with an `outer_share` those of a thinned RR."""
+    """Groups this number of subsets into tiers, with the longest reach first.
+
+    Without `outer_share`, these are the tiers of graded randoms. With it, they are the tiers of a
+    thinned RR in which that share of the subsets reaches x = 1.
+    """
     reaches, fading = _TIERS, _FADE
     if outer_share:
         inner = {share: reach for share, reach in _THINNED_TIERS.items() if share > outer_share}
@@ -61,7 +77,12 @@ def tiers_of(subsets: int, outer_share: float | None = None) -> list[Tier]:
 
 
 def blend(tiers: Sequence[Tier], tables: Sequence[MomentTable]) -> MomentTable:
-    """In each cell, the faded counts over the faded norms. Later tables may have fewer cells."""
+    """Combines the moment tables of the tiers, one for each, into one moment table.
+
+    In each radial cell, the normalised result is Σ fade × moments / Σ fade × norm, summed over the
+    tiers, so it has no bias. The first moment table has all the radial cells; the others may have
+    fewer.
+    """
     layout, cells = tables[0].layout, len(tables[0].moments)
     x = (layout.edges[1:] + layout.edges[:-1]) / 2 / layout.radius
     fades, norms = np.array([tier.fade(x) for tier in tiers]), np.array([t.norm for t in tables])
@@ -75,21 +96,25 @@ def blend(tiers: Sequence[Tier], tables: Sequence[MomentTable]) -> MomentTable:
 
 
 def noise_factor(tiers: Sequence[Tier], x: Floats) -> Floats:
-    """How tiers multiply the covariance of two pairs, at x and x', that share a random."""
+    """Returns the factors by which tiers raise the noise of the randoms, as a square matrix.
+
+    Element [a, b] multiplies the covariance of two pairs, at x[a] and x[b], that share a random.
+    """
     fades, shares = np.array([tier.fade(x) for tier in tiers]), _shares(tiers)
     weights = fades / (shares @ fades)
     return np.asarray((weights.T * shares) @ weights)
 
 
 def share_at(tiers: Sequence[Tier], x: Floats) -> Floats:
-    """Of the subsets, that is counted at each separation over the radius."""
+    """Returns the share of the subsets that is counted at each x, weighted by their fading."""
     return np.asarray(_shares(tiers) @ np.array([tier.fade(x) for tier in tiers]))
 
 
 def share_counted(tiers: Sequence[Tier]) -> float:
-    """Of the pairs, in a survey much larger than the radius."""
+    """Returns the share of the pairs that the tiers count, in a very large survey."""
     return float(_shares(tiers) @ [tier.reach**3 for tier in tiers])
 
 
 def _shares(tiers: Sequence[Tier]) -> Floats:
+    """Returns the share of all the subsets that each tier holds."""
     return np.array([len(tier.subsets) / tiers[-1].subsets.stop for tier in tiers])

@@ -1,4 +1,4 @@
-"""One call of the C++ kernel."""
+"""Calls the C++ counting kernel, and turns its sums into a moment table."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -16,33 +16,44 @@ from pairspec.counting.moment_table import MomentTable
 from pairspec.counting.tree import Tree, sort
 from pairspec.quadrature import angular_rule, legendre_projector
 
-# Raise this when the same input would give another tree or table, so that workflows count again.
+# Increase this if the same input gives a different tree or sums, so that workflows count again.
 KERNEL_VERSION = 1
 
-Progress: TypeAlias = Callable[[str, float], None]  # a task's name, and the fraction done
+Progress: TypeAlias = Callable[[str, float], None]  # takes a task's name and the fraction done
 Sums = TypeVar("Sums")
 
 
 def instruction_sets() -> list[str]:
-    """The kernels that this processor can run, fastest first."""
+    """Returns the instruction sets that the counting kernel can use here, fastest first."""
     return _core.instruction_sets()
 
 
 def expected_rate() -> float:
-    """Pairs per core-second on this processor: from docs/performance.md, and on the low side."""
+    """Returns a low estimate of the pairs counted per core-second (see docs/performance.md)."""
     return {"avx512": 6e8, "avx2": 4e8, "baseline": 1.5e8}[instruction_sets()[0]]
 
 
 @dataclass(frozen=True)
 class Engine:
-    """How a count is run. None of this changes the sum of its parts."""
+    """How a count is run, and which part of it. The sum of all parts does not depend on this.
 
-    threads: int | None = None  # by default, every core that this process may use
-    isa: str | None = None  # by default PAIRSPEC_ISA, or else the fastest
+    Attributes:
+        threads: The number of threads. By default, one for each core that this process may use.
+        isa: The instruction set. By default it is the environment variable PAIRSPEC_ISA, or else
+            the fastest one.
+        progress: A function that is called with a task's name and the fraction done.
+        chunk: Which chunk (compact piece) of the catalogue to count, starting from 0.
+        chunks: The number of chunks.
+        share: Which share of that chunk to count, starting from 0. Each MPI rank has one share.
+        shares: The number of shares.
+    """
+
+    threads: int | None = None
+    isa: str | None = None
     progress: Progress | None = None
-    chunk: int = 0  # one compact region of the catalogue
+    chunk: int = 0
     chunks: int = 1
-    share: int = 0  # of that chunk, for one rank
+    share: int = 0
     shares: int = 1
 
     def __str__(self) -> str:
@@ -51,6 +62,7 @@ class Engine:
 
     @property
     def parts(self) -> int:
+        """The number of parts into which the whole count is divided."""
         return self.chunks * self.shares
 
     @property
@@ -68,7 +80,11 @@ class Engine:
         return one_of(chosen, f"on this processor, {'isa' if self.isa else 'PAIRSPEC_ISA'}", usable)
 
     def call(self, counter: Callable[..., Sums], box: Box | None, task: str) -> Sums:
-        """Gives a count of the core its last two arguments."""
+        """Returns `counter(run, report)`, where `counter` is a counting function of the C++ core.
+
+        `run` holds the box and this engine's settings. `report` shows progress under the name
+        `task`.
+        """
         report = partial(self.progress, task) if self.progress else None
         run = _core.Run(box, self.instruction_set, self.thread_count, self.share, self.shares)
         sums = counter(run, report)
@@ -77,7 +93,7 @@ class Engine:
         return sums
 
     def step(self, index: int, steps: int) -> "Engine":
-        """For one of several counts that show as one task."""
+        """Returns an engine for count number `index` of `steps` that share one progress bar."""
         if (report := self.progress) is None:
             return self
         return replace(self, progress=lambda task, done: report(task, (index + done) / steps))
@@ -90,7 +106,19 @@ def count(
     engine: Engine = Engine(),
     task: str = "pairs",
 ) -> MomentTable:
-    """The table of pairs (i in first, j in second), or without `second` of those within `first`."""
+    """Counts the pairs of two catalogues, or of one catalogue with itself.
+
+    This is the sum over i and j in Eq. 2.13 and Eq. 3.3, but without the bin kernel and Φ. The
+    estimator applies those later, to the moment table. Pairs at zero separation, which include the
+    self-counts i = j, are left out (§2.4).
+
+    Args:
+        first: The points i.
+        second: The points j. If None, they come from `first`, and both (i, j) and (j, i) count.
+        layout: The layout of the moment table.
+        engine: How to run the count, and which part of it.
+        task: The name under which progress is shown.
+    """
 
     def as_tree(points: Catalog | Tree) -> Tree:
         return points if isinstance(points, Tree) else sort(points, layout.box, engine.thread_count)
@@ -101,14 +129,14 @@ def count(
 def count_sum(
     pairs: Sequence[tuple[Tree, Tree | None]], layout: Layout, engine: Engine, task: str = "pairs"
 ) -> MomentTable:
-    """The sum of several counts, in one call of the core."""
+    """Returns the sum of `count` over several (first, second), made in one call of the C++ core."""
 
     def part(first: Tree, second: Tree | None) -> tuple[Tree, Tree | None, str, int, int]:
         los = layout.los
         if second and len(second) > len(first):
-            # The larger catalogue makes the tighter blocks, and the smaller one stays in cache.
+            # For speed: the larger catalogue gives compact blocks, and the smaller fits in cache.
             first, second, los = second, first, "secondpoint" if los == "firstpoint" else los
-        once = second is None and los != "firstpoint"
+        once = second is None and los != "firstpoint"  # one visit then gives (i, j) and (j, i)
         return first, second, los, *first.chunk(engine.chunk, engine.chunks, once)
 
     parts = [part(*pair) for pair in pairs]
@@ -116,13 +144,18 @@ def count_sum(
         partial(_core.count, parts, layout.edges, layout.orders), layout.box, task
     )
     moments = sums @ _chebyshev_to_legendre(layout.orders)
+    # The core measures r from the lower edge of its radial cell. Change that offset to t.
     moments[:, 1] = moments[:, 1] / np.diff(layout.edges)[:, None] - moments[:, 0] / 2
     norm = sum(pair_norm(*pair) for pair in pairs) / engine.parts
     return MomentTable(layout, moments, norm, counted, coincident, squared_weight)
 
 
 def pair_norm(first: Tree, second: Tree | None) -> float:
-    """Σ w_i w_j over all ordered pairs of distinct points."""
+    """Returns Σ w_i w_j over all ordered pairs of distinct points, at any separation.
+
+    Each term is divided by this norm. The paper instead rescales the randoms to the density of the
+    data (see the text below Eq. 2.13).
+    """
     if second is None:
         return first.total_weight**2 - first.squared_weight
     return first.total_weight * second.total_weight
@@ -130,10 +163,13 @@ def pair_norm(first: Tree, second: Tree | None) -> float:
 
 @cache
 def _chebyshev_to_legendre(orders: int) -> Floats:
-    """Takes sums of T_2m(μ), which the kernel makes, to sums of L_2m(μ)."""
+    """Returns the matrix that turns the counting kernel's sums of T_2m(μ) into sums of L_2m(μ).
+
+    T is the Chebyshev polynomial. The matrix has shape (orders, orders), and acts from the right.
+    """
     mu, _ = angular_rule(orders)
     chebyshev = np.cos(2 * np.outer(np.arange(orders), np.arccos(mu)))
     in_legendre = chebyshev @ legendre_projector(orders, orders)
-    # The inverse is triangular. Keeping it so leaves the monopole, the pair count, untouched.
+    # Rounding must not fill the lower triangle, or it would change the monopole (the pair count).
     matrix = np.triu(np.linalg.inv(in_legendre).T)
     return np.asarray(matrix / matrix.sum(axis=0), dtype=np.float64)  # L_ℓ(1) = T_ℓ(1) = 1

@@ -1,4 +1,4 @@
-"""The moment table: all that the kernel keeps of the pairs."""
+"""The moment table: all that the counting kernel keeps of the pairs."""
 
 from dataclasses import dataclass, replace
 
@@ -11,24 +11,38 @@ from pairspec.quadrature import degeneracy, radial_rule
 
 @dataclass(frozen=True, eq=False)
 class MomentTable:
-    """Sums over ordered pairs. Tables add: over ranks, chunks and random subsets.
+    """Sums over ordered pairs. Moment tables add: over ranks, chunks and subsets of the randoms.
 
     `moments[c, n, m]` is Σ w_i w_j tⁿ L_2m(μ) over the pairs in radial cell c, where n is 0 or 1
-    and t runs from −1/2 to 1/2 across the cell.
+    and t runs from −1/2 to 1/2 across the cell. The paper evaluates the bin kernel and Φ for each
+    pair (Eq. 2.13 and Eq. 3.3). We get the same sums afterwards from these moments; see `density`.
+
+    Attributes:
+        layout: The radial cells, angular orders and geometry.
+        moments: The sums, with shape (radial cells, 2, orders).
+        norm: Σ w_i w_j over all pairs, at any separation. Dividing by it normalises the sums.
+        pairs: The number of ordered pairs in the sums.
+        coincident: The number of ordered pairs of different points at zero separation. They are
+            left out of the sums (§2.4).
+        squared_weight: Σ (w_i w_j)² over the pairs in the sums, which sets the Poisson noise.
     """
 
     layout: Layout
     moments: Floats
-    norm: float  # Σ w_i w_j over all pairs, at any separation
-    pairs: int  # in the table
-    coincident: int  # at zero separation, and left out
-    squared_weight: float  # Σ (w_i w_j)² over the pairs in the table
+    norm: float
+    pairs: int
+    coincident: int
+    squared_weight: float
 
     @classmethod
     def of_density(
         cls, layout: Layout, r: Floats, volumes: Floats, density: Floats, norm: float
     ) -> "MomentTable":
-        """The inverse of `density`, from its values at quadrature radii. It has no `pairs`."""
+        """Returns the moment table that has a given density. This is the inverse of `density`.
+
+        `r` and `volumes` are the flattened output of `radial_rule`, and `density` has shape
+        (len(r), orders). No pair is counted, so `pairs` is 0.
+        """
         cell = np.searchsorted(layout.edges[1:-1], r, side="right")
         t = (r - layout.edges[cell]) / np.diff(layout.edges)[cell] - 0.5
         sums = density * volumes[:, None] * norm / degeneracy(layout.orders)
@@ -38,7 +52,7 @@ class MomentTable:
 
     def __add__(self, other: "MomentTable") -> "MomentTable":
         if self.layout != other.layout:
-            raise InputError("tables with different cells, orders or geometry cannot be added")
+            raise InputError("cannot add moment tables with different cells, orders or geometry")
         return MomentTable(
             self.layout,
             self.moments + other.moments,
@@ -50,11 +64,11 @@ class MomentTable:
 
     @property
     def fraction(self) -> float:
-        """Of the weight of all pairs, that lies within the table's radius."""
+        """The fraction of the weight of all pairs that lies within the radius."""
         return float(self.moments[:, 0, 0].sum() / self.norm)
 
     def scaled(self, factor: float) -> "MomentTable":
-        """The same pairs, each with this many times its weight."""
+        """Returns a copy with each pair's weight, and the norm, multiplied by `factor`."""
         return replace(
             self,
             moments=self.moments * factor,
@@ -63,7 +77,10 @@ class MomentTable:
         )
 
     def recut(self, layout: Layout) -> "MomentTable":
-        """The same pairs in other cells, to a radius no larger. It is exact for smooth counts."""
+        """Returns the same pairs in the radial cells of `layout`, whose radius must not be larger.
+
+        The result is exact if the density is a straight line within each of the old radial cells.
+        """
         r, volumes = (
             x.ravel() for x in radial_rule(self.layout.breaks(layout.radius, layout.edges))
         )
@@ -73,10 +90,17 @@ class MomentTable:
         return MomentTable(layout, moments, self.norm, pairs, self.coincident, squared_weight)
 
     def density(self, r: Floats) -> Floats:
-        """Multipoles of the normalised pairs per unit volume of separation, as (len(r), orders).
+        """Returns the multipoles of the normalised pairs per unit volume of separation.
 
-        In each cell this is the straight line that has the table's moments. Integrating a
-        function against it therefore sums, over the pairs, that function's least-squares line.
+        In each radial cell this is the straight line in r that has the stored moments. So the
+        integral of a function times this density equals a sum over the pairs, as in Eq. 3.3, with
+        the function replaced by its least-squares line in each radial cell.
+
+        Args:
+            r: The separations, in Mpc/h.
+
+        Returns:
+            The multipoles ℓ = 0, 2, ..., in (h/Mpc)³, with shape (len(r), orders).
         """
         edges = self.layout.edges
         centres, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
@@ -91,9 +115,15 @@ class MomentTable:
         return np.asarray(lines[cell, 0] + offset[:, None] * lines[cell, 1], dtype=np.float64)
 
     def weighted_pairs(self, edges: Floats) -> Floats:
-        """Σ w_i w_j between rising edges, which must be edges of the table's cells."""
+        """Returns Σ w_i w_j over the ordered pairs in each bin of separation, not normalised.
+
+        `edges` are the rising edges of the bins, in Mpc/h. Each must be the edge of a radial cell.
+        """
         edges = np.asarray(edges, dtype=np.float64)
         if not self.layout.follows(edges):
-            raise InputError("exact pair counts need edges that the table was counted for")
+            raise InputError(
+                "exact pair counts need bin edges that are edges of the radial cells: choose "
+                "them from `layout.edges`, or measure ξ with these bins"
+            )
         cells = np.searchsorted(self.layout.edges, edges * (1 - 1e-9))
         return np.add.reduceat(np.append(self.moments[:, 0, 0], 0), cells)[:-1]

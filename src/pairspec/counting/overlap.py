@@ -1,4 +1,8 @@
-"""The pairs at zero separation, which a mesh holds and a count leaves out."""
+"""Estimates the weight of the pairs at zero separation, without counting any pairs.
+
+A count leaves these pairs out (§2.4), but a mesh includes them. So they must be subtracted from
+what the mesh gives.
+"""
 
 from dataclasses import dataclass
 
@@ -7,18 +11,27 @@ from numpy.typing import NDArray
 
 from pairspec.base import Floats
 
-_SAMPLE = 2**15
-_BLOCK = 2**20
-_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
+_SAMPLE = 2**15  # about this many points are picked from a large catalogue
+_BLOCK = 2**20  # rows that are hashed at a time
+_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)  # the multiplier of the hash
 
 
 @dataclass(frozen=True, eq=False)
 class HashedSample:
-    """Points of a catalogue, picked by a hash of x. Any catalogue then picks the same points."""
+    """Some points of a catalogue, picked by a hash of their x coordinate.
+
+    The choice depends only on the position. So if two catalogues share a point, and pick the same
+    share of their points, both pick it or neither does.
+
+    Attributes:
+        share: The chance that a point is picked.
+        rows: x, y, z and w / Σw of the picked points, with shape (4, points).
+        shot_noise: Σw² / (Σw)² of the whole catalogue.
+    """
 
     share: float
-    rows: Floats  # x, y, z, and the weight over Σw
-    shot_noise: float  # Σw² / (Σw)² of the whole catalogue
+    rows: Floats
+    shot_noise: float
 
     @classmethod
     def of(cls, positions: Floats, weights: NDArray[np.floating]) -> "HashedSample":
@@ -29,19 +42,19 @@ class HashedSample:
         return cls(share, rows, float(squares / total**2))
 
     def overlap(self, other: "HashedSample") -> float:
-        """Σ w_i w_j over the pairs at one position, over Σw Σw of the two catalogues.
+        """Estimates Σ w_i w_j / (Σw₁ Σw₂) over the pairs of two catalogues at zero separation.
 
-        With itself that is the shot noise, unless the catalogue repeats positions. Two catalogues
-        may share any part of their points, in any order.
+        For a catalogue with itself this is `shot_noise`, or more if it repeats positions. Two
+        catalogues may share any part of their points, and their rows need not be sorted alike.
         """
         fewer, more = sorted([self, other], key=lambda x: -x.share)
         ours, theirs = fewer.rows[:, _picked(fewer.rows[0], more.share)], more.rows
         if not ours[3].any():
             return self.shot_noise * (other is self)
         points = np.hstack([ours, theirs])
-        order = np.lexsort(points[:3])
-        places = np.empty(len(order), np.intp)  # equal positions get the same number
-        places[order] = np.append(0, np.cumsum(np.diff(points[:3, order]).any(axis=0)))
+        by_position = np.lexsort(points[:3])
+        places = np.empty(len(by_position), np.intp)  # equal positions get the same number
+        places[by_position] = np.append(0, np.cumsum(np.diff(points[:3, by_position]).any(axis=0)))
         a, b = (
             np.bincount(own, rows[3], len(places))
             for own, rows in zip(np.split(places, [ours.shape[1]]), (ours, theirs), strict=True)
@@ -50,6 +63,7 @@ class HashedSample:
 
 
 def _picked(x: Floats, share: float) -> NDArray[np.intp]:
+    """Returns the indices of the values whose hash lies in the lowest `share` of its range."""
     bits, limit = x.view(np.uint64), np.uint64(share * 2**63)
     starts = range(0, max(len(bits), 1), _BLOCK)
     blocks = (i + np.flatnonzero(bits[i : i + _BLOCK] * _SCRAMBLE >> 1 < limit) for i in starts)

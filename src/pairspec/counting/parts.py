@@ -1,4 +1,4 @@
-"""Counts that were made in parts, by term."""
+"""Helpers for counts that are made in parts, and kept in dictionaries by term."""
 
 import math
 from collections.abc import Mapping
@@ -10,10 +10,12 @@ Value = TypeVar("Value", bound=Any)
 
 
 def added(first: Mapping[str, Value], second: Mapping[str, Value]) -> dict[str, Value]:
+    """Merges two dictionaries, and adds the values of any term that is in both."""
     shared = {term: first[term] + second[term] for term in first if term in second}
     return {**first, **second, **shared}
 
 
 def check_whole(coverage: Mapping[str, float], term: str) -> None:
+    """Raises `InputError` unless the parts of this term add up to exactly the whole count."""
     if not math.isclose(covered := coverage.get(term, 0), 1):
         raise InputError(f"these counts are partial: they hold {covered:.0%} of {term}")

@@ -1,4 +1,4 @@
-"""Counts the pairs that involve subsets of the randoms: RR, and a graded DR."""
+"""Counts the terms that use subsets of the randoms: RR, and a graded DR or RD."""
 
 import itertools
 import operator
@@ -6,11 +6,7 @@ from dataclasses import dataclass, replace
 from functools import reduce
 
 from pairspec.base import InputError
-from pairspec.counting.grading import (
-    Tier,
-    blend,
-    tiers_of,
-)
+from pairspec.counting.grading import Tier, blend, tiers_of
 from pairspec.counting.kernel import Engine, count
 from pairspec.counting.layout import Layout
 from pairspec.counting.moment_table import MomentTable
@@ -20,18 +16,29 @@ from pairspec.counting.tree import Tree
 
 @dataclass(frozen=True, eq=False)
 class RandomPairs:
-    """What goes with the RR table."""
+    """How RR was counted, and the other moment tables that were counted with it.
+
+    Attributes:
+        subsets: The number of subsets into which the randoms were split.
+        seed: The seed of that split.
+        shared: Whether both ends of a pair come from one set of points. Each pair is then in the
+            moment table twice, as (i, j) and (j, i).
+        close: The pairs at small separations, both within and between subsets, for the fit of Φ.
+        graded: For graded randoms, RR with the same weights of the tiers as DR. Φ is still fitted
+            to all of RR.
+        outer_share: For a thinned RR, the share of the subsets that is counted to the full radius.
+    """
 
     subsets: int
     seed: int
-    shared: bool  # both ends of a pair come from one set of points, so it is held twice
-    close: MomentTable  # all pairs at small separations, not only those within subsets
-    graded: MomentTable | None = None  # RR blended as DR is. Φ is still fitted to all of RR.
-    outer_share: float | None = None  # of the subsets, that a thinned RR holds out to the radius
+    shared: bool
+    close: MomentTable
+    graded: MomentTable | None = None
+    outer_share: float | None = None
 
     @property
     def tiers(self) -> list[Tier]:
-        """Those in which RR was counted."""
+        """The tiers in which RR was counted. There is only one, unless RR was thinned."""
         return tiers_of(self.subsets, self.outer_share or 1.0)
 
     def __add__(self, other: "RandomPairs") -> "RandomPairs":
@@ -45,16 +52,22 @@ class RandomPairs:
 def count_randoms(
     everything: Subset, size: int, split: SplitRandoms, layout: Layout, engine: Engine
 ) -> tuple[MomentTable, RandomPairs]:
-    """The sum of the pairs within each subset, and what goes with it.
+    """Counts RR as the sum of the pairs within each subset (§6.2.1), and also the close pairs.
 
-    `size` is the number of the first randoms. With a dense sample, `everything` is not used.
+    Args:
+        everything: All the randoms, for the close pairs, and for RR if there is only one subset. If
+            the split has a `dense` part, that is used instead.
+        size: The number of randoms of the first tracer.
+        split: The subsets.
+        layout: The layout of RR.
+        engine: How to run the count, and which part of it.
     """
     how, everything = split.how, split.dense or everything
     if how.shared and how.own_norm is None:
         everything = everything[0], None
 
     def counted(subset: Subset, cells: Layout, running: Engine, task: str) -> MomentTable:
-        """A point that stands in both catalogues makes no pair with itself."""
+        """Counts one subset. A point in both catalogues makes no pair with itself (§2.4)."""
         table, (first, second) = count(*subset, cells, running, task), subset
         if how.own_norm is None or second is None:
             return table
@@ -84,7 +97,10 @@ def count_randoms(
 def count_graded(
     term: str, data: Tree, split: SplitRandoms, layout: Layout, engine: Engine
 ) -> MomentTable:
-    """DR, which has the second randoms, or RD."""
+    """Counts DR or RD one tier at a time, and blends the tiers into one moment table.
+
+    With two tracers, DR uses the randoms of the second tracer, and RD those of the first.
+    """
     tiers, tables = tiers_of(split.how.subsets), []
     for index, (tier, (first, second)) in enumerate(zip(tiers, split.tiers, strict=True)):
         ends = (data, second or first) if term == "DR" else (first, data)

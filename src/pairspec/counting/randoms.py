@@ -1,10 +1,12 @@
-"""Pairs of randoms, at a cost that is linear in their number.
+"""Splits the randoms into subsets, so that the cost of RR is linear in their number.
 
-RR is counted within disjoint random subsets (paper §6.2.1). That leaves few pairs at small
-separations, where Φ must follow the mask's holes, so there all pairs are counted as well.
+RR is counted within disjoint subsets (§6.2.1). That leaves few pairs at small separations, where Φ
+must follow the holes in the footprint. So, unlike the paper, we also count the pairs between
+subsets at those separations. These are the "close pairs".
 
-With a mesh these are the randoms' main cost, so a large catalogue is thinned: RR has fewer subsets
-at large separations, and for a spectrum the close pairs come from a dense sample of the subsets.
+With a mesh, these two counts are the main cost of the randoms, so a large catalogue is thinned. RR
+then uses fewer subsets at large separations (see `pairspec.counting.grading`). If ξ is not wanted,
+the close pairs use only some of the subsets, which are merged into the "dense" part.
 """
 
 import math
@@ -17,71 +19,98 @@ from numpy.typing import NDArray
 
 from pairspec.base import InputError, log, whole
 from pairspec.catalog import Catalog
-from pairspec.counting.grading import (
-    OUTER_SHARE_FOR_POWER,
-    OUTER_SHARE_FOR_XI,
-    Tier,
-    tiers_of,
-)
+from pairspec.counting.grading import OUTER_SHARE_FOR_POWER, OUTER_SHARE_FOR_XI, Tier, tiers_of
 from pairspec.counting.overlap import HashedSample
 from pairspec.counting.tree import Tree, sort
 
 MOST_SUBSETS = 1000
-CLOSE_NEIGHBOURS = 32  # counting so many for each point costs about as much as sorting it
-_PROBES = 20_000
-_SMALLEST_GRADED = 50  # points in a subset, so that none is empty
-FEWEST_THINNED = 1_000_000  # randoms; with fewer, the whole of RR takes a few seconds at most
-_DENSE_SHARE, _FEWEST_DENSE = 0.4, 20  # subsets; 20 have 400 times the data's close pairs
+CLOSE_NEIGHBOURS = 32  # close pairs per point; counting them takes about as long as sorting
+_PROBES = 20_000  # points that are used to choose the radius of the close pairs
+_SMALLEST_GRADED = 50  # graded subsets need this many points on average, so that none is empty
+FEWEST_THINNED = 1_000_000  # with fewer randoms, all of RR takes a few seconds at most
+_DENSE_SHARE = 0.4  # the share of the subsets that is in the dense part
+_FEWEST_DENSE = 20  # 20 subsets of the data's size have 400 times as many close pairs as the data
 _BLOCK = 2**18
 
-Subset: TypeAlias = tuple[Tree, Tree | None]  # of the first randoms, and of the second
+Subset: TypeAlias = tuple[Tree, Tree | None]  # the randoms of the first tracer, and of the second
 
 
 @dataclass(frozen=True)
 class Split:
-    """How the randoms were split, and what else a count needs to know of them as a whole."""
+    """How the randoms were split, and what a count of one subset must know about all of them.
+
+    Attributes:
+        subsets: The number of subsets.
+        seed: The seed from which each point's subset was drawn.
+        shared: Whether both ends of a pair come from one set of points.
+        own_norm: Σ w₁ w₂ over the points, if two tracers have the same randoms with different
+            weights. These self-counts are subtracted from the norm of RR.
+        close_radius: The largest separation of the close pairs, in Mpc/h.
+        graded: Whether the randoms are graded.
+        outer_share: For a thinned RR, the share of the subsets that is counted to the full radius.
+        samples: For a mesh, some points of each catalogue of randoms, by role.
+    """
 
     subsets: int
     seed: int
-    shared: bool  # both ends of a pair come from one set of points
-    own_norm: float | None  # Σ w₁ w₂ of the points with themselves, if those weights differ
+    shared: bool
+    own_norm: float | None
     close_radius: float
     graded: bool
-    outer_share: float | None = None  # of the subsets, that a thinned RR counts to the radius
-    samples: dict[str, HashedSample] | None = None  # for a mesh, by role
+    outer_share: float | None = None
+    samples: dict[str, HashedSample] | None = None
 
     @property
     def tiers(self) -> list[Tier]:
-        """Those in which RR is counted."""
+        """The tiers in which RR is counted. There is only one, unless RR is thinned."""
         return tiers_of(self.subsets, self.outer_share or 1.0)
 
 
 class SplitRandoms(NamedTuple):
+    """The randoms, split into subsets. The iterables may allow only one pass.
+
+    Attributes:
+        how: The description of the split.
+        subsets: The trees of each subset. With one subset there is nothing to split, so this is
+            empty.
+        tiers: The trees of each tier, if the randoms are graded.
+        dense: The trees of the dense part, if the close pairs do not use all the randoms.
+    """
+
     how: Split
     subsets: Iterable[Subset]
-    tiers: Iterable[Subset]  # of graded randoms
-    dense: Subset | None = None  # what stands for all the randoms in the close pairs
+    tiers: Iterable[Subset]
+    dense: Subset | None = None
 
 
 def default_subsets(*ratios: float) -> int:
-    """From each tracer's randoms per galaxy. Subsets of the data's size make RR as noisy as DR."""
+    """Returns the default number of subsets, from each tracer's number of randoms per galaxy.
+
+    Each subset is then about as large as the data, as in §6.2.1, which makes RR as noisy as DR.
+    """
     return min(max(round(min(ratios)), 1), MOST_SUBSETS)
 
 
 def outer_share_for(xi: bool) -> float:
-    """How far a measurement with a mesh may thin RR, if it is for ξ or only for spectra."""
+    """Returns the share of the subsets that a thinned RR counts to the full radius.
+
+    `xi` says whether ξ is wanted. It needs a larger share than P does.
+    """
     return OUTER_SHARE_FOR_XI if xi else OUTER_SHARE_FOR_POWER
 
 
 def dense_subsets(subsets: int, outer_share: float | None) -> int:
-    """How many subsets give the close pairs. The smallest bins of ξ need them all."""
+    """Returns how many subsets give the close pairs. The smallest bins of ξ need all of them."""
     if outer_share is None or outer_share >= OUTER_SHARE_FOR_XI:
         return subsets
     return min(subsets, max(round(_DENSE_SHARE * subsets), _FEWEST_DENSE))
 
 
 def subset_labels(size: int, subsets: int, seed: int) -> NDArray[np.unsignedinteger[Any]]:
-    """Each row's subset, drawn independently: files are often sorted by position."""
+    """Returns the subset of each of `size` rows.
+
+    Each is drawn at random, because the rows of a file are often sorted by position.
+    """
     # NumPy never changes the raw stream, so a seed means the same split in every release.
     stream = np.random.PCG64(seed)
     labels = np.empty(size, np.min_scalar_type(subsets))
@@ -99,9 +128,17 @@ def split_randoms(
     graded: bool = False,
     outer_share: float | None = None,
 ) -> SplitRandoms:
-    """Subsets and tiers are sorted one at a time, as they are asked for. A single one is none.
+    """Splits the randoms into subsets. Each is sorted only when it is needed, to save memory.
 
-    An `outer_share` is given for a mesh. RR is then thinned, if that is worth its noise.
+    Args:
+        first: The randoms of the first tracer.
+        second: The randoms of the second tracer, or None.
+        subsets: The number of subsets.
+        seed: The seed from which each point's subset is drawn.
+        threads: The number of threads for sorting.
+        graded: Whether to group the subsets into tiers for DR.
+        outer_share: The value of `outer_share_for` if a mesh is used, or else None. With it, RR is
+            thinned if there are several subsets and at least `FEWEST_THINNED` randoms.
     """
     subsets, seed = whole(subsets, "subsets", 1), whole(seed, "seed", 0)
     fewest, most = sorted([first, second or first], key=len)
@@ -109,12 +146,13 @@ def split_randoms(
     if subsets > (limit := max(1, min(MOST_SUBSETS, len(fewest) // smallest))):
         raise InputError(f"subsets: {fewest.name} splits into at most {limit}, not {subsets}")
     if second and second.summary.fingerprint == first.summary.fingerprint:
-        second = None  # an auto count visits each pair only once
+        second = None  # counting one catalogue with itself visits each pair only once
     # Tracers may share their randoms, though with weights of their own.
     shared = second is None or np.array_equal(first.positions, second.positions)
     own_norm = float(np.sum(first.weights * second.weights)) if second and shared else None
 
     def each(groups: Iterable[range]) -> Iterator[Subset]:
+        """Yields the sorted randoms of each group of subsets, and skips an empty group."""
         labels = others = subset_labels(len(first), subsets, seed)
         if second and not shared:
             others = subset_labels(len(second), subsets, seed + 1)
@@ -143,21 +181,28 @@ def split_randoms(
 
 
 def _rows_in(labels: NDArray[np.unsignedinteger[Any]], group: range) -> NDArray[np.intp]:
-    """A block at a time, to stay in the cache. Labels below the group wrap round to above it."""
+    """Returns the rows whose label is in the group. It works in blocks that fit in the cache.
+
+    The labels are unsigned, so a label below the group becomes large when the start is subtracted.
+    """
     starts = range(0, len(labels), _BLOCK)
     inside = (labels[i : i + _BLOCK] - group.start < len(group) for i in starts)
     return np.concatenate([np.flatnonzero(x) + i for x, i in zip(inside, starts, strict=True)])
 
 
 def _close_radius(randoms: Catalog, share: float) -> float:
-    """Roughly where a typical point has CLOSE_NEIGHBOURS others, in this share of the randoms."""
+    """Returns roughly the radius, in Mpc/h, within which a point has `CLOSE_NEIGHBOURS` others.
+
+    `share` is the share of the randoms that will be counted.
+    """
     from scipy.spatial import KDTree  # slow to import, and saved counts never need it
 
     probes = randoms.positions
     if len(randoms) > _PROBES:
         probes = probes[np.random.PCG64(0).random_raw(_PROBES) % len(randoms)]
     probes = np.unique(probes, axis=0)
-    neighbours = min(CLOSE_NEIGHBOURS / share / len(randoms), 1 / 20) * len(probes)  # of probes
+    # The probes are sparser than the randoms, so they have fewer neighbours within that radius.
+    neighbours = min(CLOSE_NEIGHBOURS / share / len(randoms), 1 / 20) * len(probes)
     rank = math.ceil(neighbours)
     distances, _ = KDTree(probes).query(probes, k=[rank + 1])
     radius = np.quantile(distances, neighbours / rank / 2, method="lower")

@@ -1,4 +1,4 @@
-"""Separate parts of one survey, such as its two Galactic caps, as one measurement."""
+"""Combines the regions of a survey, such as its two Galactic caps, into one measurement."""
 
 import hashlib
 import operator
@@ -17,10 +17,14 @@ from pairspec.counting.triple_table import TripleCounts, TripleTable
 
 
 def combine_regions(regions: Sequence[PairCounts]) -> PairCounts:
-    """The counts of a survey, from those of its regions.
+    """Returns the counts of a whole survey, from the counts of its regions.
 
-    Each region's randoms are scaled to its own data, so that regions may differ in density and in
-    randoms per galaxy. Pairs between regions are left out of every term alike.
+    Each region's randoms are scaled to its own data, so regions may differ in density and in
+    randoms per galaxy. Pairs between regions are left out of every term.
+
+    Args:
+        regions: The `counts` of each region's result. They must have the same layout and the same
+            number of tracers, and either all or none must use a mesh.
     """
     _check(regions)
     if len(regions) == 1:
@@ -35,6 +39,7 @@ def combine_regions(regions: Sequence[PairCounts]) -> PairCounts:
     joint_norm = sum(norms) + float(own.sum() * other.sum() - own @ other)
 
     def joined(tables: Sequence[MomentTable]) -> MomentTable:
+        """Adds one moment table from each region, after scaling it to that region's DD norm."""
         parts = (table.scaled(norm / table.norm) for table, norm in zip(tables, norms, strict=True))
         return replace(reduce(operator.add, parts), norm=joint_norm)
 
@@ -64,7 +69,10 @@ def combine_regions(regions: Sequence[PairCounts]) -> PairCounts:
 
 
 def _triples(regions: Sequence[PairCounts]) -> TripleCounts | None:
-    """Each region's normalised terms are weighted by (Σw)³. All regions must have them alike."""
+    """Combines the triple counts, and weights each region by (Σw)³ of its data.
+
+    Returns None unless every region has triple counts with the same layout.
+    """
     parts = [region.triples for region in regions if region.triples]
     if len(parts) < len(regions) or len({part.layout for part in parts}) > 1:
         return None
@@ -85,6 +93,7 @@ def _triples(regions: Sequence[PairCounts]) -> TripleCounts | None:
 
 
 def _check(regions: Sequence[PairCounts]) -> None:
+    """Checks that the regions can be combined and, if there are several, checks each one."""
     if not regions:
         raise InputError("there are no regions to combine")
     seen: dict[str, str] = {}
@@ -111,6 +120,7 @@ def _check(regions: Sequence[PairCounts]) -> None:
 
 
 def _summary(parts: Sequence[CatalogSummary], data_weights: Sequence[float]) -> CatalogSummary:
+    """Returns one summary for the catalogues that have the same role in all the regions."""
     densities = [part.weighted_density for part in parts if part.weighted_density is not None]
     known = len(densities) == len(parts)
     return CatalogSummary(

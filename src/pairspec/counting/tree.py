@@ -1,4 +1,4 @@
-"""A catalogue in the kernel's order, and its spatial chunks."""
+"""A catalogue sorted into a k-d tree for the counting kernel, and its division into chunks."""
 
 from dataclasses import dataclass, replace
 
@@ -9,40 +9,63 @@ from pairspec import _core
 from pairspec.base import Floats
 from pairspec.catalog import Box, Catalog
 
-_PROBES = 4096
-_IDLE_PAIRS = 30  # a point without neighbours takes as long as so many pairs
+_PROBES = 4096  # the most points at which neighbours are estimated
+_IDLE_PAIRS = 30  # a point without neighbours takes as long to process as this many pairs
 
 
 @dataclass(frozen=True, eq=False)
 class Tree:
-    """The flat arrays of a k-d tree (cpp/sort.hpp). Any run of its points is compact in space."""
+    """The flat arrays of a k-d tree (see cpp/sort.hpp).
+
+    The points are sorted so that points with nearby indices are usually close in space. `axes` and
+    `weights` end in a few zeros, so use only their first `len(tree)` points.
+
+    Attributes:
+        axes: The x, y and z of the points, in Mpc/h, with shape (3, points + padding).
+        weights: The weights, divided by `weight_unit`.
+        rows: Each point's row in the catalogue, or None if that was not asked for.
+        nodes: The raw bytes of the C++ nodes, one node in each row.
+        weight_unit: The largest absolute value of a weight.
+        equal_weights: Whether all the weights are the same.
+        total_weight: Σw.
+        squared_weight: Σw².
+        neighbours: Estimates from `probed`, with shape (probes, 2). For each probe they are the
+            number of its neighbours, and the number of those that come later in the tree.
+    """
 
     axes: Floats
     weights: NDArray[np.float32]
-    rows: NDArray[np.uint32] | None  # where each point stood in the catalogue, if that was wanted
+    rows: NDArray[np.uint32] | None
     nodes: NDArray[np.uint64]
     weight_unit: float
     equal_weights: bool
     total_weight: float
     squared_weight: float
-    # At probes spread evenly through the points: all their neighbours, and the later ones alone.
     neighbours: Floats
 
     def __len__(self) -> int:
-        return int(self.nodes[0].view(np.uint32)[13])  # where the root ends
+        return int(self.nodes[0].view(np.uint32)[13])  # the field `end` of the root node
 
     @property
     def bounds(self) -> Floats:
-        """The lowest and the highest corner of the box around the points."""
+        """The lowest and the highest corner of the cuboid around the points, with shape (2, 3)."""
         return self.nodes[0, :6].view(np.float64).reshape(2, 3)
 
     def probed(self, radius: float, box: Box | None) -> "Tree":
-        """The same tree, knowing where its pairs lie."""
+        """Returns the tree with `neighbours` filled in, so that chunks can have equal work.
+
+        The neighbours within `radius` are estimated at probes: points spread evenly through the
+        tree.
+        """
         probes = min(_PROBES, 1 + len(self) // 32)
         return replace(self, neighbours=np.array(_core.neighbours(self, radius, box, probes)))
 
     def chunk(self, index: int, chunks: int, once: bool) -> tuple[int, int]:
-        """The run of points that does this part of the work. With `once`, pairs look forward."""
+        """Returns the range [begin, end) of the points in chunk number `index` of `chunks`.
+
+        The chunks take about equally long to count. `once` says that each pair is visited only
+        once, from its earlier point, so that only later neighbours cost time.
+        """
         if chunks == 1:
             return 0, len(self)
         work = np.cumsum([0, *self.neighbours[:, int(once)] + _IDLE_PAIRS])
@@ -52,7 +75,11 @@ class Tree:
 
 
 def sort(catalog: Catalog, box: Box | None, threads: int = 1, with_rows: bool = False) -> Tree:
-    """Until the tree is probed, its chunks are equal in points rather than in pairs."""
+    """Sorts a catalogue into a tree. In a periodic box, positions are wrapped into the box.
+
+    With `with_rows`, the tree records each point's row in the catalogue. Until `Tree.probed` is
+    called, the chunks have equal numbers of points, and not of pairs.
+    """
     w = catalog.weights
     return Tree(
         **_core.sort(catalog.positions, w, box, threads, with_rows),

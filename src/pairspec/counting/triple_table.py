@@ -1,4 +1,4 @@
-"""The triple table: all that the kernel keeps of the triangles, and the requests it can serve."""
+"""The triple table, which is all that the counting kernel keeps of the triples, and its layout."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,10 +7,10 @@ from pairspec.base import Floats, InputError
 from pairspec.catalog import Box
 from pairspec.counting.parts import added, check_whole
 
-RADIAL_GROUP = 16  # the kernel works on this many radial functions at once
+RADIAL_GROUP = 16  # the counting kernel works on this many radial functions at once
 MOST_RADIAL = 256
 
-# A survey's table leaves room for the product of a kernel with Φ.
+# In a survey the bin kernel is multiplied by Φ, which needs more orders and radial functions.
 PHI_ORDERS = 5
 _PHI_RADIAL = 8
 FEWEST_RADIAL_IN_A_SURVEY = 32
@@ -18,19 +18,30 @@ FEWEST_RADIAL_IN_A_SURVEY = 32
 
 @dataclass(frozen=True)
 class TripleLayout:
-    radius: float  # R0, which is fixed, since the window is part of the radial functions
+    """The radial functions, angular orders and geometry of a triple table.
+
+    Attributes:
+        radius: R0, in Mpc/h. The window is part of the radial functions, so R0 cannot be changed
+            after the count.
+        radial: The number of radial functions; see `TripleTable`.
+        orders: The number of angular orders. They are ℓ = 0, 1, ..., orders − 1.
+        box: The three sides of the periodic box, in Mpc/h, or None for a survey.
+    """
+
+    radius: float
     radial: int
-    orders: int  # the table holds ℓ = 0, 1, ..., orders − 1
+    orders: int
     box: Box | None
 
     @classmethod
     def serving(cls, radius: float, k_max: float, ell_max: int, box: Box | None) -> "TripleLayout":
+        """Returns the smallest layout for B up to `k_max` and `ell_max`, with R0 = `radius`."""
         if box and 4 * radius > min(box):
             raise InputError(
                 f"R0 = {radius:g} is too large for this box: a triangle's third side reaches 2 R0, "
                 f"so R0 may be at most a quarter of the shortest side, {min(box) / 4:g}"
             )
-        # The Chebyshev series of a wave over 0 to R0 has fallen to 1e-5 by this degree.
+        # On 0 < r < R0, the Chebyshev coefficients of cos(kr) have fallen to 1e-5 at this degree.
         phase = min(k_max * radius / 2, 1e9)
         degree = phase + 4.3 * phase ** (1 / 3) + 2
         if box is None:
@@ -44,28 +55,41 @@ class TripleLayout:
         return cls(radius, radial, ell_max + (1 if box else PHI_ORDERS), box)
 
     def serves(self, wanted: "TripleLayout") -> bool:
+        """Whether a triple table with this layout holds everything that `wanted` would hold."""
         same = (self.radius, self.box) == (wanted.radius, wanted.box)
         return same and self.radial >= wanted.radial and self.orders >= wanted.orders
 
     @property
     def ell_max(self) -> int:
+        """The largest multipole for which there are enough angular orders."""
         return self.orders - (1 if self.box else PHI_ORDERS)
 
 
 @dataclass(frozen=True, eq=False)
 class TripleTable:
-    """Sums over centres i, and ordered pairs (j, k) of their neighbours. Tables add.
+    """Sums over centres i, and over ordered pairs (j, k) of their neighbours. Triple tables add.
 
-    `moments[ℓ, n, m]` is Σ w_i w_j w_k f_n(r_ij) f_m(r_ik) L_ℓ(cos θ), where f_n is the window
-    times the Chebyshev polynomial T_n(2 r / R0 − 1).
+    `moments[ℓ, n, m]` is Σ w_i w_j w_k f_n(r_ij) f_m(r_ik) L_ℓ(cos θ). Here θ is the angle at the
+    centre, and the radial function f_n is the window times the Chebyshev polynomial T_n(2 r / R0 −
+    1). The triple count of Eq. 7.12, with the windows of Eq. 7.13, is a linear combination of these
+    sums. The paper calls the centre k.
+
+    Attributes:
+        layout: The radial functions, angular orders and geometry.
+        moments: The sums, with shape (orders, radial, radial).
+        norm: Σ w_i w_j w_k over all ordered triples of distinct points, at any separation. For NNN
+            it is the number that normalises the whole sum; see `TripleCounts.excess`.
+        pairs: The number of pairs of a centre and a neighbour.
+        coincident: The number of such pairs at zero separation, which are left out of the sums.
+        coincident_weight: Σ w_i w_j over the pairs at zero separation.
     """
 
     layout: TripleLayout
     moments: Floats
-    norm: float  # Σ w_i w_j w_k over all distinct triples, of any shape
-    pairs: int  # of a centre and a neighbour
-    coincident: int  # such pairs at zero separation, which are left out
-    coincident_weight: float  # their Σ w_i w_j
+    norm: float
+    pairs: int
+    coincident: int
+    coincident_weight: float
 
     def __add__(self, other: "TripleTable") -> "TripleTable":
         if self.layout != other.layout:
@@ -82,11 +106,21 @@ class TripleTable:
 
 @dataclass(frozen=True, eq=False)
 class TripleCounts:
-    """DDD in a box. In a survey NNN, with N = D − R, and RRR. Parts counted separately add up."""
+    """The triple tables of one measurement. Use `+` to join terms, or parts of one term.
+
+    A box has the term DDD. A survey has RRR and NNN, where N = D − R. So our NNN is the whole
+    numerator of Eq. 7.11, and not only its first term.
+
+    Attributes:
+        tables: The triple table of each term.
+        coverage: For each term, the fraction of the work that is done. It is 1 for a complete term.
+        random_factor: NNN divided by its norm contains −random_factor times the moments of RRR.
+            `excess` corrects this factor. It is None if there is nothing to correct.
+    """
 
     tables: dict[str, TripleTable]
-    coverage: dict[str, float]  # the fraction of each term's work that its table holds
-    random_factor: float | None = None  # NNN over its norm holds RRR times minus this
+    coverage: dict[str, float]
+    random_factor: float | None = None
 
     def __add__(self, other: "TripleCounts") -> "TripleCounts":
         tables, coverage = added(self.tables, other.tables), added(self.coverage, other.coverage)
@@ -97,11 +131,17 @@ class TripleCounts:
         return next(iter(self.tables.values())).layout
 
     def whole(self, term: str) -> TripleTable:
+        """Returns the triple table of a term. Raises `InputError` if a part of it is missing."""
         check_whole(self.coverage, term)
         return self.tables[term]
 
     def excess(self) -> TripleTable:
-        """A survey's (D − R)³, in which each of the eight terms has its own norm."""
+        """Returns a survey's (D − R)³, with each of its eight terms divided by its own norm.
+
+        The result must still be divided by its `norm`. It is the numerator of Eq. 7.11, except that
+        DDR, DRD and RDD are not replaced by 3 DDR: they differ, because one point is the centre.
+        The same holds for the terms with two randoms.
+        """
         nnn, rrr = self.whole("NNN"), self.whole("RRR")
         missing = 0 if self.random_factor is None else self.random_factor - 1 / rrr.norm
         return replace(nnn, moments=nnn.moments + missing * nnn.norm * rrr.moments)

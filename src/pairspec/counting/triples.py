@@ -1,4 +1,4 @@
-"""The terms of the bispectrum: DDD in a box, and in a survey (D − R)³ and RRR."""
+"""Counts the terms of the bispectrum (Eq. 7.11): DDD in a box, (D − R)³ and RRR in a survey."""
 
 import operator
 from collections.abc import Sequence
@@ -15,13 +15,25 @@ from pairspec.counting.triple_table import TripleCounts, TripleLayout, TripleTab
 
 
 def triple_terms_of(layout: TripleLayout) -> tuple[str, ...]:
+    """Returns the terms that must be counted. NNN stands for (D − R)³."""
     return ("DDD",) if layout.box else ("RRR", "NNN")
 
 
 def count_triple_term(
     term: str, data: Tree | None, subsets: Sequence[Tree], layout: TripleLayout, engine: Engine
 ) -> TripleCounts:
-    """One term, or the engine's part of it, from the data and the subsets of the randoms."""
+    """Counts one term, or the part of it that the engine selects.
+
+    This is the sum over triples in Eq. 7.12, without the bin kernel and Φ; see `TripleTable`.
+    Randoms form triples only with the data and with randoms of the same subset.
+
+    Args:
+        term: "DDD", "NNN" or "RRR".
+        data: The data. RRR does not need them.
+        subsets: The subsets of the randoms. DDD does not need them.
+        layout: The layout of the triple table.
+        engine: How to run the count, and which part of it.
+    """
 
     def counted(fields: Sequence[Sequence[tuple[Tree, float]]]) -> TripleTable:
         steps = (engine.step(index, len(fields)) for index in range(len(fields)))
@@ -37,16 +49,17 @@ def count_triple_term(
     if term != "NNN":
         table = counted([[(tree, 1.0)] for tree in trees])
     else:
-        # With this α one cube gives the six mixed terms their norms. DDD is then topped up to its
-        # own; RRR is later, since it is counted once for many catalogues.
+        # With this scale on the randoms, Σ (D − scale R)³ over the subsets normalises all six mixed
+        # terms correctly. DDD is corrected to its own norm here. RRR is corrected later, in
+        # `TripleCounts.excess`, because it is counted only once for many mocks.
         (data,) = trees
         mixed = pair_norm(data, None) * sum(tree.total_weight for tree in subsets)
-        alpha = mixed / (data.total_weight * sum(pair_norm(tree, None) for tree in subsets))
-        table = counted([[(data, 1.0), (tree, -alpha)] for tree in subsets])
+        scale = mixed / (data.total_weight * sum(pair_norm(tree, None) for tree in subsets))
+        table = counted([[(data, 1.0), (tree, -scale)] for tree in subsets])
         ddd = _count(layout, "DDD", [(data, 1.0)], engine)
-        moments = table.moments + (alpha * mixed / norm - len(subsets)) * ddd.moments
+        moments = table.moments + (scale * mixed / norm - len(subsets)) * ddd.moments
         table = replace(ddd, moments=moments, pairs=table.pairs + ddd.pairs)
-        norm, random_factor = alpha * mixed, alpha**2 / mixed
+        norm, random_factor = scale * mixed, scale**2 / mixed
     table = replace(table, norm=norm / engine.parts)
     return TripleCounts({term: table}, {term: 1 / engine.parts}, random_factor)
 
@@ -54,7 +67,10 @@ def count_triple_term(
 def _count(
     layout: TripleLayout, task: str, fields: Sequence[tuple[Tree, float]], engine: Engine
 ) -> TripleTable:
-    """The triples of a sum of catalogues, each with a factor on its weights. It has no norm yet."""
+    """Counts the triples of a sum of catalogues, given as (tree, factor on its weights).
+
+    The `norm` of the result is 0, and the caller must set it.
+    """
     parts = [(x, factor, *x.chunk(engine.chunk, engine.chunks, once=False)) for x, factor in fields]
     counter = partial(_core.count_triples, parts, layout.radius, layout.radial, layout.orders)
     moments, pairs, coincident, coincident_weight = engine.call(counter, layout.box, task)
@@ -62,7 +78,7 @@ def _count(
 
 
 def _triple_norm(tree: Tree) -> float:
-    """Σ w_i w_j w_k over all ordered triples of distinct points."""
+    """Returns Σ w_i w_j w_k over all ordered triples of distinct points, at any separation."""
     if len(tree) < 3:
         return 0.0
     cubes = float(np.einsum("i,i,i", *[tree.weights] * 3, dtype=np.float64)) * tree.weight_unit**3

@@ -1,8 +1,15 @@
-"""DR and RD from a mesh, in place of counted pairs.
+"""Computes DR and RD on a mesh, which is faster than counting their pairs.
 
-With normalised fields, DD − DR − RD + RR = (DD − RR) − (D − R) R − R (D − R). The last two terms
-have a mean of zero. They only cancel noise, and only at the low k where the footprint has power.
-So their lone R may be any smoothed copy of the randoms, without bias, and a coarse mesh holds one.
+This is not in the paper. With normalised fields D and R, the numerator of Eq. 2.12 is
+
+    DD − DR − RD + RR = (DD − RR) − (D − R) R − R (D − R).
+
+The last two terms have a mean of zero. They only cancel noise, and only at low k, where the
+footprint has power. So the factor R outside the brackets can be replaced by a smoothed copy of the
+randoms, without bias, and a coarse mesh is enough to hold that copy.
+
+`Smoother` makes the smoothed randoms once. `SmoothRandoms.count` then gives DR and RD for each
+mock. To "paint" points is to spread their weights over the nearby mesh cells (mass assignment).
 """
 
 from pairspec.mesh.smoother import MESH_VERSION, Smoother

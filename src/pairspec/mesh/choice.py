@@ -1,7 +1,8 @@
-"""Chooses the cell and the filter.
+"""Chooses the size of the mesh cells, and with it the low-pass filter.
 
-A mode that the mesh holds adds the randoms' shot noise to the estimate. A mode that it leaves out
-adds the footprint's power instead. So the filter should end where the second falls below the first.
+A Fourier mode that the mesh keeps adds the shot noise of the randoms to the estimate. A mode that
+it drops adds the power of the footprint instead. So the low-pass filter should end near the k at
+which the power of the footprint falls below the shot noise.
 """
 
 from collections.abc import Sequence
@@ -16,15 +17,15 @@ from pairspec.memory import available_memory
 from pairspec.mesh.grid import Grid, sample_of
 from pairspec.mesh.modes import Modes
 
-PASS, STOP = 0.55, 0.95  # where the filter starts and ends its fall, over the Nyquist wavenumber
+PASS, STOP = 0.55, 0.95  # the low-pass filter falls from 1 to 0 between these k / k_Nyquist
 
-# The filter is at one half where the footprint has this power, over the randoms' shot noise. It is
-# below one because the power of edges is strongest along the line of sight, where L_ℓ is largest.
+# The low-pass filter is 1/2 where the footprint's power is this many times the randoms' shot noise.
+# It is below 1 because edges have most power along the line of sight, where L_ℓ is largest.
 _CROSSING = 0.4
-_BANDS = np.append(0, np.geomspace(1 / 16, 1, 25))  # over the Nyquist wavenumber
+_BANDS = np.append(0, np.geomspace(1 / 16, 1, 25))  # edges of shells in k / k_Nyquist
 _CELLS_PER_RANDOM = 0.5  # the mesh then takes about as much memory as the randoms' tree
-_ALWAYS_AFFORDABLE = 2**21  # cells
-_FEWEST_CELLS = 2**12  # a grid of very wide cells still has its margins
+_ALWAYS_AFFORDABLE = 2**21  # this many mesh cells are allowed, however few the randoms are
+_FEWEST_CELLS = 2**12  # a grid has margins, so wider mesh cells cannot shrink it without limit
 
 
 def choose_mesh(
@@ -34,13 +35,20 @@ def choose_mesh(
     cell: float | None,
     engine: Engine,
 ) -> tuple[Grid, MeshRecord]:
-    """For the randoms of one or two tracers. The record has no Wiener filter or baselines yet.
+    """Returns the grid for the randoms of one or two tracers, and a record of it.
 
-    The trees may be random samples of the `wholes`.
+    The record has no Wiener filter or baselines yet.
+
+    Args:
+        randoms: The tree of each set of randoms. It may hold only a random part of the set.
+        wholes: The summary of each whole set.
+        layout: The layout of the moment tables that the mesh must give.
+        cell: The side of a mesh cell, in Mpc/h, or None to choose it from the footprint's power.
+        engine: The threads and the progress display.
     """
     points = sample_of(randoms)
     grid = finest_grid(points, layout, max(x.size for x in wholes), cell)
-    check_memory(grid, points, layout, len(randoms), available_memory())  # no choice needs more
+    check_memory(grid, points, layout, len(randoms), available_memory())  # the largest candidate
 
     modes = Modes.between(grid, grid.nyquist * _BANDS)
     k = modes.k[1:]
@@ -56,7 +64,11 @@ def choose_mesh(
 
 
 def finest_grid(points: Floats, layout: Layout, randoms: int, cell: float | None) -> Grid:
-    """That of the user's cell. Else the finest that the request needs and the randoms are worth."""
+    """Returns the finest grid that `choose_mesh` may use for these points.
+
+    If the user gave a `cell`, the grid has it. Otherwise its mesh cells are as small as the
+    layout's largest k needs, but their number is limited by the number of `randoms`.
+    """
     if cell is not None:
         low, high = 1e-6 * layout.radius, max(np.ptp(points, axis=0).max(), layout.radius)
         if not low <= cell <= high:
@@ -67,28 +79,31 @@ def finest_grid(points: Floats, layout: Layout, randoms: int, cell: float | None
 
 
 def degrees_for(layout: Layout) -> list[int]:
-    """The multipoles of the randoms that the mesh holds.
+    """Returns the degrees ℓ of the randoms' multipoles that the mesh holds, even ones first.
 
-    The even ones go past the table's largest ℓ, since Φ couples them to it. The odd ones move the
-    line of sight; see `terms.py`.
+    The even degrees go beyond the layout's largest ℓ, because Φ mixes higher multipoles into it.
+    The odd degrees correct the line of sight; see `pairspec.mesh.terms`.
     """
     largest = layout.ell_max
     return [*range(0, min(largest + 4, 2 * layout.orders - 2) + 1, 2), *range(1, largest + 2, 2)]
 
 
 def stored_bytes(cells: float, layout: Layout, tracers: int) -> float:
-    """Of the smoothed randoms: for each mode, two indices and an amplitude of each degree."""
+    """Returns the size in bytes of the smoothed randoms, for this number of mesh cells.
+
+    Each mode has two indices, and one complex amplitude for each degree and tracer.
+    """
     modes = np.pi / 12 * STOP**3 * cells
     return modes * (16 + 8 * len(degrees_for(layout)) * tracers)
 
 
 def memory_needed(cells: float, layout: Layout, tracers: int) -> float:
-    """In bytes, to make the smoothed randoms."""
+    """Returns the bytes needed to make the smoothed randoms, for this number of mesh cells."""
     return stored_bytes(cells, layout, tracers) + (40 + 12 * tracers) * cells
 
 
 def check_memory(grid: Grid, points: Floats, layout: Layout, tracers: int, room: float) -> None:
-    """Refuses a grid that needs more bytes than the room, and names a cell that fits."""
+    """Raises `InputError`, with a mesh cell that fits, if the grid needs over `room` bytes."""
     if (needed := memory_needed(grid.size, layout, tracers)) <= room:
         return
     most_cells = 0.8 * room / needed * grid.size
@@ -102,14 +117,14 @@ def check_memory(grid: Grid, points: Floats, layout: Layout, tracers: int, room:
 
 
 def _widened(points: Floats, radius: float, cell: float, most_cells: float) -> Grid:
-    """The grid of this cell, or of one that is wide enough to keep within the number."""
+    """Returns a grid with at most `most_cells` mesh cells, starting from `cell` and widening it."""
     while (grid := Grid.covering(points, radius, _rounded(cell))).size > most_cells:
         cell = grid.cell * float(np.clip(np.cbrt(grid.size / most_cells), 1.06, 4))
     return grid
 
 
 def _footprint_power(randoms: Tree, grid: Grid, modes: Modes, engine: Engine) -> Floats:
-    """The randoms' power in each shell but the first, over their shot noise and without it."""
+    """Returns the randoms' power / shot noise − 1 in each shell of k, except the one at k = 0."""
     values, threads = grid.zeros(), engine.thread_count
     grid.paint(values, randoms, randoms.total_weight, engine, "choosing the mesh")
     around = cores = modes.of(values, threads)
@@ -122,5 +137,5 @@ def _footprint_power(randoms: Tree, grid: Grid, modes: Modes, engine: Engine) ->
 
 
 def _rounded(cell: float) -> float:
-    """To two digits, so that the choice does not turn on how a machine rounds."""
+    """Rounds to two significant digits, so that every machine chooses the same mesh."""
     return float(f"{cell:.2g}")

@@ -1,7 +1,8 @@
-"""Where a mesh lies, and how points are painted on it.
+"""The position and shape of a mesh, and the painting of points on it.
 
-A mesh is one or more bricks of the same shape, turned to follow the footprint. Most surveys take
-one. A thin or far-flung footprint takes many small ones, and the empty space between them has none.
+A mesh consists of "bricks": cuboids of mesh cells that all have the same shape, and are rotated to
+follow the footprint. Most surveys need one brick. A thin or widely scattered footprint gets many
+small ones, so that the empty space between its parts needs no memory.
 """
 
 import math
@@ -18,26 +19,42 @@ from pairspec.base import Floats
 from pairspec.counting import Engine
 from pairspec.counting.tree import Tree
 
-Values: TypeAlias = NDArray[np.float32]  # as [brick, i, j, k]
+Values: TypeAlias = NDArray[np.float32]  # the value in each mesh cell, as [brick, i, j, k]
 
-_SAMPLE = 2**14  # points that stand for a footprint
-_MARGIN = 6  # cells beyond the radius, for the spline and the tail of the filter
-_MOST_CUTS = 2**20  # along one axis, so that a brick's three numbers fit in one integer
+_SAMPLE = 2**14  # about this many points of a catalogue are used to place the bricks
+_MARGIN = 6  # mesh cells beyond the radius, because painting and filtering spread each point
+_MOST_CUTS = 2**20  # bricks along one axis, so that a brick's three indices fit in one integer
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Each brick has a core, and the cores do not overlap. A halo holds the core's neighbours."""
+    """The geometry of a mesh.
+
+    Each brick has a core, and the cores do not overlap. Around the core is a "halo" of mesh cells,
+    which holds the neighbours of the points in the core.
+
+    Attributes:
+        cell: The side of a mesh cell, in Mpc/h.
+        axes: The unit vectors along the three sides of a brick, one in each row.
+        corners: The lowest corner of each brick, along those axes and in units of mesh cells. The
+            shape is (bricks, 3).
+        sides: The number of mesh cells along each side of a brick.
+        halo: For each side, the number of mesh cells at each end that belong to the halo.
+    """
 
     cell: float
-    axes: Floats  # the unit vectors of a brick's sides, in rows
-    corners: Floats  # of each brick, along those axes and in units of cells
-    sides: tuple[int, ...]  # of a brick, in cells
-    halo: tuple[int, ...]  # the cells at each end of a side that are not core
+    axes: Floats
+    corners: Floats
+    sides: tuple[int, ...]
+    halo: tuple[int, ...]
 
     @classmethod
     def covering(cls, points: Floats, radius: float, cell: float) -> "Grid":
-        """The smallest grid that is found to hold these points' pairs, out to the radius."""
+        """Returns a grid that holds all pairs of these (N, 3) points that are within `radius`.
+
+        It tries bricks of several sizes, along the coordinate axes and along the principal axes of
+        the points, and takes the grid with the fewest mesh cells.
+        """
         _, principal = np.linalg.eigh(np.cov(points.T))
         frames = np.ascontiguousarray(principal.T[::-1]), np.eye(3)
         grids = (grid for axes in frames for grid in _candidates(points, radius, cell, axes))
@@ -53,13 +70,14 @@ class Grid:
 
     @property
     def nyquist(self) -> float:
+        """The Nyquist wavenumber, in h/Mpc."""
         return math.pi / self.cell
 
     def zeros(self) -> Values:
         return np.zeros(self.shape, np.float32)
 
     def paint(self, values: Values, points: Tree, total: float, engine: Engine, task: str) -> None:
-        """Adds the points' weights, over `total`, to the values."""
+        """Adds the points' weights, divided by `total`, to `values`, using cubic B-splines."""
         report = partial(engine.progress, task) if engine.progress else None
         axes, threads = self.axes / self.cell, engine.thread_count
         _core.paint(values, points, 1 / total, axes, self.corners, threads, report)
@@ -67,13 +85,16 @@ class Grid:
             report(1.0)
 
     def clear_halos(self, values: Values) -> None:
-        """Leaves each place in one brick only."""
+        """Sets the halos in `values` to zero, so that each place in space is in only one brick."""
         for axis, (side, halo) in enumerate(zip(self.sides, self.halo, strict=True), 1):
             planes = np.moveaxis(values, axis, 0)
             planes[:halo] = planes[side - halo :] = 0
 
     def positions(self, cells: NDArray[np.intp]) -> NDArray[np.float32]:
-        """Of the cells with these flat indices, from the observer, as [axis of the grid, cell]."""
+        """Returns the positions of the mesh cells with these flat indices, with shape (3, cells).
+
+        They are in Mpc/h, measured from the observer along the axes of the grid.
+        """
         positions = np.empty((3, len(cells)), np.float32)
         for axis in (2, 1, 0):
             cells, positions[axis] = np.divmod(cells, self.sides[axis])
@@ -84,12 +105,12 @@ class Grid:
 
 
 def sample_of(trees: Sequence[Tree]) -> Floats:
-    """Points spread evenly through each catalogue, in rows."""
+    """Returns points spread evenly through each tree, with shape (points, 3)."""
     return np.vstack([x.axes[:, : len(x) : math.ceil(len(x) / _SAMPLE)].T for x in trees])
 
 
 def _candidates(points: Floats, radius: float, cell: float, axes: Floats) -> Iterator[Grid]:
-    """First a single brick, and then ever smaller ones."""
+    """Yields grids that cover the points: first one brick, and then smaller and smaller bricks."""
     from scipy.fft import next_fast_len  # slow to import
 
     places = np.ascontiguousarray(axes @ points.T / cell)
@@ -98,7 +119,7 @@ def _candidates(points: Floats, radius: float, cell: float, axes: Floats) -> Ite
     widest = extent.max()
     while True:
         cuts = np.ceil(extent / widest).clip(max=_MOST_CUTS)
-        # A transform joins the ends of a side, so a side that is not cut needs one gap only.
+        # An FFT is periodic, so a side that is not cut needs one gap, and not two halos.
         halo = np.where(cuts > 1, reach, 0)
         lengths = np.ceil(extent / cuts) + np.where(cuts > 1, 2 * reach, reach)
         sides = tuple(next_fast_len(int(min(x, 2.0**50)), real=True) for x in lengths)
@@ -108,6 +129,6 @@ def _candidates(points: Floats, radius: float, cell: float, axes: Floats) -> Ite
         _, first = np.unique((i * _MOST_CUTS + j) * _MOST_CUTS + k, return_index=True)
         corners = start.T + bricks.T[first] * core - halo
         yield Grid(cell, axes, corners, sides, tuple(halo.tolist()))
-        # The sample must find every brick that has more than a stray point.
+        # Stop if bricks get narrower than a halo, or so many that the sample could miss one.
         if (widest := widest / 1.5) < reach or len(first) > _SAMPLE / 16:
             return

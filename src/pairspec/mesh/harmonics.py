@@ -1,4 +1,4 @@
-"""Real spherical harmonics, which turn a Legendre polynomial of two directions into products."""
+"""Real spherical harmonics, which split L_ℓ(a·b) into products of functions of a and of b."""
 
 import math
 from collections.abc import Collection, Iterator
@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 def harmonics(
     directions: NDArray[np.float32], degrees: Collection[int]
 ) -> Iterator[tuple[int, NDArray[np.float32]]]:
-    """Each degree ℓ with one of its 2ℓ + 1 functions, at unit vectors given as [axis, point].
+    """Yields (ℓ, Y_ℓm) for each degree ℓ in `degrees`, and each of its 2ℓ + 1 values of m.
 
-    They have Schmidt's norm, so that L_ℓ(a·b) is the sum of the products S_ℓm(a) S_ℓm(b).
+    `directions` are unit vectors with shape (3, points), and each Y_ℓm has one value for each
+    point. The harmonics have Schmidt's normalisation, so that L_ℓ(a·b) = Σ_m Y_ℓm(a) Y_ℓm(b).
     """
     x, y, z = directions
     waves: list[Any] = [np.ones_like(x)]  # the real and imaginary parts of (x + iy)^m

@@ -20,17 +20,28 @@ from pairspec.mesh.modes import Amplitudes, Modes
 from pairspec.mesh.terms import SmoothRandoms, spectra_of, table_of, without_own_pairs
 from pairspec.mesh.wiener import filtered, measured_wiener
 
-# Raise this when the same randoms would give another mesh, so that workflows make it again.
+# Increase this if the same randoms give a different mesh, so that workflows make it again.
 MESH_VERSION = 1
 
-_SHELL_PHASE = 0.05  # the width of a shell times the radius; all its modes then share one j_ℓ(kr)
+_SHELL_PHASE = 0.05  # a shell's width in k times the radius; its modes can then share j_ℓ(kr)
 
 
 class Smoother:
-    """Chooses the mesh when it is made. `paint` or `painting` must then come before `finish`.
+    """Turns the randoms into `SmoothRandoms`.
 
-    The baselines must hold the same randoms as RR does at each separation, or their noise would
-    not cancel. So where RR is thinned, the randoms are painted one tier at a time.
+    Creating a `Smoother` chooses the mesh. Next, call `paint`, or take all the subsets from
+    `painting`. Then call `finish`.
+
+    At each separation, the baselines (see `MeshRecord`) must hold the same randoms as RR does, or
+    their noise would not cancel. So if RR is thinned, the randoms are painted one tier at a time.
+    Otherwise `finish` paints them all at once.
+
+    Args:
+        randoms: The prepared randoms, by role.
+        split: Their subsets, from `split_randoms` with an `outer_share`.
+        layout: The layout of the moment tables that the mesh must give.
+        cell: The side of a mesh cell, in Mpc/h, or None to choose it.
+        engine: The threads and the progress display.
     """
 
     def __init__(
@@ -55,28 +66,32 @@ class Smoother:
         shells = int(self._record.k_stop * layout.radius / _SHELL_PHASE) + 1
         self._modes = Modes.between(self._grid, np.linspace(0, self._record.k_stop, shells + 1))
         self._values = {role: self._grid.zeros() for role in self._roles}
-        self._shares = dict.fromkeys(self._roles, 0.0)  # of the weight, that is painted so far
-        self._shot_noise = dict.fromkeys(self._roles, 0.0)  # Σ w² / (Σ w)², likewise
-        # That share and its amplitudes, at the end of each tier.
+        self._shares = dict.fromkeys(self._roles, 0.0)  # the share of Σw that is painted so far
+        self._shot_noise = dict.fromkeys(self._roles, 0.0)  # painted Σw², over the total (Σw)²
+        # The painted share of Σw, and the amplitudes of the mesh, at the end of each tier.
         self._tiers: dict[str, list[tuple[float, Amplitudes]]] = {x: [] for x in self._roles}
 
     def painting(self) -> Iterable[Subset]:
-        """The split's subsets. They are painted as they are taken, so that none is sorted twice."""
+        """Returns the subsets, for a caller that also counts RR from them.
+
+        If RR is thinned, each subset is painted when it is taken, so that none is sorted twice.
+        """
         return self._each_subset() if self._how.outer_share else self._subsets
 
     def paint(self) -> None:
-        """Paints the randoms, where nobody else needs the subsets."""
+        """Paints the subsets of a thinned RR. Use it when the caller does not need the subsets."""
         how, report = self._how, self._engine.progress
         for done, _ in enumerate(self._each_subset() if how.outer_share else (), 1):
             if report:
                 report("painting the randoms", done / how.subsets)
 
     def finish(self) -> SmoothRandoms:
+        """Returns the smoothed randoms, with their filters and baselines. Call it only once."""
         if not self._how.outer_share:
             for role, tree in zip(self._roles, self._trees, strict=True):
                 self._paint(role, tree, self._engine)
             self._end_tier()
-        self._trees.clear()  # the transforms need the memory
+        self._trees.clear()  # the FFTs need the memory
 
         grid, modes = self._grid, self._modes
         volume = np.prod(grid.sides) * grid.cell**3
@@ -108,17 +123,18 @@ class Smoother:
         return SmoothRandoms(record, grid, modes, multipoles, own_pairs, *known)
 
     def _overlap(self) -> float:
-        """The normalised pairs of the first randoms with the second, at zero separation."""
+        """Returns the normalised weight of the pairs in RR that are at zero separation."""
         how, samples = self._how, self._how.samples
         assert samples
         first, second = samples["randoms"], samples[self._roles[-1]]
         if how.own_norm is None:
             return first.overlap(second)
-        # The same points with other weights: only their repeats need the sample.
+        # Both tracers have the same points. The sample is needed only to find repeated positions.
         norm = math.prod(x.total_weight for x in self._catalogs.values())
         return how.own_norm / norm * first.overlap(first) / first.shot_noise
 
     def _each_subset(self) -> Iterator[Subset]:
+        """Paints each subset, and then yields it."""
         how, silent = self._how, replace(self._engine, progress=None)
         last = {tier.subsets[-1] for tier in how.tiers}
         for index, subset in enumerate(self._subsets):
@@ -136,6 +152,7 @@ class Smoother:
         self._shot_noise[role] += tree.squared_weight / total**2
 
     def _end_tier(self) -> None:
+        """Records the amplitudes of all the randoms that are painted so far."""
         for role, values in self._values.items():
             amplitudes = self._modes.of(values, self._engine.thread_count)
             self._tiers[role].append((self._shares[role], amplitudes))
@@ -143,7 +160,11 @@ class Smoother:
     def _baseline(
         self, term: str, role: str, multipoles: NDArray[np.complex64], own_pairs: Floats, which: int
     ) -> MomentTable:
-        """The term for these randoms in place of the data, without any point's pair with itself."""
+        """Returns a term with the randoms of `role` in place of the data, without self-counts.
+
+        `multipoles` and `own_pairs` belong to the smoothed randoms, and `which` is the index of
+        their set in the record.
+        """
         so_far = [(x, spectra_of(y, multipoles, self._modes)) for x, y in self._tiers[role]]
         tables, overlap = [], self._overlap()
         for (start, before), (end, after) in itertools.pairwise([(0, 0 * so_far[0][1]), *so_far]):
@@ -154,9 +175,10 @@ class Smoother:
 
 
 def _extent(values: Values, grid: Grid, radius: float) -> tuple[float, float]:
-    """The share of the pairs within the radius of the observer, and the volume that they fill.
+    """Returns the share of the pairs within `radius` of the observer, and the survey's volume.
 
-    The number of pairs goes as the squared density.
+    The number of pairs in a mesh cell is proportional to its squared density n². The volume is the
+    effective one, (∫ n dV)² / ∫ n² dV, in (Mpc/h)³.
     """
     cells = np.flatnonzero(values)
     pairs = np.square(values.reshape(-1)[cells], dtype=np.float64)
@@ -168,13 +190,16 @@ def _extent(values: Values, grid: Grid, radius: float) -> tuple[float, float]:
 def _multipoles(
     values: Values, grid: Grid, modes: Modes, layout: Layout, engine: Engine
 ) -> NDArray[np.complex64]:
-    """T_ℓ of `terms.py`, but for g / V. It takes a transform for each harmonic, and the values."""
+    """Returns T_ℓ of `pairspec.mesh.terms` without its factor g / V, as [degree, brick, mode].
+
+    It makes one FFT for each spherical harmonic, and overwrites `values`.
+    """
     degrees, flat = degrees_for(layout), values.reshape(-1)
     cells = np.flatnonzero(flat)
     directions = grid.positions(cells)
     distances = np.sqrt(np.einsum("ij,ij->j", directions, directions))
     directions /= distances.clip(min=1e-30)
-    # The series in r / d fails close to the observer, so there its first term is kept small.
+    # The series in r / d fails close to the observer, so d is never taken below the radius.
     weights = flat[cells], flat[cells] / distances.clip(min=layout.radius)
     del distances
 

@@ -1,18 +1,21 @@
-"""The pairs of a catalogue with the smoothed randoms, as a moment table.
+"""Computes the pairs of a catalogue with the smoothed randoms, as a moment table.
 
-With U the catalogue's transform, the pairs per unit volume of separation, each times L_ℓ(μ), are
+Let U(k) be the Fourier transform of the catalogue, g the low-pass filter, and V the volume of a
+brick. The pairs per unit volume of separation, each weighted by L_ℓ(μ), are
 
     p_ℓ(r) = Σ_k j_ℓ(kr) Re[U*(k) T_ℓ(k)],
     T_ℓ(k) = (−i)^ℓ (g(k) / V) Σ_randoms w L_ℓ(k̂·x̂) exp(−i k·x).
 
-The even T_ℓ also pass through the filter of `wiener.py`.
+The T_ℓ of even ℓ also pass through the Wiener filter (see `pairspec.mesh.wiener`).
 
-Here the line of sight points at the random. One that points a fraction t of the way to the other
-point has μ + t (r / d)(1 − μ²), to first order in r over the random's distance d. That adds
+In these formulae the line of sight points at the random, whose distance is d. If it points a
+fraction t of the way to the other point, μ becomes μ + t (r / d)(1 − μ²), to first order in r / d.
+So p_ℓ gains the term
 
     t r ℓ(ℓ + 1) / (2ℓ + 1) (p_{ℓ−1} − p_{ℓ+1}),
 
-where the odd T_ℓ have the further weight 1 / d. What is left adds a little variance, and no bias.
+where the T_ℓ of odd ℓ have an extra weight 1 / d. The higher powers of r / d are left out. That
+adds a little variance, but no bias.
 """
 
 import math
@@ -46,26 +49,39 @@ from pairspec.quadrature import degeneracy, radial_rule
 
 @dataclass(frozen=True, eq=False)
 class SmoothRandoms:
-    """All that a mock needs of the randoms for DR and RD."""
+    """The smoothed randoms: everything that is needed from the randoms to give a mock's DR and RD.
+
+    The dictionaries go by role. If two tracers have the same randoms, `multipoles`, `own_pairs` and
+    `samples` have only the role "randoms".
+
+    Attributes:
+        record: The filters and baselines, which are stored with the counts.
+        grid: The geometry of the mesh.
+        modes: The Fourier modes that the low-pass filter keeps.
+        multipoles: T_ℓ, indexed as [degree, brick, mode]. The degrees are those of `degrees_for`.
+        own_pairs: In each shell of k, the monopole that one point makes with itself.
+        samples: Some points of the randoms, to find data points that are also randoms.
+        catalogs: The summaries of the randoms.
+        footprints: The footprints of the randoms.
+    """
 
     record: MeshRecord
     grid: Grid
     modes: Modes
-    # T_ℓ as [degree, brick, mode], by role. Tracers with the same randoms have one, "randoms".
     multipoles: dict[str, NDArray[np.complex64]]
-    own_pairs: dict[str, Floats]  # in each shell, the monopole of one point with itself
-    samples: dict[str, HashedSample]  # to find any data that are also randoms
+    own_pairs: dict[str, Floats]
+    samples: dict[str, HashedSample]
     catalogs: dict[str, CatalogSummary]
     footprints: dict[str, Footprint]
 
     def check(self, data: Mapping[str, Prepared]) -> None:
-        """Warns of data outside the footprint. The data go by role."""
+        """Warns if data lie outside the footprint. `data` holds the catalogues by role."""
         for role, catalog in data.items():
             own = role.replace("data", "randoms")
             check_footprint(catalog, self.footprints.get(own), self.catalogs[own].name)
 
     def count(self, data: Mapping[str, Prepared], engine: Engine) -> PairCounts:
-        """DR, and RD where it differs. The data go by role."""
+        """Returns DR, and also RD if it differs. `data` holds the catalogues by role."""
         amplitudes, samples = {}, {}
         for role, catalog in data.items():
             values, tree = self.grid.zeros(), catalog.tree
@@ -87,27 +103,34 @@ class SmoothRandoms:
 
 
 def spectra_of(amplitudes: Amplitudes, fields: NDArray[np.complex64], modes: Modes) -> Floats:
-    """Re[U* T_ℓ], summed over each shell, as [degree, shell]."""
+    """Returns Re[U* T_ℓ] summed in each shell, as [degree, shell]. `fields` holds the T_ℓ."""
     return np.array([modes.cross(amplitudes, field) for field in fields])
 
 
 def without_own_pairs(spectra: Floats, overlap: float, own_pairs: Floats) -> Floats:
-    """Takes the pairs at zero separation, which a count leaves out, from the spectra and norm."""
+    """Removes the pairs at zero separation from the spectra and from their norm, as in §2.4.
+
+    `overlap` is the normalised weight of those pairs. They affect only the monopole and the norm.
+    """
     return np.vstack([spectra[0] - overlap * own_pairs, spectra[1:]]) / (1 - overlap)
 
 
 def table_of(term: str, spectra: Floats, k: Floats, layout: Layout, norm: float) -> MomentTable:
-    """The table that has these spectra. No pair was counted for it."""
+    """Turns spectra, indexed as [degree, shell], into the moment table of the term DR or RD.
+
+    `k` holds the wavenumber of each shell. This evaluates p_ℓ(r), with the correction to the line
+    of sight; no pair is counted.
+    """
     from scipy.special import spherical_jn  # slow to import
 
-    # The sums hold no wavenumber above the last, so a short Chebyshev series in r is exact.
+    # The sums have no wavenumber above k[-1], so a short Chebyshev series in r reproduces them.
     x = chebyshev.chebpts1(math.ceil(0.6 * k[-1] * layout.radius) + 16)
     r = layout.radius * (x + 1) / 2
     sums = {
         ell: spherical_jn(ell, np.outer(r, k)) @ spectrum
         for ell, spectrum in zip(degrees_for(layout), spectra, strict=True)
     }
-    # The first point is the galaxy in DR, and the random in RD.
+    # This is t of the module's docstring. The first point is the galaxy in DR, the random in RD.
     lean = 0.5 if layout.los == "midpoint" else float(term == "DR")
     pairs = np.zeros((len(r), layout.orders))
     for ell in (ell for ell in sums if ell % 2 == 0):

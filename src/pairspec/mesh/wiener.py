@@ -1,12 +1,14 @@
-"""The Wiener filter, which takes most of the shot noise out of the smoothed randoms.
+"""The Wiener filter, which removes most of the shot noise from the smoothed randoms.
 
-A footprint's power lies in few directions: across the line of sight for holes, and along it for
-n(z). Shot noise lies in all. So the randoms' even multipoles
+A footprint has its power in few directions: across the line of sight for holes, and along it for
+n(z). Shot noise has power in all directions. At each wavenumber, the even multipoles of the
+randoms,
 
-    u_ℓ(k) = √(2ℓ + 1) Σ_randoms w L_ℓ(k̂·x̂) exp(−i k·x)
+    u_ℓ(k) = √(2ℓ + 1) Σ_randoms w L_ℓ(k̂·x̂) exp(−i k·x),
 
-have the covariance S + 1 at each |k|, in units of the shot noise, and the matrix S has few large
-eigenvalues. The best estimate of the footprint's own u_ℓ is then W u, with W = S (S + 1)⁻¹.
+have the covariance matrix S + 1, in units of the shot noise. S is the power of the footprint, and
+has only a few large eigenvalues. The best estimate of the footprint's own u_ℓ is then u times the
+Wiener filter, which is the matrix S (S + 1)⁻¹.
 """
 
 import itertools
@@ -21,19 +23,27 @@ from pairspec.mesh.grid import Grid
 from pairspec.mesh.modes import Modes
 from pairspec.quadrature import degeneracy
 
-_NODES = 33  # the wavenumbers at which S and W are kept, evenly spaced from zero to k_stop
-_WIDTH = 0.15  # of the Gaussian in ln k over which S is measured
+_NODES = 33  # S and the filter are stored at this many evenly spaced k, from 0 to k_stop
+_WIDTH = 0.15  # S is averaged over a Gaussian of this width in ln k
 
-# W is measured from the randoms that it filters, so it would follow their noise where the modes
-# are few. It therefore goes to one below this number of independent modes. The bias that is left
-# is at most about 0.1 σ over the number of randoms per galaxy.
+# The filter is measured from the randoms that it filters, so with few modes it would follow their
+# noise. It therefore tends to 1 below this number of independent modes. The remaining bias is at
+# most about 0.1 σ divided by the number of randoms per galaxy.
 FEWEST_MODES = 1000
 
 
 def measured_wiener(
     multipoles: NDArray[np.complex64], shot_noise: float, volume: float, grid: Grid, modes: Modes
 ) -> tuple[Floats, Floats]:
-    """S and W, each as [k, order, order], from the even T_ℓ of `terms.py` without g / V."""
+    """Measures S and the Wiener filter, and returns each as [wavenumber, order, order].
+
+    Args:
+        multipoles: The even T_ℓ of `pairspec.mesh.terms`, without their factor g / V.
+        shot_noise: Σw² / (Σw)² of the randoms.
+        volume: The volume of the survey, in (Mpc/h)³, which sets the number of independent modes.
+        grid: The geometry of the mesh.
+        modes: The modes at which the multipoles are given.
+    """
     orders = len(multipoles)
     products = np.empty((len(modes.k), orders, orders))
     for i, j in itertools.combinations_with_replacement(range(orders), 2):
@@ -53,7 +63,10 @@ def measured_wiener(
 
 
 def filtered(spectra: Floats, k: Floats, record: MeshRecord, which: int) -> Floats:
-    """Applies the W of one set of randoms to spectra, as [degree, k]. The odd degrees stay."""
+    """Applies the Wiener filter of the set of randoms number `which` to spectra [degree, k].
+
+    The odd degrees are not changed.
+    """
     wiener = record.at(k, record.wiener[which])
     scales = _scales(orders := wiener.shape[-1])[:, None]
     even = np.einsum("kij,jk->ik", wiener, scales * spectra[:orders]) / scales
@@ -61,5 +74,5 @@ def filtered(spectra: Floats, k: Floats, record: MeshRecord, which: int) -> Floa
 
 
 def _scales(orders: int) -> Floats:
-    """u_ℓ over T_ℓ."""
+    """Returns the factors that turn T_ℓ, without g / V, into u_ℓ, for ℓ = 0, 2, 4, ..."""
     return np.asarray((-1) ** np.arange(orders) * np.sqrt(degeneracy(orders)))
