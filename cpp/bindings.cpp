@@ -23,7 +23,7 @@ namespace {
 using Array = py::array_t<double, py::array::c_style | py::array::forcecast>;
 constexpr py::ssize_t node_words = sizeof(Node) / sizeof(std::uint64_t);
 
-// An attribute's own memory: a copy would defeat the sharing of mapped files.
+// Returns an attribute's array without a copy, so that processes can share a memory-mapped file.
 template <class T>
 py::array_t<T, py::array::c_style> field(const py::object& owner, const char* name) {
   const py::object array = owner.attr(name);
@@ -57,7 +57,7 @@ LineOfSight line_of_sight(const std::string& name) {
   return choices.at(name);
 }
 
-// The work runs on other threads, so that this one can answer signals and report progress.
+// Runs the work on another thread, so that this one can handle Ctrl-C and report progress.
 template <class Work>
 auto run(const Work& work, const py::object& progress) {
   Monitor monitor;
@@ -124,7 +124,7 @@ py::tuple count(const std::vector<Part>& parts, const std::vector<double>& edges
                         moments.squared_weight);
 }
 
-// A tree, the factor of its weights, and the range of the centres to count.
+// A tree, the factor on its weights, and the range of the centres to count.
 using FieldParts = std::tuple<py::object, double, std::uint32_t, std::uint32_t>;
 
 py::tuple triples(const std::vector<FieldParts>& parts, double radius, int radial, int orders,
@@ -151,7 +151,7 @@ void paint_points(py::array_t<float, py::array::c_style> values, const py::objec
   run([&](Monitor& monitor) { paint(points, factor, mesh, threads, monitor); }, progress);
 }
 
-using Tabulated = std::pair<Array, double>;  // values, and their reach
+using Tabulated = std::pair<Array, double>;  // a Surface's values, and its largest r
 using LegParts = std::tuple<py::object, Tabulated, Tabulated, Tabulated>;
 
 Surface view(const Tabulated& table) {

@@ -14,7 +14,7 @@ struct Job {
   const Tree& primaries;
   const Tree& secondaries;
   const Settings& settings;
-  bool symmetric;  // (i, j) and (j, i) add the same, so one visit serves both
+  bool symmetric;  // (i, j) and (j, i) add the same values, so one visit counts both
   const Kernel& kernel;
   RadialCells cells;
   Monitor& monitor;
@@ -57,7 +57,7 @@ class Worker {
       p.sight[static_cast<int>(choice)] = 1;
       return p;
     }
-    // The line of sight points at x + fraction * d. Its length is free, so scale it to about 1.
+    // The line of sight is x + fraction * separation. Only its direction matters, so scale it.
     const double fraction =
         choice == LineOfSight::midpoint ? 0.5 : choice == LineOfSight::secondary;
     const double distance = std::sqrt(x[0] * x[0] + x[1] * x[1] + x[2] * x[2]);
@@ -67,7 +67,7 @@ class Worker {
     return p;
   }
 
-  // The first tile starts with the block's own points, and each is struck off as its turn comes.
+  // The first tile starts with the block's points. Moving each far away in turn counts a pair once.
   void pair_forwards(const Block& block) {
     bool first = true;
     search_.forwards(block, job_.primaries, [this, &first](Tile& tile) {
@@ -116,7 +116,7 @@ Moments count_pairs(const Tree& primaries, const std::optional<Tree>& secondarie
   monitor.expect(points);
 
   Moments total = share_out(tasks, settings, monitor, [&] { return Worker(job); });
-  if (!secondaries && !symmetric) total.coincident -= points;  // each primary met itself
+  if (!secondaries && !symmetric) total.coincident -= points;  // self-counts (§2.4)
   return total;
 }
 

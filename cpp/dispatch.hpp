@@ -1,4 +1,4 @@
-// The choice of instruction set, at run time.
+// Chooses the counting kernel's instruction set at run time.
 #pragma once
 
 #include <string>
@@ -8,10 +8,10 @@
 
 namespace pairspec {
 
-// Those that this build holds and this processor runs, fastest first.
+// Returns the instruction sets that were compiled and that this processor can run, fastest first.
 std::vector<std::string> instruction_sets();
 
-// Throws std::invalid_argument unless `name` is one of them.
+// Returns the counting kernel for one of those names, or throws std::invalid_argument.
 const Kernel& kernel_for(const std::string& name);
 
 }  // namespace pairspec

@@ -1,7 +1,7 @@
 // The inner loops of a triple count. Only kernel.cpp includes this, once for each instruction set.
 //
-// A centre's neighbours are expanded in radial functions times spherical harmonics, and the table
-// gains the expansion's product with itself. Both steps are small matrix products.
+// The neighbours of a centre are expanded in radial functions times spherical harmonics. The
+// expansion times itself is then added to the triple table. Both steps are small matrix products.
 #pragma once
 
 #include "simd.hpp"
@@ -9,7 +9,7 @@
 namespace pairspec {
 namespace {
 
-constexpr int strip = 64;  // neighbours whose harmonics and radial functions share the L1 cache
+constexpr int strip = 64;  // neighbours per batch, so that their functions fit in the L1 cache
 
 struct Neighbours {
   alignas(64) float x[tile_capacity], y[tile_capacity], z[tile_capacity], w[tile_capacity];
@@ -30,11 +30,11 @@ void select(const float* centre, const Tile& tile, float radius, Neighbours& nea
     size += inside.count();
   }
   for (float* axis : {near.x, near.y, near.z}) store(axis + size, splat(radius / 2));
-  store(near.w + size, splat(0));  // spare lanes: harmless neighbours of no weight
+  store(near.w + size, splat(0));  // fill the unused lanes with neighbours of zero weight
   near.size = size;
 }
 
-// Of unit vectors. The 2l + 1 harmonics of degree l are the rows from l^2 on.
+// Writes the real harmonics of unit vectors. The 2l + 1 harmonics of degree l start at row l^2.
 void harmonics_of(Floats x, Floats y, Floats z, const Basis basis, float* rows) {
   const float* factor = basis.recurrence;
   Floats first_cos = splat(1), first_sin = {};
@@ -54,13 +54,13 @@ void harmonics_of(Floats x, Floats y, Floats z, const Basis basis, float* rows) 
   }
 }
 
-// The window W of estimators/kernels.py, at x = 2 r / radius - 1.
+// The window W of Eq. 3.1, as in estimators/kernels.py, at x = 2 r / radius - 1.
 Floats window(Floats x) {
   const Floats y = min(max(x, splat(0)), splat(1)), rest = 1 - y;
   return y < 0.5f ? 1 - 8 * y * y * y * rest : 8 * rest * rest * rest * y;
 }
 
-// Gives each lane a row of w W T_n(x). Four orders recur side by side, and are turned together.
+// Writes a row of w W T_n(x) for each lane. Four values of n are computed and transposed together.
 void radial_functions_of(Floats x, Floats w, int radial, float* rows) {
   Floats t[5] = {splat(1), x}, now[4], before[4];
   for (int n = 2; n < 5; ++n) t[n] = 2 * x * t[n - 1] - t[n - 2];
@@ -107,7 +107,7 @@ struct Panel {
   }
 };
 
-// Covers a multiple of four rows. Twelve sums hide the latency of a multiply-add, and still fit.
+// `rows` is a multiple of 4. Twelve sums hide the latency of a multiply-add and fit in registers.
 template <class Fill>
 void for_each_panel(int rows, const Fill& fill) {
   constexpr int tall = 3 * lanes / 4, low = lanes / 4;
@@ -118,7 +118,7 @@ void for_each_panel(int rows, const Fill& fill) {
 
 Met expand(const float* centre, const Tile& tile, float scale, const Basis& given,
            float* expansion) {
-  const Basis basis = given;  // a copy that no store can alias
+  const Basis basis = given;  // a local copy, which the compiler can keep in registers
   const int radial = basis.radial;
   Neighbours near;
   select(centre, tile, basis.radius, near);
@@ -144,7 +144,7 @@ Met expand(const float* centre, const Tile& tile, float scale, const Basis& give
       radial_functions_of(2 * r / basis.radius - 1, zero ? none : w, radial,
                           functions + j * radial);
     }
-    functions[size * radial] = 0;  // read below, into the one product that nobody uses
+    functions[size * radial] = 0;  // read below, but only for a product that is never used
 
     for (int n = 0; n < radial; n += radial_group) {
       for_each_panel(basis.harmonics, [&](int row, auto panel) {

@@ -1,11 +1,11 @@
-// The inner loops. The build defines PAIRSPEC_KERNEL and PAIRSPEC_LANES for each instruction set.
+// The counting kernel. The build sets PAIRSPEC_KERNEL and PAIRSPEC_LANES for each instruction set.
 //
-// A primary meets a tile in three passes over buffers that stay in L1: keep the pairs inside the
-// radius; find their cells and angles; add them to the table. The last pass is the bottleneck,
-// since every pair reads and writes a cache line of its own.
+// A primary is paired with a tile in three passes, over buffers that stay in the L1 cache: keep the
+// pairs inside the radius; find their radial cells and angles; add them to the moment table. The
+// last pass is the slowest, because every pair reads and writes its own cache line.
 //
-// The loops read ahead of their stores. Where speculative store bypass is off, as on many cloud
-// hosts, a load waits until the address of every earlier store is known.
+// The loops load the next values before they store. This is because, where speculative store bypass
+// is off (as on many cloud hosts), a load waits for the address of every earlier store.
 #include "kernel.hpp"
 
 #include "harmonics.hpp"
@@ -14,12 +14,12 @@
 namespace pairspec {
 namespace {
 
-// Each pass overwrites what the one before left; the names are those after the first.
+// The pairs of one primary. The names describe the first pass; the second overwrites the values.
 struct Pairs {
-  alignas(64) float r2[tile_capacity];     // then the offset into the cell
-  alignas(64) float along[tile_capacity];  // separation along `sight`; then T_2(mu)
+  alignas(64) float r2[tile_capacity];     // r^2; later the offset into the radial cell
+  alignas(64) float along[tile_capacity];  // separation along `sight`; later T_2(mu)
   alignas(64) float w[tile_capacity];
-  alignas(64) std::int32_t row[tile_capacity];  // its place in the table, in bytes
+  alignas(64) std::int32_t row[tile_capacity];  // place in the moment table, in bytes
   int size;
 };
 
@@ -31,7 +31,7 @@ Floats lane_numbers() {
 
 std::size_t gather(const Points& points, std::size_t begin, std::size_t end,
                    const Neighbourhood& around, Tile& tile) {
-  const Neighbourhood near = around;  // a copy that no store can alias
+  const Neighbourhood near = around;  // a local copy, which the compiler can keep in registers
   const auto gap = [&](Floats x, int axis) {
     return x - min(max(x, splat(near.low[axis])), splat(near.high[axis]));
   };
@@ -49,7 +49,7 @@ std::size_t gather(const Points& points, std::size_t begin, std::size_t end,
     within.pack(tile.w + size, load(points.w + begin));
     size += within.count();
   }
-  store(tile.x + size, splat(far));  // the last vector's spare lanes pair with nothing
+  store(tile.x + size, splat(far));  // so that the unused lanes make no pairs
   tile.size = size;
   return begin;
 }
@@ -77,13 +77,13 @@ void select(const Primary primary, const Tile& tile, float radius2, Pairs& pairs
     inside.pack(pairs.w + size, w);
     size += inside.count();
   }
-  store(pairs.r2 + size, splat(radius2 / 4));  // spare lanes: harmless pairs of no weight
+  store(pairs.r2 + size, splat(radius2 / 4));  // fill the unused lanes with pairs of zero weight
   store(pairs.along + size, splat(0));
   store(pairs.w + size, splat(0));
   pairs.size = size;
 }
 
-// Leaves r itself in place of the offset when the cells are irregular.
+// Finds each pair's mu and radial cell. If the cells are not uniform, it leaves r for search_cells.
 template <bool uniform>
 Tally locate(const Primary primary, const RadialCells cells, int stride, Pairs& pairs) {
   const float sight2 = primary.sight[0] * primary.sight[0] + primary.sight[1] * primary.sight[1] +
@@ -122,7 +122,7 @@ void search_cells(const RadialCells cells, int stride, Pairs& pairs) {
   for (int j = 0, end = (pairs.size + lanes - 1) / lanes * lanes; j < end; ++j) {
     const float r = pairs.r2[j];
     std::int32_t cell = cells.guide[int(r * cells.inverse_width)];
-    cell += r >= cells.edges[cell + 1];  // one step without a branch nearly always does
+    cell += r >= cells.edges[cell + 1];  // one step is nearly always enough, and has no branch
     while (r >= cells.edges[cell + 1]) ++cell;
     pairs.r2[j] = (r - cells.edges[cell]) * cells.inverse_width;
     pairs.row[j] = cell * stride;
@@ -133,7 +133,7 @@ void search_cells(const RadialCells cells, int stride, Pairs& pairs) {
 template <class Count>
 [[gnu::noinline]] void add_to_table(const Pairs& pairs, float* rows, Count count) {
   for (int j = 0, end = pairs.size; j < end; j += lanes) {
-    // Even and odd orders recur separately, which halves the chain of dependent operations.
+    // Even and odd orders have separate recurrences, which halves the chain of dependent steps.
     const Floats x = load(pairs.along + j), step = 4 * x * x - 2;
     Floats orders[group_orders];
     orders[0] = load(pairs.w + j);

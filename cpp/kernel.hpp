@@ -1,7 +1,7 @@
-// The vectorised inner loops, as the rest of the core sees them.
+// The interface of the counting kernel. The two points of a pair are its "primary" and "secondary".
 //
-// kernel.cpp is compiled once per instruction set, so this header holds plain data alone: of an
-// inline function the linker would keep one copy, perhaps one that this processor cannot run.
+// kernel.cpp is compiled once per instruction set, so this header must have no inline functions.
+// The linker would keep only one copy of each, perhaps one that this processor cannot run.
 #pragma once
 
 #include <cstddef>
@@ -10,12 +10,12 @@
 namespace pairspec {
 
 constexpr int max_lanes = 16;    // floats in the widest vector
-constexpr int tile_size = 1024;  // secondaries; a tile shares the L1 cache with the table
+constexpr int tile_size = 1024;  // secondaries in a tile, a batch that fits in the L1 cache
 constexpr int tile_capacity = tile_size + 2 * max_lanes;
 
-// A table row holds `group_orders` angular orders, then the same times the offset into the cell:
-// one cache line. A cell has one row for each group of orders. A box, which has no Phi, can do
-// with a row of half that size, and is then faster.
+// A row of the moment table is one cache line: `group_orders` angular orders, then the same times
+// the offset into the radial cell. A radial cell has one row for each group of orders. A box has no
+// Phi, so it often needs only `fewest_orders`, and is then faster.
 constexpr int group_orders = 8, fewest_orders = 4;
 
 struct Points {
@@ -23,12 +23,12 @@ struct Points {
   const float* w;
 };
 
-// The surroundings of a block of primaries. Separations are taken in float32, but from an origin
+// The space around a block of primaries. Separations are computed in float32, but from an origin
 // inside the block, so their precision does not depend on the size of the survey.
 struct Neighbourhood {
   double origin[3];
-  float low[3], high[3];  // the block's bounds, from the origin
-  float reach2;           // squared distance from the bounds within which a point may pair
+  float low[3], high[3];  // the block's bounds, relative to the origin
+  float reach2;           // a point is kept if its squared distance from the bounds is less
 };
 
 constexpr float far = 1e18f;  // beyond any radius, with a finite square
@@ -38,8 +38,8 @@ struct Tile {
   int size;
 };
 
-// For a pair at separation d the line of sight is `sight + lean * d`, with `sight` at most of unit
-// length. That one form covers an axis, either end of the pair and its mid-point.
+// For a pair with separation vector d, the line of sight is `sight + lean * d`, where |sight| <= 1.
+// This one formula can give a fixed axis, either end of the pair, or its mid-point.
 struct Primary {
   float position[3], weight;
   float sight[3], lean;
@@ -48,14 +48,14 @@ struct Primary {
 struct RadialCells {
   int count;
   float radius2;
-  float inverse_width;  // of uniform cells, or of the steps of `guide`
-  // Null for uniform cells. Otherwise the cell in which each of many equal steps in r begins.
+  float inverse_width;  // 1 / the width of a uniform cell, or of a step of `guide`
+  // Null for uniform cells. Otherwise r is cut into equal steps, and this is each one's first cell.
   const std::int32_t* guide;
-  const float* edges;  // read with `guide`; the last is infinite
+  const float* edges;  // used only with `guide`; the last edge is infinite
 };
 
-// Sums of w T_2m(mu) and w u T_2m(mu), with u the offset into the cell in units of
-// 1 / inverse_width. Chebyshev polynomials cost the same as powers and do not cancel in float32.
+// Sums of w T_2m(mu) and w u T_2m(mu), where u is the offset into the cell times inverse_width. The
+// Chebyshev polynomials T cost the same as powers of mu, and lose less precision in float32.
 struct FloatTable {
   float* rows;  // [cell][group][0 or 1][order], aligned to 64 bytes
   int orders;
@@ -63,7 +63,7 @@ struct FloatTable {
 
 struct Tally {
   std::uint64_t pairs;       // inside the radius, coincident ones included
-  std::uint64_t coincident;  // at zero separation, and left out of the table
+  std::uint64_t coincident;  // at zero separation, and left out of the sums (§2.4)
   double squared_weight;
 };
 
@@ -80,7 +80,7 @@ struct Basis {
 };
 
 struct Met {
-  std::uint64_t neighbours, coincident;  // as in a Tally
+  std::uint64_t neighbours, coincident;  // like `pairs` and `coincident` in a Tally
   float coincident_weight;
 };
 
@@ -89,13 +89,13 @@ struct Kernel {
   // Returns the first point that it has not looked at.
   std::size_t (*gather)(const Points&, std::size_t begin, std::size_t end, const Neighbourhood&,
                         Tile&);
-  // Adds the pairs of one primary with a tile to the table.
+  // Adds the pairs of one primary with a tile to the moment table.
   Tally (*accumulate)(const Primary&, const Tile&, const RadialCells&, const FloatTable&);
-  // Moves the rows, times a factor, to the totals.
+  // Adds the rows, times a factor, to the totals, and sets the rows to zero.
   void (*flush)(float* rows, std::size_t size, double factor, double* totals);
   // Adds a tile, with its weights scaled, to the expansion about one centre.
   Met (*expand)(const float* centre, const Tile&, float scale, const Basis&, float* expansion);
-  // Adds the weighted squares of consecutive expansions to table[l][n][m], where n <= m at least.
+  // Adds weight * expansion^2 of each centre to table[l][n][m]. Only n <= m is sure to be filled.
   void (*multiply)(const float* expansions, const float* weights, int centres, const Basis&,
                    double* table);
 };

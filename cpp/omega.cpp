@@ -9,19 +9,19 @@ namespace pairspec {
 namespace {
 
 constexpr int most_orders = 5;
-constexpr double most_from_node = 3;  // a node that would give more points is opened
+constexpr double most_from_node = 3;  // a node expected to give more points is split further
 
 struct Drawn {
   std::uint32_t row;
   Vec3 position;
-  double weight;  // over the chance of being drawn
+  double weight;  // the point's weight divided by its chance of being drawn
 };
 
 struct Separation {
   double r, mu;
 };
 
-// The few entries of one pair's kernel.
+// The few basis functions that are not zero for one pair, and their values.
 struct Entries {
   int size = 0, index[2 * most_orders];
   double value[2 * most_orders];
@@ -83,8 +83,8 @@ class Sampler {
     return std::sqrt(sum);
   }
 
-  // Takes each point with the chance that `rate` gives, in rising rows. A comb of random phase runs
-  // along the tree's order, which spreads the points evenly in space, and they are then thinned.
+  // Draws each point with the chance `rate`, in tree order. Even steps from a random start pick
+  // candidates, which spreads them evenly in space. Some are then rejected, to give the exact rate.
   void draw(const Tree& tree, const Vec3& centre, const Rate& rate, std::vector<Drawn>& drawn) {
     drawn.clear();
     double tooth = uniform();
@@ -101,7 +101,7 @@ class Sampler {
       tooth -= length;
       node += node->span;
     }
-    for (Drawn& point : drawn) point.position = tree.position(point.row);  // the misses overlap
+    for (Drawn& point : drawn) point.position = tree.position(point.row);  // loads run together
     std::size_t kept = 0;
     for (const Drawn& point : drawn) {
       const double r = separation(centre, point.position).r, chance = rate(r, 0);
@@ -153,8 +153,7 @@ class Sampler {
     }
   }
 
-  // A point in both clouds goes to one of them, with twice its weight, so that it never meets
-  // itself.
+  // A point in both clouds stays in a random one, with twice its weight, so that i is never l.
   void share_out(std::vector<Drawn>& ours, std::vector<Drawn>& theirs) {
     auto other = theirs.begin();
     for (Drawn& point : ours) {
@@ -195,7 +194,7 @@ class Sampler {
   const Cycle& cycle_;
   const int size_;
   std::mt19937_64 engine_;
-  std::vector<int> guide_;  // a cell at or below each of some evenly spaced radii
+  std::vector<int> guide_;  // for evenly spaced radii, the radial cell at which to start a search
   std::vector<Drawn> partners_, around_j_, around_k_, copy_;
   std::vector<double> a_, b_;
   CycleSums sums_;

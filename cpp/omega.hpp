@@ -1,8 +1,8 @@
-// Importance sampling of the three- and four-point integrals of the covariance (paper §5.2).
+// Importance sampling of the covariance's three- and four-point integrals Omega (Eq. 5.13).
 //
-// The four-point term runs round a cycle: a kernel joins i to j, xi joins j to l, a kernel joins l
-// to k, and xi joins k to i. Once j and k are drawn, the sums over i and over l are independent.
-// Two clouds of n points therefore give n^2 quads, as the outer product of two vectors.
+// The four points form a cycle: a bin kernel joins i to j, xi joins j to l, a bin kernel joins l to
+// k, and xi joins k to i. Once j and k are drawn, the sums over i and over l are independent. So
+// two "clouds" of n drawn points give n^2 quadruples, as the outer product of two vectors.
 #pragma once
 
 #include <cstdint>
@@ -13,19 +13,19 @@
 
 namespace pairspec {
 
-// A function of r and |mu|, on a grid that is even in the root of r. It is zero beyond its reach.
+// A function of r and |mu|, tabulated at even steps of sqrt(r) and |mu|. It is zero beyond `reach`.
 struct Surface {
-  const double* values;  // (radii, cosines)
+  const double* values;  // with shape (radii, cosines)
   int radii, cosines;
   double reach;
 
   double operator()(double r, double mu) const;
 };
 
-// The chance that a point at distance r is drawn: a Surface of one cosine that never rises.
+// The chance of drawing a point at distance r. It has cosines = 1, and must not rise with r.
 using Rate = Surface;
 
-// One of the cycle's two free points: tied by xi to one centre, and by a kernel to the other.
+// The points i or l. Each is joined to one of j and k by xi, and to the other by a bin kernel.
 struct Leg {
   Tree points;
   Surface xi, inverse_density;
@@ -34,25 +34,24 @@ struct Leg {
 
 struct Cycle {
   Tree j, k;
-  Rate rate;  // of k around j
-  Leg i, l;   // around k, and around j
-  // A kernel is a vector [order][cell][n] of (2 ell + 1) L_ell(mu) t^n / F, with t from -1/2 to
-  // 1/2.
+  Rate rate;  // for drawing k around j
+  Leg i, l;   // i is drawn around k, and l around j
+  // Bin kernels use the basis [order][cell][n] of (2 ell + 1) L_ell(mu) t^n / F, with |t| <= 1/2.
   std::vector<double> edges;
   int orders;
-  std::optional<Vec3> box;  // whose line of sight is z; in a survey it is the mid-point
+  std::optional<Vec3> box;  // the line of sight is z in a box, and the mid-point in a survey
 
   int size() const { return orders * 2 * (static_cast<int>(edges.size()) - 1); }
 };
 
-// Sums over the drawn (j, k), in the trees' units of weight, for one j.
+// Sums over the drawn (j, k), divided by the number of j. Weights are in the trees' units.
 struct CycleSums {
-  std::vector<float> left, right;  // a row of each for each (j, k); the quads are left^T right
-  std::vector<double> i_is_k;      // [kernel of i, kernel of l]
-  std::vector<double> l_is_j;      // [kernel of l, kernel of i]
+  std::vector<float> left, right;  // one row for each (j, k); the four-point sum is left^T right
+  std::vector<double> i_is_k;      // three-point sum with i = k, as [basis of i][basis of l]
+  std::vector<double> l_is_j;      // three-point sum with l = j, as [basis of l][basis of i]
 };
 
-// Draws `centres` points j, evenly through the tree. The points of a quad are distinct.
+// Draws `centres` points j, evenly through the tree. The four points of a quadruple are distinct.
 CycleSums sample_cycle(const Cycle& cycle, int centres, std::uint64_t seed);
 
 }  // namespace pairspec

@@ -11,9 +11,9 @@ namespace {
 
 using Four = float __attribute__((vector_size(16)));
 
-constexpr int fewest_planes = 16;  // in a slab; a point near its face is visited twice
+constexpr int fewest_planes = 16;  // per slab, since a point near a slab's face is visited twice
 constexpr int slabs_per_thread = 4;
-constexpr std::uint32_t small_node = 64;  // is cheaper to paint than to open
+constexpr std::uint32_t small_node = 64;  // a node this small is painted whole
 
 // The planes [begin, end) of one brick. Only one thread writes to them.
 struct Slab {
@@ -23,7 +23,7 @@ struct Slab {
 
 double dot(const Vec3& a, const Vec3& b) { return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]; }
 
-// The shares of the cells at -1, 0, 1 and 2, for a point at t between 0 and 1.
+// Returns the shares of the mesh cells at -1, 0, 1 and 2, for a point at t between 0 and 1.
 Four spline(float t) {
   const Four cubic = {-1, 3, -3, 1}, square = {3, -6, 3, 0}, linear = {-3, 0, 3, 0};
   return (((cubic * t + square) * t + linear) * t + Four{1, 4, 1, 0}) * (1.0f / 6);
@@ -92,7 +92,7 @@ class Painter {
   const std::array<Vec3, 3> axes_;
   const Vec3 corner_;
   const Slab slab_;
-  const Vec3 low_, high_;  // the places of the points that the slab takes
+  const Vec3 low_, high_;  // the slab takes the points between these, in units of mesh cells
   const std::size_t row_, plane_;
   float* const values_;
 };

@@ -3,10 +3,10 @@
 namespace pairspec {
 namespace {
 
-// A larger block shares its gathering more widely, but tests more points that are out of reach.
-constexpr double widest_block = 0.4;     // radii; a leaf may be wider
-constexpr double widest_leaf = 4;        // radii; past it float32 offsets would lose precision
-constexpr std::uint32_t gathered = 256;  // a node this small is cheaper to gather than to open
+// A larger block needs less gathering per primary, but tests more points that are too far away.
+constexpr double widest_block = 0.4;     // in units of the radius; a leaf may be wider
+constexpr double widest_leaf = 4;        // in a wider leaf, float32 offsets lose precision
+constexpr std::uint32_t gathered = 256;  // a node this small is gathered whole
 
 constexpr std::uint32_t smallest_task = 256, tasks_wanted = 4096;
 
@@ -44,7 +44,7 @@ std::vector<const Node*> tasks_of(const Tree& primaries, Range range, const Run&
   std::vector<const Node*> tasks;
   const Node& root = primaries.root();
   const std::uint32_t largest = std::max(smallest_task, root.size() / tasks_wanted);
-  const auto is_task = [&](const Node& node) {  // or lies out of range, and need not be opened
+  const auto is_task = [&](const Node& node) {  // a node out of range is not split either
     return node.size() <= largest || node.end <= range.begin || node.begin >= range.end;
   };
   int turn = 0;
@@ -77,9 +77,9 @@ void Search::for_each_block(const Tree& primaries, const Node& task, std::uint32
   });
 }
 
-// In a box the block is moved to each of its images; a radius of at most half a side lets no pair
-// be found twice. Points count from `first` on, but in one of two opposite images from
-// `first_behind`.
+// In a box the block is moved to each of its periodic images. The radius is at most half a side, so
+// no pair is found twice. Points before `first` are skipped. In one of each two opposite images,
+// points before `first_behind` are skipped instead.
 void Search::search(const Block& block, const Tree& tree, std::uint32_t first,
                     std::uint32_t first_behind, const Sweep& sweep) {
   const Vec3 box = box_.value_or(Vec3{});

@@ -1,7 +1,7 @@
 // The neighbour search that pair and triple counts share.
 //
-// Primaries go in compact blocks. For each block the secondaries within reach are gathered once,
-// a tile at a time, and every primary of the block then sweeps the tile in one straight loop.
+// Primaries are handled in compact blocks. The secondaries near a block are gathered once, a tile
+// at a time, and each primary of the block is then paired with the tile in one simple loop.
 #pragma once
 
 #include <algorithm>
@@ -24,23 +24,23 @@ struct Run {
   std::optional<Vec3> box;  // periodic sides, each at least twice the radius
   std::string instruction_set = "baseline";
   int threads = 1;
-  int share = 0, shares = 1;  // of the tasks. Shares add up to the whole.
+  int share = 0, shares = 1;  // which share of the tasks to do, and of how many
 
   // Throws std::invalid_argument unless a count to this radius can run.
   void check(double radius) const;
 };
 
-// A run of points in tree order. Ranges that do not overlap have no task in common.
+// Consecutive points of a tree. Ranges that do not overlap have no task in common.
 struct Range {
   std::uint32_t begin = 0, end = std::numeric_limits<std::uint32_t>::max();
 };
 
-// This share's subtrees of the primaries that start in the range. Shares take turns, which evens
-// out dense and empty regions.
+// Returns this share's tasks, which are subtrees of the primaries that start in the range. The
+// shares take tasks in turn, so that each gets both dense and sparse parts of the catalogue.
 std::vector<const Node*> tasks_of(const Tree& primaries, Range range, const Run& run);
 
-// Threads, each with a worker from `make`, draw the tasks from one queue. Returns the sum of what
-// the workers finish with.
+// Runs the tasks on several threads, which take them from one queue. Each thread has a worker from
+// `make`. Returns the sum of the workers' results.
 template <class Task, class Make>
 auto share_out(const std::vector<Task>& tasks, const Run& run, const Monitor& monitor,
                const Make& make) {
@@ -60,7 +60,7 @@ auto share_out(const std::vector<Task>& tasks, const Run& run, const Monitor& mo
 struct Block {
   std::uint32_t begin, end;
   Bounds bounds;
-  Vec3 origin;  // of the float32 offsets of its primaries, and of their tiles
+  Vec3 origin;  // its primaries and their tiles are stored as float32 offsets from here
 };
 
 class Search {
@@ -68,16 +68,16 @@ class Search {
   Search(const Kernel& kernel, double radius, const Run& run, Monitor& monitor)
       : kernel_(kernel), radius_(radius), box_(run.box), monitor_(monitor) {}
 
-  // Visits a task's primaries in blocks of at most `largest`, which is no less than leaf_size.
+  // Visits a task's primaries in blocks of at most `largest` points. It needs largest >= leaf_size.
   void for_each_block(const Tree& primaries, const Node& task, std::uint32_t largest,
                       const std::function<void(const Block&)>& visit) const;
 
-  // Hands `sweep` the secondaries that may lie within the radius of a block.
+  // Calls `sweep` with each tile of the secondaries that may lie within the radius of a block.
   using Sweep = std::function<void(Tile&)>;
   void around(const Block& block, const Tree& secondaries, const Sweep& sweep) {
     search(block, secondaries, 0, 0, sweep);
   }
-  // The same within the block's own tree, so that no two blocks meet twice. Its own points lead.
+  // Like `around`, but only from the block's own points onwards, so that no two blocks meet twice.
   void forwards(const Block& block, const Tree& tree, const Sweep& sweep) {
     search(block, tree, block.begin, block.end, sweep);
   }

@@ -1,5 +1,5 @@
-// All that differs between instruction sets. Arithmetic uses the compiler's vector extensions.
-// Only kernel.cpp includes this, and everything here is local to that translation unit.
+// The code that differs between instruction sets. Arithmetic uses the compiler's vector extensions,
+// and a "lane" is one element of a vector. Only kernel.cpp includes this, and all of it is local.
 #pragma once
 
 #include <cstdint>
@@ -45,7 +45,7 @@ inline void increase(double* target, Floats v) {
   std::memcpy(target, &sum, sizeof sum);
 }
 
-// By halves, which the compiler may not do for a plain loop.
+// Sums the lanes by repeated halving, which the compiler is not allowed to do for a plain loop.
 template <class Vector>
 inline auto total(Vector v) {
   for (int half = lanes / 2; half > 0; half /= 2) {
@@ -57,7 +57,7 @@ inline auto total(Vector v) {
   return v[0];
 }
 
-// The rows of the table that a vector of pairs adds to. Their places, in bytes, are read in twos.
+// The moment table's rows for a vector of pairs. Their offsets, in bytes, are read two at a time.
 class Rows {
   static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__);
 
@@ -94,16 +94,15 @@ inline Floats offsets(const double* source, double origin) {
 // side by side, and may overwrite a whole vector's length.
 class Selection;
 
-// For each lane i, adds orders[.][i] to the first half of rows[i], and
-// u[i] times the same to its second half.
+// For each lane i, adds orders[.][i] to rows[i]'s first half, and u[i] times it to the second half.
 inline void deposit(const Floats (&orders)[group_orders], const float* u, const Rows& rows);
 
-// The same for rows that have only the first half.
+// Like the function above, for rows that have only the first half.
 inline void deposit(const Floats (&orders)[group_orders], const Rows& rows);
 
 #if PAIRSPEC_LANES == 16  // AVX-512
 
-// The masked forms, because GCC 12 warns about the undefined operand inside the plain ones.
+// These use the masked forms, because GCC 12 warns about an undefined operand in the plain ones.
 constexpr std::uint16_t all = 0xffff;
 inline Floats min(Floats a, Floats b) { return _mm512_maskz_min_ps(all, a, b); }
 inline Floats max(Floats a, Floats b) { return _mm512_maskz_max_ps(all, a, b); }
@@ -113,14 +112,14 @@ class Selection {
  public:
   Selection(Floats a, Floats b) : mask_(_mm512_cmp_ps_mask(a, b, _CMP_LT_OQ)) {}
   int count() const { return __builtin_popcount(mask_); }
-  // Through a register: compressing straight to memory is microcoded on Zen 4.
+  // This goes through a register, because compressing straight to memory is slow on AMD Zen 4.
   void pack(float* target, Floats v) const { store(target, _mm512_mask_compress_ps(v, mask_, v)); }
 
  private:
   std::uint16_t mask_;
 };
 
-// Lanes 0 to 15 of the pattern name those of a, and 16 to 31 those of b.
+// In the pattern, 0 to 15 select the lanes of a, and 16 to 31 select those of b.
 inline Floats mix(Floats a, Floats b, Ints pattern) {
   return _mm512_permutex2var_ps(a, load<__m512i>(&pattern), b);
 }
@@ -134,7 +133,7 @@ inline void transpose(const Floats* in, Floats* out) {
   out[0] = front(a, c), out[1] = back(a, c), out[2] = front(b, d), out[3] = back(b, d);
 }
 
-// Hands `add` each lane, and its orders twice over.
+// Calls add(i, v) for each lane i, where v holds that lane's eight orders twice.
 template <class Add>
 [[gnu::always_inline]] inline void for_each_lane(const Floats (&orders)[group_orders], Add add) {
   Floats low[4], high[4];
@@ -163,7 +162,7 @@ inline Floats min(Floats a, Floats b) { return _mm256_min_ps(a, b); }
 inline Floats max(Floats a, Floats b) { return _mm256_max_ps(a, b); }
 inline Floats sqrt(Floats a) { return _mm256_sqrt_ps(a); }
 
-// For each mask, the lanes whose bit is set, one to a byte.
+// For each mask, the indices of the lanes whose bit is set, one in each byte.
 struct Permutations {
   std::uint64_t of[256] = {};
   constexpr Permutations() {
@@ -222,7 +221,7 @@ inline void deposit(const Floats (&orders)[group_orders], const Rows& rows) {
   }
 }
 
-#else  // the portable baseline: SSE2 or NEON, as the compiler sees fit
+#else  // the portable baseline, for which the compiler chooses SSE2 or NEON
 
 inline Floats min(Floats a, Floats b) { return a < b ? a : b; }
 inline Floats max(Floats a, Floats b) { return a > b ? a : b; }

@@ -11,9 +11,9 @@
 namespace pairspec {
 namespace {
 
-constexpr std::uint32_t smallest_fork = 8192;  // points worth starting a thread for
+constexpr std::uint32_t smallest_fork = 8192;  // a node needs this many points to start a thread
 
-// Huge pages, where the system gives them on request, spare most of the cost of a first touch.
+// Asks for huge pages where the system has them, which makes the first write to the array faster.
 template <class T>
 T* allocate(std::size_t size) {
   T* array = new T[size];
@@ -102,8 +102,8 @@ class Builder {
     return *median;
   }
 
-  // Moves the points below the pivot to the front and returns their end. Those out of place are
-  // first listed, a batch at a time, because a branch on each would be mispredicted half the time.
+  // Moves the points below the pivot to the front and returns their end. Misplaced points are first
+  // listed, a batch at a time, because a branch on each would be mispredicted half the time.
   std::uint32_t partition(std::uint32_t begin, std::uint32_t end, int axis, double pivot) const {
     const double* key = axes_[axis];
     std::uint32_t middle = begin;

@@ -16,13 +16,12 @@ struct CatalogView {
   std::size_t size;
 };
 
-// The arrays of a tree. The kernel reads whole vectors, so those of the points end in zeros.
+// The arrays of a tree. The counting kernel reads whole vectors, so axes and weights end in zeros.
 struct Sorted {
   std::size_t padded_size;
   std::unique_ptr<double[]> axes;  // (3, padded_size)
   std::unique_ptr<float[]> weights;
-  std::unique_ptr<std::uint32_t[]>
-      rows;  // where each point stood in the catalogue, if that is wanted
+  std::unique_ptr<std::uint32_t[]> rows;  // each point's row in the catalogue, if asked for
   std::vector<Node> nodes;
   double weight_unit = 0;
   bool equal_weights = true;
@@ -33,8 +32,8 @@ struct Sorted {
   }
 };
 
-// Splits the longest side: of large nodes near the median, to share them evenly among threads, and
-// of small ones at the middle, to keep them compact. The number of threads changes nothing.
+// Splits each node on its longest side: a large node near the median, to balance the threads, and a
+// small one at the middle, to keep it compact. The result does not depend on the number of threads.
 // Positions are wrapped into the box, if there is one.
 Sorted sort(const CatalogView& catalog, const std::optional<Vec3>& box, int threads,
             const Monitor& monitor, bool with_rows = false);

@@ -44,7 +44,7 @@ CellFinder::CellFinder(const std::vector<double>& edges)
   inverse_width_ = static_cast<float>(double(steps) / edges.back());
   edges_.back() = std::numeric_limits<float>::infinity();
   for (std::size_t step = 0; step <= steps; ++step) {
-    // A little short of the step's start, which the kernel finds with a rounding error.
+    // Look just below the step's start, because the counting kernel finds it with a rounding error.
     const double start = double(step) / inverse_width_ * (1 - 1e-6);
     const auto above = std::upper_bound(edges_.begin(), edges_.end(), start);
     guide_.push_back(static_cast<std::int32_t>(above - edges_.begin() - 1));

@@ -10,17 +10,17 @@ namespace pairspec {
 
 // Sums over ordered pairs.
 struct Moments {
-  // [cell][n][m]: the sum of w_i w_j u^n T_2m(mu), where n is 0 or 1, u is the separation less
-  // the cell's lower edge, and T is the Chebyshev polynomial.
+  // [cell][n][m]: the sum of w_i w_j u^n T_2m(mu), where n is 0 or 1, u is the separation minus the
+  // radial cell's lower edge, and T is the Chebyshev polynomial.
   std::vector<double> sums;
-  std::uint64_t pairs = 0;       // in the table
-  std::uint64_t coincident = 0;  // at zero separation, and left out
+  std::uint64_t pairs = 0;       // the number of pairs in the sums
+  std::uint64_t coincident = 0;  // pairs at zero separation, which are left out (§2.4)
   double squared_weight = 0;     // the sum of (w_i w_j)^2
 
   Moments& operator+=(const Moments& other);
 };
 
-// Finds the cell of a separation. Cells of one width (the last may be short) take a faster path.
+// Finds the radial cell of a separation. It is faster for equal widths (the last may be shorter).
 class CellFinder {
  public:
   explicit CellFinder(const std::vector<double>& edges);
@@ -32,21 +32,21 @@ class CellFinder {
   float radius2_, inverse_width_;
 };
 
-// One thread's table. The kernel adds in float32, which is flushed to float64 long before its
-// rounding nears the Poisson noise.
+// One thread's moment table. The counting kernel adds in float32. The sums are "flushed" (moved) to
+// float64 long before their rounding error comes near the Poisson noise.
 //
-// Adding one inexact number again and again rounds the same way each time, and with discrete
-// weights that bias would outgrow the noise. `dither` scales the weights anew after each flush.
+// Adding the same number many times rounds the same way each time. With few distinct weights that
+// bias would exceed the noise, so `dither` gives the weights a new scale after each flush.
 class Accumulator {
  public:
   Accumulator(const Kernel& kernel, const RadialCells& cells, int orders, bool dither);
 
-  // What is added from here on rounds in a way that depends on `seed` alone.
+  // Flushes the sums. The rounding of what is added next then depends only on `seed`.
   void restart(std::uint32_t seed);
 
   // Each pair stands for `multiplicity` ordered pairs.
   void add(Primary primary, const Tile& tile, int multiplicity);
-  // `weight_unit` is the weight of a pair that the kernel saw as 1.
+  // Returns the sums. `weight_unit` is the true weight of a pair that was added with weight 1.
   Moments finish(double weight_unit);
 
  private:
@@ -64,7 +64,7 @@ class Accumulator {
   std::uint32_t phase_ = 0;
   float scale_ = 1;
   std::vector<Line> lines_;
-  std::vector<double> totals_;  // laid out as the rows
+  std::vector<double> totals_;  // indexed like the float32 rows
   Moments moments_;
   std::uint64_t unflushed_ = 0;
 };

@@ -1,4 +1,4 @@
-// Threads, and the means to watch and stop them.
+// Runs work on threads, and lets the caller follow its progress and stop it.
 #pragma once
 
 #include <atomic>
@@ -8,10 +8,10 @@
 
 namespace pairspec {
 
-// Shared between a running count and whoever waits for it.
+// Progress and a stop flag, shared between a running count and the thread that waits for it.
 class Monitor {
  public:
-  // The count returns within milliseconds; its result is then meaningless.
+  // Makes the count return within milliseconds. Its result must then not be used.
   void stop() { stopped_ = true; }
   bool stopped() const { return stopped_.load(std::memory_order_relaxed); }
 
@@ -21,7 +21,7 @@ class Monitor {
 
  private:
   std::atomic<bool> stopped_{false};
-  alignas(64) std::atomic<std::uint64_t> done_{0};  // off the cache line that every thread polls
+  alignas(64) std::atomic<std::uint64_t> done_{0};  // not on the cache line of `stopped_`
   std::atomic<std::uint64_t> total_{0};
 };
 

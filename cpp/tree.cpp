@@ -19,7 +19,7 @@ double distance(const Vec3& a, const Vec3& b, const std::optional<Vec3>& box) {
 std::array<double, 2> neighbours_of(const Tree& tree, std::uint32_t row, double radius,
                                     const std::optional<Vec3>& box) {
   const Vec3 probe = tree.position(row);
-  std::array<double, 2> found = {-1, 0};  // the probe will meet itself
+  std::array<double, 2> found = {-1, 0};  // -1, because the probe will count itself
   const auto add = [&](std::uint32_t begin, std::uint32_t end) {
     found[0] += end - begin;
     found[1] += end - std::clamp(row + 1, begin, end);
@@ -28,7 +28,7 @@ std::array<double, 2> neighbours_of(const Tree& tree, std::uint32_t row, double 
     const auto& [low, high] = node->bounds;
     const Vec3 centre = {(low[0] + high[0]) / 2, (low[1] + high[1]) / 2, (low[2] + high[2]) / 2};
     const double away = distance(probe, centre, box), reach = distance(low, centre, {});
-    // A small node counts whole or not at all.
+    // As an approximation, a small node counts as either fully inside or fully outside.
     const bool settled = std::abs(away - radius) > reach || reach < radius / 3;
     if (settled && away < radius) add(node->begin, node->end);
     if (!settled && node->is_leaf())

@@ -1,4 +1,4 @@
-// A k-d tree over weighted points: the neighbour search.
+// A k-d tree of weighted points, which is used to find neighbours.
 #pragma once
 
 #include <array>
@@ -12,7 +12,7 @@ namespace pairspec {
 
 using Vec3 = std::array<double, 3>;
 
-constexpr std::uint32_t leaf_size = 32;  // points at most
+constexpr std::uint32_t leaf_size = 32;  // the most points in a leaf
 
 struct Bounds {
   Vec3 low, high;
@@ -33,8 +33,8 @@ struct Node {
   bool is_leaf() const { return span == 1; }
 };
 
-// A view of flat arrays that hold no pointers. They can therefore be a mapped file, which processes
-// share, and of which a count touches only the part within reach of its primaries.
+// A view of flat arrays that hold no pointers, so they can be a memory-mapped file. Processes can
+// share that file, and a count reads only the part that is near its primaries.
 struct Tree {
   Points points;
   const Node* nodes;
@@ -47,8 +47,8 @@ struct Tree {
   Vec3 position(std::uint32_t i) const { return {points.x[i], points.y[i], points.z[i]}; }
 };
 
-// For each of `probes` points spread evenly through the tree's order: roughly how many points lie
-// within the radius, and how many of those come later in that order.
+// For each of `probes` points spread evenly through the tree, estimates two numbers: the points
+// within the radius, and how many of those come later in the tree.
 std::vector<std::array<double, 2>> neighbours(const Tree& tree, double radius,
                                               const std::optional<Vec3>& box, int probes);
 

@@ -7,15 +7,15 @@
 namespace pairspec {
 namespace {
 
-constexpr std::uint32_t largest_block = leaf_size;  // whose expansions share the L2 cache
+constexpr std::uint32_t largest_block = leaf_size;  // so that its expansions fit in the L2 cache
 
 struct Task {
   const Field* field;
   const Node* node;
 };
 
-// For each m, the factor from degree m - 1 to m, and then two for each higher degree. Harmonics so
-// normalised (Schmidt's way) have products that sum over m to the Legendre polynomial.
+// Returns the recurrence of the harmonics: for each m, a factor from degree m - 1 to m, and two for
+// each higher degree. With this (Schmidt's) normalisation, their products sum over m to L_l.
 std::vector<float> recurrence_factors(int orders) {
   std::vector<float> factors;
   for (int m = 0; m < orders; ++m) {
@@ -114,10 +114,10 @@ class Worker {
   Search search_;
   const std::vector<float> factors_;
   const Basis basis_;
-  const int groups_;  // in one centre's expansion
+  const int groups_;  // the number of Groups in one centre's expansion
   std::vector<Group> expansions_;
   std::vector<double> own_;
-  double unit_ = 0;  // of the weights that the kernel sees
+  double unit_ = 0;  // the counting kernel sees the weights divided by this
   TripleMoments moments_;
 };
 

@@ -1,7 +1,7 @@
-// Triple counts, at the cost of pairs.
+// Counts triples into a triple table (the sums of Eq. 7.12), in a time that grows as for pairs.
 //
-// By the addition theorem, a sum of L_l(cos theta) over two neighbours of a centre is a product of
-// two sums over one. The terms in which both neighbours are the same point are then taken out.
+// By the addition theorem of spherical harmonics, a sum of L_l(cos theta) over two neighbours is a
+// product of two sums over one. The terms in which both are the same point are then subtracted.
 #pragma once
 
 #include "search.hpp"
@@ -11,7 +11,7 @@ namespace pairspec {
 // One of the catalogues whose weighted sum is counted, as D and R are in D - R.
 struct Field {
   Tree tree;
-  double factor = 1;  // of its weights
+  double factor = 1;  // multiplies the weights
   Range centres;
 };
 
@@ -26,7 +26,7 @@ struct TripleMoments {
   // [l][n][m]: the sum of w_i w_j w_k f_n(r_ij) f_m(r_ik) L_l(cos theta), where f_n is the window
   // times the Chebyshev polynomial T_n(2 r / radius - 1).
   std::vector<double> sums;
-  std::uint64_t pairs = 0;       // of a centre and a neighbour
+  std::uint64_t pairs = 0;       // the number of pairs of a centre and a neighbour
   std::uint64_t coincident = 0;  // such pairs at zero separation, which are left out
   double coincident_weight = 0;  // their sum of w_i w_j
 

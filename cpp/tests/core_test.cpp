@@ -1,5 +1,5 @@
-// Every kernel against a float64 double loop. It needs no Python, so it also runs under
-// sanitizers, and under emulators of processors that are not at hand.
+// Tests the counting kernel of each instruction set against a float64 double loop. It needs no
+// Python, so it also runs under sanitizers, and under emulators of other processors.
 #include <algorithm>
 #include <cmath>
 #include <cstdio>
@@ -78,7 +78,7 @@ Sums direct_sum(const Catalog& a, const Catalog& b, const Settings& settings) {
   return sums;
 }
 
-// The worst order's error, in units of the Poisson scatter; or infinity if a tally is off.
+// Returns the worst order's error, in units of the Poisson scatter, or infinity if a tally differs.
 double error(const Moments& moments, const Sums& direct, const Settings& settings) {
   const auto f = [](double r) { return std::cos(wavenumber * r) * (1 - r / radius); };
   double worst = 0;
@@ -103,8 +103,8 @@ double error(const Moments& moments, const Sums& direct, const Settings& setting
   return tallies_agree ? worst : INFINITY;
 }
 
-// Degenerate catalogues, counted in ranges and shares: every pair must be met once, and probing
-// them must stay within their arrays.
+// Counts catalogues with extreme shapes, in ranges and shares. Every pair must be counted once, and
+// `neighbours` must not read outside their arrays.
 bool parts_add_up(const std::string& instruction_set, int shape, std::size_t size) {
   Catalog catalog(size, 0, 3);
   for (std::size_t i = 0; i < catalog.positions.size(); ++i) {
@@ -133,8 +133,8 @@ bool parts_add_up(const std::string& instruction_set, int shape, std::size_t siz
   return met == near * (near - 1) && found[2][0] == double(near - 1);
 }
 
-// With every point drawn, a flat kernel and xi = 1, the triples are Σ w_j w_k² w_l over distinct
-// points.
+// If every point is drawn, the bin kernel is flat and xi = 1, the three-point sum must be Σ w_j
+// w_k² w_l over distinct points.
 bool cycles_add_up(bool periodic) {
   const Catalog catalog(40, 0, 4);
   Settings settings;
@@ -160,7 +160,7 @@ bool cycles_add_up(bool periodic) {
   return std::abs(sum / direct - 1) < 1e-5 && std::isfinite(sample_cycle(shared, 7, 2).left[0]);
 }
 
-// The table's last entry, with the highest orders of all, against a loop over the triples of D - R.
+// Compares the triple table's last entry (highest orders) with a loop over the triples of D - R.
 bool triples_agree(const std::string& instruction_set, int radial, int orders) {
   const Catalog a(60, 0, 5), b(90, 0, 6);
   const TripleSettings settings{{std::nullopt, instruction_set, 2}, side, radial, orders};
