@@ -1,7 +1,11 @@
-"""The measurement as HIPSTER (Philcox & Eisenstein 2020) defines it, and under its file names.
+"""Measures as the paper's own code, HIPSTER, does, and writes files with HIPSTER's names.
 
-It differs from pairspec's own in the norms, which keep each point's pair with itself, in the fit
-of Φ, in RR, which is not split, and in the size of a box, which it takes from the points.
+It differs from the rest of pairspec in four ways:
+
+- The norms are (Σw)² and (Σw)³, so they include each point paired with itself.
+- The fit of Φ is an unweighted quadratic.
+- RR is counted from all the randoms, without subsets.
+- The side of a periodic box is taken from the extent of the points.
 """
 
 from contextlib import suppress
@@ -35,7 +39,17 @@ Request = TypeVar("Request", PowerEstimator, BispectrumEstimator)
 
 @dataclass(frozen=True)
 class Wrapper(Generic[Request]):
-    """One call of a HIPSTER wrapper. Its measurements return the content of each file."""
+    """The settings of one run that imitates one of HIPSTER's wrapper scripts.
+
+    The subclasses measure. Their methods return a dictionary with one array for each output file,
+    under the part of the file's name that says what it holds, such as "power_spectrum".
+
+    Attributes:
+        estimator: The estimator, which holds the bins, the multipoles and R0.
+        string: HIPSTER's `--string`, a label that goes into each file name.
+        engine: How the counts are run.
+        folder: The folder for the output files.
+    """
 
     estimator: Request
     string: str
@@ -43,6 +57,7 @@ class Wrapper(Generic[Request]):
     folder: Path = Path("output")
 
     def path(self, content: str) -> Path:
+        """Returns the path that HIPSTER gives to the file with this content."""
         bins, l_max = len(self.estimator.bins), self.estimator.ells[-1]
         radius = f"R0{self.estimator.radius:.0f}"
         if content == "correction_function":
@@ -50,6 +65,7 @@ class Wrapper(Generic[Request]):
         return self.folder / f"{self.string}_{content}_n{bins}_l{l_max}_{radius}.txt"
 
     def write(self, contents: dict[str, Floats]) -> None:
+        """Writes each array to its own text file, with tabs between the columns."""
         for content, values in contents.items():
             with atomic(self.path(content)) as temporary:
                 np.savetxt(temporary, values, delimiter="\t")
@@ -57,7 +73,10 @@ class Wrapper(Generic[Request]):
 
 
 class BispectrumRun(Wrapper[BispectrumEstimator]):
+    """A run of HIPSTER's bispectrum wrapper."""
+
     def periodic(self, data: Catalog) -> dict[str, Floats]:
+        """Returns B_ℓ in a periodic cube, with a row for each (k1, k2) and a column for each ℓ."""
         side, total = _side(data, "bispectrum"), float(data.weights.sum())
         box = (side, side, side)
         layout = Layout.serving(**demand_of([self.estimator.pairs(box)]), box=box)
@@ -72,7 +91,10 @@ class BispectrumRun(Wrapper[BispectrumEstimator]):
 
 
 class PowerRun(Wrapper[PowerEstimator]):
+    """A run of one of HIPSTER's power spectrum wrappers. Counts and spectra are [bin, ℓ]."""
+
     def periodic(self, data: Catalog) -> dict[str, Floats]:
+        """Returns the modified DD, the analytic RR and P_ℓ(k), in a periodic cube."""
         side = _side(data, "power")
         layout = self._layout((side, side, side))
         check_countable("data", data, layout)
@@ -88,6 +110,11 @@ class PowerRun(Wrapper[PowerEstimator]):
     def survey(
         self, data: Catalog, for_dr: Catalog, for_rr: Catalog, load_rr: bool
     ) -> dict[str, Floats]:
+        """Returns the fit of F, the modified DD, DR and RR (Eq. 3.3), and P_ℓ(k) (Eq. 2.12).
+
+        `for_dr` and `for_rr` are the randoms for DR and for RR. The moment table of RR is always
+        saved. With `load_rr`, a saved one is used if it matches this run.
+        """
         layout = self._layout(None)
         for role, catalog in (("data", data), ("randoms", for_dr), ("randoms", for_rr)):
             check_countable(role, catalog, layout)
@@ -120,6 +147,7 @@ class PowerRun(Wrapper[PowerEstimator]):
         }
 
     def _layout(self, box: tuple[float, float, float] | None) -> Layout:
+        """Returns the layout to count in. In a survey, its edges include those of `_shells`."""
         demand = demand_of([self.estimator])
         demand["r_edges"] = () if box else _shells(self.estimator.radius)
         layout = Layout.serving(**demand, box=box)
@@ -127,7 +155,7 @@ class PowerRun(Wrapper[PowerEstimator]):
         return layout
 
     def _modified(self, table: MomentTable, correction: SurveyCorrection) -> Floats:
-        """The sum of kernel over F, as [bin, ℓ]."""
+        """Returns the modified pair count of Eq. 3.3, with 1/F in place of Φ, as [bin, ℓ]."""
         corrected = self.estimator.corrected(table.layout, table.density, correction)
         return self.estimator.transform(*corrected).T * table.norm
 
@@ -136,6 +164,7 @@ class PowerRun(Wrapper[PowerEstimator]):
         return self.folder / f"{self.string}_RR_table_R0{self.estimator.radius:.0f}.h5"
 
     def _saved_rr(self, randoms: Catalog, layout: Layout) -> MomentTable | None:
+        """Returns the saved RR if it matches this run. Otherwise it warns and returns None."""
         with suppress(InputError):
             saved = load(self._rr_path, PairCounts)
             self.estimator.check(saved.layout)
@@ -143,11 +172,12 @@ class PowerRun(Wrapper[PowerEstimator]):
             if same and saved.layout.radius == layout.radius:
                 log.info("RR is that of %s", self._rr_path)
                 return saved.tables["RR"]
-        warn("--load_RR: no RR of these randoms, R0 and k is saved, so it is counted")
+        warn("--load_RR: there is no saved RR for these randoms, R0 and k, so it is counted")
         return None
 
 
 def subsample(catalog: Catalog, factor: float, seed: int) -> Catalog:
+    """Returns a random selection of the catalogue that is `factor` times smaller."""
     if factor == 1:
         return catalog
     if (size := int(len(catalog) / factor)) < 2:
@@ -156,6 +186,10 @@ def subsample(catalog: Catalog, factor: float, seed: int) -> Catalog:
 
 
 def _side(data: Catalog, command: str) -> float:
+    """Returns the side of the cube that the points fill, in Mpc/h.
+
+    If they fill no cube, the error message recommends `pairspec` with this `command`.
+    """
     side = float(data.extent.max())
     if not side or data.extent.min() < 0.99 * side - 40 * side / len(data):
         spans = " × ".join(f"{x:.5g}" for x in data.extent)
@@ -167,19 +201,26 @@ def _side(data: Catalog, command: str) -> float:
 
 
 def _shells(radius: float) -> Floats:
-    """About 1 Mpc/h wide, and enough for a quadratic."""
+    """Returns the edges of the shells for the fit of F: four or more, about 1 Mpc/h wide."""
     return np.linspace(0, radius, max(round(radius), 4) + 1)
 
 
 def _binned_in_mu(orders: int) -> Floats:
-    """Takes multipoles to F_0, F_2 and F_4 as 100 bins in μ give them, by the mid-point rule."""
+    """Returns the matrix [order, 3] from exact multipoles to HIPSTER's F_0, F_2 and F_4.
+
+    HIPSTER counts pairs in 100 bins of μ, and evaluates L_ℓ at the middle of each bin.
+    """
     edges = np.linspace(0, 1, 101)
     integrals = [Legendre.basis(2 * order).integ()(edges) for order in range(orders)]
     return np.diff(integrals) @ even_legendre((edges[1:] + edges[:-1]) / 2, 3).T * degeneracy(3)
 
 
 def _fit(rr: MomentTable, norm: float, radius: float) -> SurveyCorrection:
-    """F_0, F_2 and F_4 as unweighted quadratics through the shells' means, less the first."""
+    """Fits F as HIPSTER does (Eq. 2.5 and §6.2.1), with RR divided by `norm`.
+
+    F_0, F_2 and F_4 are each an unweighted quadratic fit to the means in `_shells`. The innermost
+    shell is left out.
+    """
     shells = _shells(radius)
     r, volumes = (x.ravel() for x in radial_rule(rr.layout.edges))
     sums = np.add.reduceat(

@@ -1,4 +1,4 @@
-"""Covariances: of a suite of mocks, from theory, and by jackknife."""
+"""Covariance matrices: from a suite of mocks, from Gaussian theory, and from a jackknife."""
 
 from pairspec.covariance.gaussian import TheoryCovariance
 from pairspec.covariance.jackknife import JackknifeCovariance

@@ -1,7 +1,9 @@
-"""The functions in which Ω is stored: for each ℓ, a constant and a slope in each radial cell.
+"""The basis functions in which Ω (§5.2) is stored.
 
-A kernel is replaced by its least-squares projection. That loses a fraction (kh)⁴/720 of its
-variance in cells of width h, so these can be ten times as wide as those of a moment table.
+For each ℓ there are two in each radial cell: a constant and a slope. The paper uses plain bins in r
+instead. A bin kernel is replaced by its least-squares fit in this basis. With radial cells of width
+h, that loses a fraction (kh)⁴/720 of the bin's variance. So the radial cells can be ten times as
+wide as those of a moment table.
 """
 
 import math
@@ -16,15 +18,23 @@ from pairspec.counting.layout import among, cell_edges
 from pairspec.estimators import Estimator
 from pairspec.quadrature import degeneracy, radial_rule
 
-CELL_PHASE = 1.0
+CELL_PHASE = 1.0  # the largest allowed k h, for radial cells of width h
 FEWEST_CELLS = 60
-CELLS_PER_WINDOW = 12
+CELLS_PER_WINDOW = 12  # the fewest radial cells within any R0
 MOST_FUNCTIONS = 3000
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Its index runs over ℓ, then cells, then 1 and t, which is ±1/2 at a cell's edges."""
+    """The basis functions of Ω.
+
+    They are numbered by ℓ, then by radial cell, then by n. The function with n = 0 is the constant
+    1. The function with n = 1 is the slope t, which runs from −1/2 to 1/2 across the radial cell.
+
+    Attributes:
+        edges: The edges of the radial cells, in Mpc/h.
+        orders: The number of even ℓ, from ℓ = 0.
+    """
 
     edges: Floats
     orders: int
@@ -38,6 +48,11 @@ class Basis:
         smallest_r0: float | None,
         r_edges: Sequence[float],
     ) -> "Basis":
+        """Returns a basis that is fine enough for a request.
+
+        The arguments are the request's largest separation, k and ℓ, its smallest R0, and the edges
+        of its ξ bins.
+        """
         widest = min(radius / FEWEST_CELLS, (smallest_r0 or math.inf) / CELLS_PER_WINDOW)
         widest = min(widest, CELL_PHASE / k_max) if k_max else widest
         size = 2 * (ell_max // 2 + 1) * (radius / widest + len(r_edges))
@@ -57,25 +72,32 @@ class Basis:
 
     @property
     def k_max(self) -> float:
+        """The largest k, in h/Mpc, for which the radial cells are narrow enough."""
         return CELL_PHASE / float(np.diff(self.edges).max())
 
     def nodes(self, number: int) -> tuple[Floats, Floats, Floats]:
-        """Quadrature radii and volumes as [cell, node], and the functions as [cell, n, node]."""
+        """Returns a quadrature rule with `number` nodes in each radial cell.
+
+        The three arrays are the radii [cell, node], their volumes [cell, node], and the values of
+        the basis functions [cell, n, node].
+        """
         r, volumes = radial_rule(self.edges, number)
         t = (r - self.edges[:-1, None]) / np.diff(self.edges)[:, None] - 0.5
         return r, volumes, np.stack([np.ones_like(t), t], axis=1)
 
     def transforms(self, k: Floats) -> Floats:
-        """The radial functions' Fourier transforms, as [order, function, k]."""
+        """Returns the basis functions' Fourier transforms (Eq. B.2), as [order, function, k]."""
         r, volumes, functions = self.nodes(8)
         each = (bessel(order, k, r) * volumes for order in range(self.orders))
         return np.array([np.einsum("kcq,cnq->cnk", x, functions).reshape(-1, len(k)) for x in each])
 
     def filters(self, k: Floats, responses: Sequence[Floats]) -> list[Floats]:
-        """Matrices that multiply a kernel's transform by each response.
+        """Returns, for each response, the matrix that applies it to a bin kernel's coefficients.
 
-        A response is [k, order, order], between the orthonormal functions √(2ℓ + 1) L_ℓ. The k are
-        evenly spaced from one step above zero, and the responses end before they do.
+        To apply a response is to multiply the bin kernel's Fourier transform by it. A response has
+        the shape [k, order, order], and acts on the orthonormal functions √(2ℓ + 1) L_ℓ. The values
+        of `k` must be evenly spaced, starting one step above zero, and the responses must be
+        negligible beyond the last one.
         """
         _, volumes, functions = self.nodes(3)
         gram = np.einsum("cnq,cmq,cq->cnm", functions, functions, volumes)
@@ -90,7 +112,11 @@ class Basis:
         ]
 
     def project(self, estimator: Estimator[Any]) -> Floats:
-        """The coefficients of each element of the estimator's data vector, in rows."""
+        """Fits the basis to each of the estimator's bin kernels, and returns the coefficients.
+
+        The shape is [element of the data vector, basis function]. For P, the function that is
+        fitted is the reduced kernel of Eq. 5.9 times the window W.
+        """
         self._require(estimator)
         r, volumes, functions = self.nodes(6)
         weighted = functions * volumes[:, None]
@@ -104,9 +130,10 @@ class Basis:
         return rows.reshape(-1, len(self))
 
     def _require(self, estimator: Estimator[Any]) -> None:
+        """Raises an `InputError` if the request needs a larger or finer basis than this one."""
         widest, slack = float(np.diff(self.edges).max()), 1 + 1e-9
         shortest = CELLS_PER_WINDOW * widest
-        for served, fails in (
+        for covered, fails in (
             (f"separations up to {self.radius:g}", estimator.radius > self.radius * slack),
             (f"k up to {self.k_max:g}", estimator.k_max > self.k_max * slack),
             (f"ℓ up to {2 * self.orders - 2}", max(estimator.ells) >= 2 * self.orders),
@@ -114,11 +141,14 @@ class Basis:
             ("ξ bins on the edges of its cells", not among(estimator.r_edges, self.edges).all()),
         ):
             if fails:
-                raise InputError(f"this Ω serves only {served}: compute it from the catalogues")
+                raise InputError(
+                    f"this Ω covers only {covered}, which is not enough for the request: "
+                    "compute a new Ω from the catalogues"
+                )
 
 
 def bessel(order: int, k: Floats, r: Floats) -> Floats:
-    """i^ℓ j_ℓ(kr), for ℓ twice the order."""
+    """Returns i^ℓ j_ℓ(kr) for ℓ = 2 × `order`, as [k, r]."""
     from scipy.special import spherical_jn  # slow to import
 
     return np.asarray((-1) ** order * spherical_jn(2 * order, np.multiply.outer(k, r)))

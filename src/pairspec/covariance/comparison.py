@@ -1,4 +1,8 @@
-"""A model covariance against an estimate from mocks or a jackknife (paper §6.3.3)."""
+"""Fits α, and compares a theory covariance with an estimate (§6.3.2 and §6.3.3).
+
+The estimate is a covariance from mocks or from a jackknife. Its samples are the mocks or the
+jackknife regions. Below, C is the estimate, and Ψ is the inverse of the theory covariance.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,30 +11,55 @@ import numpy as np
 
 from pairspec.base import Floats, InputError, warn
 
-ALPHAS = (0.02, 50.0)  # the range that is searched
+ALPHAS = (0.02, 50.0)  # the range in which α is searched for
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    against: str  # "mocks" or "jackknife"
+    """How well a theory covariance agrees with an estimate C from mocks or a jackknife.
+
+    Below, Ψ is the inverse of the theory covariance.
+
+    Attributes:
+        against: The source of the estimate: "mocks" or "jackknife".
+        samples: The number of mocks or of jackknife regions.
+        shared_randoms: Whether all mocks have the same randoms. The estimate then lacks the noise
+            of RR, so the comparison leaves that noise out of the theory covariance too.
+        sigma: The estimate's standard deviation of each element of the data vector.
+        alpha_error: The error of α, from the Fisher information. It is None if α was not fitted.
+        divergence: The Kullback-Leibler divergence (Eq. 6.11). It is None unless there are more
+            samples than bins.
+        expected_divergence: The mean divergence if the theory is right and the samples are Gaussian
+            (the exact form of Eq. 6.12).
+        discriminant: The matrix √Ψᵀ C √Ψ − 1 (Eq. 6.14), which is zero for perfect agreement.
+        residual_precision: The estimate's precision matrix minus Ψ, or None if the estimate has no
+            precision matrix. Eq. 6.13 has the opposite sign, and divides by the k of both bins.
+    """
+
+    against: str
     samples: int
-    shared_randoms: bool  # the estimate then lacks the noise of RR, and so does the model here
-    sigma: Floats  # of the estimate
-    alpha_error: float | None  # from the Fisher information, where α was fitted
-    divergence: float | None  # Kullback-Leibler; it needs more samples than bins
-    expected_divergence: float | None  # for a true model and Gaussian samples
-    discriminant: Floats  # √Ψᵀ C √Ψ − 1, with Ψ the model's inverse and C the estimate
-    residual_precision: Floats | None  # the estimate's precision matrix less Ψ
+    shared_randoms: bool
+    sigma: Floats
+    alpha_error: float | None
+    divergence: float | None
+    expected_divergence: float | None
+    discriminant: Floats
+    residual_precision: Floats | None
 
 
-def fit_alpha(model: Callable[[float], Floats], estimate: Floats) -> float:
-    """Maximises the likelihood L1, which needs no inverse of the noisy estimate."""
+def fit_alpha(theory_at: Callable[[float], Floats], estimate: Floats) -> float:
+    """Returns the α that maximises the likelihood L1 (Eq. 6.11).
+
+    `theory_at` gives the theory covariance for any α. L1 needs no inverse of the noisy `estimate`,
+    so the fit works with few samples.
+    """
     from scipy.optimize import minimize_scalar  # slow to import
 
-    scale = np.sqrt(np.outer(*[np.diag(model(1.0))] * 2))
+    scale = np.sqrt(np.outer(*[np.diag(theory_at(1.0))] * 2))
 
     def cost(log_alpha: float) -> float:
-        values, vectors = np.linalg.eigh(model(np.exp(log_alpha)) / scale)
+        """Returns −log L1, without the terms that do not depend on α."""
+        values, vectors = np.linalg.eigh(theory_at(np.exp(log_alpha)) / scale)
         if values[0] <= 0:
             return 1e100
         return float(np.sum((estimate / scale @ vectors) * vectors / values) + np.log(values).sum())
@@ -39,28 +68,35 @@ def fit_alpha(model: Callable[[float], Floats], estimate: Floats) -> float:
     best = int(np.argmin([cost(x) for x in grid]))
     if best in (0, len(grid) - 1):
         raise InputError(
-            f"no α from {ALPHAS[0]:g} to {ALPHAS[1]:g} fits the covariance: were both made for "
-            "the same survey and density, and is ξ that of its galaxies?"
+            f"no α from {ALPHAS[0]:g} to {ALPHAS[1]:g} fits the covariance to compare with: check "
+            "that it has the same survey and density as the theory, and that ξ is of these galaxies"
         )
     alpha = float(np.exp(minimize_scalar(cost, bounds=(grid[best - 1], grid[best + 1])).x))
     if not 0.5 < alpha < 2:
-        warn(f"α = {alpha:.2f} is far from 1, so the Gaussian model describes this survey poorly")
+        warn(f"α = {alpha:.2f} is far from 1, so the Gaussian theory describes this survey poorly")
     return alpha
 
 
-def alpha_error(model: Callable[[float], Floats], alpha: float, samples: int) -> float:
+def alpha_error(theory_at: Callable[[float], Floats], alpha: float, samples: int) -> float:
+    """Returns the error of a fitted α, from the Fisher information of Gaussian samples."""
     step = 1e-3 * alpha
-    change = np.linalg.solve(model(alpha), (model(alpha + step) - model(alpha - step)) / (2 * step))
+    derivative = (theory_at(alpha + step) - theory_at(alpha - step)) / (2 * step)
+    change = np.linalg.solve(theory_at(alpha), derivative)
     return float(((samples - 1) / 2 * np.sum(change * change.T)) ** -0.5)
 
 
 def discriminant(precision: Floats, estimate: Floats) -> Floats:
+    """Returns the discriminant matrix √Ψᵀ C √Ψ − 1 (Eq. 6.14)."""
     root = np.linalg.cholesky(precision)
     return np.asarray(root.T @ estimate @ root - np.eye(len(root)))
 
 
 def divergences(discriminant: Floats, samples: int) -> tuple[float | None, float | None]:
-    """The KL divergence, and its mean over Wishart estimates: about p (p + 1) / 4N for p bins."""
+    """Returns the Kullback-Leibler divergence (Eq. 6.11), and its mean if the theory is right.
+
+    The mean is exact for Gaussian samples. For p bins and many samples N it tends to p (p + 1) / 4N
+    (Eq. 6.12). Both values are None if the estimate is singular.
+    """
     from scipy.special import digamma  # slow to import
 
     size, degrees = len(discriminant), samples - 1

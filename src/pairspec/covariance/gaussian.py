@@ -1,4 +1,4 @@
-"""The Gaussian covariance with rescaled shot noise (paper §5.1), from Ω and any bins."""
+"""The theory covariance (Eq. 5.5 and Eq. 5.8), computed from Ω for any bins."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
@@ -25,19 +25,43 @@ from pairspec.covariance.sample import SampleCovariance
 from pairspec.estimators import Estimator
 
 _IF_NEGATIVE = (
-    "Either the sampling noise is too high for these bins, so ask for less; or ξ falls below −1, "
-    "which no catalogue's does"
+    "Either the sampling noise is too high for these bins: ask for a lower noise. "
+    "Or ξ falls below −1, which is impossible for real galaxies: check ξ"
 )
 
 
 class Request(NamedTuple):
+    """One statistic of the data vector.
+
+    Attributes:
+        estimator: The estimator of P or ξ, which holds the bins and multipoles.
+        pair: The two tracers that are correlated: "11", "12" or "22".
+    """
+
     estimator: Estimator[Any]
-    pair: str = "11"  # of tracers
+    pair: str = "11"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TheoryCovariance(Covariance):
-    """four + α three + α² two, and the noise of finite randoms."""
+    """The Gaussian covariance ⁴C + α ³C + α² ²C (Eq. 5.5), plus the noise of the randoms.
+
+    The paper assumes infinitely many randoms, so it lacks the three terms for their noise. Every
+    term is a matrix between the elements of the data vector.
+
+    Attributes:
+        alpha: α, the factor on the shot noise.
+        four: The four-point term ⁴C of Eq. 5.4, without the connected four-point function.
+        three: The three-point term ³C of Eq. 5.4, without the three-point function.
+        two: The two-point term ²C of Eq. 5.4.
+        three_randoms: The three-point term in which the shared point is a random.
+        two_dr: The two-point term from the noise of DR. It is multiplied by α.
+        two_rr: The two-point term from the noise of RR.
+        noise: The sampling noise of Ω, as the Kullback-Leibler divergence that it is expected to
+            cause.
+        omega: The Ω integrals, from which the covariance of other bins can be computed.
+        comparison: The comparison with mocks or a jackknife, or None if none was made.
+    """
 
     alpha: float
     four: Floats
@@ -46,12 +70,16 @@ class TheoryCovariance(Covariance):
     three_randoms: Floats
     two_dr: Floats
     two_rr: Floats
-    noise: float  # of the sampling, as the KL divergence that it is expected to cause
+    noise: float
     omega: Omega
     comparison: Comparison | None
 
     def at(self, alpha: float, shared_randoms: bool = False) -> Floats:
-        """The matrix for another α. Mocks that share their randoms do not scatter by RR's noise."""
+        """Returns the covariance matrix for any α (Eq. 5.5, plus the noise of the randoms).
+
+        With `shared_randoms` the noise of RR is left out, because that noise is the same in all
+        mocks that have the same randoms.
+        """
         randoms = self.three_randoms + alpha * self.two_dr + (not shared_randoms) * self.two_rr
         return self.four + alpha * self.three + alpha**2 * self.two + randoms
 
@@ -62,7 +90,11 @@ def theory(
     alpha: float | None = None,
     estimate: SampleCovariance | JackknifeCovariance | None = None,
 ) -> TheoryCovariance:
-    """Without an `alpha`, it is fitted to the `estimate`, or else 1."""
+    """Returns the theory covariance of the requests, in the order in which they are given.
+
+    If an `estimate` is given, the result is compared with it. If `alpha` is None, α is fitted to
+    the estimate. With neither, α is 1.
+    """
     terms = _projected(omega, requests)
     for estimator, pair in requests.values():
         for caution in omega.xi[pair].cautions(estimator):
@@ -80,9 +112,9 @@ def theory(
     if estimate is not None:
         _check_alike(result, estimate)
         shared = isinstance(estimate, SampleCovariance) and estimate.shared_randoms
-        model = partial(result.at, shared_randoms=shared)
+        theory_at = partial(result.at, shared_randoms=shared)
     if fitted and estimate is not None and np.isfinite(result.noise):
-        alpha = comparison.fit_alpha(model, estimate.covariance)
+        alpha = comparison.fit_alpha(theory_at, estimate.covariance)
     alpha = 1.0 if alpha is None else positive(alpha, "alpha")
 
     matrix = result.at(alpha)
@@ -96,26 +128,27 @@ def theory(
     )
     if estimate is None or precision is None:
         return result
-    theirs = inverse(model(alpha), _IF_NEGATIVE) if shared else precision
-    if theirs is None:
+    psi = inverse(theory_at(alpha), _IF_NEGATIVE) if shared else precision
+    if psi is None:
         return result
     samples, by_mocks = len(estimate.samples), isinstance(estimate, SampleCovariance)
-    discriminant = comparison.discriminant(theirs, estimate.covariance)
+    discriminant = comparison.discriminant(psi, estimate.covariance)
     compared = Comparison(
         "mocks" if by_mocks else "jackknife",
         samples,
         shared,
         estimate.sigma,
-        comparison.alpha_error(model, alpha, samples) if fitted else None,
+        comparison.alpha_error(theory_at, alpha, samples) if fitted else None,
         *comparison.divergences(discriminant, samples),
         discriminant,
-        None if estimate.precision is None else estimate.precision - theirs,
+        None if estimate.precision is None else estimate.precision - psi,
     )
     log.info("%s", describe(alpha, compared))
     return replace(result, comparison=compared)
 
 
 def describe(alpha: float, compared: Comparison) -> str:
+    """Returns one line of text with α and the Kullback-Leibler (KL) divergence."""
     error = "" if compared.alpha_error is None else f" ± {compared.alpha_error:.3f}"
     source = "mocks" if compared.against == "mocks" else "jackknife regions"
     text = f"α = {alpha:.3f}{error} against {compared.samples} {source}"
@@ -126,25 +159,32 @@ def describe(alpha: float, compared: Comparison) -> str:
 
 
 def noise_of(omega: Omega, requests: Mapping[str, Request]) -> float:
+    """Returns the sampling noise of Ω for these requests, as a Kullback-Leibler divergence."""
     return _noise(_projected(omega, requests))
 
 
 def _projected(omega: Omega, requests: Mapping[str, Request]) -> Terms:
-    """The same terms, between the elements of a data vector."""
+    """Integrates Ω against the bin kernels (Eq. 5.10 and Eq. 5.12).
+
+    Returns the terms as matrices between the elements of the data vector. P and ξ differ only in
+    their bin kernels, so this also gives their cross covariance (Eq. 5.8). Ours has the second
+    factor V (nw)² that is missing from the denominators of Eq. 5.8.
+    """
     check_size(sum(len(x.estimator.ells) * len(x.estimator.bins) for x in requests.values()))
     rows = [(omega.basis.project(estimator), pair) for estimator, pair in requests.values()]
 
     def between(name: str, left: Floats, ours: str, right: Floats, theirs: str) -> Floats:
+        """Returns the term `name` between two requests, each given by coefficients and tracers."""
         if ours > theirs:
             return np.swapaxes(between(name, right, theirs, left, ours), -1, -2)
         if (block := omega.blocks.get(f"{ours}x{theirs}")) is None:
-            raise InputError("this Ω lacks one of the tracers: compute it from the catalogues")
+            raise InputError("this Ω lacks one of the tracers: compute a new Ω from the catalogues")
         return np.asarray(left @ getattr(block, name) @ right.T)
 
     terms = Terms(
         *(np.block([[between(x.name, *a, *b) for b in rows] for a in rows]) for x in fields(Terms))
     )
-    # This term is exact, so if it is singular no sampling could help.
+    # The two-point term is not sampled, so if it is singular, more sampling cannot help.
     if np.diag(terms.two).min() > 0:
         smallest = float(np.linalg.eigvalsh(correlation_of(terms.two))[0])
         if abs(smallest) < SINGULAR:
@@ -153,7 +193,12 @@ def _projected(omega: Omega, requests: Mapping[str, Request]) -> Terms:
 
 
 def _noise(terms: Terms) -> float:
-    """A small error δC causes a divergence of tr (Ψ δC)² / 4. The groups' scatter gives δC."""
+    """Returns the Kullback-Leibler divergence that the sampling noise is expected to cause.
+
+    A small error δC in the covariance causes a divergence of tr[(Ψ δC)²] / 4, where Ψ is the
+    precision matrix. The scatter between the independent groups of the sampling gives δC. The
+    result is infinite if the covariance is not positive definite.
+    """
     sampled = terms.four + terms.three
     mean, groups = sampled.mean(axis=0), len(sampled)
     try:
@@ -166,12 +211,13 @@ def _noise(terms: Terms) -> float:
     )
 
 
-def _check_alike(model: Covariance, estimate: Covariance) -> None:
-    ours, theirs = list(model.blocks.values()), list(estimate.blocks.values())
+def _check_alike(gaussian: Covariance, estimate: Covariance) -> None:
+    """Raises an `InputError` unless the two covariances describe the same data vector."""
+    ours, theirs = list(gaussian.blocks.values()), list(estimate.blocks.values())
     if len(ours) != len(theirs) or not all(map(Block.has_bins_of, ours, theirs)):
         raise InputError(
-            f"the covariance to compare with, of {', '.join(estimate.blocks)}, must have the same "
-            "statistics, bins, ells and R0, in the same order"
+            f"the covariance to compare with holds {', '.join(estimate.blocks)}. It must have the "
+            "same statistics, bins, ells and R0 as the theory covariance, in the same order"
         )
     if any(block.phi == "none" for block in theirs):
-        raise InputError("the theory is of spectra with Φ, and cannot be compared with phi = none")
+        raise InputError("the theory includes Φ, so it cannot be compared with phi = none results")

@@ -1,8 +1,9 @@
-"""The delete-one jackknife of a survey.
+"""The delete-one jackknife covariance of a survey.
 
-Pairs are counted once, region by region. A realisation drops the pairs within its region, and a
-share of those with one end in it. Each of the latter is dropped twice over all realisations, so
-that share is near 1/√2 (Mohammad & Percival 2022): with 1, their noise would count double.
+The sky is cut into jackknife regions, and each pair is counted once. Each realisation leaves out
+one jackknife region. It drops all pairs within that region, and a share of the pairs that have only
+one end in it. A pair of the second kind is affected in two realisations, so dropping all of it
+would count its noise twice. The share is therefore close to 1/√2 (Mohammad & Percival 2022).
 """
 
 import itertools
@@ -29,22 +30,31 @@ from pairspec.estimators import Estimator, SurveyCorrection, fit_correction
 from pairspec.estimators.correction import fit_quadratics
 
 MOST_REGIONS = 1000
-_SAMPLE = 1_000_000
+_GUIDE_RANDOMS = 1_000_000  # at most this many randoms decide where the sky is cut
 
 _Labels: TypeAlias = NDArray[np.intp]
-_Trees: TypeAlias = dict[int, Tree]  # by region
+_Trees: TypeAlias = dict[int, Tree]  # the tree of each jackknife region
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class JackknifeCovariance(Covariance):
-    """It has no precision matrix: no factor like Hartlap's makes its inverse unbiased."""
+    """The covariance of a data vector, from leaving out each jackknife region in turn.
 
-    samples: Floats  # [region, element]: the data vector without each region
-    mean: Floats  # the data vector of the whole survey
-    weights: Floats  # each region's share of the randoms' weight
+    Its `precision` is None, because no factor like Hartlap's is known that makes the inverse
+    unbiased.
+
+    Attributes:
+        samples: The data vector without each jackknife region, as [jackknife region, element].
+        mean: The data vector of the whole survey.
+        weights: The share of the randoms' total weight that lies in each jackknife region.
+    """
+
+    samples: Floats
+    mean: Floats
+    weights: Floats
 
     def of(self, names: Sequence[str]) -> "JackknifeCovariance":
-        """The part that concerns these blocks."""
+        """Returns the covariance of the named blocks only."""
         rows = self.rows_of(names)
         return replace(
             self,
@@ -66,6 +76,11 @@ def jackknife(
     subsets: int,
     seed: int,
 ) -> JackknifeCovariance:
+    """Counts DD, DR and RR in `regions` jackknife regions, and returns the jackknife covariance.
+
+    The data vector holds the results of the `estimators`, in the order in which they are given. RR
+    is counted within `subsets` subsets of the randoms, which `seed` chooses.
+    """
     most = min(MOST_REGIONS, len(data) // 10, len(randoms) // 10)
     if whole(regions, "the jackknife's regions", 3) > most:
         raise InputError(f"these catalogues make at most {most} jackknife regions, not {regions}")
@@ -113,9 +128,11 @@ def jackknife(
 
 
 def regions_of(catalogs: Sequence[Catalog], randoms: Catalog, regions: int) -> list[_Labels]:
-    """Compact regions on the sky with equal weights of randoms, by repeated bisection."""
-    sample = np.random.default_rng(0).permutation(len(randoms))[:_SAMPLE]
-    guide = randoms.take(sample)
+    """Cuts the sky into compact jackknife regions that hold equal weights of randoms.
+
+    Returns, for each catalogue, the number of the jackknife region of each point.
+    """
+    guide = randoms.take(np.random.default_rng(0).permutation(len(randoms))[:_GUIDE_RANDOMS])
     directions = [
         x.positions / np.linalg.norm(x.positions, axis=1, keepdims=True).clip(1e-300)
         for x in (guide, *catalogs)
@@ -123,16 +140,17 @@ def regions_of(catalogs: Sequence[Catalog], randoms: Catalog, regions: int) -> l
     labels = [np.zeros(len(each), np.intp) for each in directions]
 
     def cut(rows: list[_Labels], first: int, number: int) -> None:
+        """Cuts these rows into `number` parts, labelled from `first`, by repeated bisection."""
         if number == 1:
             for label, some in zip(labels, rows, strict=True):
                 label[some] = first
             return
         points, weights = directions[0][rows[0]], np.abs(guide.weights[rows[0]])
         axis = np.linalg.eigh(np.cov(points, rowvar=False))[1][:, -1]
-        axis *= np.sign(axis[np.argmax(np.abs(axis))])  # which LAPACK leaves open
-        order = np.argsort(along := points @ axis)
-        below = np.cumsum(weights[order]) / weights.sum()
-        place = np.interp(number // 2 / number, below, along[order])
+        axis *= np.sign(axis[np.argmax(np.abs(axis))])  # LAPACK may return either sign
+        rising = np.argsort(along := points @ axis)
+        below = np.cumsum(weights[rising]) / weights.sum()
+        place = np.interp(number // 2 / number, below, along[rising])
         sides = [each[some] @ axis <= place for each, some in zip(directions, rows, strict=True)]
         cut([x[y] for x, y in zip(rows, sides, strict=True)], first, number // 2)
         cut(
@@ -146,12 +164,14 @@ def regions_of(catalogs: Sequence[Catalog], randoms: Catalog, regions: int) -> l
 
 
 def _trees(catalog: Catalog, labels: _Labels, rows: _Labels) -> _Trees:
+    """Sorts these rows of the catalogue into one tree for each jackknife region that has any."""
     rows = rows[np.argsort(labels[rows], kind="stable")]
     groups = np.split(rows, np.flatnonzero(np.diff(labels[rows])) + 1)
     return {int(labels[some[0]]): sort(catalog.take(some), None) for some in groups if len(some)}
 
 
 def _neighbours(first: _Trees, second: _Trees, radius: float) -> list[tuple[int, int]]:
+    """Returns the pairs of jackknife regions whose trees have bounds closer than `radius`."""
     ours, theirs = (
         np.array([x.bounds for x in trees.values()]).reshape(-1, 2, 3) for trees in (first, second)
     )
@@ -161,7 +181,11 @@ def _neighbours(first: _Trees, second: _Trees, radius: float) -> list[tuple[int,
 
 
 class _Tally:
-    """One term: in all, within each region, and between each region and the others."""
+    """The pair counts of one term (DD, DR or RR), kept apart by jackknife region.
+
+    `total` is the moment table of the whole survey. In `_moments` and `_norms`, [0, i] holds the
+    pairs within jackknife region i, and [1, i] holds the pairs with only one end in it.
+    """
 
     def __init__(
         self,
@@ -172,7 +196,7 @@ class _Tally:
         subsets: Sequence[_Trees],
         second: _Trees | None = None,
     ) -> None:
-        """The pairs within each of the subsets; or else of the one subset with `second`."""
+        """Counts the pairs within each subset, or else between one subset and `second`."""
         self._moments = np.zeros((2, regions, len(layout.edges) - 1, 2, layout.orders))
         self._norms = np.zeros((2, regions))
         near: dict[tuple[int, int], list[tuple[Tree, Tree | None]]] = defaultdict(list)
@@ -184,11 +208,11 @@ class _Tally:
 
         def counted(pair: tuple[int, int]) -> MomentTable:
             table = count_sum(near[pair], layout, Engine(1, engine.isa))
-            return table if second or pair[0] == pair[1] else table + table  # both orders
+            return table if second or pair[0] == pair[1] else table + table  # ij and ji
 
         total, pairs = MomentTable(layout, self._moments[0, 0].copy(), 0, 0, 0, 0), list(near)
         with ThreadPoolExecutor(engine.thread_count) as pool:
-            step = 8 * engine.thread_count  # few at a time, for memory and Ctrl-C
+            step = 8 * engine.thread_count  # small steps save memory and let Ctrl-C work
             for start in range(0, len(pairs), step):
                 some = pairs[start : start + step]
                 for (a, b), table in zip(some, pool.map(counted, some), strict=True):
@@ -199,6 +223,7 @@ class _Tally:
         self.total = replace(total, norm=float(self._norms[0].sum() + self._norms[1].sum() / 2))
 
     def _add_norms(self, first: _Trees, second: _Trees | None) -> None:
+        """Adds the summed weights of all possible pairs, within and between jackknife regions."""
         ours, theirs, own = np.zeros((3, self._norms.shape[1]))
         ours[list(first)] = [tree.total_weight for tree in first.values()]
         theirs[list(second or first)] = [tree.total_weight for tree in (second or first).values()]
@@ -207,6 +232,10 @@ class _Tally:
         self._norms += [ours * theirs - own, between]
 
     def without(self, region: int, share: float) -> MomentTable:
+        """Returns the moment table without one jackknife region.
+
+        Of the pairs that have only one end in that region, the fraction `share` is dropped.
+        """
         dropped = self._moments[0, region] + share * self._moments[1, region]
         norm = self.total.norm - self._norms[0, region] - share * self._norms[1, region]
         return replace(self.total, moments=self.total.moments - dropped, norm=norm)
@@ -218,7 +247,11 @@ def _corrected(
     whole_rr: MomentTable,
     correction: SurveyCorrection,
 ) -> tuple[Floats, Floats, Floats]:
-    """Φ is that of the whole survey, and a quadratic fit to what the lost region changes in it."""
+    """Returns r, d³r and ξ_ℓ(r) of one realisation, from its moment tables.
+
+    F is not fitted again from the start. It is the fit for the whole survey, `correction`, plus a
+    quadratic fit to the change that leaving out the jackknife region makes in RR.
+    """
     rr = tables["RR"]
     kept = rr.moments[:, 0, 0].sum() / whole_rr.moments[:, 0, 0].sum()
     coefficients = correction.coefficients * kept * whole_rr.norm / rr.norm

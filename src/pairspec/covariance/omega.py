@@ -1,8 +1,16 @@
-"""The Ω integrals (paper §5.2): the covariance of the basis functions' amplitudes.
+"""The Ω integrals (Eq. 5.11 and Eq. 5.13), from which the theory covariance of any bins follows.
 
-Each tracer's field has the covariance m m ξ + s δ_D. Here m is its weighted density over Σw, and
-s its density of squared weights over (Σw)². A pair statistic's covariance is a product of two such,
-whose terms hold four, three or two distinct points. Randoms add a noise s of their own.
+Here Ω is a matrix between the functions of a `Basis`. It differs from the paper's Ω in leaving out
+the window W, which is part of the bin kernels instead. So one Ω can be used for several R0.
+
+The weighted density of a tracer has the covariance m m ξ + s δ_D between two points. Here m is the
+mean weighted density over Σw, s is the density of squared weights over (Σw)², and δ_D is Dirac's
+delta. The covariance of two pair counts is a product of two such factors. Multiplying it out gives
+terms with four, three and two distinct points (Eq. 5.4). The randoms add a shot noise s of their
+own, which the paper leaves out.
+
+A cycle is one way to link two pairs of points, ij and kl: i is linked to k, and j to l. Each link
+is either a factor ξ or a shared point. A cycle is named by the tracers of i, j, k and l.
 """
 
 import itertools
@@ -23,15 +31,23 @@ from pairspec.estimators import SurveyCorrection, fit_correction
 from pairspec.estimators.correction import uniform_correction
 from pairspec.quadrature import angular_rule, degeneracy, even_legendre, radial_rule
 
-_FEW_PAIRS = 20_000
-GROUPS = 8  # independent batches, whose scatter gives the sampling noise
+_FEW_PAIRS = 20_000  # this many of the closest pairs are smoothed in the two-point term
+GROUPS = 8  # the sampling is done in independent groups, whose scatter gives its noise
 
-# The ends of two pairs, ij and kl, where ξ or a shared point joins i to k, and j to l.
-Cycle: TypeAlias = tuple[str, str, str, str]
+Cycle: TypeAlias = tuple[str, str, str, str]  # the tracers of the points i, j, k and l
 
 
 class CycleTerms(NamedTuple):
-    """Each is [group, function of ij, function of kl]. The last two lack their factor Σw²/(Σw)²."""
+    """The four- and three-point integrals of one cycle (Eq. 5.13), without the factors 2 and 4.
+
+    Each has the shape [group, basis function of ij, basis function of kl]. `assemble` multiplies
+    the three-point integrals by the shot noise Σw² / (Σw)² of the shared point.
+
+    Attributes:
+        four: The integral in which both links are factors of ξ.
+        i_is_k: The integral in which i and k are the same point.
+        l_is_j: The integral in which l and j are the same point.
+    """
 
     four: Floats
     i_is_k: Floats
@@ -40,13 +56,21 @@ class CycleTerms(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Tracer:
+    """What Ω needs to know about one tracer.
+
+    Attributes:
+        data: The summary of its data catalogue.
+        shot_noise: Σw² / (Σw)² of the data.
+        randoms: The tree of its randoms, or None if it has none, as in a periodic box.
+    """
+
     data: CatalogSummary
-    shot_noise: float  # Σw² / (Σw)² of the data
+    shot_noise: float
     randoms: Tree | None = None
 
     @property
-    def random_noise(self) -> float:
-        """The randoms' shot noise over the data's: about one over the randoms per galaxy."""
+    def noise_ratio(self) -> float:
+        """The shot noise of the randoms over that of the data: about the galaxies per random."""
         if self.randoms is None:
             return 0.0
         return self.randoms.squared_weight / self.randoms.total_weight**2 / self.shot_noise
@@ -54,16 +78,30 @@ class Tracer:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """All that Ω depends on. Tracers are "1" and "2", and their pairs "11", "12" and "22"."""
+    """Everything that Ω depends on.
+
+    The tracers are named "1" and "2", and the pairs of tracers "11", "12" and "22".
+
+    Attributes:
+        tracers: Each tracer, by its name.
+        xi: The correlation function of each pair of tracers.
+        corrections: The survey correction of each pair of tracers.
+        countings: How the randoms were counted, for each pair of tracers that has randoms.
+        box: The sides of the periodic box in Mpc/h, or None for a survey.
+    """
 
     tracers: Mapping[str, Tracer]
     xi: Mapping[str, XiModel]
     corrections: Mapping[str, SurveyCorrection]
-    countings: Mapping[str, Counting]  # of each pair that has randoms
+    countings: Mapping[str, Counting]
     box: Box | None = None
 
     def cycles(self) -> Iterator[tuple[str, Cycle, int]]:
-        """Each with the name of its block, and the number of equal cycles that it stands for."""
+        """Yields the name of a block of Ω, a cycle in it, and how many times that cycle counts.
+
+        Two pairs can be linked in two ways. If either pair has the same tracer at both ends, the
+        two ways are equal, so one cycle is yielded and counts twice.
+        """
         for ours, theirs in itertools.combinations_with_replacement(sorted(self.corrections), 2):
             s, t, u, v = list(ours + theirs)
             both = [(s, t, u, v), (s, t, v, u)]
@@ -77,7 +115,15 @@ def survey_of(
     models: Mapping[str, XiModel],
     layout: Layout,
 ) -> Survey:
-    """Catalogues go by role. A pair of tracers needs its RR, and without a model all its counts."""
+    """Collects what Ω depends on, and fits the survey corrections.
+
+    Args:
+        catalogs: The catalogues, by role.
+        counts: The counts of each pair of tracers. They need only RR if that pair has a ξ in
+            `models`, and in a periodic box they may then be None.
+        models: The ξ of each pair of tracers. A missing ξ is measured from the counts.
+        layout: The layout of the counts, which gives the radius and the box.
+    """
     tracers = {}
     for name in sorted(set("".join(counts))):
         data, randoms = (catalogs.get(x + "2" * (name == "2")) for x in ("data", "randoms"))
@@ -85,36 +131,40 @@ def survey_of(
         shot_noise = data.tree.squared_weight / data.tree.total_weight**2
         tracers[name] = Tracer(data.summary, shot_noise, randoms.tree if randoms else None)
     xi, corrections = dict(models), {}
-    for pair, tables in counts.items():
-        if tables is None:
+    for pair, counted in counts.items():
+        if counted is None:
             volume = float(np.prod(layout.box or ()))
             corrections[pair] = uniform_correction("periodic", layout.radius, 1 / volume)
         else:
-            corrections[pair] = fit_correction(tables, layout.radius, "spline")
-            xi[pair] = xi.get(pair) or XiModel.measured(tables, corrections[pair], layout.radius)
+            corrections[pair] = fit_correction(counted, layout.radius, "spline")
+            xi[pair] = xi.get(pair) or XiModel.measured(counted, corrections[pair], layout.radius)
     crossed = counts.get("12")
-    noise = max(tracer.random_noise for tracer in tracers.values())
+    noise = max(tracer.noise_ratio for tracer in tracers.values())
     if crossed and crossed.randoms and crossed.randoms.shared and noise > 0.05:
         warn(
             f"the tracers share their randoms, whose noise correlates their spectra by up to "
-            f"{2 * noise:.1g}. The theory leaves that out: give each its own randoms, or more"
+            f"{2 * noise:.1g}. The theory leaves that out: use separate randoms, or more randoms"
         )
     countings = {pair: Counting.of(x) for pair, x in counts.items() if x and x.randoms}
     return Survey(tracers, xi, corrections, countings, layout.box)
 
 
 def pair_of(first: str, second: str) -> str:
+    """Returns the name of a pair of tracers: "11", "12" or "22"."""
     return "".join(sorted(first + second))
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """Ω between two pairs of tracers. The covariance is
+    """The terms of one block of Ω, or of the covariance that follows from Ω.
 
-    four + α three + α² two + (three_randoms + α two_dr + two_rr).
+    The total is four + α three + α² two + (three_randoms + α two_dr + two_rr). The first three
+    terms are those of Eq. 5.5, and the last three are the noise of the randoms; see
+    `TheoryCovariance`. Each term is a matrix. `four` and `three` have one more axis in front, for
+    the independent groups of the sampling.
     """
 
-    four: Floats  # [group, function, function], as is `three`
+    four: Floats
     three: Floats
     two: Floats
     three_randoms: Floats
@@ -124,16 +174,31 @@ class Terms:
 
 @dataclass(frozen=True, eq=False)
 class Omega:
-    """Parts that were sampled with different seeds add up."""
+    """The Ω integrals of a survey or a periodic box (Eq. 5.11 and Eq. 5.13).
+
+    Parts that were sampled with different random numbers can be joined with `+`. The result is
+    their mean, weighted by their numbers of centres.
+
+    Attributes:
+        basis: The basis functions, between which each term is a matrix.
+        blocks: The terms between two pairs of tracers, under names such as "11x12". The block
+            "12x11" is its transpose, and is not stored.
+        xi: The correlation function that was used for each pair of tracers.
+        catalogs: The summary of each tracer's data.
+        power_weight: ∫ n² w² dV, the weight of this region when regions are combined.
+        centres: The number of points j that were drawn for each cycle. It is 0 in a periodic box.
+        streams: The random numbers of each part, as "seed/part".
+        mesh: True if the noise of the randoms was computed for DR from a mesh, and otherwise None.
+    """
 
     basis: Basis
-    blocks: dict[str, Terms]  # as "11x12"; the lower triangle is left out
+    blocks: dict[str, Terms]
     xi: dict[str, XiModel]
     catalogs: dict[str, CatalogSummary]
-    power_weight: float  # ∫ n² w² dV, by which this region counts among others
-    centres: int  # points j drawn for each cycle; none in a box
-    streams: tuple[str, ...]  # the seed and the number of each part
-    mesh: bool | None = None  # true if the randoms' noise is that of a mesh
+    power_weight: float
+    centres: int
+    streams: tuple[str, ...]
+    mesh: bool | None = None
 
     def __add__(self, other: "Omega") -> "Omega":
         if self.catalogs != other.catalogs or self.blocks.keys() != other.blocks.keys():
@@ -146,13 +211,19 @@ class Omega:
 
 
 def combine_omegas(regions: Sequence[Omega]) -> Omega:
-    """Regions are independent, and each adds its share of the power."""
+    """Returns the Ω of a survey that consists of several independent regions.
+
+    The survey's result is a weighted mean over its regions, so each Ω is multiplied by the square
+    of its region's share of the `power_weight`.
+    """
     weights = np.array([region.power_weight for region in regions])
     total = _weighted_sum(regions, ((weights / weights.sum()) ** 2).tolist())
     return replace(total, power_weight=float(weights.sum()))
 
 
 def _weighted_sum(parts: Sequence[Omega], weights: Sequence[float]) -> Omega:
+    """Returns the first part, with its terms replaced by weighted sums over all the parts."""
+
     def term(block: str, name: str) -> Any:
         return sum(w * getattr(x.blocks[block], name) for x, w in zip(parts, weights, strict=True))
 
@@ -168,7 +239,20 @@ def assemble(
     centres: int,
     stream: str,
 ) -> Omega:
-    """`pair_terms` come from `two_point`."""
+    """Adds the integrals of all cycles up to Ω (Eq. 5.11 and Eq. 5.13).
+
+    This applies the shot noise of each shared point and the paper's factors of 2 and 4. It also
+    adds the terms for the noise of the randoms.
+
+    Args:
+        survey: Everything that Ω depends on.
+        basis: The basis functions of the integrals.
+        pair_terms: The two-point integrals of each pair of tracers, with and without the factor 1 +
+            ξ, as `two_point` returns them.
+        cycles: The three- and four-point integrals of each cycle.
+        centres: The number of points j that were drawn for each cycle.
+        stream: The name of the random numbers that were used.
+    """
     zero, tracers = np.zeros((len(basis), len(basis))), survey.tracers
     noises = {pair: RandomNoise(counting, basis) for pair, counting in survey.countings.items()}
     sums: dict[str, list[Any]] = {}
@@ -177,13 +261,13 @@ def assemble(
         terms = cycles[cycle]
         shared = [(tracers[s], terms.i_is_k)] * (s == u) + [(tracers[t], terms.l_is_j)] * (t == v)
         three = sum((x.shot_noise * term for x, term in shared), 0 * terms.four)
-        randoms = sum((x.shot_noise * x.random_noise * term.mean(0) for x, term in shared), zero)
+        randoms = sum((x.shot_noise * x.noise_ratio * term.mean(0) for x, term in shared), zero)
         two = [zero] * 3
         if len(shared) == 2:
             clustered, plain = (
                 x * tracers[s].shot_noise * tracers[t].shot_noise for x in pair_terms[s + t]
             )
-            first, second = tracers[s].random_noise, tracers[t].random_noise
+            first, second = tracers[s].noise_ratio, tracers[t].noise_ratio
             two = [clustered, (first + second) * plain, first * second * plain]
         parts = [terms.four, three, two[0], zero, zero, zero]
         if ours := noises.get(s + t):
@@ -207,7 +291,12 @@ def assemble(
 
 
 def two_point(survey: Survey, pair: str, basis: Basis, engine: Engine) -> tuple[Floats, Floats]:
-    """From pairs of squared weights: with the factor 1 + ξ, and without it."""
+    """Returns the two-point integral of Eq. 5.11, first with its factor 1 + ξ and then without.
+
+    Both are matrices between basis functions, for one pair of tracers. In a survey they come from a
+    count of pairs of randoms with squared weights. `assemble` multiplies them by the paper's factor
+    of 2, and by the shot noise Σw² / (Σw)² of both tracers.
+    """
     layout = Layout.serving(basis.radius, r_edges=basis.edges, orders=16)
     r, volumes = (array.ravel() for array in radial_rule(layout.edges))
     mu, weights = angular_rule(48)
@@ -218,7 +307,7 @@ def two_point(survey: Survey, pair: str, basis: Basis, engine: Engine) -> tuple[
         first, *second = (_squared(survey.tracers[name], int(name)) for name in dict.fromkeys(pair))
         table = count(first, next(iter(second), None), layout, engine, "pairs of squared weights")
         density = table.density(r) @ even_legendre(mu, layout.orders)
-        # The closest pairs are too few for narrow bins, so they are spread out as F is.
+        # Close pairs are rare and would make narrow bins noisy, so their density is scaled from F.
         pairs = np.cumsum(density @ weights * volumes)
         if (few := pairs * table.pairs < _FEW_PAIRS * pairs[-1]).any():
             share = np.sum((density * plain)[few]) / np.sum((fitted * plain)[few])
@@ -229,6 +318,7 @@ def two_point(survey: Survey, pair: str, basis: Basis, engine: Engine) -> tuple[
     t = ((r - basis.edges[cell]) / np.diff(basis.edges)[cell] - 0.5)[:, None] ** np.arange(2)
 
     def matrix(values: Floats) -> Floats:
+        """Sums `values` [r, μ] times each product of two basis functions."""
         angular = np.einsum("rm,pm,qm->rpq", values, legendre, legendre, optimize=True)
         cells = np.zeros((len(basis.edges) - 1, basis.orders, 2, basis.orders, 2))
         np.add.at(cells, cell, np.einsum("rpq,rn,rk->rpnqk", angular, t, t))
@@ -240,7 +330,10 @@ def two_point(survey: Survey, pair: str, basis: Basis, engine: Engine) -> tuple[
 
 
 def _squared(tracer: Tracer, seed: int) -> Catalog:
-    """Enough of the randoms that their pairs are far more than the data's."""
+    """Returns a random selection of the tracer's randoms, with their weights squared.
+
+    If there are enough randoms, it is large enough to have far more pairs than the data.
+    """
     tree = tracer.randoms
     assert tree is not None
     size = min(len(tree), max(3 * tracer.data.size, 50_000))

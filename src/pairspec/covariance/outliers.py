@@ -1,4 +1,4 @@
-"""Mocks that do not belong with the others."""
+"""Finds the mocks that differ from the rest of their suite by more than chance allows."""
 
 from dataclasses import dataclass
 
@@ -9,22 +9,34 @@ from pairspec.covariance.sample import SampleCovariance
 
 FALSE_ALARMS = 0.01  # the chance that a Gaussian suite has any outlier
 FEWEST_MOCKS = 5
-_SPARE_MOCKS = 10  # with fewer beyond the number of bins, the full test could detect nothing
+_EXTRA_MOCKS = 10  # a test of all bins together needs this many more mocks than bins
 
 
 @dataclass(frozen=True, eq=False)
 class Outliers:
-    chi2: Floats  # of each mock, against the mean and covariance of the others
-    degrees: int  # the number of bins; or 1, if `chi2` is that of each mock's worst bin
+    """The result of testing each mock against the other mocks of its suite.
+
+    Attributes:
+        chi2: The χ² of each mock, against the mean and covariance of the other mocks.
+        degrees: The degrees of freedom. This is the number of bins, or 1 if each bin was tested
+            alone. In that case `chi2` is the value of each mock's worst bin.
+        limit: The χ² above which a mock is an outlier.
+        ids: The ids of the outliers, with the worst first.
+    """
+
+    chi2: Floats
+    degrees: int
     limit: float
-    ids: tuple[str, ...]  # of those beyond the limit, the worst first
+    ids: tuple[str, ...]
 
 
 def find_outliers(suite: SampleCovariance) -> Outliers | None:
-    """Hotelling's test of each mock, scaled so that χ² averages its degrees of freedom.
+    """Applies Hotelling's test to each mock. Returns None for fewer than five mocks.
 
-    A mock's own distance d² from the suite that holds it gives u = N d² / (N − 1)², which has a
-    beta distribution. Its distance from the others is then proportional to u / (1 − u).
+    Let d² be a mock's χ² against the whole suite of N mocks, which includes that mock. Then u = N
+    d² / (N − 1)² has a beta distribution, and the χ² against the other mocks is proportional to u /
+    (1 − u). It is scaled so that its mean is its number of degrees of freedom. If there are too few
+    mocks to test all bins together, each bin is tested alone.
     """
     from scipy.special import betainccinv  # slow to import
 
@@ -32,7 +44,7 @@ def find_outliers(suite: SampleCovariance) -> Outliers | None:
     if mocks < FEWEST_MOCKS:
         return None
     residuals = suite.samples - suite.mean
-    if suite.precision is not None and mocks >= size + _SPARE_MOCKS:
+    if suite.precision is not None and mocks >= size + _EXTRA_MOCKS:
         degrees, trials = size, mocks
         distances = np.sum(residuals @ suite.precision * residuals, axis=1) / suite.hartlap
     else:

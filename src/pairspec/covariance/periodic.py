@@ -1,4 +1,4 @@
-"""Ω in a periodic box, where the integrals are products in Fourier space."""
+"""The three- and four-point Ω in a periodic box, which need no sampling."""
 
 import math
 from collections.abc import Mapping
@@ -11,19 +11,26 @@ from pairspec.covariance.omega import Cycle, CycleTerms, Survey, pair_of
 from pairspec.covariance.xi import XiModel
 from pairspec.quadrature import angular_rule, degeneracy, even_legendre, radial_rule
 
-_PHASE = 5.0  # k h, in a cell of the usual width, up to which the integrals run
+_PHASE = 5.0  # the integrals end where k times the median width of a radial cell is this
 
 
 def closed_form(survey: Survey, basis: Basis) -> Mapping[Cycle, CycleTerms]:
-    """The sum over a box's modes is taken as an integral."""
+    """Returns the integrals of Eq. 5.13 for each cycle, in a periodic box.
+
+    In Fourier space each is one integral over k, of the transforms of two basis functions times
+    P(k, μ) for each factor of ξ. The integral replaces the sum over the box's modes, which is
+    accurate only for separations much smaller than the box.
+    """
     assert survey.box is not None
     if 4 * basis.radius > min(survey.box):
         warn(
-            f"r = {basis.radius:g} is over a quarter of this box, whose few large modes the theory "
-            "takes as a continuum: the outer ξ bins and the first k bins may be off by 30% or more"
+            f"r = {basis.radius:g} is over a quarter of this box, but the theory assumes a much "
+            "larger box. The variance of the outer ξ bins and of the first k bins may be wrong by "
+            "30% or more: use a smaller R0 or r"
         )
     volume, reach = math.prod(survey.box), max(xi.reach for xi in survey.xi.values())
-    # The integrand's transform ends at twice this length, so the trapezoid rule is exact.
+    # The integrand's Fourier transform is zero beyond 2 (radius + reach). So with this step in k,
+    # the trapezoid rule is exact.
     step = 0.9 * math.pi / (basis.radius + reach)
     k = np.arange(step, _PHASE / np.median(np.diff(basis.edges)), step)
     mu, weights = angular_rule(32)
@@ -49,7 +56,7 @@ def closed_form(survey: Survey, basis: Basis) -> Mapping[Cycle, CycleTerms]:
 
 
 def _power(xi: XiModel, k: Floats) -> Floats:
-    """P_ℓ(k), as [k, order]."""
+    """Returns P_ℓ(k), the Fourier transform of ξ_ℓ(r) (Eq. B.2), as [k, order]."""
     even = np.linspace(0, xi.reach, math.ceil(xi.reach * k[-1] / 4) + 1)
     r, volumes = (x.ravel() for x in radial_rule(np.union1d(even, xi.r[:: len(xi.r) // 32]), 6))
     weighted = xi.at(r) * volumes[:, None]

@@ -1,8 +1,15 @@
-"""How the way of counting changes the noise that finite randoms add to a covariance.
+"""The noise that a finite number of randoms adds to the theory covariance.
 
-With β the randoms' shot noise over the data's, a plain count has β (³C + 2 ²C₀) from DR, and
-M β² ²C₀ from RR in M subsets. Tiers raise both where they use fewer subsets. A mesh passes only
-G² of the first, and adds the footprint's power that its filter G misses.
+The paper leaves this noise out. Its size is set by the noise ratio: the shot noise of the randoms
+over that of the data. Let ²C₀ be the two-point term without its factor 1 + ξ. In a plain count,
+which has no tiers and no mesh:
+
+- DR adds (noise ratio) × (³C + 2 ²C₀).
+- RR adds (number of subsets) × (noise ratio)² × ²C₀.
+
+Tiers raise both at the separations where they use fewer subsets. A mesh multiplies the noise of DR
+by G², where G is its low-pass filter times its Wiener filter. It also adds the part of the
+footprint's power that G removes.
 """
 
 from dataclasses import dataclass
@@ -14,16 +21,24 @@ from pairspec.counting import MeshRecord, PairCounts
 from pairspec.counting.grading import Tier, noise_factor, tiers_of
 from pairspec.covariance.basis import Basis
 
-_PHASE = 5.0  # k h, in the widest cell, up to which the basis can follow a filter
+_PHASE = 5.0  # a filter is applied until k times the width of the widest radial cell is this
 
 
 @dataclass(frozen=True, eq=False)
 class Counting:
-    """How the randoms of one pair of tracers were used."""
+    """How the randoms of one pair of tracers were counted.
+
+    Attributes:
+        subsets: The number of subsets of the randoms.
+        tiers: The tiers in which the subsets were counted.
+        radius: The radius of the counts, in Mpc/h. The reach of a tier is a fraction of it.
+        mesh: The record of the mesh that gave DR, or None if DR was counted in pairs.
+        galaxies_per_random: The ratio of galaxies to randoms, for each tracer.
+    """
 
     subsets: int
     tiers: list[Tier]
-    radius: float  # of the counts, to which the tiers refer
+    radius: float
     mesh: MeshRecord | None
     galaxies_per_random: list[float]
 
@@ -38,7 +53,10 @@ class Counting:
 
 
 class RandomNoise:
-    """Turns the terms of a plain count, as matrices between basis functions, into this one's."""
+    """Converts the noise terms of a plain count to those of a count with tiers or a mesh.
+
+    All terms are matrices between basis functions.
+    """
 
     def __init__(self, counting: Counting, basis: Basis) -> None:
         self._subsets = counting.subsets
@@ -52,14 +70,21 @@ class RandomNoise:
             self._filters = basis.filters(k, mesh.responses(k, counting.galaxies_per_random))
 
     def of_dr(self, plain: Floats, other: "RandomNoise") -> Floats:
-        """Between this pair of tracers, in the rows, and another."""
+        """Returns the noise of DR, given that of a plain count.
+
+        The rows belong to this pair of tracers, and the columns to the pair of `other`.
+        """
         if self._filters is None or other._filters is None:
             return self._tiers * plain
         ours, theirs = (squared + missed for _, squared, missed in (self._filters, other._filters))
         return np.asarray((ours.T @ plain + plain @ theirs) / 2)
 
     def of_rr(self, plain: Floats) -> Floats:
-        """`plain` is that of a single subset. A mesh's baseline has pairs of the same randoms."""
+        """Returns the noise of RR, given that of a plain count with one subset.
+
+        With a mesh, this includes the noise of the mesh's baseline (DR with the randoms in place of
+        the data). The baseline has pairs of the same randoms as RR, so the two are correlated.
+        """
         if self._filters is None:
             return self._tiers * self._subsets * plain
         g, squared, missed = ((x.T @ plain + plain @ x) / 2 for x in self._filters)

@@ -1,4 +1,4 @@
-"""The sample covariance of mocks, and its inverse (paper §6.3.1)."""
+"""The sample covariance of a suite of mocks, and its inverse (§6.3.1)."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,16 +13,27 @@ from pairspec.estimators import Multipoles
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SampleCovariance(Covariance):
-    """Of one mock, not of their mean. The precision matrix holds Hartlap's factor."""
+    """The covariance of a data vector, estimated from a suite of mocks (Eq. 6.7).
+
+    It is the covariance of one mock, not of the mean of the mocks. Its `precision` includes the
+    Hartlap factor (Eq. 6.10).
+
+    Attributes:
+        ids: The name of each mock.
+        samples: The data vectors, as [mock, element].
+        mean: The mean data vector (Eq. 6.8).
+        shared_randoms: Whether all mocks have the same randoms. The covariance then lacks the noise
+            of RR.
+    """
 
     ids: tuple[str, ...]
-    samples: Floats  # [mock, element]
+    samples: Floats
     mean: Floats
-    shared_randoms: bool  # so that the mocks do not scatter by the noise of RR
+    shared_randoms: bool
 
     @property
     def hartlap(self) -> float:
-        """What makes the inverse of a noisy covariance unbiased (Hartlap et al. 2007)."""
+        """The factor in Eq. 6.10 that makes the precision matrix unbiased (Hartlap et al. 2007)."""
         mocks, size = len(self.ids), len(self.mean)
         return (mocks - size - 2) / (mocks - 1)
 
@@ -31,12 +42,12 @@ def sample_covariance(
     results: Iterable[Multipoles] | Mapping[str, Iterable[Multipoles]],
     ids: Sequence[str] | None = None,
 ) -> SampleCovariance:
-    """The mean, covariance, correlation and precision matrices of a suite of mocks.
+    """Returns the mean, covariance, correlation and precision of a suite of mocks (Eq. 6.7–6.10).
 
     Args:
-        results: One result for each mock. For a joint covariance, as of P and ξ, a mapping from
-            names to such lists, each with the mocks in the same order.
-        ids: The mocks' names; by default "0", "1", and so on.
+        results: One result for each mock. For a joint covariance, such as that of P and ξ, give a
+            mapping from names to such lists. Each list must have the mocks in the same order.
+        ids: The names of the mocks. By default they are "0", "1", and so on.
     """
     blocks, vectors, shared = {}, [], True
     for name, suite in (results if isinstance(results, Mapping) else {"": results}).items():
@@ -52,7 +63,7 @@ def sample_covariance(
 
 
 def join(parts: Sequence[SampleCovariance]) -> SampleCovariance:
-    """The joint covariance of several statistics of the same mocks."""
+    """Returns the joint covariance of several statistics that were measured on the same mocks."""
     if len({part.ids for part in parts}) != 1:
         raise InputError("a joint covariance needs the same mocks in each statistic")
     blocks = {name: block for part in parts for name, block in part.blocks.items()}
@@ -61,7 +72,10 @@ def join(parts: Sequence[SampleCovariance]) -> SampleCovariance:
 
 
 def _gather(suite: Iterable[Multipoles]) -> tuple[Block, Floats, int]:
-    """Also the number of distinct randoms. It keeps no result, so that thousands can be read."""
+    """Returns a suite's block, its data vectors [mock, element], and its number of sets of randoms.
+
+    The results themselves are not kept, so thousands of mocks fit in memory.
+    """
     seen = [(Block.of(x), x.vector, x.counts.catalogs.get("randoms")) for x in suite]
     if len(seen) < 2:
         raise InputError(f"a covariance needs at least two mocks, not {len(seen)}")
@@ -76,8 +90,11 @@ def _gather(suite: Iterable[Multipoles]) -> tuple[Block, Floats, int]:
 def _of_samples(
     blocks: dict[str, Block], ids: tuple[str, ...], samples: Floats, shared_randoms: bool
 ) -> SampleCovariance:
+    """Computes Eq. 6.7–6.10 from the data vectors, which are given as [mock, element]."""
     if bad := [name for name in blocks if "/" in name or name == "."]:
-        raise InputError(f"a statistic cannot be named {bad[0]!r}")
+        raise InputError(
+            f"a statistic cannot be named {bad[0]!r}: '.' and names with '/' are invalid"
+        )
     mocks, size = samples.shape
     check_size(size)
     fingerprints = next(iter(blocks.values())).fingerprints

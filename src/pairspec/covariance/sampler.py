@@ -1,4 +1,10 @@
-"""Ω in a survey, by importance sampling of its randoms (cpp/omega.hpp)."""
+"""Computes Ω. In a survey, the three- and four-point integrals (Eq. 5.13) are sampled.
+
+The sampling draws points from the randoms: first a centre j, then partners k near it, and then a
+cloud of points i around each k and a cloud of points l around j. Points are drawn more often where
+they contribute more. The inner loop is in the C++ core (cpp/omega.hpp). One round is one call of
+the core for each cycle and each group.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -25,12 +31,13 @@ from pairspec.covariance.omega import (
 )
 from pairspec.covariance.periodic import closed_form
 
-CENTRES = 128  # points j in one call of the core, which then takes a fraction of a second
-PARTNERS = 16  # points k around each, on average
-CLOUD = 200  # and points i around each of those
-MOST_ROUNDS = 2048  # of one call for each group: about an hour
+CENTRES = 128  # the points j in one call of the core, which then takes under a second
+PARTNERS = 16  # the mean number of points k around each j
+CLOUD = 200  # the mean number of points in a cloud
+MOST_ROUNDS = 2048  # this many rounds take about an hour
 
-_Surface: TypeAlias = tuple[Floats, float]  # values [root of r, μ], and their reach
+# A function tabulated as [r, μ], at radii evenly spaced in √r, and the largest of those radii.
+_Surface: TypeAlias = tuple[Floats, float]
 _ROOTS, _MU = np.linspace(0, 1, 1025), np.linspace(0, 1, 129)
 
 
@@ -42,12 +49,15 @@ def integrate(
     target: float,
     noise_of: Callable[[Omega], float],
 ) -> Omega:
-    """Ω, or the engine's part of it. The parts together have about the target noise."""
-    part, whole = (
-        engine.chunk * engine.shares + engine.share,
-        Engine(engine.threads, engine.isa, engine.progress),
-    )
-    pairs = {pair: two_point(survey, pair, basis, whole) for pair in survey.corrections}
+    """Computes Ω, and samples until the noise is at most `target`.
+
+    `noise_of` gives the sampling noise of an Ω, as a Kullback-Leibler divergence. If the engine
+    runs one of several parts, the result is that part of Ω, and all the parts together have about
+    the target noise. A periodic box needs no sampling.
+    """
+    part = engine.chunk * engine.shares + engine.share
+    undivided = Engine(engine.threads, engine.isa, engine.progress)
+    pairs = {pair: two_point(survey, pair, basis, undivided) for pair in survey.corrections}
     finish = partial(assemble, survey, basis, pairs, stream=f"{seed}/{part}")
     if survey.box:
         return finish(closed_form(survey, basis), 0)
@@ -61,13 +71,19 @@ def integrate(
         if noise <= target:
             return omega
         if wanted == MOST_ROUNDS:
-            warn(f"sampling stopped at a noise of {noise:.2g}, over {target:g}: use fewer bins")
+            warn(
+                f"sampling stopped at its limit of {MOST_ROUNDS} rounds with a noise of "
+                f"{noise:.2g}, above the target of {target:g}: use fewer bins"
+            )
             return omega
         wanted = min(int(wanted * min(1.1 * noise / target, 6)) + 1, MOST_ROUNDS)
 
 
 class Sampler:
-    """Its sums depend on the seed and the number of rounds, and not on the threads."""
+    """Sums the three- and four-point integrals (Eq. 5.13) by Monte Carlo sampling.
+
+    The sums depend on the seed and on the number of rounds, but not on the number of threads.
+    """
 
     def __init__(self, survey: Survey, basis: Basis, engine: Engine, seed: list[int]) -> None:
         self._survey, self._basis, self._engine, self._seed = survey, basis, engine, seed
@@ -79,18 +95,19 @@ class Sampler:
 
     @property
     def centres(self) -> int:
+        """The number of points j that have been drawn for each cycle."""
         return self._rounds * GROUPS * CENTRES
 
     def advance(self, rounds: int) -> None:
-        """Goes on until so many rounds are done."""
+        """Continues the sampling until `rounds` rounds are done in total."""
         calls = list(itertools.product(range(self._rounds, rounds), self._cycles, range(GROUPS)))
         threads, report = self._engine.thread_count, self._engine.progress
         with ThreadPoolExecutor(threads) as pool:
-            for start in range(0, len(calls), 2 * threads):  # few at a time, for memory and Ctrl-C
-                some = calls[start : start + 2 * threads]
-                for (_, cycle, group), terms in zip(
-                    some, pool.map(self._sample, some), strict=True
-                ):
+            step = 2 * threads  # small steps save memory and let Ctrl-C work
+            for start in range(0, len(calls), step):
+                some = calls[start : start + step]
+                sampled = pool.map(self._sample, some)
+                for (_, cycle, group), terms in zip(some, sampled, strict=True):
                     for total, term in zip(self._sums[cycle], terms, strict=True):
                         total[group] += term
                 if report:
@@ -98,6 +115,7 @@ class Sampler:
         self._rounds = rounds
 
     def terms(self) -> dict[Cycle, CycleTerms]:
+        """Returns the integrals of each cycle, normalised, from the rounds that are done."""
         terms = {}
         for cycle, sums in self._sums.items():
             _, j, k, _ = trees = [self._trees[name] for name in cycle]
@@ -111,6 +129,7 @@ class Sampler:
         return terms
 
     def _sample(self, call: tuple[int, Cycle, int]) -> tuple[Any, Any, Any]:
+        """Calls the core for one round, cycle and group. Returns the sums of a `CycleTerms`."""
         turn, cycle, group = call
         stream = np.random.SeedSequence([*self._seed, turn, int("".join(cycle)), group])
         seed = int(stream.generate_state(1, np.uint64)[0])
@@ -118,36 +137,48 @@ class Sampler:
         return left.T @ right, i_is_k, l_is_j.T
 
     def _volume(self, first: str, second: str) -> float:
-        """1 / F(0). The core works with Φ, which float32 can hold."""
+        """Returns 1 / F(0) of two tracers, in (Mpc/h)³.
+
+        The core multiplies by Φ, because powers of 1 / F can be too large for float32. This factor
+        turns Φ back into 1 / F.
+        """
         return 1 / float(self._survey.corrections[pair_of(first, second)].multipoles(0)[0, 0])
 
     def _arguments(self, cycle: Cycle) -> tuple[Any, ...]:
+        """Returns the arguments of `_core.sample_cycle` that are the same in every round."""
         s, t, u, v = cycle
         basis, trees = self._basis, self._trees
 
         def leg(own: str, tied: str, other: str) -> tuple[Tree, _Surface, _Surface, _Surface]:
-            xi, correction = (
-                self._survey.xi[pair_of(own, tied)],
-                self._survey.corrections[pair_of(own, other)],
-            )
+            """Returns the randoms, ξ, Φ and the chances for a cloud of points of the tracer `own`.
+
+            ξ links these points to the tracer `tied`, and a bin kernel links them to `other`.
+            """
+            xi = self._survey.xi[pair_of(own, tied)]
+            correction = self._survey.corrections[pair_of(own, other)]
             values = xi(xi.reach * _ROOTS**2, _MU)
             phi = correction.phi(basis.radius * _ROOTS**2, _MU)
             envelope = np.sqrt(np.mean(values**2, axis=1))
             rate = self._rate(trees[own], envelope, xi.reach, CLOUD)
             return trees[own], (values, xi.reach), (phi, basis.radius), rate
 
-        # Every separation within R0 matters about as much. Past it only the tails of ξ reach.
         i, l = leg(s, u, t), leg(v, t, u)  # noqa: E741
         reach = basis.radius + max(i[1][1], l[1][1])
         r = reach * _ROOTS**2
+        # All separations of j and k within R0 matter about equally. Larger ones contribute only
+        # through the tail of ξ, so they are drawn less often.
         past = 1 + np.maximum(r / basis.radius - 1, 0) / 0.15
         envelope = 1 / (r**2 + 4 * basis.edges[1] ** 2) / past**2
         rate = self._rate(trees[u], envelope, reach, PARTNERS)
         return trees[t], trees[u], rate, i, l, basis.edges, basis.orders, self._survey.box
 
     def _rate(self, tree: Tree, envelope: Floats, reach: float, points: int) -> _Surface:
-        """Chances that follow the envelope, up to 1, and draw about so many points."""
-        envelope = np.maximum.accumulate(envelope[::-1])[::-1]  # the core needs it not to rise
+        """Returns the chance that a point of the tree is drawn, as a function of its distance.
+
+        The chance is proportional to `envelope`, but at most 1. It is scaled so that about `points`
+        points are drawn.
+        """
+        envelope = np.maximum.accumulate(envelope[::-1])[::-1]  # it must never rise with r
         radius, r = self._basis.radius, reach * _ROOTS**2
         near = max(float(tree.probed(radius, self._survey.box).neighbours[:, 0].mean()), 1)
         expected = np.trapezoid(envelope * 3 * r**2, r) * near / radius**3

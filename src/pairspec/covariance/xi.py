@@ -1,4 +1,4 @@
-"""The correlation function that a theory covariance takes as input."""
+"""The correlation function ξ(r, μ) that enters the theory covariance (Eq. 5.4)."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -12,37 +12,46 @@ from pairspec.estimators import Estimator, SurveyCorrection, XiEstimator
 from pairspec.estimators.kernels import window
 from pairspec.quadrature import angular_rule, even_legendre, legendre_projector, radial_rule
 
-REACH = 400.0  # Mpc/h; ξ is tapered to zero from half of this
-_RADII = 1025
-_ORDERS = 8
-_KNOTS = 12
-_CORE_PAIRS = 400
-_LONG_TAIL = 0.05  # galaxies' ξ falls below this near 40 Mpc/h
+REACH = 400.0  # in Mpc/h; the window W takes ξ smoothly to zero at this radius, or before it
+_RADII = 1025  # the number of radii at which ξ is tabulated
+_ORDERS = 8  # the number of even multipoles that are kept of a function ξ(r, μ)
+_KNOTS = 12  # the fewest knots in the spline through a measured ξ, unless pairs are very few
+_CORE_PAIRS = 400  # that spline flattens within the radius that holds this many pairs
+_LONG_TAIL = 0.05  # the ξ of typical galaxies falls below this value near 40 Mpc/h
 
 
 @dataclass(frozen=True, eq=False)
 class XiModel:
-    """Even multipoles on a grid that is even in the root of r, and zero beyond it."""
+    """ξ(r, μ), as tabulated values of its even multipoles. It is zero beyond the last radius.
+
+    Attributes:
+        r: The radii in Mpc/h, evenly spaced in √r.
+        multipoles: ξ_0, ξ_2, ... as [r, order].
+        known: The range of radii that the input resolved. Outside this range ξ is extrapolated. It
+            is None if ξ was given as a function.
+    """
 
     r: Floats
-    multipoles: Floats  # [r, order]
-    known: tuple[float, float] | None = None  # the radii beyond which a table was continued
+    multipoles: Floats
+    known: tuple[float, float] | None = None
 
     def __call__(self, r: Floats, mu: Floats) -> Floats:
-        """At every r (rows) and μ (columns)."""
+        """Returns ξ as [r, μ]."""
         return self.at(r) @ even_legendre(mu, self.multipoles.shape[1])
 
     def at(self, r: Floats) -> Floats:
+        """Returns the multipoles of ξ as [r, order]."""
         columns = (np.interp(np.sqrt(r), np.sqrt(self.r), x, right=0) for x in self.multipoles.T)
         return np.column_stack(list(columns))
 
     @property
     def reach(self) -> float:
+        """The radius beyond which ξ is zero, in Mpc/h."""
         return float(self.r[-1])
 
     @classmethod
     def of_function(cls, xi: Callable[[Floats, Floats], Floats]) -> "XiModel":
-        """From ξ(r, μ), for arrays that broadcast."""
+        """Tabulates a function ξ(r, μ), which must accept arrays that broadcast together."""
         mu, _ = angular_rule(4 * _ORDERS)
         projector = legendre_projector(len(mu), _ORDERS)
         return cls._tabulated(
@@ -51,7 +60,11 @@ class XiModel:
 
     @classmethod
     def of_table(cls, radii: Floats, multipoles: Floats) -> "XiModel":
-        """`radii` may also be rows of (low, high): shells, over which the table gives means."""
+        """Interpolates and extrapolates the multipoles [row, order] that are given at `radii`.
+
+        `radii` may instead have rows of (low, high). The multipoles are then means over those
+        shells.
+        """
         if len(radii) < 2:
             raise InputError("a table of ξ needs at least two rows")
         known = float(np.max(radii[0])), float(radii.max())
@@ -61,7 +74,7 @@ class XiModel:
         return replace(model, known=known)
 
     def cautions(self, estimator: Estimator[Any]) -> Iterator[str]:
-        """Where a covariance of these bins would rest on the continuation of a table."""
+        """Yields a warning for each way in which these bins depend on an extrapolated ξ."""
         if self.known is None:
             return
         inner, outer = self.known
@@ -75,12 +88,16 @@ class XiModel:
         if not estimator.k_max and estimator.radius > outer / 2 and edge > _LONG_TAIL:
             yield (
                 f"ξ is known only to r = {outer:.3g}, where it is still {edge:.2g}, so the outer ξ "
-                "bins' variance may be low by tens of per cent: give a ξ that reaches further"
+                "bins' variance may be too low by tens of per cent: give ξ out to a larger r"
             )
 
     @classmethod
     def measured(cls, counts: PairCounts, correction: SurveyCorrection, radius: float) -> "XiModel":
-        """A least-squares spline through the unbinned estimate, with knots even in log r."""
+        """Measures ξ from the counts out to `radius`, and smooths it.
+
+        The smoothing is a least-squares spline through the unbinned estimate. Its knots are evenly
+        spaced in log r, except at the smallest r, where there are few pairs.
+        """
         from scipy.interpolate import BSpline  # slow to import
 
         ells = tuple(range(0, counts.layout.ell_max + 1, 2))
@@ -104,6 +121,8 @@ class XiModel:
 
     @classmethod
     def _tabulated(cls, multipoles: Callable[[Floats], Floats], reach: float) -> "XiModel":
+        """Tabulates the function `multipoles` of r, multiplied by the window W(r; `reach`)."""
+
         def on_grid(end: float) -> "XiModel":
             r = end * np.linspace(0, 1, _RADII) ** 2
             values = multipoles(r.clip(min=r[1] / 2)) * window(r, reach)[:, None]
@@ -111,17 +130,20 @@ class XiModel:
                 raise InputError(f"ξ must be finite from r = 0 to {reach:g}")
             return cls(r, values)
 
-        # A short-ranged ξ gets a finer grid, and spares the sampler its empty tail.
+        # End where ξ becomes negligible: the radii are then closer, and the sampling is faster.
         whole = on_grid(reach)
         tail = np.cumsum((np.abs(whole.multipoles).sum(axis=1) * whole.r**2.5)[::-1])[::-1]
         return on_grid(float(whole.r[np.sum(tail > 1e-6 * tail[0]).clip(1, _RADII - 1)]))
 
 
 def _continued(radii: Floats, multipoles: Floats) -> Callable[[Floats], Floats]:
-    """Inside the table ξ goes on as a power law, and outside as r⁻³."""
+    """Returns a function of r that interpolates the multipoles with a cubic spline.
+
+    Below the first radius it continues them as a power law, and above the last radius as r⁻³.
+    """
     from scipy.interpolate import CubicSpline  # slow to import
 
-    soft = radii[1] ** 2  # r² ξ is smoother than ξ, but must not hide the values near r = 0
+    soft = radii[1] ** 2  # r² ξ is smoother than ξ; adding this keeps the values near r = 0
     spline = CubicSpline(radii, multipoles * (radii[:, None] ** 2 + soft))
     slope = 0.0
     if radii[0] > 0 and multipoles[0, 0] > multipoles[1, 0] > 0:
@@ -137,7 +159,11 @@ def _continued(radii: Floats, multipoles: Floats) -> Callable[[Floats], Floats]:
 
 
 def _unbinned(shells: Floats, means: Floats) -> tuple[Floats, Floats]:
-    """Values at the shells' mean radii, whose continuation has the shells' means."""
+    """Converts means over shells to values at points.
+
+    Returns the mean radius of each shell, and the multipoles there. These are adjusted until the
+    curve that `_continued` draws through them has the given mean in each shell.
+    """
     r, weights = (
         np.concatenate(x) for x in zip(*(radial_rule(x, 24) for x in shells), strict=True)
     )

@@ -1,4 +1,4 @@
-"""The window W (paper §3.1) and the bin-averaged Bessel kernels (appendix A)."""
+"""The two factors of a bin kernel: the window W (Eq. 3.1) and the bin average of j_ℓ (Eq. A.7)."""
 
 import math
 
@@ -8,19 +8,28 @@ from pairspec.base import Floats
 
 
 def window(r: Floats, r0: float) -> Floats:
-    """W(r; R0): one to R0/2, then falling to zero at R0 with two continuous derivatives."""
+    """Returns the window W(r; R0) of Eq. 3.1.
+
+    It is 1 up to R0/2, and then falls to 0 at R0. Its first two derivatives are continuous.
+    """
     y = np.clip(2 * r / r0 - 1, 0, 1)
     return np.where(y < 0.5, 1 - 8 * y**3 * (1 - y), 8 * (1 - y) ** 3 * y)
 
 
 def binned_bessel(ell: int, k_min: float, k_max: float, r: Floats) -> Floats:
-    """j_ℓ(kr) averaged over the shell k_min ≤ k < k_max."""
+    """Returns j_ℓ(kr) at each r, averaged over the volume of the shell k_min ≤ k < k_max.
+
+    For even ℓ, the paper's kernel A (Eq. A.7) is this times (−1)^(ℓ/2) (2ℓ + 1) L_ℓ(μ).
+    """
     inner = (k_min / k_max) ** 3
     return (_ball_average(ell, k_max * r) - inner * _ball_average(ell, k_min * r)) / (1 - inner)
 
 
 def _ball_average(ell: int, x: Floats) -> Floats:
-    """3 D_ℓ(x) / x³, with D_ℓ(x) the integral of y² j_ℓ(y) from 0 to x."""
+    """Returns 3 D_ℓ(x) / x³, the mean of j_ℓ over a ball of radius x.
+
+    D_ℓ(x) is the integral of y² j_ℓ(y) from 0 to x (Eq. A.5).
+    """
     # The closed form cancels at small x and the series at large x; both hold 1e-13 at the joint.
     small = x < ell + 1
     average = np.empty_like(x)
@@ -30,6 +39,10 @@ def _ball_average(ell: int, x: Floats) -> Floats:
 
 
 def _series(ell: int, x: Floats) -> Floats:
+    """Returns 3 D_ℓ(x) / x³ from its power series (Eq. A.5 and Eq. A.6), for small x.
+
+    The Pochhammer symbol in Eq. A.6 must be the rising one, a (a + 1) ... (a + n − 1).
+    """
     term = x**ell / math.prod(range(1, 2 * ell + 2, 2))
     total = np.zeros_like(x)
     for n in range(28):
@@ -39,7 +52,11 @@ def _series(ell: int, x: Floats) -> Floats:
 
 
 def _closed_form(ell: int, x: Floats) -> Floats:
-    """Bessel's equation gives D_ℓ = ℓ(ℓ+1) ∫ j_ℓ − x² j_ℓ', and ∫ j_ℓ recurs from ℓ = 0 or 1."""
+    """Returns 3 D_ℓ(x) / x³ from sines, cosines and the sine integral, for large x.
+
+    This extends Eq. A.8 to any ℓ. Bessel's equation gives D_ℓ = ℓ (ℓ + 1) ∫ j_ℓ − x² j_ℓ', and a
+    recurrence gives ∫ j_ℓ, starting from ℓ = 0 or 1.
+    """
     from scipy.special import sici  # slow to import, and jobs that only count never need it
 
     j = [np.sin(x) / x]

@@ -1,10 +1,13 @@
-"""The smoothing spline behind the default fit of Φ.
+"""The smoothing spline that is the default fit of F, and so of Φ.
 
-Each multipole is a cubic trend, plus structure at knots that are spaced evenly in log r. Holes
-put structure into all multipoles at once, down to their own size, and noise mimics structure
-wherever pairs are few. So the multipoles share one unknown: the smallest knot in use. The fit
-averages over it, and over the Gaussian priors' widths, by their Bayesian evidence. Unlike the
-choice of a best value, that is a smooth function of the counts.
+Each multipole is a cubic polynomial (the trend), plus one function for each knot (the structure).
+The knots are evenly spaced in log r. The fit must follow the real structure that holes in the
+footprint cause, but not the noise at small r, where there are few pairs.
+
+Holes affect all multipoles, at separations down to the size of a hole. So all multipoles share one
+unknown, the cut, which is the smallest knot in use. The coefficients have Gaussian priors, whose
+widths are unknown too. The fit is an average over all cuts and widths, weighted by their Bayesian
+evidence. An average changes smoothly with the counts, whereas the single best choice would jump.
 """
 
 import itertools
@@ -15,21 +18,26 @@ from pairspec.base import Floats
 
 KNOTS = np.geomspace(1 / 128, 1, 15)[:-1]  # in units of the fit's radius
 
-_TRENDS = np.geomspace(3e-3, 3, 4)  # prior widths, relative to the mean of F
-_STRUCTURES = np.geomspace(1e-3, 0.2, 6)
-_CUTS = np.append(KNOTS, np.inf)
-_COST_PER_KNOT = 0.7  # each finer knot halves the prior odds
+_TRENDS = np.geomspace(3e-3, 3, 4)  # the prior widths for the trend, relative to the mean of F
+_STRUCTURES = np.geomspace(1e-3, 0.2, 6)  # the prior widths for the structure, in the same unit
+_CUTS = np.append(KNOTS, np.inf)  # the last cut uses no knots
+_COST_PER_KNOT = 0.7  # about ln 2: each further knot halves the prior probability
 
 
 def basis(x: Floats, knots: Floats) -> Floats:
-    """1, x, x², x³, and for each knot a function shaped like the pair count of a hole."""
+    """Returns the spline's functions at each x, as [x, function].
+
+    They are 1, x, x² and x³, and then max(1 − x / knot, 0)³ for each knot. The last kind resembles
+    the effect of a hole of that size on the pair count.
+    """
     return np.hstack([x[:, None] ** np.arange(4), np.clip(1 - x[:, None] / knots, 0, None) ** 3])
 
 
 def fit(x: Floats, multipoles: Floats, information: Floats) -> Floats:
-    """Coefficients [basis, ℓ], for multipoles [x, ℓ] whose monopole is near 1.
+    """Fits the spline to `multipoles` [x, order], and returns its coefficients [function, order].
 
-    `information` is the inverse variance of the monopole at each x.
+    The multipoles must be scaled so that the monopole is near 1. `information` is the inverse
+    variance of the monopole at each x.
     """
     functions = basis(x, KNOTS)
     weighted = functions.T * information
@@ -48,16 +56,18 @@ def fit(x: Floats, multipoles: Floats, information: Floats) -> Floats:
 def _fit_multipole(
     gram: Floats, sums: Floats, noise: float, isotropic: bool
 ) -> tuple[Floats, Floats]:
-    """The posterior mean and the log evidence, for each cut."""
+    """Returns one multipole's coefficients [cut, function], and the log evidence of each cut.
+
+    The coefficients are posterior means. `gram` and `sums` are the matrix and the right-hand side
+    of the least-squares equations. `noise` is the variance of this multipole over that of the
+    monopole, 2ℓ + 1. `isotropic` is True for the monopole.
+    """
     shapes, level, scales = np.eye(len(gram)), [100.0], KNOTS
     if not isotropic:
-        # These vanish at r = 0, so there is no constant, and each knot's function less that of
-        # the knot before makes a bump.
-        shapes, level, scales = (
-            np.hstack([shapes[:, 1:4], 4 * np.diff(shapes[:, 4:])]),
-            [],
-            KNOTS[1:],
-        )
+        # Multipoles with ℓ > 0 are zero at r = 0. So the constant is dropped, and the knots'
+        # functions are replaced by the differences between neighbours, which are zero there too.
+        shapes = np.hstack([shapes[:, 1:4], 4 * np.diff(shapes[:, 4:])])
+        level, scales = [], KNOTS[1:]
     choices = list(itertools.product(_TRENDS, _STRUCTURES))
     priors = np.array(
         [[[*level, t, t, t, *(s * (scales >= cut))] for t, s in choices] for cut in _CUTS]
@@ -70,7 +80,7 @@ def _fit_multipole(
 
 
 def _normalised(logs: Floats) -> tuple[Floats, Floats]:
-    """Weights that sum to one along the last axis, and the log of their sum before."""
+    """Returns exp(`logs`) divided by its sum along the last axis, and the log of that sum."""
     weights = np.exp(logs - logs.max(axis=-1, keepdims=True))
     total = weights.sum(axis=-1)
     return weights / total[..., None], logs.max(axis=-1) + np.log(total)

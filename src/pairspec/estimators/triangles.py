@@ -1,7 +1,10 @@
-"""A triple table as a quadrature rule over triangles (r1, r2, cos θ).
+"""Turns a triple table into a quadrature rule over triangles (r1, r2, cos θ).
 
-A function of the table's degrees is fixed by its values at the nodes. So its windowed sum over the
-counted triples is a weighted sum of those values.
+A triple table holds the sums of polynomials in r1, r2 and cos θ over the counted triples, each
+weighted by the windows W(r1) W(r2). Any polynomial of the same degrees is fixed by its values on a
+grid of nodes. So its sum over the triples, as in Eq. 7.12, is a weighted sum of those values.
+
+Below, L_ℓ are Legendre polynomials of cos θ, and T_n are Chebyshev polynomials of 2 r / R0 − 1.
 """
 
 from dataclasses import dataclass
@@ -18,7 +21,15 @@ from pairspec.quadrature import radial_rule
 
 @dataclass(frozen=True)
 class Triangles:
-    """Chebyshev nodes in r1 and r2, and Gauss nodes in cos θ. Arrays are [cos θ, r1, r2]."""
+    """A grid of triangles, with Chebyshev nodes in r1 and r2, and Gauss-Legendre nodes in cos θ.
+
+    Arrays on the grid have the shape [cos θ, r1, r2].
+
+    Attributes:
+        radius: R0, the upper limit of r1 and r2, in Mpc/h.
+        radial: The number of nodes in each of r1 and r2.
+        orders: The number of nodes in cos θ, which is also the number of angular orders.
+    """
 
     radius: float
     radial: int
@@ -33,38 +44,47 @@ class Triangles:
         return legendre.leggauss(self.orders)[0]
 
     def sides(self) -> list[Floats]:
+        """Returns the lengths r1, r2 and r3 of the three sides, each on the whole grid."""
         cosines, r1, r2 = np.meshgrid(self.cosines, self.r, self.r, indexing="ij")
         return [r1, r2, np.sqrt(r1**2 + r2**2 - 2 * r1 * r2 * cosines)]
 
     def series(self, values: Floats) -> Floats:
-        """The coefficients [ℓ, n, m] of L_ℓ T_n T_m that take these values at the nodes."""
+        """Returns the coefficients [ℓ, n, m] of the series in L_ℓ T_n T_m through these values."""
         angular, radial = self._interpolation
         return np.tensordot(angular, radial @ values @ radial.T, 1)
 
     def weights(self, table: TripleTable) -> Floats:
-        """Of the table's normalised triples. It may hold higher degrees than are used here."""
+        """Returns the weight of each node, for sums over the normalised triples of a triple table.
+
+        Any degrees of the triple table that are too high for this grid are ignored.
+        """
         moments = table.moments[: self.orders, : self.radial, : self.radial] / table.norm
         return self._weights(moments)
 
     def volumes(self) -> Floats:
-        """The weights of triples that are spread uniformly, at unit density."""
+        """Returns the weight of each node, for integrals over W(r1) W(r2) d³r1 d³r2."""
         r, volumes = windowed_rule(self.radius, 4 * self.radial)
         integrals = volumes @ chebyshev.chebvander(2 * r / self.radius - 1, self.radial - 1)
         isotropic = np.arange(self.orders)[:, None, None] == 0
         return self._weights(isotropic * np.outer(integrals, integrals))
 
     def _weights(self, moments: Floats) -> Floats:
+        """Converts the sums of L_ℓ T_n T_m, given as [ℓ, n, m], to weights of the nodes."""
         angular, radial = self._interpolation
         return np.tensordot(angular.T, radial.T @ moments @ radial, 1)
 
     @cached_property
     def _interpolation(self) -> tuple[Floats, Floats]:
+        """The two matrices that turn values at the nodes into coefficients, in cos θ and in r."""
         angular = legendre.legvander(self.cosines, self.orders - 1)
         radial = chebyshev.chebvander(2 * self.r / self.radius - 1, self.radial - 1)
         return np.linalg.inv(angular).astype(float), np.linalg.inv(radial).astype(float)
 
 
 def windowed_rule(radius: float, shells: int) -> tuple[Floats, Floats]:
-    """Radii and weights for ∫ W d³r. With a multiple of four shells, W is smooth within each."""
+    """Returns the radii and weights of a quadrature rule for ∫ W(r; R0) f(r) d³r, R0 = `radius`.
+
+    `shells` should be a multiple of four, so that the pieces of W (Eq. 3.1) join at shell edges.
+    """
     r, volumes = (x.ravel() for x in radial_rule(np.linspace(0, radius, shells + 1), 12))
     return r, volumes * window(r, radius)

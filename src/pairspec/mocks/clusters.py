@@ -1,4 +1,7 @@
-"""Gaussian clusters (a Thomas process): a closed-form spectrum at every k, with no grid."""
+"""Mocks made of Gaussian clusters (a Thomas process).
+
+Their power spectrum has a closed form at every k, and drawing them needs no grid.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,11 +19,14 @@ from pairspec.quadrature import angular_rule, legendre_projector, radial_rule
 
 @dataclass(frozen=True)
 class Clusters:
-    """Unclustered centres, each with a Poisson number of members in a Gaussian cloud.
+    """Mocks with uniformly random centres, each with a Gaussian cloud of galaxies around it.
+
+    The number of galaxies in a cloud has a Poisson distribution.
 
     Attributes:
-        density: Of the centres, in (h/Mpc)³. The power at k = 0 is its inverse.
-        sigma_perp, sigma_par: A cloud's r.m.s. size across and along the line of sight, in Mpc/h.
+        density: The number density of the centres, in (h/Mpc)³. The power at k = 0 is its inverse.
+        sigma_perp: The r.m.s. size of a cloud along each axis across the line of sight, in Mpc/h.
+        sigma_par: The r.m.s. size of a cloud along the line of sight, in Mpc/h.
     """
 
     density: float = 1e-4
@@ -33,13 +39,16 @@ class Clusters:
         positive(self.sigma_par, "sigma_par")
 
     def power(self, k: ArrayLike, mu: ArrayLike) -> Floats:
-        """P(k, μ), without shot noise."""
+        """Returns the exact P(k, μ) in (Mpc/h)³, without shot noise."""
         variance = self.sigma_perp**2 + (self.sigma_par**2 - self.sigma_perp**2) * np.square(mu)
         return np.asarray(np.exp(-np.square(k) * variance) / self.density)
 
     def multipoles(self, k: str | ArrayLike, ells: Sequence[int] = (0, 2, 4)) -> Floats:
-        """P_ℓ averaged over k bins, as [ℓ, bin]. For R0 above ten times the larger σ the window
-        hardly touches the clouds, and this is what `power_spectrum` measures."""
+        """Returns the exact P_ℓ averaged over the bins `k`, as [ℓ, bin].
+
+        This is what `power_spectrum` measures if R0 is more than ten times the larger σ, because
+        the window is then close to 1 across a whole cloud.
+        """
         orders, nodes = np.array(as_ells(ells)) // 2, 64
         averages = []
         for edges in as_bins(k, "k"):
@@ -49,7 +58,10 @@ class Clusters:
         return np.asarray(averages @ legendre_projector(nodes, orders.max() + 1)[:, orders]).T
 
     def bispectrum(self, k: str | ArrayLike, ells: Sequence[int] = (0, 1, 2, 3, 4)) -> Floats:
-        """B_ℓ averaged over orientations and k bins, as [ℓ, k1, k2]; see `multipoles`."""
+        """Returns the exact B_ℓ, averaged over orientations and over the bins `k`, as [ℓ, k1, k2].
+
+        As in `multipoles`, the window is not applied.
+        """
         from scipy.special import i0e  # slow to import
 
         nodes, ells = 32, as_bispectrum_ells(ells)
@@ -60,8 +72,8 @@ class Clusters:
         projector = legendre.legvander(cosines, max(ells)) * (np.arange(max(ells) + 1) + 0.5)
         projector = projector[:, ells] * weights[:, None]
 
-        # The exponent is a quadratic form in the line of sight, whose mean about the normal of
-        # the triangle is a Bessel function.
+        # B is the exponential of a quadratic form in the line of sight. Its mean over rotations
+        # about the triangle's normal is the Bessel function I_0, so only μ is integrated here.
         mu, mu_weights = angular_rule(nodes // 2)
         stretch = (self.sigma_par**2 - self.sigma_perp**2) * (1 - mu**2) / 4
         rows = []
@@ -78,6 +90,7 @@ class Clusters:
         return np.asarray(np.stack(rows, axis=1) / self.density**2)
 
     def sample(self, geometry: Geometry, seed: int = 0) -> Catalog:
+        """Draws one mock in a `PeriodicBox` or a `Cone`. The same seed gives the same mock."""
         rng = generator(seed, stream=0)
         corner, sides = geometry.region(margin=6 * max(self.sigma_perp, self.sigma_par))
         check_size(max(self.density, geometry.peak_density) * sides.prod())

@@ -14,20 +14,21 @@ from pairspec.distortions import kaiser_lorentzian
 from pairspec.mocks.geometry import Geometry, check_size, generator
 
 MOST_CELLS = 2**28
-MARGIN = 60.0  # Mpc/h; keeps a cone's far sides from seeing each other through the periodic grid
+MARGIN = 60.0  # in Mpc/h; without it, the periodic grid would correlate opposite sides of a cone
 
 
 @dataclass(frozen=True)
 class Lognormal:
-    """A Poisson sample of a lognormal field on a grid.
+    """Mocks whose galaxies are Poisson draws from a lognormal density field on a grid.
 
     Attributes:
-        matter_power: P(k) in (Mpc/h)³ for an array of k. By default a smooth ΛCDM-like
-            spectrum with σ8 = 0.6, that of the matter near z = 0.57.
+        matter_power: A function that gives P(k) in (Mpc/h)³ for an array of k. The default is a
+            smooth ΛCDM-like spectrum with σ8 = 0.6, which is the value near z = 0.57.
         bias: The linear bias b.
-        beta: The Kaiser parameter f / b.
+        beta: The Kaiser parameter β = f / b.
         sigma_fog: The scale of the fingers of God, in Mpc/h.
-        cell: The grid spacing at most, in Mpc/h. Little clustering is left beyond k = π / cell.
+        cell: The largest allowed grid spacing, in Mpc/h. The mocks have little clustering beyond k
+            = π / cell.
     """
 
     matter_power: Callable[[Floats], Floats] | None = None
@@ -43,12 +44,16 @@ class Lognormal:
         positive(self.cell, "cell")
 
     def power(self, k: ArrayLike, mu: ArrayLike) -> Floats:
-        """P(k, μ) of the paper's §6.2.4. The mocks follow its Kaiser factor on linear scales."""
+        """Returns the model P(k, μ) of Eq. 6.2, in (Mpc/h)³.
+
+        The mocks follow its Kaiser factor only on large scales, where linear theory holds.
+        """
         k, mu = np.asarray(k, dtype=np.float64), np.asarray(mu, dtype=np.float64)
         distortion = kaiser_lorentzian(k, mu, self.bias, self.beta, self.sigma_fog)
         return np.asarray((self.matter_power or _smooth_power)(k) * distortion)
 
     def sample(self, geometry: Geometry, seed: int = 0) -> Catalog:
+        """Draws one mock in a `PeriodicBox` or a `Cone`. The same seed gives the same mock."""
         rng = generator(seed, stream=0)
         corner, sides = geometry.region(MARGIN)
         check_size(geometry.peak_density * sides.prod())
@@ -60,23 +65,27 @@ class Lognormal:
         indices = np.column_stack(np.unravel_index(cells, grid.shape))
         positions = corner + grid.cell * (indices + rng.random(indices.shape))
 
-        # Linear theory: the shift in redshift space has divergence −β δ.
+        # In linear theory, the shift to redshift space comes from a field with divergence −β δ.
         potential = self.beta * np.fft.rfftn(density) / np.where(grid.k > 0, grid.k, np.inf) ** 2
         shift = np.column_stack([grid.real(1j * k * potential).ravel()[cells] for k in grid.axes])
         sight = geometry.line_of_sight(positions)
         along = np.sum(shift * sight, axis=1)
-        # A product of two normal deviates damps the power of pairs by exactly the Lorentzian.
+        # A shift by the product of two Gaussian numbers gives exactly the Lorentzian of Eq. 6.2.
         along += self.sigma_fog * rng.standard_normal((2, len(cells))).prod(axis=0)
         return geometry.observe(positions + along[:, None] * sight, rng, f"lognormal mock {seed}")
 
     def _density(self, grid: "_Grid", rng: Generator) -> Floats:
-        """1 + δ, from the Gaussian field whose exponential has the wanted correlation function."""
+        """Draws 1 + δ on the grid.
+
+        It is the exponential of a Gaussian field, whose spectrum is chosen so that δ has the wanted
+        correlation function in real space.
+        """
         power = np.zeros(grid.k.shape)
         power[grid.k > 0] = self.power(grid.k[grid.k > 0], 0)
         if not np.all((power >= 0) & (power < np.inf)):
             raise InputError("matter_power must be finite and not negative")
         for k, spacing in zip(grid.axes, grid.cell, strict=True):
-            power /= np.sinc(k * spacing / (2 * np.pi)) ** 2  # points spread evenly over a cell
+            power /= np.sinc(k * spacing / (2 * np.pi)) ** 2  # undoes the grid's smoothing
         xi = grid.real(power) / grid.cell.prod()
         if xi.min() <= -1:
             raise InputError("no lognormal field has this spectrum: its ξ falls below −1")
@@ -87,6 +96,15 @@ class Lognormal:
 
 
 class _Grid:
+    """A periodic grid for FFTs.
+
+    Attributes:
+        shape: The number of grid points along each axis.
+        cell: The spacing along each axis, in Mpc/h.
+        axes: The three components of the wavevector, as arrays that broadcast together.
+        k: The length of the wavevector of each mode, in h/Mpc.
+    """
+
     def __init__(self, sides: Floats, largest_cell: float) -> None:
         from scipy.fft import next_fast_len
 
@@ -98,24 +116,22 @@ class _Grid:
         self.shape = [next_fast_len(int(n), real=True) for n in np.ceil(sides / largest_cell)]
         self.cell = sides / self.shape
         frequencies = (np.fft.fftfreq, np.fft.fftfreq, np.fft.rfftfreq)
-        self.axes = np.ix_(
-            *(
-                2 * np.pi * f(n, d)
-                for f, n, d in zip(frequencies, self.shape, self.cell, strict=True)
-            )
-        )
+        per_axis = zip(frequencies, self.shape, self.cell, strict=True)
+        self.axes = np.ix_(*(2 * np.pi * f(n, spacing) for f, n, spacing in per_axis))
         self.k = np.sqrt(sum(k**2 for k in self.axes))
 
     def real(self, modes: ArrayLike) -> Floats:
+        """Returns the field in real space that has these Fourier modes."""
         return np.fft.irfftn(modes, self.shape, axes=(0, 1, 2))
 
 
 def _smooth_power(k: Floats) -> Floats:
+    """Returns the default matter power spectrum, in (Mpc/h)³."""
     return _smooth_amplitude() * _smooth_shape(k)
 
 
 def _smooth_shape(k: Floats) -> Floats:
-    """k^0.97 times the squared transfer function of Bardeen et al. (1986), with Γ = 0.17."""
+    """Returns k^0.97 times the squared transfer function of Bardeen et al. (1986), for Γ = 0.17."""
     q = np.maximum(k, 1e-12) / 0.17
     polynomial = 1 + 3.89 * q + (16.1 * q) ** 2 + (5.46 * q) ** 3 + (6.71 * q) ** 4
     return np.asarray(k**0.97 * (np.log1p(2.34 * q) / (2.34 * q)) ** 2 / np.sqrt(polynomial))
@@ -123,6 +139,7 @@ def _smooth_shape(k: Floats) -> Floats:
 
 @cache
 def _smooth_amplitude() -> float:
+    """Returns the factor on `_smooth_shape` that gives σ8 = 0.6."""
     k = np.geomspace(1e-3, 30, 4000)
     top_hat = 3 * (np.sin(8 * k) - 8 * k * np.cos(8 * k)) / (8 * k) ** 3
     variance = np.trapezoid(k**2 * _smooth_shape(k) * top_hat**2, k) / (2 * np.pi**2)

@@ -1,4 +1,4 @@
-"""What the survey correction and the truncation do to a spectrum (paper §4, §6.2.2)."""
+"""Plots of the survey correction, and of how it and the window change a spectrum (§4, §6.2)."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -14,12 +14,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_SHELLS = 20
-_DETECTED = 0.05  # of P0; a ratio to less would only show where a multipole crosses zero
+_SHELLS = 20  # the number of shells in which the random pairs are shown
+_DETECTED = 0.05  # a multipole below this fraction of the largest is too near zero for a ratio
 
 
 def plot_phi(result: Multipoles, radius: float) -> "Figure":
-    """The fit as a map, and its multipoles beside those of the random pairs."""
+    """Plots the fitted 1/Φ out to `radius`: as a map in r and μ, and as multipoles beside RR's."""
     correction, rr = result.correction, result.counts.whole("RR")
     figure = style.new_figure(9.6, 4)
     left, right = figure.subplots(1, 2)
@@ -39,7 +39,7 @@ def plot_phi(result: Multipoles, radius: float) -> "Figure":
     )
     for order, values in enumerate(measured):
         look, offset = style.points(2 * order), order == 0
-        look["label"] += ", less 1" * offset
+        look["label"] += ", minus 1" * offset
         right.plot(centres, values - offset, ls="", **look)
         right.plot(r, fit[:, order] / fit[0, 0] - offset, color=look["color"], lw=1)
     right.set_ylabel(r"multipoles of $\Phi^{-1}$")
@@ -51,7 +51,10 @@ def plot_phi(result: Multipoles, radius: float) -> "Figure":
 
 
 def plot_ratio(block: Block, corrected: Floats, uncorrected: Floats, subject: str) -> "Figure":
-    """The spectra are [catalogue, ℓ, bin]."""
+    """Plots the ratio of the power spectrum with Φ to that without Φ (§6.2.3).
+
+    Both arrays of spectra have the shape [catalogue, ℓ, bin]. `subject` goes into the title.
+    """
     figure = style.new_figure()
     ax = figure.subplots()
     mean = uncorrected.mean(axis=0)
@@ -66,7 +69,12 @@ def plot_ratio(block: Block, corrected: Floats, uncorrected: Floats, subject: st
 
 
 def plot_truncation(block: Block, ours: Floats, other: Floats, r0: float, subject: str) -> "Figure":
-    """The spectra are [catalogue, ℓ, bin]. `other` has the same bins, and is truncated at `r0`."""
+    """Plots the difference between the power spectra for two values of R0 (§6.2.2).
+
+    `ours` has the R0 of `block`. `other` has the same bins, and the truncation radius `r0`. Both
+    have the shape [catalogue, ℓ, bin]. With three or more catalogues the difference is in units of
+    their scatter, and otherwise in units of the first multipole.
+    """
     figure = style.new_figure()
     ax = figure.subplots()
     assert block.r0 is not None
@@ -84,10 +92,12 @@ def plot_truncation(block: Block, ours: Floats, other: Floats, r0: float, subjec
 
 
 def _scatter(samples: Floats) -> Floats:
+    """Returns the standard deviation along the first axis, or zero if there is only one row."""
     return np.asarray(samples.std(axis=0, ddof=min(1, len(samples) - 1)))
 
 
 def _errorbars(ax: "Axes", block: Block, values: Floats, errors: Floats) -> None:
+    """Draws values [ℓ, bin] with error bars. Each ℓ is shifted a little so that none overlap."""
     for i, ell in enumerate(block.ells):
         shift = 0.15 * (i - (len(block.ells) - 1) / 2) * np.diff(block.bins).ravel()
         look: dict[str, Any] = {"ls": "", "elinewidth": 0.8} | style.points(ell)

@@ -1,4 +1,4 @@
-"""Where a catalogue's points lie."""
+"""Plots of where the points of a catalogue lie."""
 
 from typing import TYPE_CHECKING
 
@@ -18,7 +18,10 @@ _DENSITY = r"weighted density  $[h^3\,\mathrm{Mpc}^{-3}]$"
 
 
 def plot_survey(data: Catalog, randoms: Catalog | None = None, *, area: float) -> "Figure":
-    """The sky, and n(z) with the randoms scaled to the data. `area` is in steradians."""
+    """Plots the points on the sky, and their weighted n(z) with the randoms scaled to the data.
+
+    `area` is the area of the footprint, in steradians.
+    """
     figure = style.new_figure(10.5, 4.4)
     sky, depth = figure.subplots(1, 2, width_ratios=[1.25, 1])
     shown = {"randoms": (randoms, "#F7D794", 10), "data": (data, style.BLUE, 1)}
@@ -48,12 +51,12 @@ def plot_survey(data: Catalog, randoms: Catalog | None = None, *, area: float) -
     depth.set_ylabel(_DENSITY)
     depth.ticklabel_format(axis="y", scilimits=(-2, 3), useMathText=True)
     depth.legend(frameon=False)
-    style.frame(depth, "In depth")
+    style.frame(depth, "Along the line of sight")
     return figure
 
 
 def plot_box(data: Catalog) -> "Figure":
-    """A projection, and the share of the weight along each axis."""
+    """Plots the points of a box as seen along z, and their weighted density along each axis."""
     figure = style.new_figure(10.5, 4.4)
     face, sides = figure.subplots(1, 2)
     x, y, _ = _some(data.positions, _DOTS).T
@@ -75,6 +78,7 @@ def plot_box(data: Catalog) -> "Figure":
 
 
 def _some(values: Floats, most: int) -> Floats:
+    """Returns at most `most` of the values, taken at equal steps."""
     return values[:: 1 + len(values) // most]
 
 
@@ -83,7 +87,7 @@ def _ends(values: Floats) -> Floats:
 
 
 def _widest_gap(ra: Floats) -> float:
-    """Where to cut the sky, so that a footprint across RA = 0 stays whole."""
+    """Returns the RA at which to cut the sky so that a footprint across RA = 0 stays whole."""
     ra = np.sort(ra)
     gaps = np.diff(ra, append=ra[0] + 360)
     return float(ra[np.argmax(gaps)] + gaps.max() / 2) if gaps.max() > 5 else 360.0

@@ -1,4 +1,4 @@
-"""Forecasts, and fits."""
+"""Plots of forecasts and of fitted models."""
 
 from typing import TYPE_CHECKING
 
@@ -16,7 +16,11 @@ _SYMBOLS = {"bias": "$b$", "beta": r"$\beta$", "sigma_fog": r"$\sigma_\mathrm{Fo
 
 
 def plot_forecast(forecast: Forecast) -> "Figure":
-    """Differences are over P_0, since the other multipoles may cross zero."""
+    """Plots the windowed and the true multipoles, and how R0 and Φ change them (§3.3, §4).
+
+    Differences are shown as a percentage of the first multipole, normally P_0, because the other
+    multipoles may cross zero.
+    """
     block = Block("P", forecast.bins, forecast.ells, forecast.r0, "", ())
     k, panels = forecast.bins.mean(axis=1), 3 + (forecast.uncorrected is not None)
     figure = style.new_figure(6.4, 1.6 + 1.9 * panels)
@@ -36,7 +40,7 @@ def plot_forecast(forecast: Forecast) -> "Figure":
     axes[1].set_yscale("symlog", linthresh=1)
     for ax in axes[1:3]:
         ax.yaxis.set_major_formatter("{x:g}")
-    differences = "windowed − true", r"its largest, of any $\ell$", r"without $\Phi$ − with"
+    differences = "windowed − true", r"largest over all $\ell$", r"without $\Phi$ − with"
     for ax, label in zip(axes, [_K_POWER, *(f"{x}\n{unit}" for x in differences)], strict=False):
         ax.axhline(float(ax is axes[2]), color="0.7", lw=0.8, zorder=0)
         ax.set_ylabel(label)
@@ -49,6 +53,7 @@ def plot_forecast(forecast: Forecast) -> "Figure":
 
 
 def plot_fit(fit: Fit) -> "Figure":
+    """Plots the measured multipoles with the best model, and the residuals below them."""
     figure = style.new_figure(height=6)
     above, below = figure.subplots(2, sharex=True, height_ratios=[2.4, 1])
     k, residuals = fit.block.bins.mean(axis=1), (fit.data - fit.model) / fit.sigma

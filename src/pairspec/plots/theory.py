@@ -1,4 +1,4 @@
-"""A theory covariance: its Ω functions, its terms, and how it compares (paper §6.3.2–6.3.3)."""
+"""Plots of a theory covariance: its Ω, its terms, and its comparison with an estimate (§6.3)."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +19,10 @@ _TERMS = r"$\alpha^2\;{}^2C$", r"$\alpha\;{}^3C$", r"${}^4C$"
 
 
 def plot_omega(omega: Omega) -> "Figure":
-    """Of the first pair of tracers, and over the volumes of the shells, which hide their shape."""
+    """Plots ²Ω (Eq. 5.11), and ³Ω and ⁴Ω for ℓ = 0 (Eq. 5.13), for the first pair of tracers.
+
+    Each is divided by the volumes of the radial cells, whose growth with r would hide its shape.
+    """
     from matplotlib.colors import LogNorm
 
     terms, edges = next(iter(omega.blocks.values())), omega.basis.edges
@@ -28,7 +31,7 @@ def plot_omega(omega: Omega) -> "Figure":
     first, *others = figure.subplots(1, 3)
 
     def cells(matrix: Floats, order: int) -> Floats:
-        """Between the constants of one ℓ."""
+        """Returns the part of a matrix that belongs to the constant basis functions of one ℓ."""
         own = slice(2 * len(r) * order, 2 * len(r) * (order + 1), 2)
         return matrix[own, own]
 
@@ -55,6 +58,7 @@ def plot_omega(omega: Omega) -> "Figure":
 
 
 def plot_terms(theory: TheoryCovariance) -> "Figure":
+    """Plots the three terms of Eq. 5.5 as matrices, and the share of each in the variance."""
     figure = style.new_figure(12, 7.4)
     axes = figure.subplot_mosaic("abc;ddd", height_ratios=[1.5, 1])
     terms = theory.alpha**2 * theory.two, theory.alpha * theory.three, theory.four
@@ -77,9 +81,15 @@ def plot_terms(theory: TheoryCovariance) -> "Figure":
 
 
 def plot_comparison(theory: TheoryCovariance) -> "Figure":
+    """Plots how a theory covariance compares with mocks or a jackknife (§6.3.3).
+
+    The panels show the ratio of the standard deviations, the discriminant matrix (Eq. 6.14), and
+    the difference of the precision matrices. Unlike Eq. 6.13, that difference is the estimate minus
+    the theory, and is scaled by the diagonal of the theory's precision matrix.
+    """
     if (compared := theory.comparison) is None or theory.precision is None:
         return style.notice(
-            "The theory has no comparison: that needs mocks or a jackknife, and an inverse."
+            "No comparison: it needs mocks or a jackknife, and an invertible theory covariance."
         )
     figure = style.new_figure(10, 8.2)
     axes = figure.subplot_mosaic("aa;bc", height_ratios=[1, 1.8])
@@ -109,9 +119,9 @@ def plot_comparison(theory: TheoryCovariance) -> "Figure":
     return figure
 
 
-def _along(ax: "Axes", layout: Covariance, values: Floats, **look: Any) -> None:
-    """A line through the data vector, broken between its multipoles."""
-    sizes = [len(block.bins) for block in layout.blocks.values() for _ in block.ells]
+def _along(ax: "Axes", covariance: Covariance, values: Floats, **look: Any) -> None:
+    """Draws one value for each element of the data vector, with a gap between the multipoles."""
+    sizes = [len(block.bins) for block in covariance.blocks.values() for _ in block.ells]
     breaks = np.cumsum(sizes)[:-1]
     x, y = (
         np.insert(each, breaks, np.nan) for each in (np.arange(len(values), dtype=float), values)

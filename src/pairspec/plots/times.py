@@ -1,4 +1,4 @@
-"""Where a workflow's time went."""
+"""A plot of the time that the jobs of a workflow took."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
@@ -13,7 +13,11 @@ if TYPE_CHECKING:
 
 
 def plot_times(kinds: Mapping[str, Floats]) -> "Figure":
-    """Each kind of job has a row for each job: its elapsed, CPU and kernel seconds."""
+    """Plots the CPU time of each kind of job, and the elapsed time of each job.
+
+    `kinds` maps each kind of job to an array with one row for each job. The three columns are in
+    seconds: the elapsed time, the CPU time, and the CPU time in the counting kernel.
+    """
     figure = style.new_figure(9.6, 1.6 + 0.36 * len(kinds))
     left, right = figure.subplots(1, 2, sharey=True)
     _, cpu, kernel = np.array([jobs.sum(axis=0) for jobs in kinds.values()]).T

@@ -1,4 +1,4 @@
-"""Models, and what the estimator makes of them."""
+"""Models of P(k, μ), the window matrix that predicts their measurement, forecasts and fits."""
 
 from pairspec.theory.fit import Fit, fit_model
 from pairspec.theory.forecast import Forecast

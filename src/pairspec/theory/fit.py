@@ -1,4 +1,4 @@
-"""Fits a windowed and binned model to measured multipoles (paper §6.2.4)."""
+"""Fits a model to a measured power spectrum, after windowing and binning the model (§6.2.4)."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -24,13 +24,33 @@ MOST_EVALUATIONS = 200
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """Multipoles are [ℓ, bin], and cover all bins, fitted or not."""
+    """The result of fitting a model to a power spectrum.
+
+    The arrays of multipoles have the shape [ℓ, bin], and include the bins that were not fitted.
+
+    Attributes:
+        parameters: The best value of each free parameter.
+        errors: The standard error of each free parameter (Eq. 6.5).
+        fixed: The parameters that were held fixed, with their values.
+        covariance: The covariance of the free parameters: the inverse of the Fisher matrix
+            (Eq. 6.6), times `inflation`.
+        inflation: The factor that allows for the noise in a precision matrix from mocks (Percival
+            et al. 2014). It is 1 for a theory covariance.
+        chi2: The χ² of the best fit.
+        degrees: The degrees of freedom: the fitted bins minus the free parameters.
+        p_value: The chance of a larger χ² if the model is right.
+        block: The bins, multipoles and R0 of the power spectrum.
+        used: True for each bin that was fitted.
+        data: The measured multipoles, in (Mpc/h)³.
+        sigma: The standard deviations of the measured multipoles.
+        model: The multipoles of the best model, windowed and binned.
+    """
 
     parameters: dict[str, float]
     errors: dict[str, float]
     fixed: dict[str, float]
-    covariance: Floats  # of the parameters, with `inflation` in it
-    inflation: float  # of that covariance, for the noise of a sample's precision matrix
+    covariance: Floats
+    inflation: float
     chi2: float
     degrees: int
     p_value: float
@@ -46,7 +66,10 @@ class Fit:
 
 
 def window_for(result: PowerSpectrum) -> WindowMatrix:
-    """With the survey's geometry in it, if the result was measured without Φ."""
+    """Returns the window matrix of a measured power spectrum.
+
+    If the spectrum was measured without Φ, the matrix includes the survey's geometry (Eq. 4.4).
+    """
     estimator = PowerEstimator.of(result)
     if result.correction.method != "none":
         return window_of(estimator)
@@ -58,18 +81,21 @@ def window_for(result: PowerSpectrum) -> WindowMatrix:
 
 
 def part_for(result: PowerSpectrum, covariance: Covariance, block: str | None = None) -> Floats:
-    """The part of a covariance that concerns this result."""
+    """Returns the rows and columns of a covariance matrix that belong to this result.
+
+    `block` names the result's block. It is needed only if several blocks have the same bins.
+    """
     check_type(covariance, "covariance", Covariance)
     ours = Block.of(result)
     names = [x for x, y in covariance.blocks.items() if y.has_bins_of(ours) and block in (None, x)]
     if len(names) != 1:
         fault = f"could be {' or '.join(names)}: name the block" if names else "is not among them"
         raise InputError(
-            f"the covariance is of {', '.join(covariance.blocks)}, and a spectrum with these bins, "
+            f"the covariance holds {', '.join(covariance.blocks)}, and a spectrum with these bins, "
             f"ells and R0 {fault}"
         )
     if (covariance.blocks[names[0]].phi == "none") != (ours.phi == "none"):
-        raise InputError("of the spectrum and the covariance, only one was made with phi = none")
+        raise InputError("phi = none must be used for both spectrum and covariance, or for neither")
     if covariance.blocks[names[0]].mesh != ours.mesh:
         ratio = sum(result.counts.galaxies_per_random) if result.counts.randoms else 0
         warn(
@@ -92,20 +118,26 @@ def fit_model(
     block: str | None = None,
     window: WindowMatrix | None = None,
 ) -> Fit:
-    """Finds the parameters of least χ², and their errors from the Fisher matrix.
+    """Finds the parameters that minimise χ² (Eq. 6.4), and their errors (Eq. 6.5 and Eq. 6.6).
+
+    χ² is computed from the data minus the model, where Eq. 6.4 has the model alone. The model is
+    first windowed and binned in the same way as the data.
 
     Args:
-        result: The measured spectrum.
-        covariance: Of mocks or from theory, for the same bins.
-        model: The matter power, to fit `bias`, `beta` and `sigma_fog` of the Kaiser model with
-            Lorentzian fingers of God. Or your own function P(k, μ, **parameters), for arrays that
-            broadcast.
-        start: The free parameters' first values. Your own model needs them.
-        fixed: Parameters that are held at these values.
-        k_range: The bins within (low, high) are fitted. A mapping gives each ℓ its own.
-        ells: The multipoles that are fitted; by default all.
-        block: Which block of a joint covariance is the result's, where its bins do not tell.
-        window: The result's window matrix, to spare its time in many fits.
+        result: The measured power spectrum.
+        covariance: A sample covariance or a theory covariance with the same bins.
+        model: A `MatterPower`, to fit `bias`, `beta` and `sigma_fog` of the Kaiser model with
+            Lorentzian fingers of God (Eq. 6.2). Or your own function `P(k, mu, **parameters)`,
+            which must accept arrays that broadcast together.
+        start: The starting values of the free parameters. They are required for your own function.
+        fixed: The parameters to hold fixed, with their values.
+        k_range: Only the bins within (low, high), in h/Mpc, are fitted. A mapping from ℓ to (low,
+            high) gives each multipole its own range.
+        ells: The multipoles to fit. By default they are those in the mapping `k_range`, or else
+            all.
+        block: The name of the result's block in a joint covariance. It is needed only if several
+            blocks have the same bins.
+        window: The result's window matrix. Pass it to save time when you fit many times.
     """
     from scipy.optimize import least_squares  # slow to import
     from scipy.special import chdtrc
@@ -122,8 +154,8 @@ def fit_model(
     free = {name: value for name, value in (start or {}).items() if name not in fixed}
     if not 0 < len(free) < len(rows):
         raise InputError(
-            "a fit needs free parameters in `start`, and more bins: "
-            f"it has {len(free)} and {len(rows)}"
+            "a fit needs free parameters in `start`, and more bins than free parameters. "
+            f"This fit has {len(free)} free parameters and {len(rows)} bins"
         )
     whiten, inflation = _weights(matrix[np.ix_(rows, rows)], covariance, len(free))
 
@@ -135,7 +167,7 @@ def fit_model(
 
     first = np.array(list(free.values()), dtype=np.float64)
     if not np.isfinite(residuals(first)).all():
-        raise InputError(f"the model is not finite at its start, {free}")
+        raise InputError(f"the model is not finite at the starting values {free}: change `start`")
     found = least_squares(residuals, first, "3-point", x_scale="jac", max_nfev=MOST_EVALUATIONS)
     if not found.success:
         reached = ", ".join(f"{x} = {y:.3g}" for x, y in zip(free, found.x, strict=True))
@@ -144,14 +176,14 @@ def fit_model(
             "try another start, or fix a parameter"
         )
     errors = inflation * _inverse_fisher(found.jac, list(free))
-    # The built-in model holds only the squares of these.
+    # Eq. 6.2 depends only on the squares of bias and sigma_fog, so both are reported as positive.
     even = [isinstance(model, MatterPower) and name != "beta" for name in free]
     signs = np.where(even, np.copysign(1, found.x), 1)
     chi2, degrees = 2 * float(found.cost), len(rows) - len(free)
     if (p_value := float(chdtrc(degrees, chi2))) < 1e-4:
         warn(
             f"χ² = {chi2:.0f} for {degrees} degrees of freedom: "
-            "the model does not fit, so the errors mean little"
+            "the model does not fit, so the errors of its parameters are not reliable"
         )
     return Fit(
         dict(zip(free, (signs * found.x).tolist(), strict=True)),
@@ -173,6 +205,7 @@ def fit_model(
 def _selection(
     result: PowerSpectrum, k_range: Range | Mapping[int, Range] | None, ells: Ells | None
 ) -> NDArray[np.bool_]:
+    """Returns True for each bin to fit, as [ℓ, bin]. A bin must lie fully within its k range."""
     ranges = (
         k_range
         if isinstance(k_range, Mapping)
@@ -182,7 +215,8 @@ def _selection(
     for ell in ranges if ells is None else as_ells(ells):
         if ell not in result.ells or len(ranges.get(ell, ())) != 2:
             raise InputError(
-                f"ℓ = {ell} needs a k range of two numbers, and a place among {result.ells}"
+                f"a fitted ℓ must be one of {result.ells} and have a k range of two numbers, "
+                f"but ℓ = {ell} does not"
             )
         low, high = ranges[ell]
         inside = (result.bins[:, 0] >= low * (1 - 1e-9)) & (result.bins[:, 1] <= high * (1 + 1e-9))
@@ -191,9 +225,11 @@ def _selection(
 
 
 def _weights(matrix: Floats, source: Covariance, parameters: int) -> tuple[Floats, float]:
-    """The root of the precision matrix, and the factor on the parameters' covariance.
+    """Returns a square root of the precision matrix, and the factor on the parameters' covariance.
 
-    Hartlap's factor is that of the fitted bins alone. The other is m₁ of Percival et al. (2014).
+    `matrix` is the covariance of the fitted bins, taken from `source`. If it comes from mocks, the
+    precision matrix includes the Hartlap factor for these bins (Eq. 6.10), and the second value is
+    m₁ of Percival et al. (2014). Otherwise the second value is 1.
     """
     if isinstance(source, JackknifeCovariance):
         raise InputError(
@@ -201,23 +237,24 @@ def _weights(matrix: Floats, source: Covariance, parameters: int) -> tuple[Float
         )
     size, hartlap, inflation = len(matrix), 1.0, 1.0
     if isinstance(source, SampleCovariance):
-        if (spare := len(source.ids) - size) < 5:
+        if (extra := len(source.ids) - size) < 5:
             raise InputError(
                 f"the covariance is singular or too noisy: fitting {size} bins needs at least "
                 f"{size + 5} mocks, and there are {len(source.ids)}. Fit fewer bins, or use "
-                "the theory's"
+                "a theory covariance"
             )
-        hartlap, a = (spare - 2) / (len(source.ids) - 1), 2 / ((spare - 1) * (spare - 4))
-        b = a * (spare - 2) / 2
+        hartlap, a = (extra - 2) / (len(source.ids) - 1), 2 / ((extra - 1) * (extra - 4))
+        b = a * (extra - 2) / 2
         inflation = (1 + b * (size - parameters)) / (1 + a + b * (parameters + 1))
     if np.diag(matrix).min() <= 0 or np.linalg.eigvalsh(correlation_of(matrix))[0] < SINGULAR:
         raise InputError(
-            "the covariance of the fitted bins is singular: use fewer, or wider than 3/R0"
+            "the covariance of the fitted bins is singular: use fewer bins, or bins wider than 3/R0"
         )
     return np.sqrt(hartlap) * np.linalg.inv(np.linalg.cholesky(matrix)), inflation
 
 
 def _inverse_fisher(jacobian: Any, names: list[str]) -> Floats:
+    """Returns the inverse of the Fisher matrix (Eq. 6.6), from the whitened residuals' Jacobian."""
     fisher = jacobian.T @ jacobian
     values, vectors = np.linalg.eigh(correlation_of(fisher))
     if values[0] < 1e-10:

@@ -1,4 +1,4 @@
-"""What truncation and the survey's geometry will do to a spectrum, and which R0 to choose."""
+"""Forecasts how the window and the survey's geometry change a spectrum (§3.3, §4)."""
 
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, Context
@@ -10,36 +10,60 @@ from pairspec.estimators import PowerEstimator, SurveyCorrection
 from pairspec.theory.matter import MatterPower
 from pairspec.theory.window import Model, WindowMatrix, binned, window_of
 
-RESOLUTION = 3.0  # over R0: the width of the window in k (paper §6.1)
-CONVERGED = 25.0  # k R0, beyond which truncation changes a smooth spectrum by under a per cent
+RESOLUTION = 3.0  # the width of the window in k is this number divided by R0 (§6.1)
+CONVERGED = 25.0  # where k R0 is above this, the window changes a smooth spectrum by under 1%
 RADII = (5, 7, 10, 15, 20, 25, 30, 40, 50, 60, 70, 80, 90, 100, 120, 140, 160, 180, 200, 250, 300)
 
 
 @dataclass(frozen=True)
 class Advice:
-    accuracy: float  # of every multipole, as a fraction of P_0
+    """The R0 and the bin width that keep the effect of the window below a given accuracy.
+
+    Attributes:
+        accuracy: The largest allowed change of any multipole, as a fraction of P_0.
+        k_from: The wavenumber from which that accuracy is wanted, in h/Mpc.
+        r0: The smallest R0 in `RADII` that reaches the accuracy, in Mpc/h, or None if none does.
+        width: The width of the narrowest useful k bins for that R0: 3/R0, rounded up (§6.1).
+    """
+
+    accuracy: float
     k_from: float
-    r0: float | None  # the smallest of RADII that reaches it
-    width: float | None  # the narrowest bins that it resolves
+    r0: float | None
+    width: float | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast:
-    """Multipoles are [ℓ, bin]."""
+    """What the estimator will measure, on average, if a model is true.
+
+    The arrays of multipoles have the shape [ℓ, bin], and are in (Mpc/h)³.
+
+    Attributes:
+        bins: The k bins in h/Mpc, as rows of (low, high).
+        ells: The values of ℓ.
+        r0: The truncation radius of each bin, in Mpc/h.
+        multipoles: The windowed multipoles, which the estimator measures (Eq. 3.9).
+        true: The multipoles of the model, averaged over each bin but not windowed.
+        uncorrected: The windowed multipoles if Φ is not applied (Eq. 4.4). It is None if no survey
+            correction was given.
+        radii: Three values of R0 to compare: half, once and twice the largest `r0`.
+        by_radius: The windowed multipoles for each of `radii`, as [radius, ℓ, bin].
+        advice: The R0 and the bin width that are recommended.
+    """
 
     bins: Floats
     ells: tuple[int, ...]
     r0: Floats
-    multipoles: Floats  # as the estimator will measure them
-    true: Floats  # averaged over each bin, and not windowed
-    uncorrected: Floats | None  # with the survey's geometry left in
+    multipoles: Floats
+    true: Floats
+    uncorrected: Floats | None
     radii: Floats
-    by_radius: Floats  # the windowed multipoles for each of the radii
+    by_radius: Floats
     advice: Advice
 
     @property
     def truncation_bias(self) -> Floats:
-        """Windowed over true, less one; NaN where a multipole vanishes."""
+        """The windowed over the true multipoles, minus 1. It is NaN where the true one is zero."""
         vanishes = np.abs(self.true) < 1e-9 * np.abs(self.true).max(axis=0)
         return np.asarray(self.multipoles / np.where(vanishes, np.nan, self.true) - 1)
 
@@ -52,7 +76,12 @@ def forecast_of(
     accuracy: float,
     k_from: float | None,
 ) -> Forecast:
-    """`matter` is the table that the model rests on, if any."""
+    """Returns the forecast of a model for the estimator's bins.
+
+    If the model is built on a tabulated `matter` power spectrum, its range in k is checked. If a
+    survey `correction` is given, the spectrum without Φ is forecast too. For `accuracy` and
+    `k_from`, see `Advice`.
+    """
 
     def windowed(window: WindowMatrix) -> Floats:
         if matter:
@@ -75,15 +104,18 @@ def forecast_of(
 
 
 def _advise(model: Model, ells: tuple[int, ...], accuracy: float, k_from: float) -> Advice:
-    """The bias oscillates with R0, so a radius counts only if the next two do as well."""
+    """Finds the smallest R0 at which the ten bins above `k_from` all reach the accuracy.
+
+    The error oscillates with R0. So a radius is accepted only if the next two in `RADII` also reach
+    the accuracy, as far as the list goes.
+    """
     passed: list[tuple[float, float]] = []
     for r0 in (x for x in RADII if x * k_from >= 2):
         width = float(Context(1, ROUND_CEILING).create_decimal(f"{RESOLUTION / r0:.6g}"))
         edges = k_from + width * np.arange(11)
         bins = np.column_stack([edges[:-1], edges[1:]])
-        error = window_of(PowerEstimator(bins, ells, "spline", r0))(model) - binned(
-            model, bins, ells
-        )
+        windowed = window_of(PowerEstimator(bins, ells, "spline", r0))(model)
+        error = windowed - binned(model, bins, ells)
         within = np.all(np.abs(error) <= accuracy * np.abs(binned(model, bins, (0,))))
         passed = [*passed, (r0, width)] if within else []
         if len(passed) == 3:
@@ -92,7 +124,7 @@ def _advise(model: Model, ells: tuple[int, ...], accuracy: float, k_from: float)
 
 
 def cautions(estimator: PowerEstimator) -> list[str]:
-    """What the window does to these bins, in words."""
+    """Returns remarks for the user on k bins that are too narrow or too low for their R0."""
     bins, r0, remarks = estimator.bins, estimator.r0, []
     if (narrow := np.diff(bins).ravel() * r0 < RESOLUTION * (1 - 1e-9)).any():
         remarks.append(

@@ -1,4 +1,4 @@
-"""The matter power spectrum: from a table, or from CAMB."""
+"""The matter power spectrum, from tabulated values or from CAMB."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +15,15 @@ _CAMB_K = np.geomspace(1e-4, 50, 1500)
 
 @dataclass(frozen=True, eq=False)
 class MatterPower:
-    """P(k) in (Mpc/h)³, tabulated at rising k in h/Mpc. Beyond the table it is a power law."""
+    """The matter power spectrum. Call it with k to get P(k).
+
+    It interpolates tabulated values, and continues as a power law beyond both ends.
+
+    Attributes:
+        k: The wavenumbers in h/Mpc, in increasing order.
+        power: P(k) at those wavenumbers, in (Mpc/h)³.
+        name: What error messages call this spectrum.
+    """
 
     k: Floats
     power: Floats
@@ -25,11 +33,11 @@ class MatterPower:
         k, power = (np.asarray(x, dtype=np.float64) for x in (self.k, self.power))
         if k.ndim != 1 or k.shape != power.shape or len(k) < 4:
             raise InputError(f"{self.name} needs four or more rows of k and P")
-        sound = np.isfinite(k * power) & (power > 0) & (np.diff(k, prepend=0) > 0)
-        if not sound.all():
+        valid = np.isfinite(k * power) & (power > 0) & (np.diff(k, prepend=0) > 0)
+        if not valid.all():
             raise InputError(
-                f"{self.name}, row {np.argmin(sound) + 1}: "
-                "k must rise from above 0, and P be positive"
+                f"{self.name}, row {np.argmin(valid) + 1}: "
+                "k must be positive and increasing, and P must be positive and finite"
             )
 
     def __call__(self, k: ArrayLike) -> Floats:
@@ -40,7 +48,10 @@ class MatterPower:
     def kaiser(
         self, k: Floats, mu: Floats, bias: float, beta: float, sigma_fog: float = 0
     ) -> Floats:
-        """The galaxies' P(k, μ), with Kaiser's factor and Lorentzian fingers of God."""
+        """Returns the galaxies' P(k, μ): the Kaiser model with Lorentzian fingers of God (Eq. 6.2).
+
+        `bias` is the linear bias b, `beta` is the Kaiser parameter β, and `sigma_fog` is in Mpc/h.
+        """
         return self(k) * kaiser_lorentzian(k, mu, bias, beta, sigma_fog)
 
     @cached_property
@@ -61,14 +72,15 @@ class MatterPower:
         sigma8: float,
         nonlinear: bool = False,
     ) -> "MatterPower":
-        """Flat ΛCDM without massive neutrinos; `sigma8` is today's. It needs the extra `camb`.
+        """Computes P(k) at `redshift` with CAMB, for flat ΛCDM without massive neutrinos.
 
-        With `nonlinear`, by HMcode (Mead et al. 2015), as in the paper.
+        This needs the optional package `camb`. `sigma8` is the value at redshift zero. With
+        `nonlinear`, the spectrum is that of HMcode (Mead et al. 2015), as in §6.2.4.
         """
         given = {"omega_m": omega_m, "omega_b": omega_b, "h": h, "n_s": n_s, "sigma8": sigma8}
         for name, value in given.items():
             if positive(value, name) > 2:
-                raise InputError(f"{name} must be a number of order one, not {value:g}")
+                raise InputError(f"{name} must be at most 2, not {value:g}")
         if omega_b >= omega_m:
             raise InputError("omega_b must be less than omega_m, which includes it")
         redshifts = sorted({positive(redshift, "redshift", or_zero=True), 0.0}, reverse=True)

@@ -1,31 +1,34 @@
-"""Between P_ℓ(k) and ξ_ℓ(r), by FFTLog (paper appendix B)."""
+"""Transforms between P_ℓ(k) and ξ_ℓ(r) (Eq. B.2), with the FFTLog algorithm."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pairspec.base import Floats, InputError
 
-_PER_E_FOLD = 400
-_PADDING = 12  # e-folds on each side, which keep the periodic images apart
-_FADE = 2  # e-folds over which what lies beyond the table is turned off
+_PER_E_FOLD = 400  # the grid points in each e-fold, which is a step of 1 in ln k or ln r
+_PADDING = 12  # the e-folds added on each side, because the FFT treats the grid as periodic
+_FADE = 2  # the e-folds over which the extrapolated values fade to zero
 
 
 def power_to_xi(k: ArrayLike, power: ArrayLike, r: ArrayLike, ell: int = 0) -> Floats:
-    """ξ_ℓ at the separations `r`, from P_ℓ tabulated at rising `k`.
+    """Returns ξ_ℓ at the separations `r`, from P_ℓ tabulated at increasing `k` (Eq. B.2, inverted).
 
-    The table is continued at each end as a power law that fades out. It should reach well beyond
-    1/r on both sides.
+    Beyond each end, the tabulated values are continued as a power law that fades to zero. For an
+    accurate result, `k` should extend far below and far above 1/r.
     """
     return _hankel(k, power, r, ell, "k", "r") / (2 * np.pi**2)
 
 
 def xi_to_power(r: ArrayLike, xi: ArrayLike, k: ArrayLike, ell: int = 0) -> Floats:
-    """P_ℓ at the wavenumbers `k`, from ξ_ℓ tabulated at rising `r`; see `power_to_xi`."""
+    """Returns P_ℓ at the wavenumbers `k`, from ξ_ℓ tabulated at increasing `r` (Eq. B.2).
+
+    The ends are treated as in `power_to_xi`.
+    """
     return 4 * np.pi * _hankel(r, xi, k, ell, "r", "k")
 
 
-def _hankel(x: ArrayLike, f: ArrayLike, y: ArrayLike, ell: int, ours: str, theirs: str) -> Floats:
-    """i^ℓ ∫ x² f(x) j_ℓ(xy) dx."""
+def _hankel(x: ArrayLike, f: ArrayLike, y: ArrayLike, ell: int, x_name: str, y_name: str) -> Floats:
+    """Returns i^ℓ ∫ x² f(x) j_ℓ(xy) dx at each y. The two names are for error messages."""
     from scipy.fft import fht  # slow to import
     from scipy.interpolate import CubicSpline
 
@@ -33,12 +36,12 @@ def _hankel(x: ArrayLike, f: ArrayLike, y: ArrayLike, ell: int, ours: str, their
     if ell < 0 or ell % 2:
         raise InputError(f"ell must be even, not {ell}")
     if x.ndim != 1 or x.shape != f.shape or len(x) < 4 or not np.isfinite([x, f]).all():
-        raise InputError(f"the table needs four or more finite values, one for each {ours}")
+        raise InputError(f"the transform needs four or more finite values, one for each {x_name}")
     if x[0] <= 0 or np.any(np.diff(x) <= 0):
-        raise InputError(f"{ours} must be positive and rise")
+        raise InputError(f"{x_name} must be positive and increasing")
     if not np.all((y >= 1 / x[-1]) & (y <= 1 / x[0])):
         raise InputError(
-            f"a table of {ours} from {x[0]:.3g} to {x[-1]:.3g} gives only {theirs} from "
+            f"the range of {x_name} from {x[0]:.3g} to {x[-1]:.3g} gives only {y_name} from "
             f"{1 / x[-1]:.3g} to {1 / x[0]:.3g}"
         )
     logs = np.log(x)

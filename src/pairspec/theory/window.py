@@ -1,4 +1,4 @@
-"""The window matrix: from a theory's P_ℓ(k) to what the estimator measures (paper §3.2, §4)."""
+"""The window matrix, which turns a model's P_ℓ(k) into what the estimator measures (§3.2, §4)."""
 
 import math
 from collections.abc import Callable
@@ -10,32 +10,50 @@ from numpy.typing import ArrayLike
 
 from pairspec.base import Floats, InputError
 from pairspec.bins import MAX_ELL
+from pairspec.covariance.basis import bessel
 from pairspec.estimators import PowerEstimator
 from pairspec.quadrature import angular_rule, even_legendre, legendre_projector, radial_rule
 from pairspec.theory.matter import MatterPower
 
-Model: TypeAlias = Callable[[Floats, Floats], Floats]  # P(k, μ), for arrays that broadcast
+Model: TypeAlias = Callable[[Floats, Floats], Floats]  # P(k, μ); the two arrays must broadcast
 
 MOST_ENTRIES = 50_000_000
-_STEP = 0.002  # h/Mpc; it aliases only ξ beyond 3000 Mpc/h
-_MARGIN = 150  # over R0: how far beyond the last bin the window is followed
-_UNCOVERED = 2e-3  # the share of a bin's window that may lie beyond a table
-_ANGLES = 48
+_STEP = 0.002  # the largest step in k, in h/Mpc; only ξ beyond 3000 Mpc/h is then aliased
+_MARGIN = 150  # the model's k extends beyond the last bin by this number divided by R0
+_UNCOVERED = 2e-3  # the share of a row's weight that may lie beyond each end of a tabulated P(k)
+_ANGLES = 48  # the number of quadrature nodes in μ
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WindowMatrix:
-    """The mean of the estimator is `matrix` times the theory's multipoles at `k`."""
+    """The matrix that turns a model's multipoles into the mean of the estimator.
+
+    It applies the window (Eq. 3.9) and averages over each k bin. For a spectrum that is measured
+    without Φ, it also applies the survey's geometry (Eq. 4.4). Call it with a model to apply it.
+
+    Attributes:
+        bins: The measured k bins in h/Mpc, as rows of (low, high).
+        ells: The measured values of ℓ.
+        r0: The truncation radius of each bin, in Mpc/h.
+        k: The wavenumbers at which the model is needed, in h/Mpc.
+        theory_ells: The values of ℓ for which the model is needed.
+        matrix: The rows run over `ells` and then over `bins`. The columns run over `theory_ells`
+            and then over `k`. In both, ℓ changes more slowly.
+    """
 
     bins: Floats
     ells: tuple[int, ...]
     r0: Floats
     k: Floats
     theory_ells: tuple[int, ...]
-    matrix: Floats  # [ℓ and bin, theory ℓ and k]; in both, ℓ is the slower index
+    matrix: Floats
 
     def __call__(self, theory: Model | ArrayLike) -> Floats:
-        """The windowed multipoles [ℓ, bin], of a function P(k, μ) or of an array [theory ℓ, k]."""
+        """Returns the windowed and binned multipoles of a model, as [ℓ, bin].
+
+        `theory` is a function P(k, μ), or an array of its multipoles with one row for each of
+        `theory_ells` and one column for each of `k`.
+        """
         values = (
             multipoles_of(theory, self.k, self.theory_ells)
             if callable(theory)
@@ -46,7 +64,7 @@ class WindowMatrix:
         return np.asarray(self.matrix @ values.ravel()).reshape(len(self.ells), -1)
 
     def check_covered(self, matter: MatterPower, rows: ArrayLike | slice = slice(None)) -> None:
-        """Refuses a table that ends within the window of any of these rows."""
+        """Raises an `InputError` if these rows need P(k) outside the k range of `matter`."""
         weights = np.abs(self.matrix[rows]).reshape(-1, len(self.theory_ells), len(self.k)).sum(1)  # type: ignore[index]
         below = np.cumsum(weights, axis=1) / weights.sum(axis=1, keepdims=True)
         low = self.k[np.argmax(below.max(axis=0) > _UNCOVERED)]
@@ -61,9 +79,12 @@ class WindowMatrix:
 def window_of(
     estimator: PowerEstimator, geometry: Callable[[Floats, Floats], Floats] | None = None
 ) -> WindowMatrix:
-    """`geometry` gives Φ⁻¹ at every r and μ, for a spectrum from which it is not divided out."""
-    from scipy.special import spherical_jn  # slow to import
+    """Returns the estimator's window matrix (Eq. 3.9, or Eq. 4.4 if `geometry` is given).
 
+    The matrix transforms P_ℓ(k) to ξ_ℓ(r) (Eq. B.2, inverted), and integrates that against each bin
+    kernel. `geometry` is for a spectrum that is measured without Φ. It is a function that gives 1/Φ
+    as [r, μ], by which ξ is multiplied.
+    """
     ells = estimator.ells
     theory_ells = tuple(range(0, MAX_ELL + 1, 2)) if geometry else tuple(sorted(ells))
     step, last = min(_STEP, 0.5 / estimator.radius), estimator.k_max + _MARGIN / estimator.r0.min()
@@ -73,14 +94,15 @@ def window_of(
             f"this window matrix is over the limit of {MOST_ENTRIES:,} entries: lower k or R0"
         )
     k = np.arange(step / 2, last, step)
-    # The pieces of each W, and no more than a period of the integrand in any shell.
+    # No shell is wider than one period of the integrand, or crosses a joint between pieces of W.
     shells = np.linspace(
         0, estimator.radius, math.ceil((last + estimator.k_max) * estimator.radius / 6) + 1
     )
     joints = np.outer([0.5, 0.75, 1], np.unique(estimator.r0))
     r, volumes = (x.ravel() for x in radial_rule(np.union1d(shells, joints), 7))
 
-    # How ξ_ℓ' feeds (ξ / Φ)_ℓ: this quadrature is the paper's sum over Wigner's 3j symbols.
+    # How much each multipole of ξ contributes to each multipole of ξ / Φ. This integral over μ
+    # equals the sum over Wigner 3j symbols in Eq. 4.3 and Eq. 4.4.
     orders, (mu, _) = MAX_ELL // 2 + 1, angular_rule(_ANGLES)
     inverse_phi = geometry(r, mu) if geometry else np.ones((len(r), len(mu)))
     coupling = (
@@ -90,28 +112,22 @@ def window_of(
         [[estimator.kernel(x, a, r) for a in range(len(estimator.bins))] for x in ells]
     )
     blocks = []
-    for theirs in theory_ells:
-        to_xi = (
-            spherical_jn(theirs, np.outer(r, k))
-            * (-1) ** (theirs // 2)
-            * k**2
-            * step
-            / (2 * np.pi**2)
-        )
-        fed = coupling[:, theirs // 2, [ell // 2 for ell in ells]].T * volumes
-        blocks.append((kernels * fed[:, None]).reshape(rows, -1) @ to_xi)
+    for theory_ell in theory_ells:
+        to_xi = bessel(theory_ell // 2, r, k) * k**2 * step / (2 * np.pi**2)
+        weights = coupling[:, theory_ell // 2, [ell // 2 for ell in ells]].T * volumes
+        blocks.append((kernels * weights[:, None]).reshape(rows, -1) @ to_xi)
     return WindowMatrix(estimator.bins, ells, estimator.r0, k, theory_ells, np.hstack(blocks))
 
 
 def multipoles_of(model: Model, k: Floats, ells: tuple[int, ...]) -> Floats:
-    """As [ℓ, k]."""
+    """Returns the Legendre multipoles of a model P(k, μ) (Eq. 6.3), as [ℓ, k]."""
     mu, _ = angular_rule(_ANGLES)
     values = np.broadcast_to(model(k[:, None], mu), (len(k), len(mu)))
     return (values @ legendre_projector(_ANGLES, max(ells) // 2 + 1)).T[[ell // 2 for ell in ells]]
 
 
 def binned(model: Model, bins: Floats, ells: tuple[int, ...]) -> Floats:
-    """The true multipoles [ℓ, bin], averaged over each shell and not windowed."""
+    """Returns the model's multipoles averaged over each k bin, without the window, as [ℓ, bin]."""
     x, weights = np.polynomial.legendre.leggauss(64)
     k = bins[:, :1] + np.diff(bins) * (x + 1) / 2
     values = multipoles_of(model, k.ravel(), ells).reshape(len(ells), *k.shape)
