@@ -1,7 +1,7 @@
 #!/bin/bash
 # Runs the whole suite in one allocation. Submit it in the folder of config.yaml, from a shell in
-# which `pairspec` works. If the time runs out, submit it again: it goes on from where it stopped.
-# Copies that are submitted together run one after the other.
+# which `pairspec` works. If the time runs out, submit it again: it continues where it stopped.
+# If you submit it several times at once, the copies run one after the other.
 #SBATCH --job-name=pairspec
 #SBATCH --dependency=singleton
 #SBATCH --nodes=2
@@ -14,7 +14,7 @@
 ##SBATCH --account=my_project
 ##SBATCH --partition=compute
 
-# A whole-node Cray site such as Perlmutter. These settings are untested; see profile.yaml too.
+# For a Cray system such as Perlmutter. These settings are untested; see profile.yaml too.
 ##SBATCH --qos=regular
 ##SBATCH --constraint=cpu
 

@@ -1,6 +1,6 @@
-# Snakemake applies this to every run, and its keys replace those of --profile. So it holds only
-# what suits a laptop and a cluster alike.
+# Snakemake applies this profile to every run, and its keys replace those of --profile. So it holds
+# only settings that are right for both a laptop and a cluster.
 scheduler: greedy
-keep-going: true # a bad mock fails alone
+keep-going: true # if one mock fails, the others continue
 rerun-incomplete: true
-nolock: true # the workflow takes a lock of its own, which a killed run cannot leave behind
+nolock: true # the workflow has its own lock, which is released even if a run is killed

@@ -1,9 +1,9 @@
-# In a run, a batch takes the place of the rules from prepare to assemble, for many mocks. Their
-# results are not its outputs: Snakemake would delete them all if one mock failed.
+# A batch does the work of the rules from prepare to assemble for many mocks, in one job. The mocks'
+# results are not declared as its outputs, because Snakemake would delete all if one mock failed.
 
 
 rule measure_batch:
-    """Many mocks, from their files to their spectra."""
+    """Measures many mocks in one job, from their catalogue files to their results."""
     input:
         catalogs=plan.user_files("batch"),
         randoms=plan.inputs("batch", "prepared/*.h5", "subsets/*.h5"),
@@ -30,7 +30,7 @@ ruleorder: results_of_batch > assemble
 
 
 rule results_of_batch:
-    """Leads from a mock's results to its batch, when a target or a user's rule asks for them."""
+    """Makes Snakemake run a mock's batch when a target or a user's rule asks for its results."""
     input:
         batch=plan.batch_of_mock,
     output:

@@ -1,5 +1,5 @@
 rule by_product:
-    """Leads from a file that a job may write beside its outputs to that job."""
+    """Makes Snakemake run a job when asked for a file that the job only sometimes writes."""
     input:
         output=plan.maker_of_by_product,
     output:

@@ -5,8 +5,8 @@ if not config:
     configfile: workflow.source_path("../../config/demo.yaml")
 
 
-# The plan knows every job. A rule finds its own by the wildcard `name`, and the job's order holds
-# its files and settings.
+# The plan knows every job, and a rule finds its job by the wildcard `name`. The rule then runs
+# `pairspec stage` on the job file, which holds the job's paths and settings.
 plan = Bridge(workflow, rules, checkpoints, config)
 
 RESULTS = ("power/*.h5", "xi/*.h5", "bispectrum/*.h5")
@@ -18,12 +18,13 @@ LAUNCHED_STAGE = (
 
 
 def shown(path, caption, category, title):
-    """An output that the report shows."""
+    """Returns an output that the report shows. `caption` names a file in workflow/report."""
     caption = f"../report/{caption}.rst"
     return report(plan.path(path), caption=caption, category=category, labels={"figure": title})
 
 
 def figure(path, caption, title):
+    """Returns a plot that the report shows on the page of its statistic."""
     return shown(f"plots/{path}", caption, "{name}", title)
 
 

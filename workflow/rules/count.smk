@@ -1,5 +1,5 @@
 rule count_dd:
-    """One spatial chunk, with its halo."""
+    """Counts the pairs of one term (DD, DR, RD or RR) in one chunk."""
     input:
         catalogs=plan.inputs("count", "prepared/*.h5"),
         subsets=plan.inputs("count", "subsets/*.h5"),
@@ -33,7 +33,7 @@ use rule count_dd as count_rr with:
 
 
 rule count_triples:
-    """Likewise, for a bispectrum."""
+    """Counts the triples of one term in one chunk, for a bispectrum."""
     input:
         catalogs=plan.inputs("triples", "prepared/*.h5"),
         subsets=plan.inputs("triples", "subsets/*.h5"),

@@ -1,5 +1,5 @@
 rule covariance:
-    """Of the mocks' results, or jointly of several such covariances."""
+    """Computes the covariance of the mocks (Eq. 6.7), for one statistic or jointly for several."""
     input:
         results=plan.inputs("covariance", *RESULTS),
         parts=plan.inputs("covariance", "covariance/*/sample.h5"),
@@ -22,7 +22,7 @@ rule covariance:
 
 
 rule sample_omega:
-    """One part of the theory's integrals, with random numbers of its own."""
+    """Samples one part of the integrals Ω (Eqs. 5.11 and 5.13), with its own random numbers."""
     input:
         catalogs=plan.inputs("omega", "prepared/*.h5"),
         counts=plan.inputs("omega", "counts/*.h5"),
@@ -44,6 +44,7 @@ rule sample_omega:
 
 
 rule theory_covariance:
+    """Computes the theory covariance from Ω (Eqs. 5.10 and 5.12)."""
     input:
         omega=plan.inputs("theory", "omega/*.h5"),
         compared=plan.inputs("theory", "covariance/*.h5"),
@@ -64,6 +65,7 @@ rule theory_covariance:
 
 
 rule jackknife:
+    """Estimates covariances from one catalogue, by leaving out each jackknife region in turn."""
     input:
         catalogs=plan.inputs("jackknife", "prepared/*.h5"),
     output:

@@ -1,8 +1,8 @@
-# These take a second or so, which is not worth a place in a cluster's queue.
+# These rules are local: each job takes about a second, which is not worth a wait in a queue.
 
 
 rule fit_correction:
-    """The survey correction, from RR, once for all mocks."""
+    """Fits the survey correction Φ to RR, once for all the mocks that share their randoms."""
     input:
         rr=plan.inputs("fit", "counts/*.h5"),
     output:
@@ -21,7 +21,7 @@ rule fit_correction:
 
 
 rule assemble:
-    """Every statistic of one catalogue."""
+    """Adds up the counts of one sample, and estimates every statistic from them."""
     input:
         counts=plan.inputs("assemble", "counts/*.h5"),
         corrections=plan.inputs("assemble", "correction/*.h5"),

@@ -1,4 +1,5 @@
 rule matter_power:
+    """Writes the model's matter power spectrum, from the user's file or from CAMB."""
     input:
         table=plan.user_files("matter"),
     output:
@@ -17,6 +18,7 @@ rule matter_power:
 
 
 rule forecast:
+    """Predicts what the estimator would measure if the config's model were true."""
     input:
         matter=plan.inputs("forecast", "model/matter_power.txt"),
         survey=plan.inputs("forecast", "power/*.h5"),
@@ -38,6 +40,7 @@ rule forecast:
 
 
 rule fit_parameters:
+    """Fits the model to the observed power spectrum, or else to that of the first mock."""
     input:
         matter=plan.inputs("fit_parameters", "model/matter_power.txt"),
         spectrum=plan.inputs("fit_parameters", "power/*.h5"),
@@ -60,6 +63,7 @@ rule fit_parameters:
 
 
 rule export:
+    """Writes a power spectrum, its covariance and its window matrix for a likelihood code."""
     input:
         spectrum=plan.inputs("export", "power/*.h5"),
         covariance=plan.inputs("export", "covariance/*.h5"),

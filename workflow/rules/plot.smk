@@ -1,3 +1,6 @@
+# The captions in workflow/report explain each figure.
+
+
 rule plot_multipoles:
     input:
         results=plan.inputs("plot_multipoles", *RESULTS),
@@ -48,7 +51,7 @@ rule plot_correction:
         ratio=figure("{name}/corrected.png", "corrected", "Corrected over uncorrected"),
     log:
         plan.path("logs/plot_correction/{name}.log"),
-    priority: 1  # it takes the longest
+    priority: 1  # this is the slowest plot, so it starts first
     localrule: True
     conda:
         plan.environment
@@ -117,6 +120,7 @@ rule plot_theory:
 
 
 rule job_times:
+    """Runs last. Plots the times of all jobs, and gathers their warnings."""
     input:
         everything=plan.everything,
     output:

@@ -1,5 +1,5 @@
 checkpoint await_catalogs:
-    """In a module, the user's own rules may make the catalogues. The plan waits for them."""
+    """Delays the plan until the user's own rules have made their catalogues, in a module."""
     input:
         catalogs=plan.made_catalogs,
     output:
@@ -7,7 +7,7 @@ checkpoint await_catalogs:
 
 
 rule prepare:
-    """Reads a catalogue, sorts it in space, and notes where its pairs lie."""
+    """Reads a catalogue, sorts it in space, and estimates how many neighbours its points have."""
     input:
         catalog=plan.user_files("prepare"),
     output:
@@ -26,7 +26,7 @@ rule prepare:
 
 
 rule split_randoms:
-    """Disjoint seeded subsets, each sorted in space."""
+    """Splits the randoms into disjoint subsets, with the config's seed, and sorts each subset."""
     input:
         randoms=plan.inputs("split", "prepared/*.h5"),
     output:
@@ -45,7 +45,7 @@ rule split_randoms:
 
 
 rule smooth_randoms:
-    """The randoms on a mesh, from which each mock takes its DR."""
+    """Puts the randoms on a mesh, from which each mock then computes its DR."""
     input:
         randoms=plan.inputs("smooth", "prepared/*.h5"),
         subsets=plan.inputs("smooth", "subsets/*.h5"),

@@ -1,4 +1,4 @@
-"""Bins from any of the forms in which users give them, files included."""
+"""Reads bins in any form that a user may give: text, an array, or the path of a file."""
 
 import os
 import re
@@ -19,7 +19,11 @@ _EDGE_NAME = re.compile(r"^[krs]_?(lo|hi|min|max|cent|mid|mean|eff)", re.IGNOREC
 
 
 def resolve_bins(spec: BinSpec, name: str) -> Floats:
-    """Bins from any of their forms. A file has one edge, or one low and high edge, in each row."""
+    """Returns the bins that `spec` describes, as `as_bins` does, but also reads them from a file.
+
+    Each row of a file has one edge, or the low and high edges of one bin. `name` is what error
+    messages call the bins.
+    """
     if isinstance(spec, str) and (
         re.fullmatch(r"log:.*|[-+\d\s.,:eE]*", spec) or not _exists(spec)
     ):

@@ -15,7 +15,16 @@ CATALOG_SUFFIXES = (".fits", ".h5", ".txt", ".npy")
 
 
 def write_catalog(catalog: Catalog, path: PathLike, cosmology: Cosmology | None = None) -> None:
-    """Writes .fits, .h5, .txt or .npy, at full precision; as RA, Dec and z given a cosmology."""
+    """Writes a catalogue to a file, at full precision.
+
+    The columns are the position, the weight and, if the catalogue has it, nbar.
+
+    Args:
+        catalog: The catalogue to write.
+        path: The file. Its suffix chooses the format: .fits, .h5, .txt or .npy.
+        cosmology: If given, positions are written as RA and Dec in degrees, and redshift. Otherwise
+            they are written as x, y and z in Mpc/h.
+    """
     check_type(catalog, "the first argument", Catalog)
     suffix = check_output(path, CATALOG_SUFFIXES)
     columns = dict(zip("xyz", catalog.positions.T, strict=True))

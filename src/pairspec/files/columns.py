@@ -1,4 +1,7 @@
-"""Which column of a table plays which role. Where that is in doubt, the user must say."""
+"""Finds which column of a table has which column role: a coordinate, the weight or nbar.
+
+If the file leaves this in doubt, an error asks the user to choose.
+"""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,7 +13,7 @@ from pairspec.files.table import Table
 
 ColumnSpec: TypeAlias = str | Sequence[str] | Mapping[str, str | int | None]
 
-# Each role, and the names under which it is found. On the sky, z is the redshift.
+# The column roles, each with the column names that we recognise. With ra and dec, z is redshift.
 NAMES = {
     "x": ("x",),
     "y": ("y",),
@@ -26,10 +29,14 @@ _OPTION = "--columns"
 
 
 def parse_columns(spec: ColumnSpec | None) -> dict[str, str | int | None]:
-    """Roles, each with a name, a number from 1, or None for no column.
+    """Parses the option `columns`.
 
-    As text, either "ra,dec,z,_,w" in the order of the file, which leaves no other
-    column in use, or "z=Z_RSD,w=4,nbar=none".
+    Returns, for each column role that is given, the column's name, its number (from 1), or None for
+    "use no column".
+
+    As text, the option has two forms. "ra,dec,z,_,w" lists the column roles in the sequence of the
+    file's columns, where _ skips a column; no other column is then used. "z=Z_RSD,w=4,nbar=none"
+    sets only the column roles that it names.
     """
     items: list[tuple[str, str | int | None]] = []
     if spec is None or isinstance(spec, Mapping):
@@ -56,13 +63,19 @@ def parse_columns(spec: ColumnSpec | None) -> dict[str, str | int | None]:
 
 
 def is_column_name(word: str, mentioned: Iterable[str | int | None]) -> bool:
+    """Says whether a word is a standard column name, or one that the user's options mention."""
     return word.lower() in _ROLES or word.lower() in {str(x).lower() for x in mentioned}
 
 
 def assign_roles(
     path: Path, table: Table, chosen: Mapping[str, str | int | None]
 ) -> dict[str, int]:
-    """Column indices by role: the three coordinates in order, then any of w and nbar."""
+    """Returns the index (from 0) of the column for each column role.
+
+    `chosen` is the user's choice, from `parse_columns`. The other columns are found by their names
+    or, if they have none, by their positions. The three coordinates come first in the result, and
+    then w and nbar if the table has them.
+    """
     roles = {role: find_column(path, table, x) for role, x in chosen.items() if x is not None}
     axes = _axes(path, table, roles)
     if table.names is None:
@@ -75,7 +88,11 @@ def assign_roles(
 
 
 def find_column(path: Path, table: Table, column: str | int, beside: int | None = None) -> int:
-    """A name is sought first in the table that holds the column `beside`."""
+    """Returns the index (from 0) of a column that is given by its name or its number (from 1).
+
+    If the file holds several tables, a name is first looked for in the table of the column whose
+    index is `beside`.
+    """
     if isinstance(column, int):
         if not 1 <= column <= table.width:
             raise InputError(f"{path} has columns 1 to {table.width}, and no column {column}")
@@ -92,6 +109,10 @@ def find_column(path: Path, table: Table, column: str | int, beside: int | None 
 def _find(
     path: Path, names: list[str], wanted: tuple[str, ...], folder: str | None = None
 ) -> int | None:
+    """Returns the index of the column with one of the `wanted` names, or None if there is none.
+
+    Several matches are an error. `folder` limits the search to one table of the file.
+    """
     found = [
         i
         for i, name in enumerate(names)
@@ -104,6 +125,7 @@ def _find(
 
 
 def _axes(path: Path, table: Table, roles: Mapping[str, int]) -> tuple[str, str, str]:
+    """Returns the column roles of the coordinates: ra, dec, z or x, y, z."""
     known = roles.keys() & {"x", "y", "ra", "dec"} or {_leaf(name) for name in table.names or ()}
     if known >= {"x", "y", "ra", "dec"}:
         raise InputError(
@@ -121,11 +143,10 @@ def _by_position(
     roles: dict[str, int],
     axes: tuple[str, ...],
 ) -> dict[str, int]:
+    """Completes `roles` for a table without names, whose columns are by default x, y, z and w."""
     if roles.keys() & set(axes):
         if missing := [axis for axis in axes if axis not in roles]:
-            raise InputError(
-                f"{path} has no column names, so {_OPTION} must place {missing[0]} too"
-            )
+            raise InputError(f"{path} has no column names, so {_OPTION} must give {missing[0]} too")
         return roles
     if table.width < 3 or (table.width > 4 and "w" not in chosen):
         raise InputError(
@@ -148,6 +169,11 @@ def _by_name(
     roles: dict[str, int],
     axes: tuple[str, ...],
 ) -> dict[str, int]:
+    """Completes `roles` from the names of the columns.
+
+    The weight is taken only if exactly one column looks like a weight, and has a standard name. If
+    other columns look like weights, the user must say how to combine them.
+    """
     folder = next((_folder(names[roles[axis]]) for axis in axes if axis in roles), None)
     for axis in axes:
         wanted = NAMES[axis] if "ra" in axes else (axis,)
@@ -175,8 +201,10 @@ def _by_name(
 
 
 def _leaf(name: str) -> str:
+    """Returns the column's own name in "table/column", in lower case."""
     return name.rpartition("/")[2].lower()
 
 
 def _folder(name: str) -> str:
+    """Returns the table's name in "table/column", or "" if there is none."""
     return name.rpartition("/")[0]

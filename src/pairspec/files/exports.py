@@ -1,4 +1,4 @@
-"""A data vector, its covariance and its window matrix, for other people's likelihoods."""
+"""Exports a power spectrum, its covariance and its window matrix, for use in other programs."""
 
 from pathlib import Path
 
@@ -21,14 +21,23 @@ TEXT_PARTS = ("data", "covariance", "window")
 def export(
     result: PowerSpectrum, covariance: Covariance, path: PathLike, *, block: str | None = None
 ) -> list[Path]:
-    """Writes a SACC file (.sacc or .fits, with the extra `sacc`), or three .txt files.
+    """Writes a power spectrum, its covariance and its window matrix for a likelihood code.
 
-    For NAME.txt these are NAME_data.txt, NAME_covariance.txt and NAME_window.txt. `block` is as
-    for `fit_model`. Returns the paths.
+    Args:
+        result: The power spectrum.
+        covariance: A covariance that has the bins, multipoles and R0 of `result`.
+        path: A name that ends in .sacc or .fits gives one SACC file, and needs pairspec's extra
+            `sacc`. NAME.txt gives three text files: NAME_data.txt, NAME_covariance.txt and
+            NAME_window.txt.
+        block: The name of the block of a joint covariance that belongs to `result`. It is needed
+            only if several blocks have the same bins.
+
+    Returns:
+        The paths of the files that were written.
     """
     suffix = check_output(path, (*SACC_SUFFIXES, ".txt"))
     matrix, window = part_for(result, covariance, block), window_for(result)
-    # A likelihood needs the number of mocks to correct the inverse; 0 marks a smooth matrix.
+    # A likelihood needs the number of mocks to correct the inverse (Eq. 6.10). 0 means no mocks.
     notes = stamp("export") | {
         "mocks": len(covariance.ids) if isinstance(covariance, SampleCovariance) else 0
     }
@@ -50,6 +59,7 @@ def export(
 
 
 def _theory_points(window: WindowMatrix) -> tuple[Floats, Floats]:
+    """Returns ℓ and k for each column of the window matrix."""
     return np.repeat(window.theory_ells, len(window.k)), np.tile(window.k, len(window.theory_ells))
 
 

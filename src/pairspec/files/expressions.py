@@ -1,7 +1,7 @@
-"""Arithmetic and conditions over a table's columns.
+"""Evaluates a user's formulas and conditions on the columns of a table.
 
-Python's parser gives the syntax tree, and this module walks it. Only the forms listed here have a
-meaning, so a user's text is never run as code.
+Python's parser turns the text into a syntax tree, and this module evaluates the tree itself. It
+accepts only the operators and functions that are listed here, so the text is never run as code.
 """
 
 import ast
@@ -20,16 +20,18 @@ Column: TypeAlias = str | int  # a name, or a number from 1
 _Node: TypeAlias = Callable[[Mapping[Column, Floats]], Any]
 
 LONGEST = 1000  # characters
-_DEEPEST = 100
+_DEEPEST = 100  # levels of nesting
 
 
 def _truth(values: Any) -> Any:
+    """Turns values of 0 and 1 into booleans. Any other value is an error."""
     if np.any((values != 0) & (values != 1)):
         raise InputError("a condition is needed, such as X > 0, or a column of only 0 and 1")
     return values == 1
 
 
 def _bit(flags: Any, place: Any) -> Any:
+    """Returns bit number `place` of `flags`, where bit 0 is the lowest."""
     whole = (flags % 1 == 0) & (np.abs(flags) < 2**53) & (place % 1 == 0) & (place >= 0)
     if not np.all(whole & (place < 53)):
         raise InputError("bit(FLAGS, N) needs whole numbers, FLAGS below 2**53 and N below 53")
@@ -67,7 +69,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     **dict.fromkeys([ast.Or, ast.BitOr], _either),
     **dict.fromkeys([ast.Not, ast.Invert], _not),
 }
-# Each with its number of arguments.
+# The functions that a formula may call, each with its number of arguments.
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     **{name: (getattr(np, name), 1) for name in ("abs", "sqrt", "exp", "log", "log10", "isfinite")},
     "min": (np.minimum, 2),
@@ -78,36 +80,41 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
 
 
 class Expression:
-    """`option` is what errors call it."""
+    """A formula over the columns of a table, such as "WEIGHT * WEIGHT_FKP".
+
+    Attributes:
+        text: The formula.
+        option: The name of the option that gave the formula, for error messages.
+        columns: The columns that it uses, as the keys of a dictionary, in sequence.
+        guarded: The columns that it tests with `isfinite`.
+    """
 
     def __init__(self, text: str | float, option: str) -> None:
         self.text, self.option = " ".join(str(text).split()), option
-        self.columns: dict[Column, None] = {}  # those that it uses, in order
-        self.guarded: set[Column] = set()  # those of which it asks whether they are finite
+        self.columns: dict[Column, None] = {}
+        self.guarded: set[Column] = set()
         if len(self.text) > LONGEST:
             raise InputError(f"{option} is longer than the limit of {LONGEST} characters")
-        if "#" in self.text:  # Python would drop the rest unseen
+        if "#" in self.text:  # Python would silently take the rest for a comment
             raise self._error("# has no meaning here; for a column by number, write col(N)")
         try:
             with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(self.text, mode="eval")
         except (SyntaxError, ValueError, RecursionError, MemoryError):
-            hint = 'an odd name or a number is col("NAME") or col(N), and equality is =='
+            hint = 'write col("NAME") for an unusual name and col(N) for column N; equality is =='
             raise self._error(f"this is no formula; {hint}") from None
         self._root = self._compile(tree.body, 0)
 
     def __call__(self, columns: Mapping[Column, Floats], size: int) -> Floats:
-        """One float64 for each row; a condition gives 0 or 1."""
+        """Evaluates the formula on `size` rows, as float64. A condition gives 0 or 1."""
         try:
-            with np.errstate(
-                all="ignore"
-            ):  # the caller names the row of a value that is not finite
+            with np.errstate(all="ignore"):  # the caller reports values that are not finite
                 return np.broadcast_to(self._root(columns), size)
         except InputError as error:
             raise self._error(str(error)) from None
 
     def holds(self, columns: Mapping[Column, Floats], size: int) -> Any:
-        """As a condition."""
+        """Evaluates the formula as a condition on `size` rows, and returns booleans."""
         values = self(columns, size)
         try:
             return _truth(values)
@@ -118,6 +125,7 @@ class Expression:
         return InputError(f"{self.option} {self.text!r}: {message}")
 
     def _compile(self, node: ast.expr, depth: int) -> _Node:
+        """Turns a node of the syntax tree into a function of the columns."""
         if depth > _DEEPEST:
             raise self._error(f"it is nested more than {_DEEPEST} deep")
 
@@ -155,6 +163,7 @@ class Expression:
 
 
 def _column(node: ast.expr) -> Column | None:
+    """Returns the name or number of the column that a node refers to, or else None."""
     match node:
         case ast.Name(name):
             return name
@@ -170,5 +179,6 @@ def _is_bitwise(node: ast.expr) -> bool:
 
 
 def _chain(ops: list[ast.cmpop], values: tuple[Any, ...]) -> Any:
+    """Evaluates a chain of comparisons, such as 0.4 < Z < 0.7."""
     tests = (_OPERATORS[type(op)](a, b) for op, (a, b) in zip(ops, pairwise(values), strict=True))
     return reduce(np.logical_and, tests)

@@ -1,4 +1,4 @@
-"""Opens FITS, HDF5, Parquet, .npy and text as a Table."""
+"""Opens a FITS, HDF5, Parquet, .npy or text file as a Table."""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -16,7 +16,7 @@ from pairspec.files.records import open_hdf5
 from pairspec.files.table import BLOCK_ROWS, Table
 from pairspec.files.text import open_binary, text_table
 
-_FOREIGN = {
+_FOREIGN = {  # the first bytes of formats that we cannot read
     b"PK\x03\x04": "a zip archive, a spreadsheet or an .npz file",
     b"BZh": "compressed with bzip2",
     b"\xfd7zXZ": "compressed with xz",
@@ -29,10 +29,15 @@ _FOREIGN = {
 def open_table(
     path: Path, is_name: Callable[[str], bool], part: str | int | None = None
 ) -> Iterator[Table]:
-    """The format is told from the content, since catalogues go by any file name.
+    """Opens a file, and yields its Table.
 
-    `is_name` says which words mark a comment as the header of text. Where a file holds several
-    tables, `part` is the name or number of an HDU, or the name of an HDF5 group.
+    The format is recognised from the content, because catalogues have all kinds of file names.
+
+    Args:
+        path: The file.
+        is_name: Says whether a word is a likely column name, to find the header of a text file.
+        part: Chooses among several tables in a file. It is the name or number of a FITS extension
+            (HDU), or the name of an HDF5 group.
     """
     with reading(path), open_binary(path) as file:
         magic = file.read(8)
@@ -53,13 +58,13 @@ def open_table(
 def _fits(path: Path, raw: Any, part: str | int | None) -> Iterator[Table]:
     from astropy.io import fits  # slow to import
 
-    with warnings.catch_warnings(record=True) as remarks, _damage(path):
+    with warnings.catch_warnings(record=True) as remarks, _parsing(path):
         warnings.simplefilter("always")
         file = fits.open(path, lazy_load_hdus=False)
     with file, warnings.catch_warnings(action="ignore", category=fits.verify.VerifyWarning):
         if any("truncated" in str(remark.message) for remark in remarks):
             raise InputError(f"cannot read {path}: the FITS file is cut short")
-        with _damage(path):
+        with _parsing(path):
             kinds = fits.BinTableHDU | fits.TableHDU
             hdus = {i: hdu for i, hdu in enumerate(file) if isinstance(hdu, kinds)}
             if part is not None and len(hdus) > 1:
@@ -72,7 +77,11 @@ def _fits(path: Path, raw: Any, part: str | int | None) -> Iterator[Table]:
 
 
 def _hdu(hdu: Any, raw: Any) -> Source:
-    """Binary rows are read in blocks; astropy would map them all, or unzip them all at once."""
+    """Returns the array of one FITS table.
+
+    We read the rows of a binary table ourselves, in blocks, to save memory. Astropy would map or
+    unzip the whole table at once.
+    """
     columns = {column.name: column for column in hdu.columns}
     units = {name: column.unit for name, column in columns.items() if column.unit}
     dtype = hdu.columns.dtype.newbyteorder(">")
@@ -80,16 +89,17 @@ def _hdu(hdu: Any, raw: Any) -> Source:
         return Source(hdu.data, units)
 
     def decode(name: str, values: Any) -> Any:
+        """Applies the FITS rules for logical values, null values and scaling to a column."""
         column = columns[name]
         if column.format.endswith("L"):
             return np.select([values == ord("T"), values == ord("F")], [1.0, 0.0], np.nan)
         if column.format.endswith("X") or "P" in column.format or "Q" in column.format:
-            return values.astype(object)  # bits, and pointers to arrays: no plain numbers
+            return values.astype(object)  # bits and array pointers are not numbers, and are refused
         if values.dtype.kind in "iu" and isinstance(column.null, int):
             values = np.where(values == column.null, np.nan, values)
         if column.bscale in (None, 1) and not column.bzero:
             return values
-        if column.bzero == 2**63:  # unsigned, where float64 would round the small ones away
+        if column.bzero == 2**63:  # uint64; adding 2**63 in float64 would lose small values
             return values.astype(np.uint64) ^ np.uint64(2**63)
         return values.astype(np.float64) * (column.bscale or 1) + (column.bzero or 0)
 
@@ -99,7 +109,7 @@ def _hdu(hdu: Any, raw: Any) -> Source:
 
 def _npy(path: Path, raw: Any) -> Table:
     raw.seek(0)
-    with _damage(path):
+    with _parsing(path):
         major, _ = np.lib.format.read_magic(raw)
         header = (np.lib.format.read_array_header_1_0, np.lib.format.read_array_header_2_0)
         shape, by_column, dtype = header[major > 1](raw)
@@ -114,7 +124,7 @@ def _npy(path: Path, raw: Any) -> Table:
 
 def _hdf5(path: Path, part: str | int | None) -> Iterator[Table]:
     with open_hdf5(path) as file:
-        with _damage(path):
+        with _parsing(path):
             datasets = dict(_datasets(file, "", ()))
             if part is not None:
                 prefix = f"{str(part).strip('/')}/".lower()
@@ -129,19 +139,24 @@ def _hdf5(path: Path, part: str | int | None) -> Iterator[Table]:
 
 
 def _datasets(group: Any, prefix: str, above: tuple[Any, ...]) -> Iterator[tuple[str, Any]]:
-    """Unlike h5py's own walk, this follows links."""
+    """Yields the name and the dataset of each array in an HDF5 group, at any depth.
+
+    Unlike h5py's `visit`, this follows links. `above` holds the groups that lead to this one, so
+    that a loop of links is not followed.
+    """
     for name in group:
         item = group[name]
         if isinstance(item, h5py.Dataset) and item.shape:
-            if not name.endswith("__table_column_meta__"):  # astropy's
+            if not name.endswith("__table_column_meta__"):  # astropy's metadata, not a column
                 yield prefix + name, item
-        elif isinstance(item, h5py.Group) and item not in (lineage := (*above, group)):
-            yield from _datasets(item, f"{prefix}{name}/", lineage)
+        elif isinstance(item, h5py.Group) and item not in (parents := (*above, group)):
+            yield from _datasets(item, f"{prefix}{name}/", parents)
 
 
 def _needs_plugin(dataset: Any) -> bool:
-    plan = dataset.id.get_create_plist()
-    return not all(h5py.h5z.filter_avail(plan.get_filter(i)[0]) for i in range(plan.get_nfilters()))
+    """Says whether a dataset uses a compression filter that h5py has not loaded."""
+    info = dataset.id.get_create_plist()
+    return not all(h5py.h5z.filter_avail(info.get_filter(i)[0]) for i in range(info.get_nfilters()))
 
 
 def _stated_unit(dataset: Any) -> dict[str, str]:
@@ -154,7 +169,7 @@ def _parquet(path: Path) -> Iterator[Table]:
     import pyarrow as pa  # slow to import
     from pyarrow import parquet
 
-    with _damage(path):
+    with _parsing(path):
         file = parquet.ParquetFile(path)
     names = file.schema_arrow.names
 
@@ -166,7 +181,7 @@ def _parquet(path: Path) -> Iterator[Table]:
                 for is_ in (pa.types.is_floating, pa.types.is_integer, pa.types.is_boolean)
             ):
                 raise InputError(f"{path}, column {names[i]}: expected one number in each row")
-        with _damage(path):
+        with _parsing(path):
             for batch in file.iter_batches(BLOCK_ROWS, columns=[names[i] for i in columns]):
                 values = (batch[names[i]].cast(pa.float64(), safe=False) for i in columns)
                 yield [column.to_numpy(zero_copy_only=False) for column in values]  # null is NaN
@@ -176,12 +191,16 @@ def _parquet(path: Path) -> Iterator[Table]:
 
 
 def _no_part(path: Path, part: str | int, tables: Sequence[str]) -> Any:
+    """Raises the error for a table that is not in the file."""
     raise InputError(f"{path} has no table {part}; choose with --table from {', '.join(tables)}")
 
 
 @contextmanager
-def _damage(path: Path) -> Iterator[None]:
-    """Around a library's parser, which may answer a damaged file with any exception."""
+def _parsing(path: Path) -> Iterator[None]:
+    """Turns the exceptions of a library's parser into an InputError that names the file.
+
+    A damaged file can make a parser raise almost any exception.
+    """
     try:
         yield
     except (InputError, OSError):

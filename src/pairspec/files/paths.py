@@ -1,4 +1,4 @@
-"""Opening and writing paths so that a failure is explained and loses nothing."""
+"""Helps to read and write files, so that a failure has a clear message and destroys nothing."""
 
 import errno
 import os
@@ -16,7 +16,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 @contextmanager
 def reading(path: PathLike) -> Iterator[None]:
-    """Turns what parsers raise on a missing or damaged file into an error that names it."""
+    """Turns the errors from a missing or damaged file into an InputError that names the file."""
     try:
         yield
     except InputError:
@@ -28,7 +28,10 @@ def reading(path: PathLike) -> Iterator[None]:
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
-    """Yields a temporary name, which takes the place of `path` only if all went well."""
+    """Yields a temporary path to write to. It replaces `path` only if no error is raised.
+
+    So a reader never sees a half-written file. Missing folders are created.
+    """
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
@@ -46,7 +49,10 @@ def atomic(path: PathLike) -> Iterator[Path]:
 
 
 def check_output(path: PathLike, suffixes: Collection[str], inputs: Iterable[PathLike] = ()) -> str:
-    """Refuses, before any long work, an output that could not be written. Returns its suffix."""
+    """Checks that an output can be written, before any long work. Returns its suffix.
+
+    The suffix, in lower case, must be one of `suffixes`. The output must not be one of `inputs`.
+    """
     path = Path(path)
     if (suffix := path.suffix.lower()) not in suffixes:
         raise InputError(f"cannot write {path}: its name must end in {', '.join(suffixes)}")

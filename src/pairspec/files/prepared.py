@@ -1,8 +1,8 @@
-"""Sorted catalogues and smoothed randoms, stored so that jobs map them instead of reading them.
+"""Stores sorted catalogues, subsets and smoothed randoms in files that jobs can map into memory.
 
-The processes of a node then share one copy, and each loads only the pages that its count touches:
-its own chunk, and the halo of R0 around it. The files are a cache, valid for one KERNEL_VERSION
-and one MESH_VERSION.
+The processes of a node share one copy of a mapped file. Each loads only the parts that it uses: for
+a count, its own chunk and the points within R0 of it. The files are a cache, and are valid only for
+one KERNEL_VERSION and one MESH_VERSION.
 """
 
 from collections.abc import Iterator
@@ -29,32 +29,44 @@ _creating = partial(records.creating, alignment_threshold=1, alignment_interval=
 
 @dataclass(frozen=True, eq=False)
 class _Subset:
+    """The stored form of a subset: the first randoms and, for two tracers, the second randoms."""
+
     first: Tree
     second: Tree | None
 
 
 def write_prepared(prepared: Prepared, weights: Floats, path: PathLike) -> None:
-    """With the catalogue's own `weights`, which the tree holds only in float32."""
+    """Writes a sorted catalogue.
+
+    `weights` are the catalogue's original weights. They are stored too, because the tree holds them
+    only in float32.
+    """
     with _creating(path, "prepared") as file:
         records.write(file, prepared, compress=False)
         file["weights"] = weights
 
 
 def map_prepared(path: PathLike) -> Prepared:
+    """Maps into memory a sorted catalogue that `write_prepared` wrote."""
     return _map(path, Prepared)
 
 
 def write_smooth(randoms: SmoothRandoms, path: PathLike) -> None:
+    """Writes the randoms that were smoothed on a mesh."""
     with _creating(path, "mesh") as file:
         records.write(file, randoms, compress=False)
 
 
 def map_smooth(path: PathLike) -> SmoothRandoms:
+    """Maps into memory the smoothed randoms that `write_smooth` wrote."""
     return _map(path, SmoothRandoms)
 
 
 def read_unsorted(path: PathLike) -> Catalog:
-    """The catalogue as it was read, since its subsets are drawn by row."""
+    """Reads a sorted catalogue, and puts its rows back in their original sequence.
+
+    That sequence is needed to split randoms, because a point's row decides its subset.
+    """
     prepared = map_prepared(path)
     tree = prepared.tree
     assert tree.rows is not None
@@ -67,6 +79,7 @@ def read_unsorted(path: PathLike) -> Catalog:
 
 
 def write_split(split: SplitRandoms, path: PathLike) -> None:
+    """Writes the subsets and tiers of the randoms."""
     with _creating(path, "subsets") as file:
         records.write(file.create_group("how"), split.how)
         if split.dense:
@@ -78,6 +91,10 @@ def write_split(split: SplitRandoms, path: PathLike) -> None:
 
 
 def map_split(path: PathLike) -> SplitRandoms:
+    """Maps into memory the subsets and tiers that `write_split` wrote.
+
+    The subsets and the tiers are iterators, so each can be looped over only once.
+    """
     view = partial(_view, _mapped(path))
 
     def trees(name: str) -> Iterator[Subset]:
@@ -104,4 +121,5 @@ def _mapped(path: PathLike) -> np.memmap[Any, Any]:
 
 
 def _view(mapped: np.memmap[Any, Any], dataset: h5py.Dataset) -> Any:
+    """Returns an uncompressed HDF5 dataset as an array within the mapped file, without a copy."""
     return np.ndarray(dataset.shape, dataset.dtype, mapped, dataset.id.get_offset())

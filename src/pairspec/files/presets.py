@@ -1,13 +1,21 @@
-"""The layouts and weights of some surveys' catalogues and mocks."""
+"""The columns and weights of the catalogues and mocks of some well-known surveys."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Preset:
-    weight: str  # with the FKP weight in it
-    table: str | int | None = None  # where a file has several
-    names: tuple[str, ...] = ()  # of the columns of text without a header
+    """How to read one kind of catalogue.
+
+    Attributes:
+        weight: The formula for the total weight, which includes the FKP weight.
+        table: The name or number of the table to read, if the file has several.
+        names: The names of the columns, for a text file without a header.
+    """
+
+    weight: str
+    table: str | int | None = None
+    names: tuple[str, ...] = ()
 
 
 def _named(weight: str, names: str) -> Preset:
@@ -18,7 +26,7 @@ _EBOSS = Preset("WEIGHT_SYSTOT * WEIGHT_CP * WEIGHT_NOZ * WEIGHT_FKP", 1)
 _DESI = Preset("WEIGHT * WEIGHT_FKP", "LSS")
 _PATCHY = "veto * fibre / (1 + 1e4 * nbar)"
 
-# For the data, and for the randoms.
+# Each name has two presets: the first for the data, and the second for the randoms.
 PRESETS = {
     "boss": (
         Preset("WEIGHT_SYSTOT * (WEIGHT_CP + WEIGHT_NOZ - 1) * WEIGHT_FKP", 1),

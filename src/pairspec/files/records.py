@@ -1,4 +1,8 @@
-"""Dataclasses in HDF5: arrays become datasets, nested objects groups, and the rest attributes."""
+"""Stores dataclasses in HDF5 files.
+
+Arrays and tuples of strings become datasets, nested dataclasses and dictionaries become groups, and
+other values become attributes.
+"""
 
 import dataclasses
 import errno
@@ -14,8 +18,8 @@ import numpy as np
 from pairspec import _core
 from pairspec.files.paths import PathLike, atomic
 
-# The fields of the stored dataclasses are the format. Changing one needs a new version, a migration
-# in `load`, and new specimens beside the old ones in tests/data.
+# The fields of the stored dataclasses are the file format. To change one, raise this version, make
+# `load` convert older files, and add example files beside the old ones in tests/data.
 # Version 2 only added fields that may be None, so the files of version 1 are read as they are.
 FORMAT_VERSION = 2
 
@@ -23,6 +27,7 @@ _FILTERS = {"compression": "gzip", "shuffle": True, "fletcher32": True}
 
 
 def stamp(kind: str) -> dict[str, str | int]:
+    """Returns the labels of a product: its kind, the format version and pairspec's version."""
     return {
         "pairspec_product": kind,
         "format_version": FORMAT_VERSION,
@@ -30,8 +35,12 @@ def stamp(kind: str) -> dict[str, str | int]:
     }
 
 
-class _Patient(io.FileIO):
-    """Keeps a failed write, as to a full disk, from HDF5, which can crash the process on one."""
+class _ErrorKeepingFile(io.FileIO):
+    """A file that hides a failed write from HDF5, and keeps the error in `error`.
+
+    HDF5 can crash the process when a write fails, as on a full disk. `creating` raises the error
+    after HDF5 has closed the file.
+    """
 
     error: BaseException | None = None
 
@@ -68,7 +77,11 @@ def open_hdf5(path: PathLike) -> h5py.File:
 
 @contextmanager
 def creating(path: PathLike, kind: str, **options: Any) -> Iterator[h5py.File]:
-    with atomic(path) as temporary, _Patient(temporary, "w+") as raw:
+    """Yields a new HDF5 file for a product of this `kind`. `options` go to `h5py.File`.
+
+    The file appears at `path` only when it is complete.
+    """
+    with atomic(path) as temporary, _ErrorKeepingFile(temporary, "w+") as raw:
         try:
             with h5py.File(raw, "w", **options) as file:
                 file.attrs.update(stamp(kind))
@@ -79,7 +92,7 @@ def creating(path: PathLike, kind: str, **options: Any) -> Iterator[h5py.File]:
 
 
 def write(group: h5py.Group, value: Any, compress: bool = True) -> None:
-    """Writes a dataclass or a dictionary. None is left out."""
+    """Writes a dataclass or a dictionary into an HDF5 group. Values of None are left out."""
     if not isinstance(value, dict):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     for name, item in value.items():
@@ -94,7 +107,10 @@ def write(group: h5py.Group, value: Any, compress: bool = True) -> None:
 
 
 def read(group: h5py.Group, cls: Any, array: Callable[[h5py.Dataset], Any] = np.asarray) -> Any:
-    """The inverse of `write`. `array` turns a dataset into an array."""
+    """Reads back what `write` wrote, as the type `cls`: a dataclass, or `dict[str, ...]`.
+
+    `array` turns a dataset into an array. By default it reads the dataset into memory.
+    """
 
     def item(name: str, hint: Any) -> Any:
         if type(None) in typing.get_args(hint):
@@ -114,5 +130,5 @@ def read(group: h5py.Group, cls: Any, array: Callable[[h5py.Dataset], Any] = np.
 
 
 def _unicode(text: str) -> str:
-    """A file's name need not be valid UTF-8."""
+    """Escapes the characters that UTF-8 cannot encode. The name of a file may have some."""
     return text.encode(errors="backslashreplace").decode()

@@ -1,4 +1,4 @@
-"""Tables of mocks: an id and some paths in each row. Every cell is text."""
+"""Reads a table of mocks, which has an id and some paths in each row. Every field is text."""
 
 import csv
 import re
@@ -14,19 +14,22 @@ _LINE_BREAK = re.compile(r"\r\n|[\r\n]")
 
 
 def read_suite(path: PathLike) -> dict[str, dict[str, str]]:
-    """Each id's cells, by column. Without a header the columns are id and path."""
+    """Returns the paths of each mock, by its id and then by the name of the column.
+
+    A table without a header has two columns: id and path.
+    """
     with reading(path), open_text(Path(path)) as file:
         text = file.read(2**28).rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path} is not a table of mocks; a pattern of files needs {{id}}")
     lines = list(enumerate(_LINE_BREAK.split(text), 1))
     header, delimiter, start = _header(lines)
-    rows = [(n, _cells(line, delimiter)) for n, line in lines[start:] if not _is_comment(line)]
+    rows = [(n, _fields(line, delimiter)) for n, line in lines[start:] if not _is_comment(line)]
     above = [(n, x) for n, x in lines[: max(start - 1, 0)] if not _is_comment(x)]
     if stray := [
         n
         for n, x in above
-        if len(cells := _cells(x, delimiter)) == len(header) and "." in cells[-1][:-1]
+        if len(fields := _fields(x, delimiter)) == len(header) and "." in fields[-1][:-1]
     ]:
         raise InputError(
             f"{path}, line {stray[0]}: this seems to be a row, but the header follows it"
@@ -37,21 +40,21 @@ def read_suite(path: PathLike) -> dict[str, dict[str, str]]:
         raise InputError(f"{path}: two columns are named {repeated[0]}")
 
     suite: dict[str, dict[str, str]] = {}
-    for number, cells in rows:
+    for number, fields in rows:
         where = f"{path}, line {number}"
-        if len(cells) > len(header) or (cells and not start and len(cells) != 2):
+        if len(fields) > len(header) or (fields and not start and len(fields) != 2):
             expected = "a header that names id and path, or two" if not start else len(header)
             raise InputError(
-                f"{where}: expected {expected} columns, not {len(cells)}. A path with spaces "
+                f"{where}: expected {expected} columns, not {len(fields)}. A path with spaces "
                 "needs quotes, and a pattern of files needs {id}"
             )
-        if not cells:
+        if not fields:
             continue
-        row = dict(zip(header, cells + [""] * (len(header) - len(cells)), strict=True))
+        row = dict(zip(header, fields + [""] * (len(header) - len(fields)), strict=True))
         row = {name: row[name] for name in COLUMNS if name in row}
-        for name, cell in row.items():
-            if not cell or "\ufffd" in cell:
-                fault = "is not UTF-8; save the table so" if cell else "is empty"
+        for name, field in row.items():
+            if not field or "\ufffd" in field:
+                fault = "is not UTF-8; save the table as UTF-8" if field else "is empty"
                 raise InputError(f"{where}: column {name} {fault}")
         if (id_ := row.pop("id")) in suite:
             raise InputError(f"{where}: the id {id_} is given twice")
@@ -62,14 +65,18 @@ def read_suite(path: PathLike) -> dict[str, dict[str, str]]:
 
 
 def _header(lines: list[tuple[int, str]]) -> tuple[list[str], str, int]:
-    """The columns' names, the delimiter, and the number of lines before the rows."""
+    """Finds the header among the numbered `lines`.
+
+    Returns the column names, the delimiter, and the number of lines before the rows. That number is
+    0 if there is no header.
+    """
     for number, line in lines:
         for delimiter in _DELIMITERS:
-            names = [name.lower() for name in _cells(line.lstrip("# "), delimiter)]
+            names = [name.lower() for name in _fields(line.lstrip("# "), delimiter)]
             if {"id", "path"} <= set(names) and (names[0] in COLUMNS or not _is_comment(line)):
                 return names, delimiter, number
     rows = [line for _, line in lines if line.strip() and not _is_comment(line)]
-    fits = (x for x in _DELIMITERS if rows and len(_cells(rows[0], x)) == 2)
+    fits = (x for x in _DELIMITERS if rows and len(_fields(rows[0], x)) == 2)
     return ["id", "path"], next(fits, " "), 0
 
 
@@ -77,14 +84,15 @@ def _is_comment(line: str) -> bool:
     return line.lstrip().startswith("#")
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def _fields(line: str, delimiter: str) -> list[str]:
+    """Splits a line into its fields, and drops the empty fields at its end."""
     if delimiter == " ":
         line = line.replace("\t", " ").strip()
     try:
         (row,) = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
     except csv.Error:
         return [line]
-    cells = [cell.strip() for cell in row]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+    fields = [field.strip() for field in row]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields

@@ -1,4 +1,4 @@
-"""Text as people save it, in any encoding and perhaps zipped, and tables in it."""
+"""Reads tables from text files, in the common encodings and with or without gzip."""
 
 import codecs
 import gzip
@@ -16,7 +16,7 @@ from pairspec.base import Floats, InputError
 from pairspec.files.dialect import Dialect, has_data, is_number, split, unmasked
 from pairspec.files.table import Table
 
-QUICK_FROM = 2**22  # bytes; a smaller file is read before Arrow would be imported
+QUICK_FROM = 2**22  # bytes; for a smaller file, importing Arrow takes longer than it saves
 _BLOCK = 2**22  # characters
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,28 +27,33 @@ _MARKS = (
 
 
 def open_binary(path: Path) -> IO[bytes] | gzip.GzipFile:
-    """The file's bytes, unzipped if need be."""
+    """Opens a file to read its bytes, and unzips them if the file is compressed with gzip."""
     with path.open("rb") as file:
         zipped = file.read(2) == b"\x1f\x8b"
     return gzip.GzipFile(path) if zipped else path.open("rb")
 
 
 def open_text(path: Path) -> IO[str]:
+    """Opens a file as text. Its first bytes tell whether it is UTF-8, UTF-16 or UTF-32."""
     with open_binary(path) as file:
         start = file.read(4)
     encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and start.count(0) == 2:  # UTF-16 without its mark
+    if encoding == "utf-8-sig" and start.count(0) == 2:  # UTF-16 without a byte order mark
         encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
-    # Numbers are ASCII in every code page, so only comments can hold undecodable bytes.
+    # Older encodings also write numbers in ASCII, so replacing unknown bytes changes no number.
     return io.TextIOWrapper(open_binary(path), encoding, errors="replace")
 
 
 def text_table(path: Path, is_name: Callable[[str], bool]) -> Table:
+    """Returns the Table of a text file. `is_name` is as in `Dialect.sniff`.
+
+    The number of rows is estimated from the first few megabytes.
+    """
     with open_text(path) as file:
         dialect = Dialect.sniff(path, iter(partial(file.readline, 2**20), ""), is_name)
     with open_text(path) as file:
         lines = len(file.readlines(2**22)) - dialect.first_line
-        consumed = os.lseek(file.fileno(), 0, os.SEEK_CUR)  # before any unzipping
+        consumed = os.lseek(file.fileno(), 0, os.SEEK_CUR)  # bytes on disk, so still compressed
     length = round(lines * path.stat().st_size / consumed)
     blocks = partial(_blocks, path, dialect)
     return Table(
@@ -57,6 +62,7 @@ def text_table(path: Path, is_name: Callable[[str], bool]) -> Table:
 
 
 def _blocks(path: Path, dialect: Dialect, columns: Sequence[int]) -> Iterator[list[Floats]]:
+    """Yields the columns with these indices, for one block of lines after another."""
     quick = path.stat().st_size > QUICK_FROM
     with open_text(path) as file:
         for _ in range(dialect.first_line):
@@ -69,7 +75,11 @@ def _blocks(path: Path, dialect: Dialect, columns: Sequence[int]) -> Iterator[li
 
 
 def _parse_regular(text: str, dialect: Dialect, columns: Sequence[int]) -> list[Floats] | None:
-    """With Arrow, which is several times quicker than NumPy. None leaves the block to NumPy."""
+    """Parses a block of lines with Arrow, which is several times quicker than NumPy.
+
+    Returns None if the block has comments, quotation marks or anything else that is irregular.
+    `_parse_any` must then parse it.
+    """
     import pyarrow as pa  # slow to import
     from pyarrow import csv
 
@@ -95,7 +105,7 @@ def _parse_regular(text: str, dialect: Dialect, columns: Sequence[int]) -> list[
 
 
 def _squeezed(content: bytes) -> Any:
-    """With single spaces between the fields, and none around them."""
+    """Returns the bytes with one space between fields, and none at the ends of a line."""
     text = np.frombuffer(b"\n" + content.replace(b"\t", b" ") + b"\n", np.uint8)
     space, blank = text == ord(" "), text <= ord(" ")
     if (repeated := space[1:] & blank[:-1]).any():
@@ -108,6 +118,10 @@ def _squeezed(content: bytes) -> Any:
 def _parse_any(
     text: str, dialect: Dialect, columns: Sequence[int], name: str, first_line: int
 ) -> list[Floats]:
+    """Parses a block of lines with NumPy, allowing for comments, quotation marks and flags.
+
+    Error messages give the file's `name`, and line numbers that start at `first_line`.
+    """
     tail = " \t\r\n\x1a\0" + (dialect.delimiter or "")
     if "True" in text or "False" in text:  # as Python and ECSV write flags
         text = re.sub(r"\b(True|False)\b", lambda word: str(int(word[0] == "True")), text)
@@ -134,6 +148,7 @@ def _parse_any(
 
 
 def _check_row(row: str, dialect: Dialect, columns: Sequence[int], where: str) -> None:
+    """Raises an error if a row has the wrong width, or if a wanted field is not a number."""
     fields = split(row.partition("#")[0], dialect.delimiter)
     if len(fields) != dialect.width:
         raise InputError(f"{where}: {len(fields)} columns, where the first row has {dialect.width}")

@@ -11,7 +11,7 @@ _PER_H = re.compile(r"/\(?(little)?h\)?|(little)?h(\^|\*\*)?[({]?(-1|⁻¹)[)}]?
 
 
 def parse_length(text: str) -> str | None:
-    """One of LENGTH_UNITS, or None if the text is none of them."""
+    """Returns the entry of LENGTH_UNITS that a text such as "h^-1 Mpc" means, or else None."""
     rest, per_h = _PER_H.subn("", re.sub(r"\s|comoving", "", text.lower()))
     if per_h > 1 or not (found := re.fullmatch(r"[.*]?c?([kmg])pc[.*]?", rest)):
         return None
@@ -19,7 +19,10 @@ def parse_length(text: str) -> str | None:
 
 
 def length_scale(unit: str, hubble: float | None) -> float:
-    """Mpc/h in one of LENGTH_UNITS."""
+    """Returns the factor that converts lengths in `unit`, one of LENGTH_UNITS, to Mpc/h.
+
+    `hubble` is h. It is needed only for a unit without h.
+    """
     if unit.endswith("/h"):
         return _PREFIXES[unit[0].lower()]
     if hubble is None:
@@ -28,7 +31,10 @@ def length_scale(unit: str, hubble: float | None) -> float:
 
 
 def angle_scale(stated: str) -> float:
-    """Degrees in a stated unit. Any that is not known to be otherwise is taken for degrees."""
+    """Returns the factor that converts angles in the `stated` unit to degrees.
+
+    A unit that is not recognised is taken to be degrees.
+    """
     word = stated.lower().strip().removesuffix("s")
     scales = {"rad": math.degrees(1), "radian": math.degrees(1), "arcmin": 1 / 60}
     return (scales | dict.fromkeys(["h", "hr", "hour", "hourangle"], 15.0)).get(word, 1.0)

@@ -1,6 +1,7 @@
-"""The Python side of the Snakemake workflow: its config, its jobs, MPI, and launching it.
+"""The Python side of the Snakemake workflow: the config, the jobs, MPI and the launcher.
 
-Only SNAKEFILE is public. It is the workflow, for a `module` statement in a user's own Snakefile.
+Only `SNAKEFILE` is public. It is the path of the workflow's Snakefile, which users can name in a
+`module` statement of their own Snakefile.
 """
 
 from pathlib import Path
@@ -9,5 +10,5 @@ from pairspec import _core
 
 __all__ = ["SNAKEFILE"]
 
-SHARE = Path(_core.__file__).parent / "share"  # the workflow's files, as installed
+SHARE = Path(_core.__file__).parent / "share"  # the installed Snakefile, rules and profiles
 SNAKEFILE = str(SHARE / "Snakefile")

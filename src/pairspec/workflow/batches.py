@@ -1,4 +1,4 @@
-"""Packs the jobs of many mocks into one cluster job."""
+"""Packs the jobs of many mocks into batches. A batch is submitted to a cluster as one job."""
 
 import math
 from collections import defaultdict
@@ -9,14 +9,23 @@ from pairspec.workflow import cost
 from pairspec.workflow.config import Config
 from pairspec.workflow.jobs import THREADED, UNDER_MPI, Job, Needs
 
-_MEMORY_OF_A_CORE = 2e9  # bytes, on a usual cluster
+_MEMORY_OF_A_CORE = 2e9  # bytes that a typical cluster has for each core
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
+    """Mocks that are measured in one submission to a cluster.
+
+    Attributes:
+        name: The name of the run, a slash, and the number of the batch.
+        mocks: The jobs of each mock, in the sequence in which they run.
+        workers: How many mocks each rank measures at the same time. They share its threads.
+        needs: The time, memory and cores that the whole batch needs.
+    """
+
     name: str
-    mocks: list[list[Job]]  # the jobs of each mock, in order
-    workers: int  # mocks that each rank measures at once; they share its threads
+    mocks: list[list[Job]]
+    workers: int
     needs: Needs
 
     @property
@@ -25,8 +34,12 @@ class Batch:
 
 
 def pack(mocks: Iterable[list[Job]], config: Config, cores: int, prefix: str) -> list[Batch]:
-    """`mocks` holds the jobs that are due for each. There are enough batches to fill `cores`."""
-    alike = defaultdict(list)  # these have the same cost, so a batch of them is easy to share out
+    """Groups the mocks into batches that each take at most about `config.batch_minutes`.
+
+    `mocks` holds, for each mock, the jobs that must run. If there are enough mocks, there are
+    enough batches to keep `cores` cores busy. The name of each batch begins with `prefix`.
+    """
+    alike = defaultdict(list)  # mocks of equal cost are easy to divide evenly among ranks
     for jobs in _batched(list(filter(None, mocks)), config):
         alike[tuple(job.cost for job in jobs)].append(jobs)
 
@@ -45,9 +58,11 @@ def pack(mocks: Iterable[list[Job]], config: Config, cores: int, prefix: str) ->
 
 
 def _batched(mocks: list[list[Job]], config: Config) -> list[list[Job]]:
-    """In a batch a mock has one rank. Few or large mocks need all ranks for each of their counts.
+    """Returns, for each mock, those of its jobs that go into a batch.
 
-    Those counts then stay jobs of their own, and the batch only assembles the results.
+    Within a batch each mock runs on one rank. That is too slow if there are fewer mocks than ranks,
+    or if one mock takes longer than a batch may. The counts then stay separate jobs, which use all
+    ranks, and the batch gets only the last job, which assembles the results.
     """
     if config.ranks == 1:
         return mocks
@@ -57,6 +72,7 @@ def _batched(mocks: list[list[Job]], config: Config) -> list[list[Job]]:
 
 
 def _batch(name: str, mocks: list[list[Job]], workers: int, config: Config) -> Batch:
+    """Makes a batch of mocks that have equal costs, and estimates its time and memory."""
     ranks = min(config.ranks, len(mocks))
     workers = min(workers, math.ceil(len(mocks) / ranks))
     rounds = math.ceil(len(mocks) / ranks / workers)
@@ -67,7 +83,10 @@ def _batch(name: str, mocks: list[list[Job]], workers: int, config: Config) -> B
 
 
 def _seconds(jobs: list[Job], config: Config, threads: int) -> float:
-    """The elapsed time of one mock. Its jobs start no process of their own."""
+    """Estimates the elapsed seconds for the jobs of one mock, on one rank of a batch.
+
+    The time to start Python is taken off each job, because the batch is running already.
+    """
     total = 0.0
     for job in jobs:
         starts = config.ranks if job.stage in UNDER_MPI else 1
@@ -77,5 +96,5 @@ def _seconds(jobs: list[Job], config: Config, threads: int) -> float:
 
 
 def _memory(jobs: list[Job]) -> float:
-    """What one mock takes on one rank, apart from the mapped files that it shares with others."""
+    """Estimates the bytes for one mock on one rank, without the mapped files that mocks share."""
     return max(job.cost.memory - job.cost.further_ranks - job.cost.mapped for job in jobs)

@@ -1,8 +1,9 @@
-"""All that the rules ask of Python. They hold no logic of their own.
+"""Connects the Snakemake rules to the plan. The rules hold no logic: they ask `Bridge`.
 
-Receipts, and not time stamps, say which jobs are due. So a run shows Snakemake only the work that
-is left: an input that is done already is not listed. For --rulegraph, --delete-all-output and the
-like, it sees every job and every file, and no batches.
+A job is "due" if this run must do it. Receipts decide that, and time stamps do not (see `jobs.py`).
+So in a run Snakemake is shown only the work that is left: an input that is already done is not
+listed. For options that run nothing, such as --rulegraph and --delete-all-output, Snakemake is
+shown every job and every file, and no batches.
 """
 
 import os
@@ -32,11 +33,15 @@ from pairspec.workflow.plan import Plan
 from pairspec.workflow.schedule import BATCH, FOLDER, Schedule, done_path, order_path, read_needs
 from pairspec.workflow.suite import find_samples
 
-Files: TypeAlias = Callable[[Any], list[str]]  # of a rule's wildcards
+Files: TypeAlias = Callable[[Any], list[str]]  # an input function: from wildcards to paths
 
 
 class Bridge:
-    """Most methods take a stage, and return a function of a rule's wildcards."""
+    """Gives each rule its inputs, outputs and resources. The rules call this object `plan`.
+
+    Snakemake calls an input function with the wildcards of a job. A method that takes `wildcards`
+    is such a function, and a method that takes a `stage` returns one.
+    """
 
     def __init__(
         self, workflow: Any, rules: Any, checkpoints: Any, config: Mapping[str, Any]
@@ -54,11 +59,12 @@ class Bridge:
         placement.expose_commands()
 
     def _config(self, values: Mapping[str, Any]) -> Config:
+        """Checks Snakemake's config and returns it. A cluster job takes it from the manifest."""
         if self._asked.is_cluster_job:
             root = Path(os.path.expanduser(values.get("output", "results")))  # noqa: PTH111
-            if (root / FILE).exists():  # it does not, if a rule of the user's comes first
+            if (root / FILE).exists():  # it is missing if a user's rule runs before the plan
                 return Manifest.load(root).config
-        if self._asked.is_module:  # the config may hold the keys of the user's own rules
+        if self._asked.is_module:  # the config may hold keys for the user's own rules
             ours = Config.model_fields
             for key in values.keys() - ours.keys():
                 for near in get_close_matches(str(key), ours, 1, cutoff=0.8):
@@ -69,28 +75,31 @@ class Bridge:
     # Outputs
 
     def path(self, relative: str) -> str:
+        """Returns the path of a file in the output folder, as Snakemake must see it."""
         return f"{self._root}/{relative}"
 
     def results(self, suffix: str) -> list[str]:
-        """One file for each statistic of a sample."""
+        """Returns the pattern of a sample's result file, for each statistic."""
         statistics = self.config.statistics.items()
         return [self.path(f"{x.folder}/{name}/{{name}}{suffix}") for name, x in statistics]
 
     def jackknives(self, suffix: str) -> list[str]:
+        """Returns the paths of the jackknife covariances, with this suffix."""
         names = self.config.two_point_groups
         return [self.path(f"covariance/{name}/jackknife{suffix}") for name in names]
 
     # Inputs
 
     def targets(self, wildcards: Any) -> list[str]:
+        """Returns the inputs of the rule `all`."""
         if not self._asked.sees_all:
-            return [self.path("warnings.txt")]  # of the last job
+            return [self.path("warnings.txt")]  # the last job writes it, and waits for the rest
         outputs = self._listed((x, path) for x in self._schedule.plan.final for path in x.outputs)
         by_products = () if self._asked.runs else self._by_products
         return outputs + [path for path in by_products if Path(path).exists()]
 
     def everything(self, wildcards: Any) -> list[str]:
-        """The inputs of the last job: an output of each job for which no other waits."""
+        """Returns the inputs of the last job: one output of each job that no other job reads."""
         if not (last := self._work("times", wildcards)):
             return []
         jobs = self._schedule.due if self._asked.runs else self._schedule.plan.jobs.values()
@@ -98,13 +107,21 @@ class Bridge:
         return self._listed((x, x.outputs[0]) for x in jobs if x not in used and x not in last)
 
     def made_catalogs(self, wildcards: Any) -> list[str]:
-        """Snakemake would skip the checkpoint, and so the plan, if only old results need it."""
+        """Returns the input files that the user's own rules make. The checkpoint waits for them.
+
+        The checkpoint is forced to run if any of them, or its own output, is missing. Otherwise
+        Snakemake would skip it when the results exist already, and no plan would be made.
+        """
         if not all(map(os.path.exists, [self.catalogs_done, *self._made_catalogs])):
             self._asked.force([self.catalogs_done])
         return self._made_catalogs
 
     def user_files(self, stage: str) -> Files:
-        """Their content is in the lineage, so their time stamps do not count."""
+        """Returns an input function that lists the user's files that a job of this stage reads.
+
+        They are marked `ancient`, so that Snakemake ignores their time stamps. A change of their
+        content changes the job's lineage instead.
+        """
 
         def of(wildcards: Any) -> list[str]:
             jobs = self._work(stage, wildcards)
@@ -114,13 +131,17 @@ class Bridge:
         return of
 
     def inputs(self, stage: str, *patterns: str) -> Files:
-        """Those inputs of a job that match a pattern, within the output folder."""
+        """Returns an input function that lists the files that a job takes from other jobs.
+
+        Only files that match one of the `patterns` are listed. The patterns are relative to the
+        output folder.
+        """
 
         def of(wildcards: Any) -> list[str]:
             if self._asked.is_cluster_job:
                 return []
             if stage == "assemble" and self._batched:
-                return self._declined()
+                return self._impossible_input()
             jobs = dict.fromkeys(self._work(stage, wildcards))
             sources = {x: None for job in jobs for x in job.sources if x[0] not in jobs}
             start = len(self._root) + 1
@@ -133,13 +154,15 @@ class Bridge:
         return of
 
     def batch_of_mock(self, wildcards: Any) -> list[str]:
+        """Returns the file that the batch of a mock writes when it has finished."""
         if not self._batched:
-            return self._declined()
+            return self._impossible_input()
         job = self._job("assemble", wildcards)
-        self._judge(job, job.outputs)
+        self._mark_freshness(job, job.outputs)
         return self._listed([(job, job.outputs[0])])
 
     def maker_of_by_product(self, wildcards: Any) -> list[str]:
+        """Returns an output of the job that writes a by-product (see `Plan.by_products`)."""
         if self._asked.is_cluster_job:
             return []
         path = self.path(wildcards.file)
@@ -147,18 +170,22 @@ class Bridge:
             raise WorkflowError(f"no rule writes {path}: use `pairspec run`, or --report")
         if (job := self._by_products.get(path)) is None:
             raise WorkflowError(f"no job of this config writes {path}")
-        self._judge(job, [path])
+        self._mark_freshness(job, [path])
         return self._listed([(job, job.outputs[0])])
 
-    # The rest of a rule
+    # Parameters, resources and handlers
 
     def order(self, stage: str) -> Callable[[Any], str]:
+        """Returns a function that gives the path of a job's job file."""
         return lambda wildcards: order_path(self._root, stage, wildcards.get("name", "all"))
 
     def cores(self, stage: str) -> Callable[[Any], int]:
+        """Returns a function that gives the cores of a job: its ranks times their threads."""
         return lambda wildcards: (needs := self._needs(stage, wildcards)).ranks * needs.threads
 
     def resources(self, stage: str) -> dict[str, Any]:
+        """Returns Snakemake's resources for a stage: memory, minutes, ranks and threads."""
+
         def needs(wildcards: Any) -> Needs:
             return self._needs(stage, wildcards)
 
@@ -167,7 +194,7 @@ class Bridge:
             return placement.megabytes(needs(wildcards), attempt, submitted)
 
         def mpi(wildcards: Any) -> str | None:
-            """Slurm's plugin refuses this resource on a single task."""
+            """Is None for one rank, because Slurm's plugin then refuses the resource `mpi`."""
             return placement.DEFAULT_MPI if needs(wildcards).ranks > 1 else None
 
         resources = {
@@ -181,21 +208,26 @@ class Bridge:
         return resources
 
     def launcher(self, wildcards: Any, resources: Any) -> str:
+        """Returns the part of a job's shell command that comes before `pairspec stage`."""
         return placement.launch_command(resources, self._asked.submits, self._asked.uses_conda)
 
     def finish(self) -> None:
-        """Repeats the jobs' warnings and errors, which have long scrolled past."""
+        """Prints the jobs' warnings and errors again at the end, where the user will see them."""
         if self._unwatched and "_schedule" in vars(self):
             for line in summary.remarks(self._schedule.plan):
                 print(line, file=sys.stderr)
 
     # The run
 
-    _unwatched = True  # by `pairspec run`, which has a summary of its own
+    _unwatched = True  # False under `pairspec run`, which prints its own summary
 
     @cached_property
     def _schedule(self) -> Schedule:
-        """In a real run, this also claims the output folder and writes the orders."""
+        """The work of this run.
+
+        Unless this is a dry run or a report, the first use also locks the output folder and writes
+        the job files.
+        """
         if self._made_catalogs:  # nothing can be planned before they exist
             self._checkpoints.await_catalogs.get()
         asked, notes = self._asked, []
@@ -221,6 +253,7 @@ class Bridge:
 
     @cached_property
     def _batched(self) -> bool:
+        """Whether this run puts the mocks in batches."""
         asked = self._asked
         if asked.is_cluster_job or not (asked.runs and self.config.has_batches):
             return False
@@ -228,6 +261,7 @@ class Bridge:
 
     @cached_property
     def _made_catalogs(self) -> list[str]:
+        """The input files that the user's own rules make, when pairspec is used as a module."""
         if not self._asked.is_module or self._asked.is_cluster_job:
             return []
         with _as_workflow_errors():
@@ -245,8 +279,12 @@ class Bridge:
         return job
 
     def _work(self, stage: str, wildcards: Any) -> Sequence[Job]:
-        """The jobs whose inputs Snakemake must see, for one job of its own."""
-        if self._asked.is_cluster_job:  # the run has waited for them already
+        """Returns our jobs whose inputs Snakemake must see for one of its own jobs.
+
+        These are all the jobs of a batch, or else the one job that the wildcards name. In a run,
+        the list is empty if that job is done already.
+        """
+        if self._asked.is_cluster_job:  # the main process has already waited for the inputs
             return []
         if stage == BATCH:
             return self._schedule.batches[wildcards.name].jobs
@@ -256,7 +294,7 @@ class Bridge:
                 f"{job.outputs[0]} is made within a batch, so no rule can ask for it: ask for the "
                 "mock's results, or set batch_minutes: 0"
             )
-        self._judge(job, job.outputs)
+        self._mark_freshness(job, job.outputs)
         return [job] if job in self._schedule.due or not self._asked.runs else []
 
     def _needs(self, stage: str, wildcards: Any) -> Needs:
@@ -271,7 +309,11 @@ class Bridge:
         return schedule.needs(self._job(stage, wildcards))
 
     def _listed(self, sources: Iterable[tuple[Job, str]]) -> list[str]:
-        """The files for which Snakemake must wait. A batch stands for all that it makes."""
+        """Returns the files that Snakemake must wait for, given pairs of a job and its output.
+
+        A job in a batch is replaced by the file that marks the batch as done. In an ordinary run, a
+        job that is done already is left out.
+        """
         schedule, paths = self._schedule, []
         for job, path in sources:
             if batch := schedule.batch_of.get(job):
@@ -279,28 +321,37 @@ class Bridge:
             elif job in schedule.due:
                 paths.append(path)
             elif self._asked.sees_all and not (self.caption and job in schedule.plan.owners):
-                paths.append(ancient(path))  # our report shows no single mock, and is quicker so
+                paths.append(ancient(path))  # our report omits each mock's own jobs, to save time
         return list(dict.fromkeys(paths))
 
-    def _judge(self, job: Job, paths: Sequence[str]) -> None:
-        """Snakemake makes what is missing. Whether a file that exists is old, it must be told."""
+    def _mark_freshness(self, job: Job, paths: Sequence[str]) -> None:
+        """Tells Snakemake whether the `paths` of a job are out of date.
+
+        Snakemake makes a missing file by itself. For a file that exists, only our receipts know.
+        """
         if self._asked.runs:
-            self._schedule.add(job)  # a user's rule may ask for what no result needs
+            self._schedule.add(job)  # a user's rule may ask for a file that no result needs
         if job not in self._schedule.due:
             if self._asked.runs:
                 self._asked.forget(paths)
         elif any(map(os.path.exists, paths)):
             self._asked.force(paths)
 
-    def _declined(self) -> list[str]:
-        """An input that no rule makes. Snakemake then takes the other rule with these outputs."""
+    def _impossible_input(self) -> list[str]:
+        """Returns an input that no rule can make.
+
+        Two rules can write a mock's results: `assemble` and `results_of_batch`. The one that gets
+        this input cannot run, so Snakemake uses the other.
+        """
         return [self.path(f"{FOLDER}/left_to_another_rule")]
 
 
 def _can_show(path: str, root: str) -> bool:
-    """Snakemake fails a whole batch if an input is missing, or has a time in the future.
+    """Says whether it is safe to list a user's file as an input of a rule.
 
-    It would also take a file in the output folder for the output of a rule.
+    Snakemake fails a whole batch if one input is missing or has a time stamp in the future. It also
+    misreads special characters, and takes any file in the output folder `root` for the output of a
+    rule.
     """
     if not is_plain(path) or Path(path).is_relative_to(root):
         return False
@@ -309,6 +360,7 @@ def _can_show(path: str, root: str) -> bool:
 
 @contextmanager
 def _as_workflow_errors() -> Iterator[None]:
+    """Turns an InputError into Snakemake's WorkflowError, with the same message."""
     try:
         yield
     except InputError as error:

@@ -1,4 +1,8 @@
-"""What each job will cost, judged from one catalogue before any is counted."""
+"""Estimates the time, memory and disk of each job, before any pair is counted.
+
+The estimates are scaled from the catalogue sizes of one sample. Times are in seconds on one core,
+and memory and disk are in bytes.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -18,35 +22,43 @@ from pairspec.workflow.config import Config
 from pairspec.workflow.jobs import Cost
 from pairspec.workflow.suite import OBSERVED, Sample
 
-_IDLE_SECONDS = 1e-7  # for a point without neighbours
-_SUMS_PER_PAIR = 70  # a triple count does so many multiply-adds while a pair count does one pair
-_PAINT_SECONDS = 3e-8  # for a point
-_TRANSFORM_SECONDS = 1e-8  # for a cell, with the products before and after
-_TREE_BYTES = 42  # for each point
+_IDLE_SECONDS = 1e-7  # to visit one point, even if it has no neighbours
+_SUMS_PER_PAIR = 70  # multiply-adds of a triple count that take as long as counting one pair
+_PAINT_SECONDS = 3e-8  # to put one point on the mesh
+_TRANSFORM_SECONDS = 1e-8  # per mesh cell, for one FFT and the multiplications around it
+_TREE_BYTES = 42  # per point of a sorted catalogue
 
-START_SECONDS = 0.4  # of one process
+START_SECONDS = 0.4  # to start one Python process
 PROCESS_BYTES = 150e6
 # Snakemake starts itself up to twice within each job that it submits.
 SNAKEMAKE_SECONDS = 10
 SNAKEMAKE_BYTES = 300e6
-MARGIN = 4  # of a request over the estimate of time: nodes differ, and so do mocks
+MARGIN = 4  # we ask for this multiple of the estimated time, since nodes and mocks differ
 
 
 class Census(TypedDict):
-    """One tracer in one region."""
+    """The catalogue sizes of one tracer in one region.
+
+    Attributes:
+        data: The number of galaxies.
+        randoms: The number of randoms, which is 0 in a periodic box.
+        neighbours: The mean number of galaxies within the layout's radius of a galaxy.
+        cells: The largest number of mesh cells. It is present only if a mesh is used.
+    """
 
     data: int
     randoms: int
-    neighbours: float  # galaxies within the radius of a galaxy
-    cells: NotRequired[int]  # of a mesh, if there is one: the most that it may have
+    neighbours: float
+    cells: NotRequired[int]
 
 
 def take_census(
     config: Config, samples: Mapping[str, Sample], region: str, layout: Layout, memory: float
 ) -> dict[str, Census]:
-    """Of the first sample that can be read. If there is none, no job could succeed.
+    """Returns the catalogue sizes in one region, by the role of the data ("data" or "data2").
 
-    A mesh that needs more bytes than `memory` is refused.
+    They come from the first sample that can be read. If none can be read, no job could succeed, so
+    the first error is raised. A mesh that needs more than `memory` bytes is an error too.
     """
     errors = []
     for id_, sample in samples.items():
@@ -73,9 +85,10 @@ def _census(
     layout: Layout,
     memory: float,
 ) -> Census:
+    """Finds the catalogue sizes of one tracer, whose `tracer` suffix is "" or "2"."""
     paths, radius = files["data" + tracer], layout.radius
     recipes = [Recipe(config.cosmology, config.reading(observed, x)) for x in (False, True)]
-    if box := config.catalogs.box:  # which may be too large to read here, and need not be
+    if box := config.catalogs.box:  # a box may be huge, and its number of rows is enough
         size = sum(count_rows(path, recipes[0]) for path in paths)
         neighbours = size * 4 / 3 * math.pi * radius**3 / math.prod(box)
         return Census(data=size, randoms=0, neighbours=neighbours)
@@ -84,7 +97,7 @@ def _census(
     tree = sort(data, None).probed(radius, None)
     neighbours = float(tree.neighbours[:, 0].mean())
     census = Census(data=len(data), randoms=randoms, neighbours=max(neighbours, 0))
-    if config.mesh:  # the data have the footprint of their randoms
+    if config.mesh:  # the data cover the same footprint as the randoms, and are quicker to read
         grid = finest_grid(points := sample_of([tree]), layout, randoms, config.mesh_cell)
         check_memory(grid, points, layout, 1, memory)
         census["cells"] = grid.size
@@ -92,10 +105,12 @@ def _census(
 
 
 def preparing(points: float) -> Cost:
+    """Estimates the cost of reading and sorting a catalogue with this number of points."""
     return Cost(START_SECONDS + 1.5e-6 * points, PROCESS_BYTES + 130 * points, 50 * points)
 
 
 def splitting(points: float) -> Cost:
+    """Estimates the cost of splitting this number of randoms into subsets."""
     return Cost(START_SECONDS + 0.4e-6 * points, PROCESS_BYTES + 110 * points, _TREE_BYTES * points)
 
 
@@ -109,7 +124,12 @@ def counting(
     graded: bool = False,
     outer_share: float | None = None,
 ) -> Cost:
-    """One chunk. Randoms are taken to have the pairs of their galaxies, scaled by their number."""
+    """Estimates the cost of counting one chunk of a term, such as "DR".
+
+    `ends` holds the catalogue sizes for the first and the second point of a pair. Randoms are
+    assumed to have as many pairs as their galaxies, scaled up by their number. `graded` and
+    `outer_share` are as in `split_randoms`: they reduce the pairs that are counted.
+    """
     first, second = (
         end["data"] if letter == "D" else end["randoms"]
         for end, letter in zip(ends, term, strict=True)
@@ -124,18 +144,22 @@ def counting(
         share = share_counted(tiers_of(subsets, outer_share or 1)) / subsets
         close = CLOSE_NEIGHBOURS * points * dense_subsets(subsets, outer_share) / subsets
         pairs, work = pairs * share, work * share + close
-        points *= 2  # as a whole, and in subsets
+        points *= 2  # the randoms are held twice: as a whole, and in subsets
     elif term != "DD" and graded:
         pairs = work = pairs * share_counted(tiers_of(subsets))
     seconds = work * (1 + layout.orders / 8) / 2 / expected_rate() + _IDLE_SECONDS * points
-    mapped = _TREE_BYTES * points * min(1, 3 / chunks)  # a halo may be twice its chunk
+    mapped = _TREE_BYTES * points * min(1, 3 / chunks)  # a chunk with its neighbours: up to 3×
     each = PROCESS_BYTES + 20 * _table_bytes(layout)
     disk = _table_bytes(layout) * (1.5 if term == "RR" else 1)
     return _on_ranks(Cost(seconds / chunks, each, disk, pairs / chunks, mapped), ranks)
 
 
 def _on_ranks(count: Cost, ranks: int) -> Cost:
-    """`count` has the memory of one rank without the mapped files, and no time to start."""
+    """Returns the cost of a count that is shared among `ranks` MPI ranks.
+
+    In `count`, the memory is that of one rank without the mapped files, and the time leaves out the
+    start of Python.
+    """
     return count._replace(
         seconds=ranks * START_SECONDS + count.seconds,
         memory=ranks * count.memory + count.mapped,
@@ -144,7 +168,10 @@ def _on_ranks(count: Cost, ranks: int) -> Cost:
 
 
 def smoothing(tracers: Sequence[Census], layout: Layout) -> Cost:
-    """Of the finest mesh that may be chosen. Randoms are painted twice: once to choose it."""
+    """Estimates the cost of putting the randoms on the finest mesh that may be chosen.
+
+    The randoms are put on a mesh twice, because the first pass chooses the size of the mesh cells.
+    """
     cells, points = max(x["cells"] for x in tracers), sum(x["randoms"] for x in tracers)
     transforms = len(tracers) * sum(2 * ell + 1 for ell in degrees_for(layout))
     seconds = 2 * _PAINT_SECONDS * points + _TRANSFORM_SECONDS * cells * transforms
@@ -153,7 +180,7 @@ def smoothing(tracers: Sequence[Census], layout: Layout) -> Cost:
 
 
 def with_mesh(counting: Cost, ends: tuple[Census, Census], layout: Layout) -> Cost:
-    """A job of DD that also takes DR and RD from the mesh."""
+    """Adds to the cost of a DD job the cost of computing DR and RD from the mesh."""
     tracers = ends[: 1 + (ends[0] is not ends[1])]
     cells, points = max(x["cells"] for x in tracers), sum(x["data"] for x in tracers)
     seconds = _PAINT_SECONDS * points + 3 * _TRANSFORM_SECONDS * cells * len(tracers)
@@ -174,14 +201,18 @@ def counting_triples(
     ranks: int,
     layout: TripleLayout,
 ) -> Cost:
-    """One chunk. The census is of the neighbours within `radius`."""
+    """Estimates the cost of counting one chunk of a triple term: "DDD", "NNN" or "RRR".
+
+    `radius` is the radius within which the neighbours in the catalogue sizes were counted. It may
+    differ from the radius of `layout`.
+    """
     share = census["randoms"] / subsets
     size = {"DDD": census["data"], "RRR": share, "NNN": census["data"] + share}[term]
     centres = size * (1 if layout.box else subsets)
     neighbours = (
         census["neighbours"] * (layout.radius / radius) ** 3 * size / max(census["data"], 1)
     )
-    # A neighbour adds to each sum of an expansion, and a centre squares the expansion.
+    # Each neighbour adds to every sum of a centre's expansion, which is then multiplied by itself.
     sums = layout.radial * (layout.orders**2 + 16)
     seconds = centres * (neighbours + layout.radial) * sums / _SUMS_PER_PAIR / expected_rate()
     mapped = _TREE_BYTES * (census["data"] + census["randoms"]) * min(1, 3 / chunks)
@@ -192,7 +223,11 @@ def counting_triples(
 def sampling(
     census: Census, functions: int, pairs: int, noise: float, parts: int, ranks: int
 ) -> Cost:
-    """One part of Ω, for so many pairs of tracers. Its time is scaled from that of BOSS."""
+    """Estimates the cost of one of the `parts` jobs that sample Ω (Eqs. 5.11 and 5.13).
+
+    `functions` is the size of the basis, `pairs` is the number of pairs of tracers, and `noise` is
+    the sampling noise to reach. The time is scaled from that for a survey like BOSS.
+    """
     cycles = (1, 7)[pairs > 1]
     seconds = (
         cycles
@@ -211,11 +246,12 @@ def sampling(
 
 
 def assembling(tables: int, results: int, layout: Layout) -> Cost:
-    """Any job that reads stored tables, and makes so many results that hold them."""
+    """Estimates the cost of a job that reads `tables` count files and writes `results` results."""
     size = _table_bytes(layout)
     memory = 2 * PROCESS_BYTES + 200 * size
     return Cost(2 * START_SECONDS + 0.01 * tables + 0.1 * results, memory, 4 * size * results)
 
 
 def _table_bytes(layout: Layout) -> float:
+    """Estimates the size of one moment table."""
     return 16.0 * len(layout.edges) * layout.orders

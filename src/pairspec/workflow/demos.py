@@ -1,4 +1,4 @@
-"""Catalogues for the configs that come with the package. Each function returns its config."""
+"""Makes the catalogues for the example configs that come with the package."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -18,10 +18,11 @@ from pairspec.workflow import SHARE
 from pairspec.workflow.config import read_config
 
 DEMO_MOCKS = 16
-_MARK = "GENERATED"
+_MARK = "GENERATED"  # a file of this name shows that we made the catalogues in its folder
 
 
 def make_demo() -> Path:
+    """Makes the small mocks and the randoms of the demo. Returns the path of its config."""
     catalogs = read_config(config := SHARE / "config" / "demo.yaml").catalogs
     assert catalogs.mocks is not None
     cone = Cone((175, 185), (-5, 5), (0.45, 0.57), (4e-4, 4e-4), BOSS_PATCH.cosmology, holes=10)
@@ -36,7 +37,11 @@ def make_demo() -> Path:
 
 
 def make_paper(mocks: int) -> Path:
-    """Lognormal mocks of the BOSS patch, from the config's matter power and in QPM's layout."""
+    """Makes stand-ins for the paper's QPM mocks (§6.2.1). Returns the path of their config.
+
+    They are `mocks` lognormal mocks of the BOSS patch and their randoms. They use the matter power
+    spectrum of the config, and have the columns of QPM's files.
+    """
     settings = read_config(config := SHARE / "config" / "paper.yaml")
     pattern, (randoms,) = settings.catalogs.mocks, settings.catalogs.randoms
     assert pattern and settings.model and settings.model.camb  # noqa: PT018
@@ -57,7 +62,7 @@ def make_paper(mocks: int) -> Path:
 
 
 def _make_missing(paths: list[str], make: Callable[[int, str], None]) -> None:
-    """A catalogue's place in the list is its seed."""
+    """Calls `make(seed, path)` for each missing file. The seed is the file's index in `paths`."""
     if not (missing := [(seed, x) for seed, x in enumerate(paths) if not Path(x).exists()]):
         return
     log.info("making %d catalogues in %s", len(missing), Path(paths[0]).parent)
@@ -68,6 +73,7 @@ def _make_missing(paths: list[str], make: Callable[[int, str], None]) -> None:
 
 
 def _write_qpm(catalog: Catalog, path: Path, veto: bool) -> None:
+    """Writes RA, Dec, redshift and weight as text. `veto` adds a veto weight of 1."""
     ra, dec, distance = spherical(catalog.positions)
     columns = [ra, dec, BOSS_PATCH.cosmology.redshift(distance), catalog.weights, np.ones(len(ra))]
     with atomic(path) as temporary:

@@ -1,4 +1,4 @@
-"""The conda environment of the rules: that of envs/pairspec.yaml, with this very pairspec in it."""
+"""Writes the rules' conda environment: envs/pairspec.yaml plus the pairspec that is running."""
 
 import json
 from importlib.metadata import distributions
@@ -14,6 +14,11 @@ from pairspec.workflow.versions import code_version
 
 
 def write_environment(in_use: bool) -> Path:
+    """Writes the environment file and returns its path.
+
+    `in_use` says whether Snakemake will build the environment. Only then is it an error if we
+    cannot tell where pairspec was installed from.
+    """
     if not (origin := _origin()) and in_use:
         raise InputError(
             "the conda environment needs pairspec's source: install pairspec from a folder, a "
@@ -21,7 +26,7 @@ def write_environment(in_use: bool) -> Path:
         )
     environment = yaml.safe_load((SHARE / "envs" / "pairspec.yaml").read_text())
     environment["dependencies"] += [{"pip": [f"pairspec @ {origin}"]}] * bool(origin)
-    # Snakemake makes the environment anew when this text changes, and so after an edit of the code.
+    # Snakemake rebuilds the environment when this text changes, so the text has the code's version.
     text = f"# pairspec {code_version()}\n{yaml.safe_dump(environment, sort_keys=False)}"
     if not (path := Path(f".snakemake/pairspec/env_{digest(text)}.yaml").absolute()).exists():
         with atomic(path) as temporary:
@@ -30,7 +35,7 @@ def write_environment(in_use: bool) -> Path:
 
 
 def _origin() -> str:
-    """The folder, wheel or git commit from which pip installed pairspec (PEP 610)."""
+    """Returns the URL from which pip installed pairspec (PEP 610), or "" if none is recorded."""
     records = (x.read_text("direct_url.json") for x in distributions(name="pairspec"))
     origin = json.loads(next(records, None) or "{}")
     if commit := origin.get("vcs_info"):

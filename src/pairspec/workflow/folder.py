@@ -11,9 +11,9 @@ from pairspec.workflow.plan import Plan
 
 
 def claim(root: Path) -> TextIO:
-    """No other run gets the folder while the returned file is open.
+    """Creates and locks the output folder. The lock lasts while the returned file is open.
 
-    Unlike Snakemake's lock, this one ends with its process, however that ends.
+    Unlike Snakemake's lock, this one is released when the process ends, even if it is killed.
     """
     if root.exists() and not root.is_dir():
         raise InputError(f"output: {root} is a file, not a folder")
@@ -29,11 +29,15 @@ def claim(root: Path) -> TextIO:
 
 
 def settle(plan: Plan) -> list[str]:
-    """Clears away what earlier runs left, and saves the manifest. Returns notes for the user."""
+    """Tidies the output folder and saves the manifest. Returns notes for the user.
+
+    Half-written files of earlier runs are deleted. Results that the config does not ask for are
+    moved to the folder `retired`.
+    """
     root = Path(plan.config.output)
     for partial in root.rglob("." + "[0-9a-f]" * 32 + ".partial*"):
         partial.unlink(missing_ok=True)
     plan.manifest.save()
     moved = plan.retire()
-    note = f"{len(moved)} results that are no longer wanted went to {root}/retired."
+    note = f"Moved {len(moved)} results that the config does not ask for to {root}/retired."
     return [note] * bool(moved) + summary.kept_tables(plan)

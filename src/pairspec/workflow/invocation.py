@@ -1,6 +1,7 @@
-"""What the user has asked of Snakemake. Only this module touches Snakemake's own state.
+"""Reads what the user asked of Snakemake. No other module uses Snakemake's internal state.
 
-Most settings are known only once Snakemake builds its graph, which is after it has read the rules.
+Most of Snakemake's settings are known only when it builds its graph of jobs, which is after it has
+read the rules. So they are looked up when needed, and not in `__init__`.
 """
 
 import os
@@ -12,52 +13,59 @@ from pairspec.workflow.plan import Plan
 
 BATCH_RULE = "measure_batch"
 _RULES_IN_BATCHES = ("prepare", "count_dd", "count_dr", "count_triples", "assemble")
-_RULES_OF_RANDOMS = ("split_randoms", "smooth_randoms", "count_rr")  # batched if a mock has its own
+_RULES_OF_RANDOMS = ("split_randoms", "smooth_randoms", "count_rr")  # batched, if not shared
 _FOLDERS_IN_BATCHES = ("prepared", "subsets", "mesh", "counts")
 
 
 class Invocation:
+    """The options, targets and mode with which Snakemake was started."""
+
     def __init__(self, workflow: Any, rules: Any) -> None:
         self._workflow, self._rules = workflow, rules
         self.is_module = not workflow.modifier.is_main_snakefile()
 
     def moves(self, path: str) -> bool:
-        """Whether a module's `prefix` or `replace_prefix` changes this path."""
+        """Says whether the `prefix` or `replace_prefix` of a `module` statement changes a path."""
         return bool(self._workflow.modifier.path_modifier.modify(path, "output") != path)
 
     @property
     def is_cluster_job(self) -> bool:
-        """Snakemake starts itself again within each job that it submits."""
+        """Whether this is the copy of Snakemake that starts inside each submitted job."""
         return not self._workflow.is_main_process
 
     @property
     def runs(self) -> bool:
-        """True for a run and a dry run. False for --report, --rulegraph and the like."""
+        """Whether this is a run or a dry run, and not --report, --rulegraph or the like."""
         return self._workflow.executor_plugin is not None and not self._workflow.touch
 
     @property
     def sees_all(self) -> bool:
-        """Whether the files that are done must be listed too. --batch cuts that list into parts."""
+        """Whether Snakemake must also be shown the files that are already done.
+
+        It must when it runs nothing, and under --batch, which divides the list of all files.
+        """
         return not self.runs or self._workflow.dag_settings.batch is not None
 
     @property
     def writes(self) -> bool:
+        """Whether this is the main process of a real run, which prepares the output folder."""
         return self.runs and not (self._workflow.dryrun or self.is_cluster_job)
 
     @property
     def submits(self) -> bool:
-        """Whether jobs go to a queue, or in a dry run would."""
+        """Whether jobs go to a cluster's queue. In a dry run, whether they would."""
         if self._workflow.dryrun:
             return self._workflow.resource_settings.nodes is not None
         return self.is_cluster_job or not self._workflow.local_exec
 
     @property
     def cores(self) -> int:
-        """Those that the run has for itself, and so should fill."""
+        """The number of cores that the batches should fill. It is 1 if jobs go to a queue."""
         return 1 if self.submits else self._workflow.resource_settings.cores or 1
 
     @property
     def latency(self) -> float:
+        """The seconds to wait for a file from another node (--latency-wait)."""
         return float(self._workflow.execution_settings.latency_wait)
 
     @property
@@ -65,7 +73,11 @@ class Invocation:
         return any(x.name == "CONDA" for x in self._workflow.deployment_settings.deployment_method)
 
     def wanted(self, plan: Plan) -> list[Job]:
-        """The jobs behind the targets. A user's own rule may want any result."""
+        """Returns the jobs that the targets and --until ask for.
+
+        Unless every target is an output of our jobs, all final jobs are included, because a user's
+        own rule may read any result.
+        """
         asked = self._workflow.dag_settings
         targets = self._jobs_in(asked.targets, plan)
         ends = self._jobs_in(asked.until, plan)
@@ -74,6 +86,7 @@ class Invocation:
         return targets + ends + ([] if only_files else plan.final)
 
     def forced(self, plan: Plan) -> list[Job]:
+        """Returns the jobs that --forceall, --forcerun or --force asks to run again."""
         asked = self._workflow.dag_settings
         if asked.forceall:
             return list(plan.jobs.values())
@@ -82,7 +95,11 @@ class Invocation:
         return [*self._jobs_in(names, plan), *batched]
 
     def against_batches(self, root: str) -> str | None:
-        """The option, if any, that concerns a single step of a mock. A batch would hide that."""
+        """Returns the option, rule or file that rules out batches, or None if there is none.
+
+        A batch hides the separate jobs of its mocks from Snakemake. So batches cannot be used if
+        the command line or the profile refers to one of those jobs. `root` is the output folder.
+        """
         asked, profile = self._workflow.dag_settings, self._workflow.resource_settings
         folders = tuple(f"{root}/{folder}/" for folder in _FOLDERS_IN_BATCHES)
         if asked.batch is not None:
@@ -101,25 +118,32 @@ class Invocation:
         return next((x for x in overruled if self._our_name(x) in _RULES_IN_BATCHES), None)
 
     def made_by_rules(self, paths: Iterable[str]) -> list[str]:
-        """Those of the paths that a rule of the user's makes."""
+        """Returns those of the `paths` that one of the user's own rules makes."""
         rules = [rule for rule in self._workflow.rules if not self._our_name(rule.name)]
         return [path for path in paths if any(rule.is_producer(path) for rule in rules)]
 
     def force(self, paths: Iterable[str]) -> None:
-        """As --forcerun. Snakemake offers no public way to say this once it has started."""
+        """Makes Snakemake write these files again, as --forcerun does.
+
+        Snakemake has no public way to ask for this after it has started.
+        """
         self._workflow.dag.forcefiles.update(paths)
 
     def forget(self, paths: Iterable[str]) -> None:
-        """As --cleanup-metadata. Snakemake then has no record from which to call a file old."""
+        """Deletes Snakemake's records of these files, as --cleanup-metadata does.
+
+        Without the records, Snakemake cannot decide by itself that the files are out of date.
+        """
         from snakemake.io import IOFile
 
         for path in paths:
             self._workflow.persistence.cleanup_metadata(IOFile(path))
 
     def drop_rate_limit(self) -> None:
-        """Under a limit each finished job leaves a timer that wakes the scheduler every second.
+        """Removes Snakemake's default limit of 100 jobs per second, which we never reach.
 
-        A run of many jobs would spend a core on them. The default limit is never reached.
+        Under any limit, each finished job leaves a timer that wakes the scheduler every second. In
+        a run of many jobs these timers would keep a whole core busy.
         """
         settings = self._workflow.scheduling_settings
         limit = settings.max_jobs_per_timespan
@@ -127,16 +151,20 @@ class Invocation:
             settings.max_jobs_per_timespan = None
 
     def _rules_in(self, names: Iterable[str]) -> set[str]:
+        """Returns our own names for those of the `names` that are our rules."""
         return set(filter(None, map(self._our_name, names)))
 
     def _jobs_in(self, names: Iterable[str], plan: Plan) -> list[Job]:
-        """The jobs that are named by their rule, or by an output."""
+        """Returns the jobs whose rule, or one of whose outputs, is among the `names`."""
         rules, paths = self._rules_in(names), set(map(os.path.normpath, names))
         jobs = plan.jobs.values() if paths else ()
         return [job for job in jobs if job.rule in rules or not paths.isdisjoint(job.outputs)]
 
     def _our_name(self, name: str) -> str | None:
-        """The name that a rule has in our files, if it is ours. A module may have renamed it."""
+        """Returns the name that a rule has in our files, or None if the rule is not ours.
+
+        A `module` statement may have added a prefix or a suffix to the names of our rules.
+        """
         prefix, _, suffix = getattr(self._rules, BATCH_RULE).rule.name.partition(BATCH_RULE)
         ours = name.removeprefix(prefix).removesuffix(suffix)
         return ours if name == prefix + ours + suffix and self._rules.has(ours) else None

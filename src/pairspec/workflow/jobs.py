@@ -1,8 +1,12 @@
-"""Jobs, and the receipts that say which of them are done.
+"""Jobs, and the receipts that record which of them are done.
 
-A job's lineage is a digest of its settings and of the lineages of the jobs that feed it. The job
-is done when its receipt, written last of all, holds that lineage. Unlike Snakemake's own records,
-receipts travel with the results, and outlive a failure further up.
+A job's lineage is a hash of its settings, its version, and the lineages of the jobs that make its
+inputs. So the lineage changes whenever the outputs would. A receipt is a small JSON file that a job
+writes after its outputs. A job is done if its outputs exist and its receipt holds the present
+lineage.
+
+Unlike Snakemake's own records, receipts are kept in the output folder and move with it. They also
+stay valid if an earlier job fails.
 """
 
 import hashlib
@@ -16,11 +20,11 @@ from pairspec.files import PathLike, atomic
 
 UNDER_MPI = ("count", "triples", "omega")  # the stages that use all ranks
 THREADED = (*UNDER_MPI, "smooth", "jackknife")
-ON_CLUSTER = (*THREADED, "prepare", "split")  # the others are too short for a queue
+ON_CLUSTER = (*THREADED, "prepare", "split")  # the other stages are too short to be worth a queue
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
-# The stages whose rule has another name. For a count it depends on the term.
+# The name of a stage's rule, where the two differ. The rule of a count is named after its term.
 _RULES = {
     "split": "split_randoms",
     "smooth": "smooth_randoms",
@@ -34,35 +38,62 @@ _RULES = {
 
 
 class Cost(NamedTuple):
-    seconds: float  # on one core
-    memory: float  # bytes, in all ranks together
+    """The estimated cost of one job.
+
+    Attributes:
+        seconds: The time on one core.
+        memory: The bytes of memory, summed over all ranks.
+        disk: The bytes that the job writes.
+        pairs: The number of pairs that it counts.
+        mapped: The part of `memory` that is mapped files, which the processes of a node share.
+        further_ranks: The part of `memory` that is needed only because there are several ranks.
+    """
+
+    seconds: float
+    memory: float
     disk: float
     pairs: float = 0
-    mapped: float = 0  # the part of the memory that the processes of a node share
-    further_ranks: float = 0  # the part of the memory that a single rank would not need
+    mapped: float = 0
+    further_ranks: float = 0
 
 
 class Needs(NamedTuple):
-    """What a job or a batch takes of a cluster."""
+    """What a job or batch needs: elapsed seconds, bytes of memory, ranks, and threads per rank."""
 
-    seconds: float = 0  # elapsed
+    seconds: float = 0
     memory: float = 0
     ranks: int = 1
-    threads: int = 1  # of each rank
+    threads: int = 1
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
+    """One step of the workflow, with its files, settings and cost.
+
+    Attributes:
+        stage: The kind of job, such as "count".
+        name: The name that tells the job from the others of its stage.
+        subject: What the job works on, in words for messages, such as "mock 7".
+        outputs: The paths that it writes.
+        sources: For each input, the job that makes it and its path.
+        settings: The keyword arguments of the stage. They hold everything that affects the outputs,
+            and nothing else.
+        version: The versions of the code and of the user's files that the job depends on.
+        cost: The estimated cost.
+        root: The output folder.
+        copies: Paths that get a copy of each output. Their names are unsafe for Snakemake.
+    """
+
     stage: str
     name: str
-    subject: str  # for people: what it works on
+    subject: str
     outputs: tuple[str, ...]
-    sources: tuple[tuple["Job", str], ...]  # each input, after the job that makes it
-    settings: dict[str, Any]  # all that bears on the outputs, and nothing else
-    version: object  # of the code and of the user's files
+    sources: tuple[tuple["Job", str], ...]
+    settings: dict[str, Any]
+    version: object
     cost: Cost
-    root: str  # the output folder
-    copies: tuple[str, ...] = ()  # of the outputs, under names that Snakemake must not see
+    root: str
+    copies: tuple[str, ...] = ()
 
     @property
     def inputs(self) -> list[str]:
@@ -70,7 +101,7 @@ class Job:
 
     @property
     def user_files(self) -> list[str]:
-        """The inputs that no job makes."""
+        """The user's own files that this job reads. No job makes them."""
         given = self.settings
         paths = [*given.get("paths", ()), *given.get("xi", {}).values(), given.get("pk")]
         return [path for path in paths if path]
@@ -81,13 +112,14 @@ class Job:
 
     @property
     def kind(self) -> str:
-        """The stage, or for a count its term."""
+        """A label that groups jobs in summaries, such as "prepare", "plot" or "count DR"."""
         if "term" in self.settings:
             return "count " + "".join(sorted(self.settings["term"]))
         return "plot" if self.stage.startswith("plot") else self.stage.replace("_", " ")
 
     @property
     def rule(self) -> str:
+        """The name of the Snakemake rule that runs this job."""
         if self.stage == "count":
             return self.kind.lower().replace(" ", "_")
         return _RULES.get(self.stage, self.stage)
@@ -98,25 +130,29 @@ class Job:
         return digest([self.stage, self.settings, self.version, parents])
 
     def is_done(self) -> bool:
-        """Whether the outputs exist, and are those of this lineage."""
+        """Says whether the outputs exist and the receipt holds this job's lineage."""
         if not all(map(os.path.exists, (*self.outputs, *self.copies))):
             return False
         return read_json(self.receipt).get("lineage") == self.lineage
 
     def order(self) -> dict[str, Any]:
-        """All that the runner needs to know."""
+        """Returns this job's entry in a job file: everything that `run_job` needs to know."""
         fields = ("stage", "settings", "lineage", "receipt", "inputs", "outputs", "copies")
         sources = {job.receipt: job.lineage for job, _ in self.sources}
         order = {field: getattr(self, field) for field in fields} | {"sources": sources}
-        return dict(json.loads(json.dumps(order)))  # as it will be read from its file
+        return dict(json.loads(json.dumps(order)))  # tuples become lists, as in the file
 
 
 def digest(value: object) -> str:
+    """Returns a hash of 20 hexadecimal digits for any value that JSON can hold."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:20]
 
 
 def read_json(path: PathLike) -> dict[str, Any]:
-    """Empty, if the file is missing or damaged: what it vouched for is then done again."""
+    """Reads a JSON object. Returns an empty dictionary if the file is missing or damaged.
+
+    So a job whose receipt is lost simply runs again.
+    """
     try:
         with open(path, "rb") as file:  # noqa: PTH123 (there may be tens of thousands)
             return dict(json.load(file))
@@ -125,5 +161,6 @@ def read_json(path: PathLike) -> dict[str, Any]:
 
 
 def write_json(path: PathLike, values: dict[str, Any]) -> None:
+    """Writes a JSON object, so that no reader can see a half-written file."""
     with atomic(path) as temporary:
         temporary.write_text(json.dumps(values, indent=1) + "\n")

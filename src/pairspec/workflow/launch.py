@@ -26,14 +26,19 @@ from pairspec.workflow.manifest import Manifest
 from pairspec.workflow.plan import Plan
 
 _LOGS = Path(".snakemake/log")
-_MOST_LINES = 20  # of the log, shown after a failure that no job explains
+_MOST_LINES = 20  # lines of the log that are shown if no receipt explains a failure
 
 
 def run(config: Path, options: Sequence[str], show_log: bool = False) -> int:
-    """Returns Snakemake's exit status. After a whole run it prints where the results are shown."""
-    # Where the options complete the config, Snakemake must check it.
-    plain = not _given(options, "--config", "-C", "--directory", "-d")
-    copies = _check(config, _is_local(options)) if plain else []
+    """Runs the workflow for a config, and returns Snakemake's exit status.
+
+    `options` are passed on to Snakemake. Its messages go to a log file, or with `show_log` to the
+    terminal. When all results are complete, this writes the report, and prints the paths of the
+    report and the main plots.
+    """
+    # If the options change the config or the working folder, only Snakemake can check the config.
+    as_is = not _given(options, "--config", "-C", "--directory", "-d")
+    copies = _check(config, _is_local(options)) if as_is else []
     if _is_local(options) and not _given(options, "--cores", "-c", "--jobs", "-j"):
         options = [*options, "--cores", "all"]
 
@@ -52,24 +57,28 @@ def run(config: Path, options: Sequence[str], show_log: bool = False) -> int:
         remarks, pending = summary.remarks(plan), plan.pending()
         receipts = summary.receipts_of(plan, started["name"])
     closing = summary.closing(receipts, time.monotonic() - start, len(pending), status)
-    if status and log_path:  # the cause may be one that no job of ours could record
+    if status and log_path:  # if no receipt has an error, only the log can give the cause
         explained = any("errors" in receipt for receipt in receipts)
         remarks += [*([] if explained else _errors_in(log_path)), f"See {log_path} for more."]
     log.info("%s", "\n".join([*remarks, closing]))
-    if plain and not (status or pending):
+    if as_is and not (status or pending):
         _show_results(config, plan, bool(started["steps"]), log_path)
     return status
 
 
 def _check(config: Path, local: bool) -> list[tuple[str, str]]:
-    """Says plainly what is wrong. Returns the outputs that have a copy hidden from Snakemake."""
-    with warnings.catch_warnings(action="ignore"):  # Snakemake will give them
+    """Checks the config before Snakemake starts, so that a mistake gets a short message.
+
+    `local` says whether the jobs run on this machine, whose memory must then hold the mesh. Returns
+    each existing output that has a copy (see `Job.copies`), paired with that copy.
+    """
+    with warnings.catch_warnings(action="ignore"):  # the run will give the same warnings
         plan = Plan(Manifest.resolve(read_config(config)))
         if local and plan.config.mesh and any(job.stage == "smooth" for job in plan.pending()):
             level = log.level
-            log.setLevel("ERROR")  # it would say the same again
+            log.setLevel("ERROR")  # or the messages of the first call would be repeated
             try:
-                Manifest.resolve(plan.config, available_memory())  # refuses a mesh too large
+                Manifest.resolve(plan.config, available_memory())  # raises if a mesh is too large
             finally:
                 log.setLevel(level)
     pairs = (x for job in plan.jobs.values() for x in zip(job.outputs, job.copies, strict=False))
@@ -79,12 +88,16 @@ def _check(config: Path, local: bool) -> list[tuple[str, str]]:
 def _watched(
     config: Path, options: Sequence[str], log_path: Path | None
 ) -> tuple[int, dict[str, Any]]:
-    """Returns the status, and what Snakemake announced if it started a run."""
+    """Runs Snakemake while showing its progress.
+
+    Returns its exit status and its announcement (see `monitor.announce`). The announcement is empty
+    if no real run started.
+    """
     with tempfile.TemporaryDirectory() as folder:
         watcher = monitor.Monitor(announcement := Path(folder, "run.json"), log_path)
         variables = {monitor.VARIABLE: str(announcement)}
         status = _snakemake(config, log_path, options, variables, watcher.follow)
-    if log_path and not watcher.run:  # these messages are then what the user asked for
+    if log_path and not watcher.run:  # without a run, as in a dry run, the log is the output
         sys.stderr.write(log_path.read_text(errors="replace"))
         log_path.unlink()
     return status, watcher.run
@@ -97,6 +110,11 @@ def _snakemake(
     variables: Mapping[str, str],
     follow: Callable[[Callable[[float], bool]], None] | None = None,
 ) -> int:
+    """Runs Snakemake as a child process, and returns its exit status.
+
+    Its messages go to `log_path`, if that is given. `variables` are added to its environment.
+    `follow` is called once, to show progress, as `Monitor.follow` does.
+    """
     command = [sys.executable, "-m", "snakemake", *options, "--snakefile", SNAKEFILE]
     command += ["--configfile", str(config)]
     _LOGS.mkdir(parents=True, exist_ok=True)
@@ -120,12 +138,14 @@ def _snakemake(
 
 
 def _errors_in(log_path: Path) -> list[str]:
+    """Returns some lines of Snakemake's log: those from the first error, or else the last ones."""
     lines = log_path.read_text(errors="replace").splitlines()
     first = next((i for i, x in enumerate(lines) if re.search("error", x, re.I)), -_MOST_LINES)
     return lines[first:][:_MOST_LINES]
 
 
 def _show_results(config: Path, plan: Plan, changed: bool, log_path: Path | None) -> None:
+    """Writes the report if it is missing or out of date. Prints its path and the main plots'."""
     root = Path(plan.config.output).absolute()
     path, last = root / report.FILE, root / "warnings.txt"
     if changed or not path.exists() or path.stat().st_mtime_ns < last.stat().st_mtime_ns:
@@ -135,12 +155,17 @@ def _show_results(config: Path, plan: Plan, changed: bool, log_path: Path | None
 
 
 def _is_local(options: Sequence[str]) -> bool:
+    """Says whether the jobs run on this machine: no profile and no executor is named."""
     placed = _given(options, "--profile", "--executor", "-e")
     return not placed and "SNAKEMAKE_PROFILE" not in os.environ
 
 
 def _plain_copy(config: Path) -> Path:
-    """Snakemake reads only UTF-8, and reads the file again in every job of a cluster."""
+    """Copies the config to an ASCII file for Snakemake, and returns the path of the copy.
+
+    Snakemake reads only UTF-8. It also reads the file again in every cluster job, and a copy does
+    not change if the user edits the config during the run.
+    """
     text = yaml.safe_dump(read_yaml(config), sort_keys=False)
     with atomic(copy := Path(f".snakemake/pairspec/{digest(text)}.yaml")) as temporary:
         temporary.write_text(text, encoding="ascii")
@@ -148,7 +173,10 @@ def _plain_copy(config: Path) -> Path:
 
 
 def init(folder: Path, profile: str) -> list[Path]:
-    """Copies a commented config and profile to start from. Nothing is overwritten."""
+    """Copies a commented config and a profile into `folder`, and returns the new paths.
+
+    It is an error if any of these files exists already.
+    """
     copies = {folder / "config.yaml": SHARE / "config" / "template.yaml"}
     for source in sorted((SHARE / "profiles" / profile).iterdir()):
         copies[folder / "profile" / source.name] = source
@@ -162,4 +190,5 @@ def init(folder: Path, profile: str) -> list[Path]:
 
 
 def _given(options: Sequence[str], *flags: str) -> bool:
+    """Says whether any of the `options` begins with one of the `flags`."""
     return any(option.startswith(flags) for option in options)

@@ -1,4 +1,8 @@
-"""Shows how far a run has come. Snakemake's process announces the run, and its parent watches."""
+"""Shows the progress of a run.
+
+`pairspec run` starts Snakemake as a child process. The child writes an announcement: a file that
+lists the steps of the run. The parent reads it, and then watches the receipts of those steps.
+"""
 
 import os
 import sys
@@ -13,11 +17,15 @@ from pairspec.progress import LOG_INTERVAL
 from pairspec.workflow.jobs import read_json, write_json
 from pairspec.workflow.schedule import Schedule
 
-VARIABLE = "PAIRSPEC_ANNOUNCEMENT"  # names the file in which a run is announced
+VARIABLE = "PAIRSPEC_ANNOUNCEMENT"  # the environment variable with the announcement's path
 
 
 def announce(schedule: Schedule, notes: list[str]) -> bool:
-    """Returns whether anybody is watching."""
+    """Writes the announcement, if a parent process asked for one. Returns whether one did.
+
+    Each step is listed with its last receipt, its estimated seconds, and whether it finishes a
+    sample. The parent shows the `notes` to the user.
+    """
     if not (path := os.environ.pop(VARIABLE, None)):
         return False
     plan = schedule.plan
@@ -33,19 +41,25 @@ def announce(schedule: Schedule, notes: list[str]) -> bool:
 
 
 class Monitor:
-    """A step is a job, or a mock of a batch. It is done when its receipt is from this run."""
+    """Watches a run from the parent process.
+
+    A step is a single job, or one mock of a batch. It is done when its receipt is from this run.
+    """
 
     def __init__(self, announcement: Path, log_path: Path | None) -> None:
         self._announcement, self._log_path = announcement, log_path
-        self.run: dict[str, Any] = {}  # it stays empty for a dry run, a report and the like
+        self.run: dict[str, Any] = {}  # the announcement; empty for a dry run or a report
         self._left: list[tuple[str, float, bool]] = []
 
     def follow(self, has_ended: Callable[[float], bool]) -> None:
-        """`has_ended` waits for so many seconds at most."""
+        """Shows progress until Snakemake ends.
+
+        `has_ended(seconds)` waits for at most that time, and says whether Snakemake has ended.
+        """
         while not self._has_started():
             if has_ended(0.2) and not self._has_started():
                 return
-        if not (self._left and self._log_path):  # Snakemake's own lines show the progress
+        if not (self._left and self._log_path):  # no steps, or Snakemake shows its own progress
             return
         log.info("Snakemake's messages go to %s", self._log_path)
         with _line() as show:
@@ -53,7 +67,7 @@ class Monitor:
             while not has_ended(pause):
                 start = time.monotonic()
                 show(*self._progress())
-                pause = max(0.5, 50 * (time.monotonic() - start))  # to spare the file system
+                pause = max(0.5, 50 * (time.monotonic() - start))  # keeps file reading rare
 
     def _has_started(self) -> bool:
         if not self.run and (run := read_json(self._announcement)):
@@ -63,6 +77,7 @@ class Monitor:
         return bool(self.run)
 
     def _progress(self) -> tuple[str, float]:
+        """Returns a line of text, and the fraction of the estimated time that is done."""
         self._left = [step for step in self._left if not self._is_done(step[0])]
         steps = self.run["steps"]
         mocks, mocks_left = (sum(is_mock for *_, is_mock in x) for x in (steps, self._left))
@@ -78,7 +93,10 @@ class Monitor:
 
 @contextmanager
 def _line() -> Iterator[Callable[[str, float], None]]:
-    """One line that changes in a terminal. In a log, a new line now and then."""
+    """Yields a function that shows a text and the fraction done.
+
+    In a terminal it updates one progress bar. Otherwise it logs a new line from time to time.
+    """
     if sys.stderr.isatty():
         from rich import progress
         from rich.console import Console

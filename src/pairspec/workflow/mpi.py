@@ -1,4 +1,4 @@
-"""The MPI world of one job."""
+"""The MPI ranks (processes) that run one job together. MPI calls them a world."""
 
 import io
 import os
@@ -15,7 +15,7 @@ Part = TypeVar("Part")
 
 
 class World:
-    """The ranks of a job; without a communicator, this process alone."""
+    """The ranks of a job. Without a communicator, this process is the only rank."""
 
     def __init__(self, communicator: Any = None) -> None:
         self._communicator = communicator
@@ -23,11 +23,11 @@ class World:
         self.size: int = 1 if communicator is None else communicator.size
 
     def total(self, part: Part) -> Part | None:
-        """The sum of every rank's part on rank 0, and None on the others."""
+        """Adds up the `part` of every rank. Rank 0 gets the sum, and the other ranks get None."""
         return part if self._communicator is None else self._communicator.reduce(part)
 
     def lack_of_cores(self, threads: int) -> str:
-        """A warning if the threads of some rank must take turns on a core, or else no text."""
+        """Returns a warning if some ranks have more threads than cores, or else ""."""
         if not hasattr(os, "sched_getaffinity"):  # macOS does not bind processes to cores
             return ""
         own = socket.gethostname(), os.sched_getaffinity(0)
@@ -44,10 +44,14 @@ class World:
 
 
 def join_world(ranks: int) -> World:
-    """The world must have exactly this size: a launcher can fail to make one, and not say so."""
+    """Starts MPI if `ranks` is more than 1, and returns the world.
+
+    The size of the world is checked, because a launcher from another MPI library starts separate
+    processes that do not know of each other, and reports no error.
+    """
     if ranks == 1:
         return World()
-    if isinstance(sys.stderr, io.TextIOWrapper):  # gforker cuts a line short at any other byte
+    if isinstance(sys.stderr, io.TextIOWrapper):  # the launcher gforker cuts lines at non-ASCII
         sys.stderr.reconfigure(encoding="ascii", errors="backslashreplace")
     try:
         from mpi4py import MPI
@@ -69,7 +73,7 @@ def join_world(ranks: int) -> World:
 
 @contextmanager
 def failing_together() -> Iterator[None]:
-    """Ends every rank if this one fails; they would wait for it for ever."""
+    """Ends every rank if this rank raises an error. The others would otherwise wait for ever."""
     try:
         yield
     except BaseException as error:

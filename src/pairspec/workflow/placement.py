@@ -1,4 +1,4 @@
-"""What a job asks of the scheduler, and the command that starts it on its cores."""
+"""The memory and time that a job asks a scheduler for, and the command that starts the job."""
 
 import math
 import os
@@ -11,33 +11,37 @@ from typing import Any
 from pairspec.workflow import cost
 from pairspec.workflow.jobs import THREAD_VARIABLES, Needs
 
-DEFAULT_MPI = "default"  # for the resource `mpi`, whose mere presence tells Slurm's plugin of MPI
+DEFAULT_MPI = "default"  # any value of the resource `mpi` tells Slurm's plugin that a job uses MPI
 
-# Open MPI binds each rank to one core, whatever its threads, and gives all jobs the same cores.
-# These are its switches in versions 4 and 5; other launchers ignore them.
+# Open MPI binds each rank to one core, however many threads it has, and gives all jobs the same
+# cores. These variables turn that off in versions 4 and 5. Other launchers ignore them.
 _UNBOUND = ("OMPI_MCA_hwloc_base_binding_policy", "PRTE_MCA_hwloc_default_binding_policy")
 
 
 def megabytes(needs: Needs, attempt: int, submitted: bool) -> int:
-    """With a margin that doubles at each new attempt."""
+    """Returns the megabytes to ask for: 1.5 times the estimate, doubled at each new attempt.
+
+    The first attempt is number 1. A `submitted` job also needs memory for Snakemake itself.
+    """
     memory = needs.memory + cost.SNAKEMAKE_BYTES * submitted
     return math.ceil(0.75 * 2.0**attempt * memory / 1e6)
 
 
 def minutes(needs: Needs, attempt: int) -> int:
-    """Likewise."""
+    """Returns the minutes to ask for: the estimate with a margin, doubled at each new attempt."""
     seconds = needs.seconds + cost.SNAKEMAKE_SECONDS
     return math.ceil(2.0 ** (attempt - 1) * (5 + cost.MARGIN * seconds / 60))
 
 
 def launch_command(resources: Any, submitted: bool, in_conda: bool) -> str:
-    """What comes before `pairspec stage`.
+    """Returns the start of a job's shell command: the MPI launcher and the limits on threads.
 
-    A submitted job of one rank is in its place already. A job that was not submitted takes the
-    profile's launcher in any case, since that is how it reaches the other nodes of an allocation.
+    A job of one rank that was `submitted` to a queue needs no launcher, since it is already on its
+    node. A job that was not submitted uses the profile's launcher even for one rank, because that
+    is how it reaches the other nodes of an allocation.
     """
     ranks, threads = resources.tasks, resources.cpus_per_task
-    # Snakemake sets these to the threads of the whole job, which every rank would then take.
+    # Snakemake sets these variables to the cores of the whole job, which is too many for one rank.
     limits = "env " + " ".join(f"{name}={threads}" for name in THREAD_VARIABLES)
     launcher = resources.get("mpi") or DEFAULT_MPI
     if launcher == DEFAULT_MPI:
@@ -56,7 +60,7 @@ def launch_command(resources: Any, submitted: bool, in_conda: bool) -> str:
 
 
 def expose_commands() -> None:
-    """Lets jobs find this installation's commands, though its environment was never activated."""
+    """Adds this installation's commands to PATH, for jobs whose environment is not activated."""
     own, path = sysconfig.get_path("scripts"), os.environ.get("PATH", os.defpath)
     # A system Python's folder goes last, or its mpiexec would hide that of a loaded module.
     os.environ["PATH"] = os.pathsep.join(
@@ -65,6 +69,6 @@ def expose_commands() -> None:
 
 
 def _local_launcher() -> str:
-    """Of the MPI extra's two launchers, gforker is the one that opens no network port."""
+    """Returns the launcher for one machine: gforker if installed, as it opens no network port."""
     gforker = Path(sysconfig.get_path("scripts"), "mpiexec.gforker")
     return gforker.name if gforker.exists() else "mpiexec"

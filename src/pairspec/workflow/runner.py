@@ -1,4 +1,4 @@
-"""Runs one job, and writes a receipt of how it went."""
+"""Runs one job, and writes a receipt with its outcome, warnings, time and memory."""
 
 import os
 import resource
@@ -24,21 +24,32 @@ KILLED = "its job was stopped before the end: by an interrupt, or for lack of ti
 
 
 class Run(NamedTuple):
-    """What all the orders of a run have in common."""
+    """The settings that all jobs of a run share.
 
-    root: str  # the output folder
+    Attributes:
+        root: The output folder.
+        name: The name of the run, which each receipt records.
+        latency: The seconds to wait for a file from another node to appear.
+        in_batch: Whether the jobs run within a batch.
+        warning: A warning about the whole batch. Each of its jobs records it.
+    """
+
+    root: str
     name: str = ""
-    latency: float = 0  # seconds until a file from another node appears
+    latency: float = 0
     in_batch: bool = False
-    warning: str = ""  # about the whole batch; each of its jobs records it
+    warning: str = ""
 
     def attempt(self, job: dict[str, Any], error: str) -> dict[str, Any]:
-        """The receipt of a job that did not finish."""
+        """Returns the receipt for a job that did not finish, with `error` as the cause."""
         return stamp("receipt") | {"attempted": job["lineage"], "run": self.name, "errors": [error]}
 
 
 def run_job(job: dict[str, Any], run: Run, ranks: int = 1, threads: int = 1) -> None:
-    """`job` comes from `Job.order`."""
+    """Runs a job on `ranks` MPI ranks of `threads` threads each, and writes its receipt.
+
+    `job` is an entry of a job file, as `Job.order` makes it.
+    """
     receipt, outputs = Path(job["receipt"]), job["outputs"]
     receipt.unlink(missing_ok=True)
     with _noting_errors(job, run), _noting_warnings() as remarks:
@@ -56,7 +67,7 @@ def run_job(job: dict[str, Any], run: Run, ranks: int = 1, threads: int = 1) -> 
             with atomic(copy) as temporary:
                 shutil.copyfile(output, temporary)
 
-        start = 0 if run.in_batch else cpu  # Python's start was all computing
+        start = 0 if run.in_batch else cpu  # CPU time of Python's start; counts as elapsed too
         if used := _usage(task, clock - start, cpu - start, start):
             files = {"outputs": [*outputs, *job["copies"]], "extras": task.extras}
             record = {x: [os.path.relpath(path, run.root) for path in y] for x, y in files.items()}
@@ -65,7 +76,8 @@ def run_job(job: dict[str, Any], run: Run, ranks: int = 1, threads: int = 1) -> 
 
 
 def _stage(name: str) -> stages.Stage:
-    if name in stages.STAGES:  # the many short jobs, which are spared the imports below
+    """Returns the function that does the work of a stage."""
+    if name in stages.STAGES:  # most jobs are here, and avoid the slow imports below
         return stages.STAGES[name]
     from pairspec.workflow import covariances, figures, models
 
@@ -73,7 +85,11 @@ def _stage(name: str) -> stages.Stage:
 
 
 def _await_sources(lineages: dict[str, str], latency: float) -> None:
-    """Makes sure that the inputs are the planned ones. Snakemake does not see all of them."""
+    """Waits for at most `latency` seconds until each input's receipt has the planned lineage.
+
+    `lineages` is keyed by the path of the receipt. The check is needed because Snakemake is not
+    shown every input.
+    """
     deadline = time.monotonic() + latency
     for receipt, lineage in lineages.items():
         while read_json(receipt).get("lineage") != lineage:
@@ -83,7 +99,11 @@ def _await_sources(lineages: dict[str, str], latency: float) -> None:
 
 
 def _usage(task: stages.Task, clock: float, cpu: float, start: float) -> dict[str, float]:
-    """Of all ranks together, since `clock` and `cpu` were read. Only rank 0 gets it."""
+    """Returns a job's seconds and peak bytes on rank 0, and an empty dictionary on other ranks.
+
+    `clock` and `cpu` are the readings of the two clocks from which time is measured, and `start` is
+    the CPU time that Python took to start. CPU times and memory are summed over the ranks.
+    """
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak *= 1 if sys.platform == "darwin" else 1024
     total = task.world.total(
@@ -97,6 +117,7 @@ def _usage(task: stages.Task, clock: float, cpu: float, start: float) -> dict[st
 
 @contextmanager
 def _noting_errors(job: dict[str, Any], run: Run) -> Iterator[None]:
+    """Writes any error into the job's receipt, and then raises it again."""
     try:
         yield
     except Exception as error:
@@ -107,7 +128,10 @@ def _noting_errors(job: dict[str, Any], run: Run) -> Iterator[None]:
 
 @contextmanager
 def _noting_warnings() -> Iterator[list[str]]:
-    """They are shown as well, but on a cluster nobody is watching."""
+    """Yields a list that collects the warnings. They are also shown as usual.
+
+    The list goes into the receipt, because on a cluster nobody watches a job's output.
+    """
     remarks: list[str] = []
     show = warnings.showwarning
 

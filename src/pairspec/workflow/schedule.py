@@ -1,7 +1,7 @@
-"""The work of one run: the jobs that are due, their batches, and the orders for both.
+"""The work of one run: the jobs that must run, their batches, and their job files.
 
-An order is a file that tells `pairspec stage` all that it needs to know. The orders are written
-when a run starts, so later edits of the config do not reach that run.
+A job file tells `pairspec stage` all that it needs to know about one job or one batch. The job
+files are written when a run starts, so later edits of the config do not affect that run.
 """
 
 import shutil
@@ -15,38 +15,50 @@ from pairspec.workflow.batches import Batch, pack
 from pairspec.workflow.jobs import THREADED, UNDER_MPI, Job, Needs, read_json, write_json
 from pairspec.workflow.plan import Plan
 
-FOLDER = ".run"  # in the output folder; each run empties it
-BATCH = "batch"  # stands for a stage in the paths of batches
+FOLDER = ".run"  # holds the job files, in the output folder; each run empties it
+BATCH = "batch"  # takes the place of the stage in the paths of a batch
 
 
 def order_path(root: str, stage: str, name: str) -> str:
+    """Returns the path of the job file of a job or a batch. `root` is the output folder."""
     return f"{root}/{FOLDER}/{stage}/{name}.json"
 
 
 def done_path(root: str, name: str) -> str:
-    """A batch writes this file when all of its mocks are measured."""
+    """Returns the path of the file that a batch writes when all its mocks are measured."""
     return f"{root}/{FOLDER}/{BATCH}/{name}.done"
 
 
 def read_needs(root: str, stage: str, name: str) -> Needs:
-    """A job without an order is not due, and needs nothing."""
+    """Reads a job's needs from its job file. A job that is not due has no file and no needs."""
     return Needs(*read_json(order_path(root, stage, name)).get("needs", ()))
 
 
 class Schedule:
+    """The jobs that one run must do, divided into batches and single jobs.
+
+    Attributes:
+        plan: All jobs of the config, done or not.
+        due: The jobs that must run, as the keys of a dictionary.
+        run: A unique name for this run.
+        batches: The batches, by name. There are none unless `batched` is true.
+        batch_of: The batch of each job that is in one.
+        single: The due jobs that are in no batch.
+    """
+
     def __init__(self, plan: Plan, due: Sequence[Job], batched: bool, cores: int = 1) -> None:
         self.plan, self.due = plan, dict.fromkeys(due)
-        # Batches hold other mocks in each run, so no name is used twice.
+        # Batches are named after the run, because each run may put different mocks in them.
         self.run = f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}"
         mocks = ([x for x in jobs if x in self.due] for jobs in plan.own_jobs.values())
         batches = pack(mocks, plan.config, cores, self.run) if batched else []
         self.batches = {batch.name: batch for batch in batches}
         self.batch_of = {job: batch for batch in batches for job in batch.jobs}
         self.single = [job for job in due if job not in self.batch_of]
-        self._common: dict[str, Any] = {}  # to all orders, once they are saved
+        self._common: dict[str, Any] = {}  # what all job files share; empty until `save`
 
     def add(self, job: Job) -> None:
-        """Makes a job due if it is not done, with the jobs that it needs."""
+        """Makes a job due, unless it is done. The same goes for the jobs that make its inputs."""
         if job in self.due or job.is_done():
             return
         for source, _ in job.sources:
@@ -57,12 +69,16 @@ class Schedule:
             self._save_job(job)
 
     def needs(self, job: Job) -> Needs:
+        """Returns the time, memory and cores of a job that runs outside a batch."""
         ranks = self.plan.config.ranks if job.stage in UNDER_MPI else 1
         threads = self.plan.config.threads if job.stage in THREADED else 1
         return Needs(job.cost.seconds / ranks / threads, job.cost.memory, ranks, threads)
 
     def save(self, latency: float) -> None:
-        """A job waits for `latency` seconds at most until the files of another node appear."""
+        """Writes the job files of this run, and deletes those of earlier runs.
+
+        Each job will wait for at most `latency` seconds for the files of another node to appear.
+        """
         root = self.plan.root
         shutil.rmtree(Path(root, FOLDER), ignore_errors=True)
         self._common = {"root": root, "run": self.run, "latency": latency}
@@ -76,6 +92,7 @@ class Schedule:
         write_json(order_path(job.root, job.stage, job.name), self._common | order)
 
     def _order(self, batch: Batch) -> dict[str, Any]:
+        """Returns the part of a batch's job file that describes the batch."""
         mocks = [
             {
                 "subject": jobs[-1].subject,
@@ -88,7 +105,10 @@ class Schedule:
         return {"needs": batch.needs, "mocks": mocks, "workers": batch.workers, "done": done}
 
     def _temporary(self, jobs: list[Job]) -> list[str]:
-        """The subsets of a mock's own randoms, which are large and serve only its RR."""
+        """Returns the files to delete after the `jobs` of one mock: the subsets of its own randoms.
+
+        They are large. Unless the config keeps them, only the mock's RR needs them.
+        """
         if self.plan.config.keeps_subsets:
             return []
         own = self.plan.own_jobs[self.plan.owners[jobs[-1]]]

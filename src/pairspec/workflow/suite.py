@@ -1,4 +1,4 @@
-"""Which files make up each mock, and the observed catalogue."""
+"""Finds the files of each sample. A sample is one mock, or the observed catalogue."""
 
 import glob
 import os
@@ -16,7 +16,7 @@ Sample: TypeAlias = dict[str, dict[str, list[str]]]  # paths by region, then by 
 
 
 def find_samples(catalogs: Catalogs) -> dict[str, Sample]:
-    """The observed catalogue comes first. The files need not exist yet."""
+    """Returns the samples by id, with the observed catalogue first. Files need not exist yet."""
     samples = {}
     if catalogs.data:
         data = {"data": [catalogs.data], "data2": [catalogs.data2 or ""]}
@@ -24,20 +24,27 @@ def find_samples(catalogs: Catalogs) -> dict[str, Sample]:
     if catalogs.mocks:
         mocks = _listed(catalogs) if catalogs.is_table else _matched(catalogs, samples)
         if OBSERVED in samples.keys() & mocks:
-            raise InputError(f"catalogs.mocks: the id {OBSERVED} is kept for catalogs.data")
+            raise InputError(f"catalogs.mocks: the id {OBSERVED} is reserved for catalogs.data")
         samples |= mocks
     return samples
 
 
 def check_observed(catalogs: Catalogs, samples: dict[str, Sample]) -> None:
-    """A mock's files may be missing, and it then fails alone. Those of the data may not."""
+    """Checks that the files of the observed catalogue exist.
+
+    The files of mocks are not checked: if one is missing, only the jobs of that mock fail.
+    """
     for role, path in files_of(samples[OBSERVED]) if catalogs.data else ():
         if not Path(path).is_file():
             raise InputError(f"catalogs.{role}: there is no file {path}")
 
 
 def _sample(catalogs: Catalogs, id_: str, own: dict[str, list[str]]) -> Sample:
-    """`own` holds the paths that are the sample's alone, by role."""
+    """Returns the paths of one sample, with {id} and {region} filled in.
+
+    `own` holds the sample's own paths, by role. Unless it has randoms, those of `catalogs` are
+    used.
+    """
     roles = {"randoms": catalogs.randoms, "randoms2": catalogs.randoms2} | own
 
     def filled(path: str, region: str) -> str:
@@ -55,10 +62,16 @@ def _sample(catalogs: Catalogs, id_: str, own: dict[str, list[str]]) -> Sample:
 
 
 def files_of(sample: Sample) -> list[tuple[str, str]]:
+    """Returns the role and the path of every file of a sample."""
     return [(role, x) for roles in sample.values() for role, paths in roles.items() for x in paths]
 
 
 def _matched(catalogs: Catalogs, observed: dict[str, Sample]) -> dict[str, Sample]:
+    """Returns the mocks whose files match the pattern `catalogs.mocks`, by id.
+
+    If `catalogs.ids` is given, it lists the mocks and no files are searched for. Otherwise the
+    files of the `observed` catalogue are never taken for mocks.
+    """
     pattern = catalogs.mocks or ""
     own = {"data": [pattern], "data2": [catalogs.mocks2 or ""]}
     if catalogs.ids:
@@ -71,7 +84,7 @@ def _matched(catalogs: Catalogs, observed: dict[str, Sample]) -> dict[str, Sampl
         ids |= {match["id"] for path in paths if (match := re.fullmatch(regex, path))}
     mocks = {id_: _sample(catalogs, id_, own) for id_ in sorted(ids, key=_natural)}
 
-    # mock_{id}.fits also matches mock_7_randoms.fits, which is no mock.
+    # mock_{id}.fits also matches mock_7_randoms.fits, which holds randoms and is not a mock.
     taken = {x for mock in mocks.values() for role, x in files_of(mock) if role != "data"}
     taken |= {path for sample in observed.values() for _, path in files_of(sample)}
     taken = set(map(os.path.realpath, taken))
@@ -89,22 +102,26 @@ def _matched(catalogs: Catalogs, observed: dict[str, Sample]) -> dict[str, Sampl
 
 
 def _listed(catalogs: Catalogs) -> dict[str, Sample]:
+    """Returns the mocks that the table `catalogs.mocks` lists, by id."""
     table = catalogs.mocks or ""
     if not Path(table).is_file():
         raise InputError(f"catalogs.mocks: there is no table {table}; a pattern needs {{id}}")
     mocks = {}
-    for id_, cells in read_suite(table).items():
+    for id_, row in read_suite(table).items():
         if "/" in id_:
             raise InputError(f"{table}: the id {id_} will name a file, so it cannot hold a slash")
         own = {"data2": [catalogs.mocks2 or ""]}
-        for column, path in cells.items():
+        for column, path in row.items():
             if bool(catalogs.regions) != ("{region}" in path):
-                raise InputError(f"{table}, {path}: {{region}} and catalogs.regions go together")
+                raise InputError(
+                    f"{table}, {path}: use {{region}} in a path if, and only if, "
+                    "catalogs.regions is set"
+                )
             own[column.replace("path", "data")] = [os.path.expanduser(path)]  # noqa: PTH111
         mocks[id_] = _sample(catalogs, id_, own)
     return mocks
 
 
 def _natural(id_: str) -> tuple[list[str | int], str]:
-    """Sorts 2 before 10."""
+    """Returns a sort key that compares the numbers in an id by value, so that 2 is before 10."""
     return [int(x) if i % 2 else x for i, x in enumerate(re.split(r"([0-9]+)", id_))], id_

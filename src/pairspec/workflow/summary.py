@@ -1,4 +1,4 @@
-"""What a user is told of a plan: before a run its cost, and after it what went wrong."""
+"""Writes the text about a plan for the user: its cost before a run, and its outcome after."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -13,10 +13,11 @@ from pairspec.workflow.manifest import FILE
 from pairspec.workflow.plan import Plan
 from pairspec.workflow.schedule import Schedule
 
-_MOST_NAMED = 5
+_MOST_NAMED = 5  # the most samples that one warning or error names
 
 
 def estimate(plan: Plan) -> list[str]:
+    """Returns the lines that `pairspec plan` prints: some notes, and then the cost of the jobs."""
     manifest, jobs = plan.manifest, list(plan.jobs.values())
     mocks = len(manifest.mocks)
     suite = ["the data"] * bool(plan.config.catalogs.data)
@@ -29,7 +30,7 @@ def estimate(plan: Plan) -> list[str]:
             where = " ".join(filter(None, [region, "tracer 2" * role.endswith("2")]))
             randoms = f", {census['randoms']:,} randoms" * bool(census["randoms"])
             lines.append(
-                f"Judged from {census['data']:,} objects{randoms}{f' ({where})' * bool(where)}."
+                f"Estimated from {census['data']:,} objects{randoms}{f' ({where})' * bool(where)}."
             )
 
     kinds = defaultdict(list)
@@ -49,6 +50,7 @@ def estimate(plan: Plan) -> list[str]:
 
 
 def _submissions(schedule: Schedule) -> list[str]:
+    """Returns a line on how many jobs would go to a cluster's queue, or no line if none would."""
     batches, single = len(schedule.batches), sum(x.stage in ON_CLUSTER for x in schedule.single)
     if not batches + single:
         return []
@@ -61,10 +63,12 @@ def _submissions(schedule: Schedule) -> list[str]:
 
 
 def _counted(number: int, one: str, many: str = "") -> str:
+    """Returns a number with its noun, in the singular (`one`) or the plural (`many`)."""
     return f"{number:,} {one if number == 1 else many or one + 's'}"
 
 
 def _cautions(plan: Plan) -> list[str]:
+    """Returns the warnings about the bins and R0 of each power spectrum in the config."""
     estimators = {name: spectrum.estimator(None) for name, spectrum in plan.config.spectra.items()}
     return [
         f"In {name}, {caution}."
@@ -75,6 +79,7 @@ def _cautions(plan: Plan) -> list[str]:
 
 
 def _row(name: str, jobs: Sequence[Job]) -> tuple[str, str, str, str, str, str]:
+    """Returns one row of the costs. Memory is that of the largest job, and the rest are sums."""
     costs = [job.cost for job in jobs]
     pairs, hours = sum(x.pairs for x in costs), sum(x.seconds for x in costs) / 3600
     memory, disk = max((x.memory for x in costs), default=0), sum(x.disk for x in costs)
@@ -87,29 +92,34 @@ def _size(size: float) -> str:
 
 
 def kept_tables(plan: Plan) -> list[str]:
+    """Returns a note if pairs are counted further than the config needs, to reuse old counts."""
     needed = Layout.serving(**plan.config.table()).radius
     if plan.layout.radius <= needed:
         return []
     return [
-        f"Counts reach r = {plan.layout.radius:g}, as those of earlier runs do. To count "
-        f"everything anew to r = {needed:g}, delete {plan.config.output}/{FILE}."
+        f"Counts reach r = {plan.layout.radius:g}, to match those of earlier runs. To count "
+        f"everything again to r = {needed:g}, delete {plan.config.output}/{FILE}."
     ]
 
 
 def receipts_of(plan: Plan, run: str) -> list[dict[str, Any]]:
-    """Those that the run of that name wrote."""
+    """Returns the receipts that were written by the run whose name is `run`."""
     receipts = (read_json(job.receipt) for job in plan.jobs.values())
     return [receipt for receipt in receipts if receipt.get("run") == run]
 
 
 def closing(receipts: Sequence[dict[str, Any]], seconds: float, pending: int, status: int) -> str:
-    """The last line of a run."""
+    """Returns the last line that a run prints.
+
+    It takes the run's receipts, its elapsed seconds, the number of jobs that are still to do, and
+    Snakemake's exit status.
+    """
     done = [receipt for receipt in receipts if "lineage" in receipt]
     cpu = _duration(sum(receipt["cpu"] for receipt in done), "core-")
     line = f"Finished {_counted(len(done), 'job')} in {_duration(seconds)}, with {cpu} of work."
     if not pending:
         return line if done or status else "Nothing to do: the results are up to date."
-    how = "the same command goes on from here" if status else "they were not asked for"
+    how = "run the same command to continue" if status else "they were not asked for"
     return f"{line} {pending:,} still to do: {how}."
 
 
@@ -121,6 +131,7 @@ def _duration(seconds: float, prefix: str = "") -> str:
 
 
 def remarks(plan: Plan) -> list[str]:
+    """Returns the warnings and then the errors of all jobs, as lines for the user."""
     return warnings_of(plan.jobs.values()) + errors_of(plan.jobs.values())
 
 
@@ -133,7 +144,10 @@ def errors_of(jobs: Iterable[Job]) -> list[str]:
 
 
 def _grouped(label: str, jobs: Iterable[Job], key: str) -> list[str]:
-    """One line for each distinct message, with the names of those that it concerns."""
+    """Returns one line for each distinct message that the jobs' receipts hold under `key`.
+
+    A line has the `label`, the subjects of the jobs that gave the message, and the message.
+    """
     subjects: dict[str, dict[str, None]] = defaultdict(dict)
     for job in jobs:
         receipt = read_json(job.receipt)

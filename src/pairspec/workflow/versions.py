@@ -1,7 +1,8 @@
-"""Whether a user's file, or pairspec's own Python, has changed.
+"""Tells whether a user's file, or pairspec's own Python code, has changed.
 
-Time stamps alone mislead: `rsync -a` and `tar` bring new content with an old time, and `touch`
-the reverse. So any change to a file's status makes it suspect, and its content then decides.
+Time stamps alone are misleading. `rsync -a` and `tar` can give new content an old time, and `touch`
+gives old content a new time. So we first compare a file's status: its size and two time stamps. If
+only the times have changed, a hash of the content decides.
 """
 
 import hashlib
@@ -14,14 +15,18 @@ from pairspec.workflow.jobs import digest, read_json, write_json
 
 
 def version(path: str, root: Path) -> str:
-    """Text that stays the same for as long as the file's content does."""
+    """Returns a text that changes when the content of the file changes.
+
+    After `remember` has recorded the file in the output folder `root`, a new time stamp alone does
+    not change the text. A file that cannot be read has the version "unreadable".
+    """
     try:
         status = _status(path)
         known = read_json(record := _record(path, root))
         if known and known["status"] == status:
             return str(known["version"])
         if known and known["status"][0] == status[0] and known["sha256"] == _sha256(path):
-            with suppress(OSError):  # it only saves reading the file again
+            with suppress(OSError):  # this update only avoids hashing the file next time
                 write_json(record, known | {"status": status})
             return str(known["version"])
     except OSError:
@@ -30,20 +35,21 @@ def version(path: str, root: Path) -> str:
 
 
 def remember(path: str, root: Path) -> None:
-    """Notes the content of a file that is about to be read."""
+    """Records the version, status and hash of a file that a job is about to read."""
     with reading(path):
         known = {"version": version(path, root), "status": _status(path), "sha256": _sha256(path)}
     write_json(_record(path, root), {"path": path} | known)
 
 
 def code_version() -> str:
-    """Of all the package's Python. The jobs that follow the counts depend on it."""
+    """Returns a hash of all pairspec's Python files. The jobs after the counts depend on it."""
     package = Path(__file__).parents[1]
     sources = sorted(package.rglob("*.py"))
     return digest([(str(x.relative_to(package)), _sha256(str(x))) for x in sources])
 
 
 def _record(path: str, root: Path) -> Path:
+    """Returns the path where `remember` keeps its record of a file."""
     return root / "receipts" / "sources" / f"{digest(path)}.json"
 
 

@@ -1,4 +1,4 @@
-"""Carries out an order: one job, or a batch of mocks on the ranks and threads of one job."""
+"""Runs what a job file describes: one job, or a batch of mocks."""
 
 import logging
 import multiprocessing
@@ -17,6 +17,7 @@ from pairspec.workflow.runner import KILLED, Run, run_job
 
 
 def run_order(path: Path, ranks: int, threads: int) -> None:
+    """Runs the job or the batch in the job file `path`. Each MPI rank calls this function."""
     with failing_together():
         if not (order := read_json(path)):
             raise InputError(
@@ -30,23 +31,26 @@ def run_order(path: Path, ranks: int, threads: int) -> None:
 
 
 def _run_batch(order: dict[str, Any], run: Run, ranks: int, threads: int) -> None:
-    """The mocks of a batch cost the same, so each rank simply takes its share of them."""
+    """Measures the mocks of a batch, and marks the batch as done if all of them succeed.
+
+    The mocks of a batch have the same cost, so they are dealt out evenly to the ranks.
+    """
     try:
         world = join_world(ranks)
-    except InputError as error:  # no job has started, so none would tell the user
+    except InputError as error:  # the user learns of errors from receipts, and there is none yet
         first = order["mocks"][0]["jobs"][0]
         write_json(first["receipt"], run.attempt(first, str(error)))
         raise
     log.setLevel(logging.INFO)  # each rank has mocks of its own to report on
     run = run._replace(in_batch=True, warning=world.lack_of_cores(threads))
-    # A mock that ends its whole process comes last the next time, and so holds up no other.
+    # A mock that was killed in an earlier attempt goes last, so that it cannot stop the others.
     mocks = sorted(order["mocks"][world.rank :: ranks], key=_was_killed)
     workers = max(min(order["workers"], threads, len(mocks)), 1)
     measure = partial(_measure, run=run, threads=threads // workers)
     if workers == 1:
         measured = sum(map(measure, mocks))
     else:
-        # Reading and assembling use one core, so threads are busiest with a mock each.
+        # Reading and assembling use only one core, so several mocks at once use the cores better.
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(threads // workers)))
         context = multiprocessing.get_context("spawn")  # MPI does not allow a fork
         with ProcessPoolExecutor(workers, context, _start_worker) as pool:
@@ -59,7 +63,7 @@ def _run_batch(order: dict[str, Any], run: Run, ranks: int, threads: int) -> Non
 
 
 def _measure(mock: dict[str, Any], run: Run, threads: int) -> bool:
-    """Does the jobs of one mock, and says whether all went well."""
+    """Runs the jobs of one mock, and says whether they all succeeded. Errors are only logged."""
     try:
         log.info("%s", mock["subject"])
         for job in mock["jobs"]:
@@ -80,11 +84,12 @@ def _was_killed(mock: dict[str, Any]) -> bool:
 
 
 def _start_worker() -> None:
+    """Sets up a worker process: its log, and a thread that ends it if its parent ends."""
     log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)
 
     def end_with_parent() -> None:
-        """A worker whose rank was killed would otherwise wait for more mocks for ever."""
+        """Ends this worker when its rank ends. Otherwise it would wait for mocks for ever."""
         if parent := multiprocessing.parent_process():
             parent.join()
             os._exit(1)

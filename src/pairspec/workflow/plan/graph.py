@@ -1,4 +1,4 @@
-"""A graph of jobs."""
+"""The graph of jobs, in which each job points to the jobs that make its inputs."""
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -6,22 +6,26 @@ from typing import Any
 
 from pairspec.workflow.jobs import Cost, Job, read_json
 from pairspec.workflow.manifest import Manifest
-from pairspec.workflow.names import (
-    visible_root,
-)
+from pairspec.workflow.names import visible_root
 
-COUNTING = ("prepare", "split", "smooth", "count", "triples")  # they outlast a change to the Python
-INTERMEDIATE = (*COUNTING, "fit", "omega")  # their outputs are only a means
-RETIRED = "retired"
+# These stages are slow, so a change to pairspec's Python code does not make them run again.
+COUNTING = ("prepare", "split", "smooth", "count", "triples")
+INTERMEDIATE = (*COUNTING, "fit", "omega")  # their outputs are only inputs of later jobs
+RETIRED = "retired"  # the folder for old results that the config does not ask for
 
-Source = tuple[Job, str]
+Source = tuple[Job, str]  # an input: the job that makes it, and its path
 
 
 class Graph:
+    """The jobs of a config. Subclasses add them, and this class finds those that must run.
+
+    `jobs` is keyed by stage and name. Each job comes after the jobs that make its inputs.
+    """
+
     def __init__(self, manifest: Manifest) -> None:
         self.manifest, self.config, self.layout = manifest, manifest.config, manifest.layout
         self.root = visible_root(self.config.output)
-        self.jobs: dict[tuple[str, str], Job] = {}  # by stage and name, each after its sources
+        self.jobs: dict[tuple[str, str], Job] = {}
 
     @property
     def final(self) -> list[Job]:
@@ -34,10 +38,11 @@ class Graph:
         return self.jobs["times", "all"]
 
     def pending(self, wanted: Iterable[Job] | None = None, forced: Iterable[Job] = ()) -> list[Job]:
-        """The jobs that a run must do for those `wanted`, which are by default the final ones.
+        """Returns the jobs that must run to complete the `wanted` jobs (by default, `final`).
 
-        A file that is only missing comes back the same, so what was made from it stays. What was
-        made from a `forced` job is redone.
+        A `forced` job runs again even if it is done, and so do the jobs that depend on it. A
+        missing file does not have that effect: it would be made again with the same content, so the
+        files that were made from it stay valid.
         """
         redone = set(forced)
         for job in self.jobs.values() if redone else ():
@@ -53,7 +58,11 @@ class Graph:
         return [job for job in self.jobs.values() if job in due]
 
     def retire(self) -> list[str]:
-        """Moves results that the config no longer asks for aside, lest they pass for current."""
+        """Moves results that the config does not ask for into the folder `retired`.
+
+        They could otherwise be mistaken for current results. Returns their paths, relative to the
+        output folder.
+        """
         root, moved = Path(self.root), []
         planned = {Path(job.receipt): {*job.outputs, *job.copies} for job in self.jobs.values()}
         folders = (x for x in root.glob("receipts/*") if x.name not in (*INTERMEDIATE, "sources"))
@@ -80,6 +89,10 @@ class Graph:
         copies: Sequence[str] = (),
         **settings: Any,
     ) -> Job:
+        """Adds a job and returns it. If one has this stage and name already, returns that one.
+
+        `outputs` and `copies` are relative to the output folder. See `Job` for the other arguments.
+        """
         if stage not in COUNTING:
             version = [self.manifest.code, version]
         paths, copied = (tuple(f"{self.root}/{x}" for x in each) for each in (outputs, copies))
@@ -99,8 +112,10 @@ class Graph:
 
 
 def first_output(job: Job) -> Source:
+    """Returns the first output of a job, in the form of another job's input."""
     return job, job.outputs[0]
 
 
 def joined(*parts: str) -> str:
+    """Joins the parts that are not empty with slashes."""
     return "/".join(filter(None, parts))
