@@ -18,6 +18,14 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each job would compile the sources anew
 
 ROOT = Path(__file__).parents[1]
+REFERENCE_DATA = [
+    "abacus_hod_lrg.dat",
+    "cola_box",
+    "linear_power.txt",
+    "mr19",
+    "nonlinear_power.txt",
+    "pycorr",
+]
 
 
 @pytest.fixture(params=["avx512", "avx2", "baseline"])
@@ -27,13 +35,29 @@ def isa(request):
     return request.param
 
 
+def reference_folder(shared):
+    """Returns the folder that PAIRSPEC_REFERENCE_DATA names, or else `shared`/data.
+
+    The test is skipped only if the variable is unset and `shared` does not exist. Otherwise the
+    catalogues are expected, and the test fails if any are missing.
+    """
+    named = os.environ.get("PAIRSPEC_REFERENCE_DATA")
+    if not named and not shared.exists():
+        pytest.skip(f"no reference catalogues: no {shared}, and PAIRSPEC_REFERENCE_DATA is unset")
+    folder = Path(named or shared / "data").resolve()  # some tests change directory
+    if missing := [name for name in REFERENCE_DATA if not (folder / name).exists()]:
+        pytest.fail(
+            f"the reference catalogues in {folder} lack {', '.join(missing)}: restore them, or "
+            "point PAIRSPEC_REFERENCE_DATA at a full copy",
+            pytrace=False,
+        )
+    return folder
+
+
 @pytest.fixture(scope="session")
 def reference():
-    """Other people's catalogues, which are not distributed with pairspec."""
-    folder = Path(os.environ.get("PAIRSPEC_REFERENCE_DATA", ROOT.parent / "shared" / "data"))
-    if not folder.is_dir():
-        pytest.skip("no reference catalogues: point PAIRSPEC_REFERENCE_DATA at them")
-    return folder
+    """The folder of other people's catalogues, which are not distributed with pairspec."""
+    return reference_folder(ROOT.parent / "shared")
 
 
 @pytest.fixture
