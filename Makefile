@@ -6,11 +6,12 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --ed
 BUILT := pyproject.toml CMakeLists.txt Snakefile \
 	$(wildcard cpp/*.?pp config/* envs/* profiles/*/* workflow/*/*)
 CPP := $(wildcard cpp/*.?pp cpp/tests/*.?pp)
+SPHINX := $(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 # -S skips the hook of the editable install, which would come before PYTHONPATH.
 EMULATED = PYTHONPATH=build/emulated:$$(echo .venv/lib/python*/site-packages) $(BIN)/python -S
 
-.PHONY: demo test install lint format benchmark
+.PHONY: demo test install lint format docs docs-links benchmark
 .PHONY: test-slow test-core test-sanitized test-emulated test-installs test-slurm
 
 demo: install
@@ -38,6 +39,16 @@ format: install .venv/with-lint
 	$(BIN)/ruff format .
 	$(BIN)/clang-format -i $(CPP)
 	$(BIN)/snakefmt Snakefile workflow
+
+# The manual as a site. A broken link or anchor, in a page or in the README, fails the build.
+docs: install .venv/with-docs
+	rm -rf build/docs
+	$(SPHINX) docs build/docs
+	@echo build/docs/index.html
+
+# The links to other sites. They need the network, so CI does not check them.
+docs-links: install .venv/with-docs
+	$(SPHINX) --builder linkcheck docs build/docs-links
 
 # The C++ core alone, with warnings as errors.
 test-core: install .venv/with-lint
