@@ -22,3 +22,13 @@ autodoc_typehints = "none"  # Expanded aliases of array types would fill the pag
 napoleon_use_ivar = True  # Otherwise a property that "Attributes" lists is described twice.
 # With these on, an entry for two arguments, "subsets, seed: …", is read as a type and a name.
 napoleon_use_param = napoleon_use_keyword = False
+
+
+def keep_colons(app, what, name, obj, options, lines):
+    """Stops napoleon from reading a property's first line as "type: description"."""
+    if what == "property" and lines:
+        lines[:0] = ["..", ""]  # an empty comment, which has no colon
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", keep_colons, priority=400)  # before napoleon
