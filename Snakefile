@@ -6,12 +6,12 @@ min_version("9.27")
 include: "workflow/rules/common.smk"
 
 
-report: plan.caption or "workflow/report/workflow.rst"
+report: bridge.caption or "workflow/report/workflow.rst"
 
 
 rule all:
     input:
-        results=plan.targets,
+        results=bridge.targets,
 
 
 include: "workflow/rules/prepare.smk"

@@ -25,7 +25,7 @@ from suites import (
 from test_mpi import on_ranks
 
 from pairspec import InputError, power_spectrum
-from pairspec.workflow import placement, runner, summary
+from pairspec.workflow import outcome, placement, runner
 from pairspec.workflow.config import parse_config
 from pairspec.workflow.jobs import ON_CLUSTER
 from pairspec.workflow.plan import Plan
@@ -95,7 +95,7 @@ def test_a_bad_mock_fails_alone_and_a_retry_repeats_no_other():
             run_order(order, 1, 1)
         assert (stamps(RESULTS) == before) == bool(attempt)
     assert not Path(done_path("results", batch.name)).exists()
-    (line,) = summary.errors_of(plan_of(SURVEY).jobs.values())
+    (line,) = outcome.errors_of(plan_of(SURVEY).jobs.values())
     assert line.startswith("failed: mock b: mock_b.txt")
 
     write(".", mock_b=mock(1))
@@ -118,7 +118,7 @@ def test_a_mock_that_ends_its_process_comes_last_the_next_time(monkeypatch):
         with pytest.raises(SystemExit):
             run_order(order, 1, 1)
         assert {job for job in receipts(RESULTS) if job.startswith("assemble")} == measured
-    assert summary.errors_of(plan_of(SURVEY).jobs.values()) == [f"failed: mock a: {runner.KILLED}"]
+    assert outcome.errors_of(plan_of(SURVEY).jobs.values()) == [f"failed: mock a: {runner.KILLED}"]
 
 
 def test_randoms_of_a_mock_are_in_its_batch_and_their_subsets_are_not_kept():

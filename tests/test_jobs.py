@@ -23,7 +23,7 @@ from pairspec import (
     sample_covariance,
     theory_covariance,
 )
-from pairspec.workflow import summary
+from pairspec.workflow import outcome, summary
 from pairspec.workflow.manifest import Manifest
 
 pytestmark = pytest.mark.filterwarnings("ignore:there is no precision matrix")
@@ -292,7 +292,7 @@ def test_a_missing_or_bad_first_mock_does_not_stop_the_plan():
     assert plan_of(config).manifest.census[""]["data"]["data"] == 600
     with pytest.raises(InputError, match=r"mock_a\.txt"):
         work(config)
-    (line,) = summary.errors_of(plan_of(config).jobs.values())
+    (line,) = outcome.errors_of(plan_of(config).jobs.values())
     assert line.startswith("failed: mock a: mock_a.txt")
 
 

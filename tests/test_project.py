@@ -11,7 +11,7 @@ from conftest import ROOT
 from pairspec import load
 
 LAYERS = [
-    {"base", "_core", "memory"},
+    {"base", "_core", "memory", "options"},
     {"quadrature", "bins", "distortions"},
     {"catalog"},
     {"counting", "mocks"},

@@ -24,9 +24,11 @@ from pairspec import (
 from pairspec.counting import Engine, Layout, Prepared
 from pairspec.covariance.basis import Basis
 from pairspec.covariance.gaussian import Request, _projected, theory
-from pairspec.covariance.omega import assemble, combine_omegas, survey_of, two_point
+from pairspec.covariance.omega import assemble, combine_omegas
 from pairspec.covariance.sampler import Sampler
-from pairspec.covariance.xi import XiModel
+from pairspec.covariance.survey import survey_of
+from pairspec.covariance.two_point import two_point
+from pairspec.covariance.xi_model import XiModel
 from pairspec.estimators import PowerEstimator, SurveyCorrection, XiEstimator
 from pairspec.mocks import Clusters, PeriodicBox
 
@@ -74,7 +76,7 @@ def tiny():
 
 
 def test_each_term_equals_the_explicit_sum_on_a_tiny_catalogue(monkeypatch):
-    monkeypatch.setattr("pairspec.covariance.omega._FEW_PAIRS", 0)  # or all would be smoothed
+    monkeypatch.setattr("pairspec.covariance.two_point._FEW_PAIRS", 0)  # or all would be smoothed
     rows, survey = tiny()
     density = direct.stored_density(survey.corrections["11"])
 

@@ -97,7 +97,7 @@ _HOMES = (
 
 
 def __getattr__(name: str) -> Any:
-    """A name is imported when it is first used, since a workflow starts thousands of processes."""
+    """Imports a name on its first use, since a workflow starts thousands of short processes."""
     if name == "mocks":
         return import_module("pairspec.mocks")
     for home in _HOMES if name in __all__ else ():

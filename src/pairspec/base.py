@@ -21,12 +21,12 @@ class InputError(ValueError):
     """The input or the request cannot give a right answer. The message says why."""
 
     def __str__(self) -> str:
-        """On one line, whatever it quotes."""
+        """Returns the message as one line, even if it quotes text with line breaks."""
         return "".join(x if x.isprintable() else " " for x in super().__str__()).strip()
 
 
 class PairspecWarning(UserWarning):
-    """The result stands, but is less accurate or less meaningful than it looks."""
+    """The result is given, but it is less accurate or less meaningful than it looks."""
 
 
 def warn(message: str) -> None:
@@ -34,7 +34,7 @@ def warn(message: str) -> None:
 
 
 def positive(value: Any, name: str, *, or_zero: bool = False) -> float:
-    """The value as a finite float above zero, or an error that names it."""
+    """Returns the value as a finite float above zero, or raises an error that gives `name`."""
     value = value.item() if isinstance(value, np.ndarray) and not value.ndim else value
     number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (number and math.isfinite(value) and (value > 0 or (or_zero and value == 0))):
@@ -44,7 +44,7 @@ def positive(value: Any, name: str, *, or_zero: bool = False) -> float:
 
 
 def whole(value: Any, name: str, least: int) -> int:
-    """The value as an integer of at least `least`, or an error that names it."""
+    """Returns the value as an integer of at least `least`, or raises an error that gives `name`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value}")
     return int(value)
@@ -57,7 +57,7 @@ def check_type(value: Any, name: str, kind: type) -> None:
 
 
 def extra(name: str) -> ModuleType:
-    """An optional dependency, which has an extra of the same name."""
+    """Imports an optional dependency. If it is missing, the error says how to install it."""
     try:
         return import_module(name)
     except ImportError:

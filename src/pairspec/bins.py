@@ -1,5 +1,6 @@
-"""Bins and multipole orders, from the forms in which users give them."""
+"""Reads bins and multipoles from the forms in which users give them."""
 
+import os
 from collections.abc import Sequence
 from decimal import Decimal
 from typing import TypeAlias
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from pairspec.base import Floats, InputError
 
+BinSpec: TypeAlias = str | os.PathLike[str] | ArrayLike
 Ells: TypeAlias = str | int | Sequence[int]
 
 MAX_BINS = 10_000
@@ -18,7 +20,10 @@ FORMS = "START:STOP:STEP, log:START:STOP:COUNT, a list of edges, or a file that 
 
 
 def as_bins(spec: str | ArrayLike, name: str) -> Floats:
-    """Rising bins [low, high) of shape (n, 2), from text, from edges or from (low, high) rows."""
+    """Returns rising bins as n rows of [low, high), from text, from edges or from such rows.
+
+    `name` is the option that an error names.
+    """
     try:
         values = np.array(_parse(spec, name) if isinstance(spec, str) else spec, dtype=np.float64)
     except InputError:
@@ -53,7 +58,7 @@ def _parse(text: str, name: str) -> ArrayLike:
             _check_count(int(number), name)
             return np.geomspace(float(first), float(last), int(number) + 1)
         case [first, last, width]:
-            # In decimal, so that the edges are the numbers that the user has in mind.
+            # Decimal arithmetic makes the edges exactly the numbers that the user has in mind.
             start, stop, step = Decimal(first), Decimal(last), Decimal(width)
             if step <= 0 or stop <= start:
                 raise InputError(
@@ -74,11 +79,12 @@ def _check_count(bins: int | Decimal, name: str) -> None:
 
 
 def as_ells(spec: Ells) -> tuple[int, ...]:
-    """Distinct even multipole orders, in the order given."""
+    """Returns distinct even multipoles ℓ, in the sequence in which they are given."""
     return _orders(spec, range(0, MAX_ELL + 1, 2), "even")
 
 
 def as_bispectrum_ells(spec: Ells) -> tuple[int, ...]:
+    """Returns distinct multipoles ℓ, which may be even or odd."""
     return _orders(spec, range(MAX_BISPECTRUM_ELL + 1), "whole")
 
 

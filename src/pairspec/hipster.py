@@ -29,7 +29,12 @@ from pairspec.counting import (
     count,
     count_triple_term,
 )
-from pairspec.estimators import BispectrumEstimator, PowerEstimator, SurveyCorrection, demand_of
+from pairspec.estimators import (
+    BispectrumEstimator,
+    PowerEstimator,
+    SurveyCorrection,
+    layout_settings,
+)
 from pairspec.estimators.correction import check_positive, uniform_correction
 from pairspec.files import atomic, load, save
 from pairspec.quadrature import degeneracy, even_legendre, radial_rule, shell_volumes
@@ -79,11 +84,11 @@ class BispectrumRun(Wrapper[BispectrumEstimator]):
         """Returns B_ℓ in a periodic cube, with a row for each (k1, k2) and a column for each ℓ."""
         side, total = _side(data, "bispectrum"), float(data.weights.sum())
         box = (side, side, side)
-        layout = Layout.serving(**demand_of([self.estimator.pairs(box)]), box=box)
+        layout = Layout.serving(**layout_settings([self.estimator.pairs(box)]), box=box)
         check_countable("data", data, layout)
         tree = Prepared.of(data, box, self.engine.thread_count).tree
         dd = replace(count(tree, None, layout, self.engine, "DD"), norm=total**2)
-        triples = count_triple_term("DDD", tree, [], self.estimator.layout(box), self.engine)
+        triples = count_triple_term("DDD", tree, [], self.estimator.triple_layout(box), self.engine)
         triples = replace(triples, tables={"DDD": replace(triples.whole("DDD"), norm=total**3)})
         counts = PairCounts({"DD": dd}, {"DD": 1.0}, {"data": data.summary}, None, triples)
         correction = uniform_correction("periodic", layout.radius, side**-3)
@@ -148,7 +153,7 @@ class PowerRun(Wrapper[PowerEstimator]):
 
     def _layout(self, box: tuple[float, float, float] | None) -> Layout:
         """Returns the layout to count in. In a survey, its edges include those of `_shells`."""
-        demand = demand_of([self.estimator])
+        demand = layout_settings([self.estimator])
         demand["r_edges"] = () if box else _shells(self.estimator.radius)
         layout = Layout.serving(**demand, box=box)
         self.estimator.check(layout)

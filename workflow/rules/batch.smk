@@ -5,23 +5,23 @@
 rule measure_batch:
     """Measures many mocks in one job, from their catalogue files to their results."""
     input:
-        catalogs=plan.user_files("batch"),
-        randoms=plan.inputs("batch", "prepared/*.h5", "subsets/*.h5"),
-        mesh=plan.inputs("batch", "mesh/*.h5"),
-        counts=plan.inputs("batch", "counts/*.h5"),
-        corrections=plan.inputs("batch", "correction/*.h5"),
+        catalogs=bridge.user_files("batch"),
+        randoms=bridge.inputs("batch", "prepared/*.h5", "subsets/*.h5"),
+        mesh=bridge.inputs("batch", "mesh/*.h5"),
+        counts=bridge.inputs("batch", "counts/*.h5"),
+        corrections=bridge.inputs("batch", "correction/*.h5"),
     output:
-        done=plan.path(".run/batch/{name}.done"),
+        done=bridge.path(".run/batch/{name}.done"),
     log:
-        plan.path("logs/batch/{name}.log"),
+        bridge.path("logs/batch/{name}.log"),
     conda:
-        plan.environment
-    threads: plan.cores("batch")
+        bridge.environment
+    threads: bridge.cores("batch")
     resources:
-        **plan.resources("batch"),
+        **bridge.resources("batch"),
     params:
-        order=plan.order("batch"),
-        launcher=plan.launcher,
+        order=bridge.order("batch"),
+        launcher=bridge.launcher,
     shell:
         LAUNCHED_STAGE
 
@@ -32,7 +32,7 @@ ruleorder: results_of_batch > assemble
 rule results_of_batch:
     """Makes Snakemake run a mock's batch when a target or a user's rule asks for its results."""
     input:
-        batch=plan.batch_of_mock,
+        batch=bridge.batch_of_mock,
     output:
-        results=plan.results(".h5"),
-        tables=plan.results(".txt"),
+        results=bridge.results(".h5"),
+        tables=bridge.results(".txt"),

@@ -1,3 +1,4 @@
+from pairspec.estimators import STATISTICS
 from pairspec.workflow.bridge import Bridge
 
 if not config:
@@ -5,11 +6,11 @@ if not config:
     configfile: workflow.source_path("../../config/demo.yaml")
 
 
-# The plan knows every job, and a rule finds its job by the wildcard `name`. The rule then runs
+# The bridge knows every job, and a rule finds its job by the wildcard `name`. The rule then runs
 # `pairspec stage` on the job file, which holds the job's paths and settings.
-plan = Bridge(workflow, rules, checkpoints, config)
+bridge = Bridge(workflow, rules, checkpoints, config)
 
-RESULTS = ("power/*.h5", "xi/*.h5", "bispectrum/*.h5")
+RESULTS = [f"{name}/*.h5" for name in STATISTICS]
 STAGE = "pairspec stage -- {params.order:q} 2>&1 | tee -- {log:q} >&2"
 LAUNCHED_STAGE = (
     "{params.launcher} pairspec stage --ranks {resources.tasks} --threads {resources.cpus_per_task}"
@@ -20,7 +21,7 @@ LAUNCHED_STAGE = (
 def shown(path, caption, category, title):
     """Returns an output that the report shows. `caption` names a file in workflow/report."""
     caption = f"../report/{caption}.rst"
-    return report(plan.path(path), caption=caption, category=category, labels={"figure": title})
+    return report(bridge.path(path), caption=caption, category=category, labels={"figure": title})
 
 
 def figure(path, caption, title):
@@ -29,8 +30,8 @@ def figure(path, caption, title):
 
 
 onsuccess:
-    plan.finish()
+    bridge.finish()
 
 
 onerror:
-    plan.finish()
+    bridge.finish()

@@ -1,23 +1,23 @@
 rule count_dd:
     """Counts the pairs of one term (DD, DR, RD or RR) in one chunk."""
     input:
-        catalogs=plan.inputs("count", "prepared/*.h5"),
-        subsets=plan.inputs("count", "subsets/*.h5"),
-        mesh=plan.inputs("count", "mesh/*.h5"),
+        catalogs=bridge.inputs("count", "prepared/*.h5"),
+        subsets=bridge.inputs("count", "subsets/*.h5"),
+        mesh=bridge.inputs("count", "mesh/*.h5"),
     output:
-        counts=plan.path("counts/{name}.h5"),
+        counts=bridge.path("counts/{name}.h5"),
     log:
-        plan.path("logs/count/{name}.log"),
+        bridge.path("logs/count/{name}.log"),
     wildcard_constraints:
         name=r"D\d?D\d?/.+",
     conda:
-        plan.environment
-    threads: plan.cores("count")
+        bridge.environment
+    threads: bridge.cores("count")
     resources:
-        **plan.resources("count"),
+        **bridge.resources("count"),
     params:
-        order=plan.order("count"),
-        launcher=plan.launcher,
+        order=bridge.order("count"),
+        launcher=bridge.launcher,
     shell:
         LAUNCHED_STAGE
 
@@ -35,21 +35,21 @@ use rule count_dd as count_rr with:
 rule count_triples:
     """Counts the triples of one term in one chunk, for a bispectrum."""
     input:
-        catalogs=plan.inputs("triples", "prepared/*.h5"),
-        subsets=plan.inputs("triples", "subsets/*.h5"),
+        catalogs=bridge.inputs("triples", "prepared/*.h5"),
+        subsets=bridge.inputs("triples", "subsets/*.h5"),
     output:
-        counts=plan.path("counts/{name}.h5"),
+        counts=bridge.path("counts/{name}.h5"),
     log:
-        plan.path("logs/count/{name}.log"),
+        bridge.path("logs/count/{name}.log"),
     wildcard_constraints:
         name=r"(DDD|NNN|RRR)2?/.+",
     conda:
-        plan.environment
-    threads: plan.cores("triples")
+        bridge.environment
+    threads: bridge.cores("triples")
     resources:
-        **plan.resources("triples"),
+        **bridge.resources("triples"),
     params:
-        order=plan.order("triples"),
-        launcher=plan.launcher,
+        order=bridge.order("triples"),
+        launcher=bridge.launcher,
     shell:
         LAUNCHED_STAGE

@@ -1,22 +1,22 @@
 rule covariance:
     """Computes the covariance of the mocks (Eq. 6.7), for one statistic or jointly for several."""
     input:
-        results=plan.inputs("covariance", *RESULTS),
-        parts=plan.inputs("covariance", "covariance/*/sample.h5"),
+        results=bridge.inputs("covariance", *RESULTS),
+        parts=bridge.inputs("covariance", "covariance/*/sample.h5"),
     output:
-        covariance=plan.path("covariance/{name}/sample.h5"),
-        matrix=plan.path("covariance/{name}/sample.txt"),
-        mean=plan.path("covariance/{name}/mean.txt"),
-        correlation=plan.path("covariance/{name}/correlation.txt"),
+        covariance=bridge.path("covariance/{name}/sample.h5"),
+        matrix=bridge.path("covariance/{name}/sample.txt"),
+        mean=bridge.path("covariance/{name}/mean.txt"),
+        correlation=bridge.path("covariance/{name}/correlation.txt"),
     log:
-        plan.path("logs/covariance/{name}.log"),
+        bridge.path("logs/covariance/{name}.log"),
     localrule: True
     conda:
-        plan.environment
+        bridge.environment
     resources:
-        **plan.resources("covariance"),
+        **bridge.resources("covariance"),
     params:
-        order=plan.order("covariance"),
+        order=bridge.order("covariance"),
     shell:
         STAGE
 
@@ -24,21 +24,21 @@ rule covariance:
 rule sample_omega:
     """Samples one part of the integrals Ω (Eqs. 5.11 and 5.13), with its own random numbers."""
     input:
-        catalogs=plan.inputs("omega", "prepared/*.h5"),
-        counts=plan.inputs("omega", "counts/*.h5"),
-        xi=plan.user_files("omega"),
+        catalogs=bridge.inputs("omega", "prepared/*.h5"),
+        counts=bridge.inputs("omega", "counts/*.h5"),
+        xi=bridge.user_files("omega"),
     output:
-        omega=plan.path("omega/{name}.h5"),
+        omega=bridge.path("omega/{name}.h5"),
     log:
-        plan.path("logs/omega/{name}.log"),
+        bridge.path("logs/omega/{name}.log"),
     conda:
-        plan.environment
-    threads: plan.cores("omega")
+        bridge.environment
+    threads: bridge.cores("omega")
     resources:
-        **plan.resources("omega"),
+        **bridge.resources("omega"),
     params:
-        order=plan.order("omega"),
-        launcher=plan.launcher,
+        order=bridge.order("omega"),
+        launcher=bridge.launcher,
     shell:
         LAUNCHED_STAGE
 
@@ -46,20 +46,20 @@ rule sample_omega:
 rule theory_covariance:
     """Computes the theory covariance from Ω (Eqs. 5.10 and 5.12)."""
     input:
-        omega=plan.inputs("theory", "omega/*.h5"),
-        compared=plan.inputs("theory", "covariance/*.h5"),
+        omega=bridge.inputs("theory", "omega/*.h5"),
+        compared=bridge.inputs("theory", "covariance/*.h5"),
     output:
-        covariance=plan.path("covariance/{name}/theory.h5"),
-        matrix=plan.path("covariance/{name}/theory.txt"),
+        covariance=bridge.path("covariance/{name}/theory.h5"),
+        matrix=bridge.path("covariance/{name}/theory.txt"),
     log:
-        plan.path("logs/theory/{name}.log"),
+        bridge.path("logs/theory/{name}.log"),
     localrule: True
     conda:
-        plan.environment
+        bridge.environment
     resources:
-        **plan.resources("theory"),
+        **bridge.resources("theory"),
     params:
-        order=plan.order("theory"),
+        order=bridge.order("theory"),
     shell:
         STAGE
 
@@ -67,19 +67,19 @@ rule theory_covariance:
 rule jackknife:
     """Estimates covariances from one catalogue, by leaving out each jackknife region in turn."""
     input:
-        catalogs=plan.inputs("jackknife", "prepared/*.h5"),
+        catalogs=bridge.inputs("jackknife", "prepared/*.h5"),
     output:
-        covariances=plan.jackknives(".h5"),
-        matrices=plan.jackknives(".txt"),
+        covariances=bridge.jackknives(".h5"),
+        matrices=bridge.jackknives(".txt"),
     log:
-        plan.path("logs/jackknife.log"),
+        bridge.path("logs/jackknife.log"),
     conda:
-        plan.environment
-    threads: plan.cores("jackknife")
+        bridge.environment
+    threads: bridge.cores("jackknife")
     resources:
-        **plan.resources("jackknife"),
+        **bridge.resources("jackknife"),
     params:
-        order=plan.order("jackknife"),
-        launcher=plan.launcher,
+        order=bridge.order("jackknife"),
+        launcher=bridge.launcher,
     shell:
         LAUNCHED_STAGE

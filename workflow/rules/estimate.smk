@@ -4,18 +4,18 @@
 rule fit_correction:
     """Fits the survey correction Φ to RR, once for all the mocks that share their randoms."""
     input:
-        rr=plan.inputs("fit", "counts/*.h5"),
+        rr=bridge.inputs("fit", "counts/*.h5"),
     output:
-        correction=plan.path("correction/{name}.h5"),
+        correction=bridge.path("correction/{name}.h5"),
     log:
-        plan.path("logs/fit/{name}.log"),
+        bridge.path("logs/fit/{name}.log"),
     localrule: True
     conda:
-        plan.environment
+        bridge.environment
     resources:
-        **plan.resources("fit"),
+        **bridge.resources("fit"),
     params:
-        order=plan.order("fit"),
+        order=bridge.order("fit"),
     shell:
         STAGE
 
@@ -23,19 +23,19 @@ rule fit_correction:
 rule assemble:
     """Adds up the counts of one sample, and estimates every statistic from them."""
     input:
-        counts=plan.inputs("assemble", "counts/*.h5"),
-        corrections=plan.inputs("assemble", "correction/*.h5"),
+        counts=bridge.inputs("assemble", "counts/*.h5"),
+        corrections=bridge.inputs("assemble", "correction/*.h5"),
     output:
-        results=plan.results(".h5"),
-        tables=plan.results(".txt"),
+        results=bridge.results(".h5"),
+        tables=bridge.results(".txt"),
     log:
-        plan.path("logs/assemble/{name}.log"),
+        bridge.path("logs/assemble/{name}.log"),
     localrule: True
     conda:
-        plan.environment
+        bridge.environment
     resources:
-        **plan.resources("assemble"),
+        **bridge.resources("assemble"),
     params:
-        order=plan.order("assemble"),
+        order=bridge.order("assemble"),
     shell:
         STAGE

@@ -1,26 +1,26 @@
 checkpoint await_catalogs:
     """Delays the plan until the user's own rules have made their catalogues, in a module."""
     input:
-        catalogs=plan.made_catalogs,
+        catalogs=bridge.made_catalogs,
     output:
-        done=touch(plan.catalogs_done),
+        done=touch(bridge.catalogs_done),
 
 
 rule prepare:
     """Reads a catalogue, sorts it in space, and estimates how many neighbours its points have."""
     input:
-        catalog=plan.user_files("prepare"),
+        catalog=bridge.user_files("prepare"),
     output:
-        prepared=plan.path("prepared/{name}.h5"),
+        prepared=bridge.path("prepared/{name}.h5"),
     log:
-        plan.path("logs/prepare/{name}.log"),
+        bridge.path("logs/prepare/{name}.log"),
     conda:
-        plan.environment
+        bridge.environment
     resources:
-        **plan.resources("prepare"),
+        **bridge.resources("prepare"),
     params:
-        order=plan.order("prepare"),
-        launcher=plan.launcher,
+        order=bridge.order("prepare"),
+        launcher=bridge.launcher,
     shell:
         LAUNCHED_STAGE
 
@@ -28,18 +28,18 @@ rule prepare:
 rule split_randoms:
     """Splits the randoms into disjoint subsets, with the config's seed, and sorts each subset."""
     input:
-        randoms=plan.inputs("split", "prepared/*.h5"),
+        randoms=bridge.inputs("split", "prepared/*.h5"),
     output:
-        subsets=(str if plan.config.keeps_subsets else temp)(plan.path("subsets/{name}.h5")),
+        subsets=(str if bridge.config.keeps_subsets else temp)(bridge.path("subsets/{name}.h5")),
     log:
-        plan.path("logs/split/{name}.log"),
+        bridge.path("logs/split/{name}.log"),
     conda:
-        plan.environment
+        bridge.environment
     resources:
-        **plan.resources("split"),
+        **bridge.resources("split"),
     params:
-        order=plan.order("split"),
-        launcher=plan.launcher,
+        order=bridge.order("split"),
+        launcher=bridge.launcher,
     shell:
         LAUNCHED_STAGE
 
@@ -47,19 +47,19 @@ rule split_randoms:
 rule smooth_randoms:
     """Puts the randoms on a mesh, from which each mock then computes its DR."""
     input:
-        randoms=plan.inputs("smooth", "prepared/*.h5"),
-        subsets=plan.inputs("smooth", "subsets/*.h5"),
+        randoms=bridge.inputs("smooth", "prepared/*.h5"),
+        subsets=bridge.inputs("smooth", "subsets/*.h5"),
     output:
-        mesh=plan.path("mesh/{name}.h5"),
+        mesh=bridge.path("mesh/{name}.h5"),
     log:
-        plan.path("logs/smooth/{name}.log"),
+        bridge.path("logs/smooth/{name}.log"),
     conda:
-        plan.environment
-    threads: plan.cores("smooth")
+        bridge.environment
+    threads: bridge.cores("smooth")
     resources:
-        **plan.resources("smooth"),
+        **bridge.resources("smooth"),
     params:
-        order=plan.order("smooth"),
-        launcher=plan.launcher,
+        order=bridge.order("smooth"),
+        launcher=bridge.launcher,
     shell:
         LAUNCHED_STAGE

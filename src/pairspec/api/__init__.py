@@ -1,6 +1,5 @@
-"""What users call. The command line calls the same."""
+"""The functions that users call. The command line calls the same ones."""
 
 from pairspec.api.covariances import jackknife_covariance, theory_covariance
 from pairspec.api.measure import bispectrum, correlation_function, power_spectrum
 from pairspec.api.models import forecast, window_matrix
-from pairspec.api.options import check_geometry, check_options

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from functools import reduce
 from typing import TypeVar
 
-from pairspec.api.options import CountOptions, subsets_for
+from pairspec.api.inputs import subsets_for
 from pairspec.catalog import Box, Catalog
 from pairspec.catalog.footprint import Footprint
 from pairspec.counting import (
@@ -24,6 +24,7 @@ from pairspec.counting import (
     split_randoms,
     triple_terms_of,
 )
+from pairspec.counting.options import CountOptions
 from pairspec.counting.randoms import SplitRandoms, Subset
 from pairspec.counting.tree import sort
 from pairspec.mesh import Smoother
@@ -32,9 +33,10 @@ Value = TypeVar("Value")
 
 
 class Counter:
-    """Sorts the catalogues once, for all terms. They go by role.
+    """Counts the terms of one measurement, and sorts each catalogue only once for all of them.
 
-    `xi` says whether ξ is wanted. `prepared` holds the same catalogues, if they are sorted already.
+    `catalogs` maps each role, such as "data", to its catalogue. `xi` says whether ξ is wanted,
+    which needs more of RR at large r. `prepared` holds the same catalogues, if they are sorted.
     """
 
     def __init__(
@@ -55,7 +57,10 @@ class Counter:
         }
 
     def random_pairs(self, layout: Layout) -> PairCounts | None:
-        """RR, in a survey. A mesh is chosen first, so that one too large is refused at once."""
+        """Counts RR, or returns None in a box.
+
+        A mesh is chosen before the count, so that one that is too large is refused at once.
+        """
         if layout.box is not None:
             return None
         split = self._split()
@@ -68,7 +73,7 @@ class Counter:
         return count_term("RR", self._prepared, layout, self._engine, split)
 
     def with_data_pairs(self, rr: PairCounts | None, layout: Layout) -> PairCounts:
-        """Adds the other terms to what `random_pairs` last gave."""
+        """Returns all terms: DD, DR and RD, added to the `rr` that `random_pairs` last gave."""
         parts, engine = [rr] if rr else [], self._engine
         parts.append(count_term("DD", self._prepared, layout, engine))
         if self._smoother:
@@ -81,6 +86,7 @@ class Counter:
         return reduce(operator.add, parts)
 
     def triples(self, layout: TripleLayout) -> TripleCounts:
+        """Counts the triples of a bispectrum. In a survey, call `random_pairs` first."""
         subsets = []
         if layout.box is None:
             subsets = [tree for tree, _ in self._split().subsets]
@@ -91,7 +97,11 @@ class Counter:
         return counts
 
     def _prepare_randoms(self, dense: Subset | None) -> None:
-        """With a dense sample nothing needs a tree of all the randoms, and it stands in for one."""
+        """Sorts the randoms, and checks that the data lie in their footprint.
+
+        `dense` is the part of the randoms that gives a thinned RR its close pairs. If it exists,
+        no count needs all the randoms sorted, so its tree is used instead.
+        """
         for index, (role, randoms) in enumerate(_only("randoms", self._catalogs).items()):
             footprint = Footprint.of(randoms.positions)
             check_footprint(
@@ -115,4 +125,5 @@ class Counter:
 
 
 def _only(kind: str, by_role: Mapping[str, Value]) -> dict[str, Value]:
+    """Keeps the entries of one `kind` of role, "data" or "randoms", for both tracers."""
     return {role: each for role, each in by_role.items() if role.startswith(kind)}

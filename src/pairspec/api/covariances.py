@@ -1,42 +1,45 @@
-"""Covariances of one survey: from theory, and by jackknife."""
+"""The covariance of one survey, from theory or by jackknife."""
 
 import os
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, TypeAlias, TypeVar, Unpack
+from typing import Annotated, Any, TypeAlias, TypeVar, Unpack
 
 import numpy as np
 
 from pairspec.api.counter import Counter
-from pairspec.api.options import (
+from pairspec.api.inputs import checked_catalogs, subsets_for
+from pairspec.base import Floats, InputError, positive, whole
+from pairspec.bins import BinSpec, Ells, as_ells
+from pairspec.counting import Engine, Layout, Prepared
+from pairspec.counting.options import (
     CountOptions,
     Points,
     box_of,
     check_mesh_options,
-    check_options,
-    checked_catalogs,
-    subsets_for,
+    check_nothing_to_count,
+    given_names,
 )
-from pairspec.base import Floats, InputError, positive, whole
-from pairspec.bins import Ells, as_ells
-from pairspec.counting import Engine, Layout, Prepared
 from pairspec.covariance import JackknifeCovariance, SampleCovariance, TheoryCovariance
 from pairspec.covariance.basis import Basis
 from pairspec.covariance.gaussian import Request, noise_of, theory
 from pairspec.covariance.jackknife import jackknife
-from pairspec.covariance.omega import Omega, survey_of
+from pairspec.covariance.omega import Omega
 from pairspec.covariance.sampler import integrate
-from pairspec.covariance.xi import XiModel
+from pairspec.covariance.survey import survey_of
+from pairspec.covariance.xi_model import XiModel
 from pairspec.estimators import (
     Estimator,
     Multipoles,
     PowerEstimator,
     XiEstimator,
-    demand_of,
     fit_correction,
+    layout_settings,
 )
-from pairspec.files import BinSpec, PathLike, is_product, load, resolve_bins
+from pairspec.estimators.statistic import DEFAULT_ELLS, R0, EvenElls, KBins, Phi, R0dk, RBins
+from pairspec.files import PathLike, is_product, load, resolve_bins
 from pairspec.files.curves import as_xi_table, read_xi
+from pairspec.options import Option, with_options
 from pairspec.progress import progress_display
 
 XiSpec: TypeAlias = PathLike | Multipoles | Floats | Callable[[Floats, Floats], Floats]
@@ -44,51 +47,60 @@ Estimate: TypeAlias = SampleCovariance | JackknifeCovariance
 Value = TypeVar("Value")
 
 DEFAULT_NOISE = 0.05
-DEFAULT_REGIONS = 64
 
 
+@with_options
 def theory_covariance(
     data: Points | TheoryCovariance,
     randoms: Points | None = None,
     *,
-    r0: float | None = None,
-    k: BinSpec | None = None,
-    r: BinSpec | None = None,
-    ells: Ells = (0, 2, 4),
-    r0_dk: float | None = None,
+    r0: R0 | None = None,
+    k: KBins | None = None,
+    r: RBins | None = None,
+    ells: EvenElls = DEFAULT_ELLS,
+    r0_dk: R0dk = None,
     xi: XiSpec | Mapping[str, XiSpec] | None = None,
-    alpha: float | None = None,
     compare: Estimate | None = None,
-    noise: float | None = None,
+    alpha: Annotated[
+        float | None,
+        Option(
+            "The factor α on the shot noise (Eq. 5.5). By default it is fitted to the mocks or to "
+            "the jackknife, if there are any, and else 1.",
+            limits={"gt": 0},
+        ),
+    ] = None,
+    noise: Annotated[
+        float | None,
+        Option(
+            "Sample a survey's Ω until its noise, as a Kullback-Leibler divergence, is below this.",
+            default=DEFAULT_NOISE,
+            limits={"gt": 0},
+        ),
+    ] = None,
     **options: Unpack[CountOptions],
 ) -> TheoryCovariance:
-    """The Gaussian covariance of P_ℓ(k), of ξ_ℓ(r), or of both together.
+    """Computes the Gaussian covariance of P_ℓ(k), of ξ_ℓ(r), or of both (Eq. 5.5 and Eq. 5.8).
 
     The data vector holds P if `r0` and `k` are given, and then ξ if `r` is. With a second tracer
     each comes three times: for the first tracer, across both, and for the second.
 
     Args:
-        data: As for `power_spectrum`. Or an earlier result, whose Ω then serves new bins.
+        data: As for `power_spectrum`. It may also be an earlier result of this function, whose
+            integrals Ω are then used for the new bins.
+        randoms: As for `power_spectrum`.
         xi: The galaxies' correlation function. By default it is measured from the data, and
-            smoothed. Else an array or a file with the columns r, ξ_0, ξ_2, ...; a measured result;
-            or a function of r and μ. For two tracers, a mapping from "11", "12" and "22".
-        alpha: The factor on the shot noise. By default it is fitted to `compare`, or else 1.
+            smoothed. It may be an array or a file with the columns r, ξ_0, ξ_2, ...; a measured
+            result; or a function of r and μ. For two tracers, give a mapping from "11", "12" and
+            "22" to these.
         compare: A `SampleCovariance` or `JackknifeCovariance` of the same data vector.
-        noise: A survey's integrals are sampled until their noise, as a Kullback-Leibler
-            divergence, is below this: 0.05 by default.
-
-    The other arguments are those of `power_spectrum`; `seed` also seeds the sampling.
     """
     statistics = _statistics(r0, k, r, ells, "spline", r0_dk)
-    given = check_options(randoms, options) | {
-        x for x, y in {"xi": xi, "noise": noise}.items() if y is not None
-    }
+    given = given_names(randoms, {**options, "xi": xi, "noise": noise})
     if compare is not None and not isinstance(compare, Estimate):
         raise InputError("compare must be a covariance of mocks or of a jackknife")
     alpha = None if alpha is None else positive(alpha, "alpha")
     if isinstance(data, TheoryCovariance):
-        if fixed := given - {"threads", "isa", "progress"}:
-            raise InputError(f"a saved Ω has already fixed {', '.join(sorted(fixed))}")
+        check_nothing_to_count(given, "a saved Ω has")
         omega = data.omega
     else:
         target = DEFAULT_NOISE if noise is None else positive(noise, "noise")
@@ -96,32 +108,31 @@ def theory_covariance(
     return theory(omega, _requests(statistics, len(omega.catalogs)), alpha, compare)
 
 
+@with_options
 def jackknife_covariance(
     data: Points,
     randoms: Points,
     *,
-    regions: int = DEFAULT_REGIONS,
-    r0: float | None = None,
-    k: BinSpec | None = None,
-    r: BinSpec | None = None,
-    ells: Ells = (0, 2, 4),
-    phi: str = "spline",
-    r0_dk: float | None = None,
+    regions: Annotated[int, Option("The number of jackknife regions on the sky.")] = 64,
+    r0: R0 | None = None,
+    k: KBins | None = None,
+    r: RBins | None = None,
+    ells: EvenElls = DEFAULT_ELLS,
+    phi: Phi = "spline",
+    r0_dk: R0dk = None,
     **options: Unpack[CountOptions],
 ) -> JackknifeCovariance:
-    """The covariance of P_ℓ(k), ξ_ℓ(r) or both, from leaving out each of a survey's `regions`.
+    """Estimates the covariance of P_ℓ(k), ξ_ℓ(r) or both, by leaving out each jackknife region.
 
-    The other arguments are those of `theory_covariance`. It takes one tracer, and no box.
+    The data vector is as for `theory_covariance`. It takes one tracer in a survey, and no mesh.
     """
     statistics = _statistics(r0, k, r, ells, phi, r0_dk)
-    if (
-        check_options(randoms, options) & {"box", "data2", "randoms2", "graded"}
-        or options.get("los") == "firstpoint"
-    ):
+    given = given_names(randoms, options)
+    if given & {"box", "data2", "randoms2", "graded"} or options.get("los") == "firstpoint":
         raise InputError(
             "a jackknife takes one tracer in a survey, ungraded, with the mid-point line of sight"
         )
-    check_mesh_options({"jackknife", *check_options(randoms, options)})
+    check_mesh_options({"jackknife", *given})
     layout = _layout(statistics, options)
     catalogs = checked_catalogs(data, randoms, layout, options)
     with progress_display(options.get("progress", False)) as progress:
@@ -133,6 +144,7 @@ def jackknife_covariance(
 
 
 def as_xi_model(xi: XiSpec) -> XiModel:
+    """Takes ξ in any form that `theory_covariance` accepts, and returns it as a smooth model."""
     if isinstance(xi, str | os.PathLike):
         if not is_product(xi):
             return XiModel.of_table(*read_xi(xi))
@@ -153,6 +165,7 @@ def _statistics(
     phi: str,
     r0_dk: float | None,
 ) -> dict[str, Estimator[Any]]:
+    """Returns the estimators of the data vector's blocks, by name."""
     if (r0 is None) != (k is None) or (k is None and (r is None or r0_dk is not None)):
         raise InputError("give r0 and k for the power spectrum, r for ξ, or all three")
     statistics: dict[str, Estimator[Any]] = {}
@@ -164,6 +177,7 @@ def _statistics(
 
 
 def _requests(statistics: Mapping[str, Estimator[Any]], tracers: int) -> dict[str, Request]:
+    """Returns each block of the data vector, with the pair of tracers that it belongs to."""
     if tracers == 1:
         return {name: Request(estimator) for name, estimator in statistics.items()}
     pairs = "11", "12", "22"
@@ -171,7 +185,7 @@ def _requests(statistics: Mapping[str, Estimator[Any]], tracers: int) -> dict[st
 
 
 def _layout(statistics: Mapping[str, Estimator[Any]], options: CountOptions) -> Layout:
-    demand = demand_of(list(statistics.values()))
+    demand = layout_settings(list(statistics.values()))
     return Layout.serving(
         **demand, los=options.get("los"), box=box_of(options), orders=options.get("mu_orders")
     )
@@ -185,10 +199,9 @@ def _omega(
     target: float,
     options: CountOptions,
 ) -> Omega:
-    basis, layout = (
-        Basis.serving(**demand_of(list(statistics.values()))),
-        _layout(statistics, options),
-    )
+    """Counts the pairs that Ω needs, and samples Ω until its noise is below `target`."""
+    basis = Basis.serving(**layout_settings(list(statistics.values())))
+    layout = _layout(statistics, options)
     pairs = ["11"] if options.get("data2") is None else ["11", "12", "22"]
     specs = xi if isinstance(xi, Mapping) else {} if xi is None else {"11": xi}
     if xi is not None and sorted(specs) != pairs:
@@ -216,7 +229,7 @@ def _omega(
 
 
 def _of_pair(pair: str, by_role: Mapping[str, Value]) -> dict[str, Value]:
-    """The catalogues of a pair of tracers, in the roles that its own measurement gives them."""
+    """Picks the catalogues of a `pair` of tracers. For "22", data2 takes the role of data."""
     endings = {"11": [("", "")], "22": [("", "2")]}.get(pair, [("", ""), ("2", "2")])
     kinds = (kind for kind in ("data", "randoms") if kind in by_role)
     return {kind + ours: by_role[kind + theirs] for kind in kinds for ours, theirs in endings}

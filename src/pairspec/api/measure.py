@@ -1,156 +1,103 @@
 """The measurements, from catalogues or from saved counts."""
 
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, TypeAlias, Unpack, cast
 
 from pairspec.api.counter import Counter
-from pairspec.api.options import CountOptions, Points, box_of, check_options, checked_catalogs
-from pairspec.base import InputError, log
-from pairspec.bins import Ells, as_bispectrum_ells, as_ells
-from pairspec.counting import Engine, Layout, PairCounts, TripleLayout, log_counts
-from pairspec.estimators import (
-    Bispectrum,
-    BispectrumEstimator,
-    CorrelationFunction,
-    Estimator,
-    Multipoles,
-    PowerEstimator,
-    PowerSpectrum,
-    SurveyCorrection,
-    XiEstimator,
-    demand_of,
-    fit_correction,
+from pairspec.api.inputs import checked_catalogs
+from pairspec.base import log
+from pairspec.counting import Engine, Layout, PairCounts, log_counts
+from pairspec.counting.options import (
+    CountOptions,
+    Points,
+    box_of,
+    check_nothing_to_count,
+    given_names,
 )
-from pairspec.estimators.multipoles import Result
-from pairspec.files import BinSpec, resolve_bins
+from pairspec.estimators import (
+    STATISTICS,
+    Multipoles,
+    SurveyCorrection,
+    fit_correction,
+    layout_settings,
+)
+from pairspec.estimators.bispectrum import Bispectrum, BispectrumOptions
+from pairspec.estimators.power import PowerOptions, PowerSpectrum
+from pairspec.estimators.statistic import AnyEstimator
+from pairspec.estimators.xi import CorrelationFunction, XiOptions
+from pairspec.files import resolve_bins
+from pairspec.options import with_options
 from pairspec.progress import progress_display
 
+Data: TypeAlias = Points | PairCounts | Multipoles
 
+
+@with_options
 def power_spectrum(
-    data: Points | PairCounts | Multipoles,
-    randoms: Points | None = None,
-    *,
-    r0: float,
-    k: BinSpec,
-    ells: Ells = (0, 2, 4),
-    phi: str = "spline",
-    r0_dk: float | None = None,
-    **options: Unpack[CountOptions],
+    data: Data, randoms: Points | None = None, **options: Unpack[PowerOptions]
 ) -> PowerSpectrum:
-    """Measures the multipoles P_ℓ(k) of the power spectrum, windowed at R0.
+    """Measures the multipoles P_ℓ(k) of the power spectrum, with the window W (Eq. 3.2).
 
     Args:
-        data: A `Catalog`, or an array of rows x, y, z and an optional weight, in Mpc/h. Or an
-            earlier result, or its `counts`, which are binned anew without counting.
-        randoms: The same for the survey's randoms. Give these or `box`.
-        r0: The truncation radius, in Mpc/h.
-        k: Bins in h/Mpc: "START:STOP:STEP", "log:START:STOP:COUNT", edges, rows of (low, high),
-            or a file of either.
-        ells: Even orders up to 8.
-        phi: The fit of the survey correction: "spline", "quadratic" or "none".
-        r0_dk: Lowers each bin's truncation radius to this number over the bin's width.
-
-    Keyword Args:
-        box: The side, or the three sides, of a periodic box.
-        data2, randoms2: A second tracer and its randoms, for a cross-spectrum.
-        los: The line of sight: "midpoint" (default) or "firstpoint" in a survey, and "z"
-            (default), "x" or "y" in a box.
-        subsets, seed: RR is counted within this many subsets of the randoms, drawn with this
-            seed. By default they are about the size of the data, and the seed is 0.
-        graded: Uses fewer of the subsets at large separations, for a third of DR's pairs.
-        mesh: In a survey, takes DR and RD from a coarse mesh and does not count them. That is
-            unbiased, far cheaper, and less noisy.
-        mesh_cell: The side of that mesh's cells, in Mpc/h. By default it suits the footprint.
-        mu_orders: Even Legendre orders in the table, 4 or a multiple of 8. By default as many as
-            the request and the survey correction need.
-        threads: By default every core that the process may use.
-        isa: One of `instruction_sets()`; by default the fastest.
-        progress: True shows progress. A function is called with a task and the fraction done.
+        data: A `Catalog`, or an array of rows x, y, z and an optional weight, in Mpc/h. It may
+            also be an earlier result or its `counts`, which are then binned again without counting.
+        randoms: The survey's randoms, as a `Catalog` or an array. Give these or `box`.
 
     Raises:
         InputError: If the input or the request cannot give a right answer.
     """
-    estimator = PowerEstimator(resolve_bins(k, "k"), as_ells(ells), phi, r0, r0_dk)
-    return _measure(estimator, data, randoms, options)
+    return cast(PowerSpectrum, measure("power", data, randoms, **options))
 
 
+@with_options
 def correlation_function(
-    data: Points | PairCounts | Multipoles,
-    randoms: Points | None = None,
-    *,
-    r: BinSpec,
-    ells: Ells = (0, 2, 4),
-    phi: str = "spline",
-    **options: Unpack[CountOptions],
+    data: Data, randoms: Points | None = None, **options: Unpack[XiOptions]
 ) -> CorrelationFunction:
-    """Measures the multipoles ξ_ℓ(r) of the correlation function, in the bins `r` (Mpc/h).
+    """Measures the multipoles ξ_ℓ(r) of the correlation function (Eq. 5.7).
 
-    The other arguments are those of `power_spectrum`.
+    `data` and `randoms` are as for `power_spectrum`.
     """
-    return _measure(XiEstimator(resolve_bins(r, "r"), as_ells(ells), phi), data, randoms, options)
+    return cast(CorrelationFunction, measure("xi", data, randoms, **options))
 
 
+@with_options
 def bispectrum(
-    data: Points | PairCounts | Multipoles,
-    randoms: Points | None = None,
-    *,
-    r0: float,
-    k: BinSpec,
-    ells: Ells = (0, 1, 2, 3, 4),
-    phi: str = "spline",
-    **options: Unpack[CountOptions],
+    data: Data, randoms: Points | None = None, **options: Unpack[BispectrumOptions]
 ) -> Bispectrum:
-    """Measures the multipoles B_ℓ(k1, k2) of the isotropic bispectrum, windowed at R0.
+    """Measures the multipoles B_ℓ(k1, k2) of the isotropic bispectrum (Eq. 7.13).
 
-    B(k1, k2, cos θ) is Σ B_ℓ L_ℓ(cos θ), and `ells` may be even or odd, up to 10. In a survey
-    (D − R)³ is counted with each subset of the randoms in turn. The other arguments are those of
-    `power_spectrum`, for one tracer; an earlier result serves its own R0 alone.
+    B(k1, k2, cos θ) is Σ B_ℓ L_ℓ(cos θ). In a survey, (D − R)³ is counted with each subset of the
+    randoms in turn. `data` and `randoms` are as for `power_spectrum`, but an earlier result can
+    only be binned again with the same R0. The options `data2`, `randoms2`, `graded` and `mesh`
+    are refused.
     """
-    estimator = BispectrumEstimator(resolve_bins(k, "k"), as_bispectrum_ells(ells), phi, r0)
-    if (given := check_options(randoms, options)) & {"data2", "randoms2", "graded"}:
-        raise InputError("the bispectrum is of one tracer, and its randoms are not graded")
-    if given & {"mesh", "mesh_cell"}:
-        raise InputError("the bispectrum counts its randoms, and takes no mesh")
-    if saved := _saved_counts(data, randoms, options):
-        estimator.check(saved)
-        return estimator.estimate(saved, fit_correction(saved, estimator.radius, phi))
-    box = box_of(options)
-    counted = _count(estimator.pairs(box), data, randoms, options, estimator.layout(box))
-    return estimator.estimate(*counted)
+    return cast(Bispectrum, measure("bispectrum", data, randoms, **options))
 
 
-def _measure(
-    estimator: Estimator[Result],
-    data: Points | PairCounts | Multipoles,
-    randoms: Points | None,
-    options: CountOptions,
-) -> Result:
-    if saved := _saved_counts(data, randoms, options):
-        estimator.check(saved.layout)
-        correction = fit_correction(saved, estimator.radius, estimator.phi)
-        return estimator.estimate(replace(saved, triples=None), correction)
-    return estimator.estimate(*_count(estimator, data, randoms, options))
+def measure(name: str, data: Data, randoms: Points | None = None, **options: Any) -> Multipoles:
+    """Measures the registered statistic that has this `name`."""
+    statistic = STATISTICS[name]
+    request = {key: options.pop(key) for key in statistic.request_options if key in options}
+    variable = statistic.result.variable
+    request[variable] = resolve_bins(request[variable], variable)
+    estimator: AnyEstimator = statistic.estimator_for(request)
+    statistic.check_options(given := given_names(randoms, options))
 
-
-def _saved_counts(data: object, randoms: Points | None, options: CountOptions) -> PairCounts | None:
-    given = check_options(randoms, options)
-    counts = data.counts if isinstance(data, Multipoles) else data
-    if not isinstance(counts, PairCounts):
-        return None
-    if fixed := given - {"threads", "isa", "progress"}:
-        raise InputError(f"saved counts have already fixed {', '.join(sorted(fixed))}")
-    return counts
+    saved = data.counts if isinstance(data, Multipoles) else data
+    if not isinstance(saved, PairCounts):
+        return estimator.estimate(*_count(estimator, saved, randoms, cast(CountOptions, options)))
+    check_nothing_to_count(given, "saved counts have")
+    counts = estimator.usable(saved)
+    return estimator.estimate(counts, fit_correction(counts, estimator.radius, estimator.phi))
 
 
 def _count(
-    estimator: Estimator[Any],
-    data: Any,
-    randoms: Points | None,
-    options: CountOptions,
-    triples: TripleLayout | None = None,
+    request: AnyEstimator, data: Points, randoms: Points | None, options: CountOptions
 ) -> tuple[PairCounts, SurveyCorrection]:
-    los, orders = options.get("los"), options.get("mu_orders")
-    layout = Layout.serving(**demand_of([estimator]), los=los, box=box_of(options), orders=orders)
+    """Counts all that a request needs. Returns the counts, and the fit of Φ to their RR."""
+    los, orders, box = options.get("los"), options.get("mu_orders"), box_of(options)
+    estimator, triples = request.pairs(box), request.triple_layout(box)
+    layout = Layout.serving(**layout_settings([estimator]), los=los, box=box, orders=orders)
     estimator.check(layout)
     catalogs = checked_catalogs(data, randoms, layout, options)
 

@@ -1,10 +1,10 @@
-"""Models as the estimator sees them."""
+"""Predicts what the estimator measures, for a given model of the power spectrum."""
 
 from functools import partial
-from typing import Any
+from typing import Annotated, Any
 
 from pairspec.base import InputError, check_type, positive
-from pairspec.bins import Ells, as_ells
+from pairspec.bins import as_ells
 from pairspec.estimators import (
     Multipoles,
     PowerEstimator,
@@ -12,28 +12,32 @@ from pairspec.estimators import (
     SurveyCorrection,
     fit_correction,
 )
-from pairspec.files import BinSpec, resolve_bins
+from pairspec.estimators.statistic import DEFAULT_ELLS, R0, EvenElls, KBins, R0dk
+from pairspec.files import resolve_bins
+from pairspec.options import Option, with_options
 from pairspec.theory import Forecast, MatterPower, WindowMatrix
 from pairspec.theory.fit import window_for
 from pairspec.theory.forecast import forecast_of
-from pairspec.theory.window import Model, window_of
+from pairspec.theory.window_matrix import Model, window_of
 
 
+@with_options
 def window_matrix(
     result: PowerSpectrum | None = None,
     *,
-    r0: float | None = None,
-    k: BinSpec | None = None,
-    ells: Ells = (0, 2, 4),
-    r0_dk: float | None = None,
+    r0: R0 | None = None,
+    k: KBins | None = None,
+    ells: EvenElls = DEFAULT_ELLS,
+    r0_dk: R0dk = None,
     survey: Multipoles | SurveyCorrection | None = None,
 ) -> WindowMatrix:
-    """The matrix that takes a theory's P_ℓ(k) to the mean of what is measured.
+    """Returns the matrix that takes a model's P_ℓ(k) to the mean of what is measured (Eq. 3.9).
 
     Args:
-        result: A measured spectrum, which settles all the rest. Or give `r0`, `k` and the others,
-            as for `power_spectrum`.
-        survey: A result or a survey correction, for a spectrum with that geometry left in.
+        result: A measured spectrum, whose bins and settings are used. Without it, give `r0` and
+            `k`.
+        survey: A result or a survey correction, if the spectrum is measured without Φ in that
+            survey (Eq. 4.4).
     """
     if result is not None and all(x is None for x in (r0, k, r0_dk, survey)):
         check_type(result, "the first argument", PowerSpectrum)
@@ -45,36 +49,40 @@ def window_matrix(
     return window_of(estimator, correction.inverse_phi if correction else None)
 
 
+@with_options
 def forecast(
     model: MatterPower | Model,
     *,
-    r0: float,
-    k: BinSpec,
-    ells: Ells = (0, 2, 4),
-    r0_dk: float | None = None,
-    bias: float = 1.0,
-    beta: float = 0.0,
-    sigma_fog: float = 0.0,
+    r0: R0,
+    k: KBins,
+    ells: EvenElls = DEFAULT_ELLS,
+    r0_dk: R0dk = None,
+    bias: Annotated[float, Option("The linear bias b (Eq. 6.2).", limits={"gt": 0})] = 1.0,
+    beta: Annotated[float, Option("The Kaiser parameter β = f / b.", limits={"ge": 0})] = 0.0,
+    sigma_fog: Annotated[
+        float, Option("The length of the fingers of God, in Mpc/h.", limits={"ge": 0})
+    ] = 0.0,
     survey: Multipoles | SurveyCorrection | None = None,
-    accuracy: float = 0.01,
-    k_from: float | None = None,
+    accuracy: Annotated[
+        float, Option("Advise the smallest R0 that biases no multipole by this fraction of P_0.")
+    ] = 0.01,
+    k_from: Annotated[
+        float | None,
+        Option("The accuracy is needed from this k on. By default 25 / R0, or the first bin."),
+    ] = None,
 ) -> Forecast:
-    """The multipoles that will be measured, their bias from truncation, and the R0 to choose.
+    """Predicts the measured multipoles and their bias from truncation, and advises an R0.
 
     Args:
         model: The matter power, with `bias`, `beta` and `sigma_fog`; or a function P(k, μ).
         survey: A result or a survey correction, to show the effect of leaving Φ out.
-        accuracy, k_from: The advice is the smallest R0 at which every multipole is within this
-            fraction of P_0, from this k on. By default that is 25 / r0, or the first bin.
-
-    The other arguments are those of `power_spectrum`.
     """
     estimator = PowerEstimator(resolve_bins(k, "k"), as_ells(ells), "spline", r0, r0_dk)
     galaxies: dict[str, Any] = {
         "bias": positive(bias, "bias"),
         "beta": positive(beta, "beta", or_zero=True),
+        "sigma_fog": positive(sigma_fog, "sigma_fog", or_zero=True),
     }
-    galaxies["sigma_fog"] = positive(sigma_fog, "sigma_fog", or_zero=True)
     rest = estimator, _correction(survey, estimator.radius), accuracy, k_from
     if isinstance(model, MatterPower):
         return forecast_of(partial(model.kaiser, **galaxies), model, *rest)
@@ -88,6 +96,7 @@ def forecast(
 def _correction(
     survey: Multipoles | SurveyCorrection | None, radius: float
 ) -> SurveyCorrection | None:
+    """Returns Φ of the survey. For a result it is fitted again, since that may have had none."""
     if isinstance(survey, Multipoles):
         return fit_correction(survey.counts, radius, "spline")
     if survey is not None:

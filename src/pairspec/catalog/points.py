@@ -108,7 +108,9 @@ class Catalog:
         for rows in _blocks(size):
             numbers = range(size)[rows]
             sky = ra[rows], dec[rows], redshift[rows]
-            positions[rows] = on_the_sky(*sky, cosmology, name, ("ra", "dec", "redshift"), numbers)
+            positions[rows] = positions_from_sky(
+                *sky, cosmology, name, ("ra", "dec", "redshift"), numbers
+            )
         catalog = cls(positions, weights, nbar, name=name)
         catalog.cosmology = cosmology
         return catalog
@@ -153,7 +155,7 @@ class Catalog:
         return CatalogSummary(self.name, fingerprint, len(self), total, density, self.cosmology)
 
 
-def on_the_sky(
+def positions_from_sky(
     ra: Floats,
     dec: Floats,
     redshift: Floats,

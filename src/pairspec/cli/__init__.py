@@ -6,16 +6,17 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import click
 
 from pairspec import __version__
 from pairspec.base import InputError, PairspecWarning, log
 
-# Each module's commands. It is imported only when one of them is wanted.
+# The commands of each module, which is imported only when one of them is wanted. Each registered
+# statistic has a command too.
 _MODULES = {
-    "measure": ["power", "xi", "bispectrum", "combine"],
+    "measure": ["combine"],
     "covariance": ["covariance", "jackknife"],
     "models": ["forecast", "fit", "export"],
     "inspect": ["inspect"],
@@ -28,11 +29,18 @@ _MODULES = {
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [name for names in _MODULES.values() for name in names]
+        from pairspec.estimators import STATISTICS
 
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        homes = (module for module, names in _MODULES.items() if cmd_name in names)
-        return next((getattr(import_module(f"{__name__}.{x}"), cmd_name) for x in homes), None)
+        return [*STATISTICS, *(name for names in _MODULES.values() for name in names)]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> Any:
+        for module, names in _MODULES.items():
+            if cmd_name in names:
+                return getattr(import_module(f"{__name__}.{module}"), cmd_name)
+        from pairspec.cli.measure import command_of
+        from pairspec.estimators import STATISTICS
+
+        return command_of(STATISTICS[cmd_name]) if cmd_name in STATISTICS else None
 
 
 @click.group(cls=_Commands)
@@ -42,7 +50,7 @@ def cli() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
-    """A user's mistake ends with status 2 and one message; a failure of the machine with 1."""
+    """Runs a command. A user's mistake gives status 2, and a failure of the machine status 1."""
     try:
         with _reporting():
             status = cli(

@@ -27,16 +27,20 @@ shared_options = together(
         "--l_max", type=click.IntRange(0, MAX_BISPECTRUM_ELL), required=True, help="The largest ℓ."
     ),
     click.option("--R0", "r0", type=float, required=True, help="Truncation radius, in Mpc/h."),
-    click.option("--k_bin", type=_FILE, required=True, help="A row of k_low and k_high a bin."),
-    click.option("--string", default="hipster", show_default=True, help="Names the output files."),
+    click.option(
+        "--k_bin", type=_FILE, required=True, help="One row of k_low and k_high for each bin."
+    ),
+    click.option(
+        "--string", default="hipster", show_default=True, help="Part of the names of the outputs."
+    ),
     click.option("--nthreads", "--nthread", type=click.IntRange(1), help="[default: all cores]"),
-    click.option("--subsample", "factor", default=1.0, help="Keep one point in so many."),
+    click.option("--subsample", "factor", default=1.0, help="Keep one point in this many."),
 )
 
 
 @click.group()
 def hipster() -> None:
-    """Stand in for HIPSTER's wrapper scripts. Results go to ./output, under HIPSTER's names."""
+    """Do what HIPSTER's wrapper scripts do. Results go to ./output, under HIPSTER's names."""
 
 
 @hipster.command()
@@ -47,7 +51,7 @@ def hipster() -> None:
 def survey(
     dat: str, for_dr: str, for_rr: str, load_rr: bool, factor: float, **options: Any
 ) -> None:
-    """As hipster_wrapper.sh."""
+    """Measure P in a survey, as hipster_wrapper.sh does."""
     with _run(factor, **options) as run:
         data, randoms = _read(dat, factor, 0), _read(for_dr, factor, 1)
         others = randoms if for_rr == for_dr else _read(for_rr, factor, 1)
@@ -57,7 +61,7 @@ def survey(
 @hipster.command()
 @shared_options
 def periodic(dat: str, factor: float, **options: Any) -> None:
-    """As hipster_wrapper_periodic.sh."""
+    """Measure P in a periodic box, as hipster_wrapper_periodic.sh does."""
     with _run(factor, **options) as run:
         run.write(run.periodic(_read(dat, factor, 0)))
 
@@ -66,7 +70,7 @@ def periodic(dat: str, factor: float, **options: Any) -> None:
 @click.option("--f_rand", type=float, help="Not used: the random terms are exact.")
 @shared_options
 def bispectrum(dat: str, factor: float, f_rand: float | None, **options: Any) -> None:
-    """As hipster_wrapper_bispectrum.sh."""
+    """Measure B in a periodic box, as hipster_wrapper_bispectrum.sh does."""
     ells = tuple(range(options.pop("l_max") + 1))
     with _settings(factor, **options) as (bins, r0, *common):
         run = BispectrumRun(BispectrumEstimator(bins, ells, "none", r0), *common)

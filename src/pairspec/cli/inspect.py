@@ -11,10 +11,13 @@ from pairspec.base import Floats, log
 from pairspec.catalog import Box, Catalog, Cosmology, as_box, check_fills_box
 from pairspec.catalog.cosmology import spherical
 from pairspec.catalog.footprint import Footprint, effective_area
-from pairspec.cli.options import cosmology_options, reading_options, take_recipes
+from pairspec.cli.inputs import randoms_flag, take_recipes
+from pairspec.cli.options import flags
+from pairspec.counting.options import CountOptions
 from pairspec.files import check_output
-from pairspec.files.catalogs import read_with_account
+from pairspec.files.catalogs import read_with_conversions
 from pairspec.files.conversion import Conversion
+from pairspec.files.read_options import ReadOptions
 from pairspec.plots import PLOT_SUFFIXES
 from pairspec.plots.footprint import plot_box, plot_survey
 from pairspec.plots.style import save_figure
@@ -24,12 +27,10 @@ _STAND_IN = Cosmology(0.31)
 
 @click.command()
 @click.argument("file")
-@click.option("--randoms", metavar="FILE", multiple=True, help="Its randoms. Repeatable.")
-@click.option("--box", metavar="L|LX,LY,LZ", help="The sides of a periodic box, in Mpc/h.")
-@click.option("--los", help="The axis of --rsd.  [default: z]")
+@randoms_flag
+@flags(CountOptions, "box", "los")
 @click.option("-o", "--output", metavar="FILE", help="The plot.  [default: NAME.inspect.png]")
-@cosmology_options
-@reading_options
+@flags(ReadOptions)
 def inspect(file: str, randoms: list[str], output: str | None, **options: Any) -> None:
     """Say what is read from a catalogue and how, and plot it against its randoms."""
     output = output or f"{Path(file).name}.inspect.png"
@@ -40,7 +41,7 @@ def inspect(file: str, randoms: list[str], output: str | None, **options: Any) -
         recipe.stand_in = _STAND_IN
     log.setLevel("WARNING")
     read = [
-        read_with_account(paths, recipe, progress=True)
+        read_with_conversions(paths, recipe, progress=True)
         for paths, recipe in zip(([file], randoms), recipes, strict=True)
         if paths
     ]
@@ -65,6 +66,7 @@ def inspect(file: str, randoms: list[str], output: str | None, **options: Any) -
 
 
 def _how(conversion: Conversion) -> Iterator[tuple[str, str]]:
+    """Yields a label and a text for each fact on how a file was read."""
     table, recipe = conversion.table, conversion.recipe
     yield str(conversion.path), ""
     yield "format", f"{table.format}, {conversion.rows:,} rows"
@@ -88,6 +90,7 @@ def _how(conversion: Conversion) -> Iterator[tuple[str, str]]:
 
 
 def _what(catalog: Catalog, area: float | None, box: Box | None) -> Iterator[tuple[str, str]]:
+    """Yields a label and a text for each fact on the points. `area` is in steradians."""
     w = catalog.weights
     yield "objects", f"{len(catalog):,}"
     yield "weights", f"{_span(w)}, mean {w.mean():.4g}, sum {w.sum():.6g}"
@@ -111,6 +114,7 @@ def _what(catalog: Catalog, area: float | None, box: Box | None) -> Iterator[tup
 
 
 def _together(data: Catalog, randoms: Catalog) -> Iterator[tuple[str, str]]:
+    """Yields a label and a text for each fact on how well the randoms cover the data."""
     footprint = Footprint.of(randoms.positions)
     sky, depth = footprint.outside(data.positions)
     yield "randoms", f"{len(randoms) / len(data):.3g} for each object of the data"

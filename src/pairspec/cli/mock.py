@@ -9,10 +9,12 @@ import numpy as np
 
 from pairspec.base import Floats, InputError, log
 from pairspec.catalog import Catalog
-from pairspec.cli.options import cosmology_options, take, take_cosmology, together
+from pairspec.cli.options import flags, take, together
 from pairspec.files import check_output, read_curve, write_catalog
 from pairspec.files.catalog_writer import CATALOG_SUFFIXES
+from pairspec.files.read_options import CosmologyOptions, cosmology_of
 from pairspec.mocks import BOSS, BOSS_PATCH, Clusters, Cone, Lognormal, PeriodicBox
+from pairspec.options import options_of
 
 _SURVEYS = {"boss": BOSS, "boss-patch": BOSS_PATCH}
 
@@ -29,7 +31,7 @@ shared_options = together(
     click.option("--hole-radius", type=float, help="Their radius, in degrees.  [default: 0.5]"),
     click.option("--hole-seed", type=int, help="The seed that places them.  [default: 0]"),
     click.option("--fkp-power", type=float, help="P0 of the FKP weights.  [default: 1e4]"),
-    cosmology_options,
+    flags(CosmologyOptions),
     click.option("--sky", is_flag=True, help="Write RA, Dec and z in place of x, y and z."),
 )
 box_options = together(
@@ -102,7 +104,8 @@ def _make(
 
 def _cone(options: dict[str, Any]) -> Cone:
     survey, nz = options.pop("survey"), options.pop("nz")
-    fields = {"cosmology": cosmology} if (cosmology := take_cosmology(options)) else {}
+    cosmology = cosmology_of(take(options, *options_of(CosmologyOptions)))
+    fields = {"cosmology": cosmology} if cosmology else {}
     settings: dict[str, Any] = fields | take(options, *options)
     if nz:
         settings["redshifts"], settings["densities"] = read_curve(nz, "z")

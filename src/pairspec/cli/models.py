@@ -3,75 +3,59 @@
 import inspect
 import math
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import click
 
 from pairspec import api, files
 from pairspec.base import InputError, log, positive
-from pairspec.cli.measure import BINS
-from pairspec.cli.options import take, together
+from pairspec.cli.options import flags, given, take, together
+from pairspec.cli.outputs import check_outputs, outputs_flag, write_outputs
 from pairspec.counting.kernel import expected_rate
 from pairspec.covariance import Covariance
 from pairspec.estimators import PowerSpectrum
-from pairspec.files import check_output, load, resolve_bins, save
+from pairspec.files import load, resolve_bins
 from pairspec.files.curves import read_matter_power
-from pairspec.files.products import RESULT_SUFFIXES
-from pairspec.plots import PLOT_SUFFIXES
 from pairspec.plots.models import plot_fit, plot_forecast
-from pairspec.plots.style import save_figure
-from pairspec.theory import Fit, Forecast, MatterPower, fit_model
+from pairspec.theory import Forecast, MatterPower, fit_model
 
 matter_options = together(
     click.option("--pk", metavar="FILE", help="The matter power: columns k and P."),
     click.option(
-        "--camb", metavar="SETTINGS", help="Or: redshift=,omega_m=,omega_b=,h=,n_s=,sigma8="
+        "--camb",
+        metavar="NAME=VALUE,...",
+        help="Compute the matter power with CAMB, from redshift, omega_m, omega_b, h, n_s, sigma8.",
     ),
-    click.option("--nonlinear", is_flag=True, help="With --camb: by HMcode."),
-    click.option(
-        "-o",
-        "--output",
-        "outputs",
-        metavar="FILE",
-        multiple=True,
-        help=".h5 (all), .txt (a table) or .png, .pdf, .svg. Repeatable.",
-    ),
+    click.option("--nonlinear", is_flag=True, help="With --camb, use the HMcode non-linear power."),
+    outputs_flag(required=False),
 )
 covariance_options = together(
     click.argument("result"),
+    click.option("--covariance", metavar="FILE", required=True, help="A saved .h5 covariance."),
     click.option(
-        "--covariance", metavar="FILE", required=True, help="A .h5 one of mocks or theory."
+        "--block", help="The result's block in a joint covariance, if several have its bins."
     ),
-    click.option("--block", help="Which block of a joint covariance, where the bins do not tell."),
 )
 
 
-@click.command()
-@click.option("--r0", type=float, required=True, help="Truncation radius, in Mpc/h.")
-@click.option("--k", metavar="BINS", required=True, help=f"In h/Mpc: {BINS}.")
-@click.option("--r0-dk", type=float, help="Lower each bin's R0 to this over the bin's width.")
-@click.option("--ells", default="0,2,4", show_default=True, help="Even multipoles, up to 8.")
-@click.option("--bias", default=1.0, show_default=True, help="Linear bias.")
-@click.option("--beta", default=0.0, show_default=True, help="Kaiser parameter f / b.")
-@click.option("--sigma-fog", default=0.0, show_default=True, help="Fingers of God, in Mpc/h.")
+@click.command(context_settings={"show_default": True})
+@flags(api.forecast)
 @click.option("--survey", metavar="FILE", help="A saved .h5 result, to show the effect of its Φ.")
-@click.option("--accuracy", default=0.01, show_default=True, help="Wanted, as a fraction of P0.")
-@click.option("--k-from", type=float, help="From where it is wanted.  [default: 25 / R0]")
-@click.option("--galaxies", default=640_000.0, show_default=True, help="For the cost: how many,")
-@click.option("--density", default=3e-4, show_default=True, help="how dense, in (h/Mpc)^3,")
-@click.option("--factor", default=50.0, show_default=True, help="and their randoms per galaxy.")
+@click.option("--galaxies", default=640_000.0, help="The number of galaxies, for the cost.")
+@click.option("--density", default=3e-4, help="Their number density in (h/Mpc)^3, for the cost.")
+@click.option("--factor", default=50.0, help="The randoms per galaxy, for the cost.")
 @matter_options
 def forecast(outputs: list[str], survey: str | None, **options: Any) -> None:
     """Predict the measured multipoles of a model, and advise on R0 and the bins."""
-    _check(outputs, options["pk"], survey, options["k"])
+    check_outputs(outputs, options["pk"], survey, options["k"])
     size = [
         positive(options.pop(x), f"--{x}", or_zero=x == "factor")
         for x in ("galaxies", "density", "factor")
     ]
-    options |= {"k": resolve_bins(options["k"], "--k"), "survey": survey and load(survey)}
+    options = given(options) | {"k": resolve_bins(options["k"], "--k")}
+    options["survey"] = survey and load(survey)
     result = api.forecast(_matter(options), **options)
-    _finish(result, outputs)
+    write_outputs(result, outputs, plot_forecast)
     click.echo("\n".join([*_table(result), "", _advice(result, *size)]))
 
 
@@ -81,14 +65,14 @@ def forecast(outputs: list[str], survey: str | None, **options: Any) -> None:
     "--k-range", metavar="[ELL:]LOW,HIGH", multiple=True, help="The bins to fit. Repeatable."
 )
 @click.option("--ells", help="The multipoles to fit.  [default: all]")
-@click.option("--fix", metavar="NAME=VALUE,...", help="Holds bias, beta or sigma_fog.")
-@click.option("--start", metavar="NAME=VALUE,...", help="Their first values.")
+@click.option("--fix", metavar="NAME=VALUE,...", help="Hold bias, beta or sigma_fog at a value.")
+@click.option("--start", metavar="NAME=VALUE,...", help="The values from which the fit starts.")
 @matter_options
 def fit(
     result: str, covariance: str, outputs: list[str], k_range: list[str], **options: Any
 ) -> None:
     """Fit bias, beta and sigma_fog to a saved .h5 spectrum."""
-    _check(outputs, options["pk"], result, covariance)
+    check_outputs(outputs, options["pk"], result, covariance)
     spectrum, matrix = load(result, PowerSpectrum), load(covariance, Covariance)
     values = {
         "fixed": _values(options.pop("fix"), "--fix"),
@@ -96,14 +80,18 @@ def fit(
     }
     ranges = _ranges(k_range, spectrum.ells)
     found = fit_model(spectrum, matrix, _matter(options), k_range=ranges, **values, **options)  # type: ignore[arg-type]
-    _finish(found, outputs)
+    write_outputs(found, outputs, plot_fit)
     click.echo(found)
 
 
 @click.command()
 @covariance_options
 @click.option(
-    "-o", "--output", metavar="FILE", required=True, help=".sacc, .fits, or .txt for three."
+    "-o",
+    "--output",
+    metavar="FILE",
+    required=True,
+    help=".sacc or .fits for one file, or .txt for three.",
 )
 def export(result: str, covariance: str, block: str | None, output: str) -> None:
     """Write a saved spectrum, its covariance and its window matrix for another likelihood."""
@@ -113,29 +101,14 @@ def export(result: str, covariance: str, block: str | None, output: str) -> None
         log.info("wrote %s", path)
 
 
-def _check(outputs: Sequence[str], *inputs: str | None) -> None:
-    for path in outputs:
-        check_output(path, RESULT_SUFFIXES + PLOT_SUFFIXES, filter(None, inputs))
-
-
-def _finish(result: Forecast | Fit, outputs: Sequence[str]) -> None:
-    for path in outputs:
-        if Path(path).suffix.lower() in PLOT_SUFFIXES:
-            save_figure(
-                plot_fit(result) if isinstance(result, Fit) else plot_forecast(result), path
-            )
-        else:
-            save(result, path)
-        log.info("wrote %s", Path(path))
-
-
 def _matter(options: dict[str, Any]) -> MatterPower:
-    nonlinear, given = options.pop("nonlinear"), take(options, "pk", "camb")
-    if len(given) != 1 or (nonlinear and "pk" in given):
+    """Removes the options on the matter power, and returns that power."""
+    nonlinear, source = options.pop("nonlinear"), take(options, "pk", "camb")
+    if len(source) != 1 or (nonlinear and "pk" in source):
         raise InputError("give either --pk, or --camb with or without --nonlinear")
-    if "pk" in given:
-        return read_matter_power(given["pk"])
-    settings = _values(given["camb"], "--camb")
+    if "pk" in source:
+        return read_matter_power(source["pk"])
+    settings = _values(source["camb"], "--camb")
     needed = [x for x in inspect.signature(MatterPower.from_camb).parameters if x != "nonlinear"]
     if settings.keys() != set(needed):
         raise InputError(f"--camb needs {', '.join(needed)}, and nothing else")
@@ -150,10 +123,10 @@ def _values(text: str | None, option: str) -> dict[str, float]:
         raise InputError(f"{option} takes NAME=VALUE, with commas between, not {text!r}") from None
 
 
-def _ranges(given: Sequence[str], ells: tuple[int, ...]) -> dict[int, tuple[float, float]] | None:
-    """A range without an ℓ holds for all that have none of their own."""
+def _ranges(texts: Sequence[str], ells: tuple[int, ...]) -> dict[int, tuple[float, float]] | None:
+    """Parses --k-range. A range without an ℓ applies to each ℓ that has no range of its own."""
     ranges: dict[int, tuple[float, float]] = {}
-    for text in sorted(given, key=lambda text: ":" in text):
+    for text in sorted(texts, key=lambda text: ":" in text):
         ell, _, span = text.rpartition(":")
         try:
             low, high = map(float, span.split(","))
@@ -172,6 +145,7 @@ def _table(result: Forecast) -> Iterator[str]:
 
 
 def _advice(result: Forecast, galaxies: float, density: float, factor: float) -> str:
+    """Returns the advised R0 in words, and the time that it takes for a survey of this size."""
     advice = result.advice
     goal = f"For {100 * advice.accuracy:g}% of P0 from k = {advice.k_from:g}"
     if advice.r0 is None:

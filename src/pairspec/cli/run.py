@@ -71,7 +71,7 @@ def run(config: Path, show_log: bool, snakemake_options: Sequence[str]) -> None:
     "--paper",
     metavar="MOCKS",
     type=click.IntRange(1),
-    help="Run the paper's analysis on so many mocks in ./mocks.",
+    help="Run the paper's analysis on this many mocks in ./mocks.",
 )
 @_show_log
 @click.argument("snakemake_options", nargs=-1, type=click.UNPROCESSED)

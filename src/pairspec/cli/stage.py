@@ -12,11 +12,11 @@ import click
 @click.option("--threads", default=1)
 @click.argument("order", type=Path)
 def stage(order: Path, ranks: int, threads: int) -> None:
-    """Carry out one order of the workflow: a job, or a batch of mocks."""
+    """Do the work that a job file describes: one job, or a batch of mocks."""
     from pairspec.workflow.workers import run_order
 
     run_order(order, ranks, threads)
-    if ranks == threads == 1:  # there may be thousands of short jobs, so Python's tidying up counts
+    if ranks == threads == 1:  # skip Python's slow clean-up, since there may be thousands of jobs
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(0)

@@ -97,7 +97,7 @@ class PairCounts:
         check_whole(self.coverage, term)
         return self.tables[term]
 
-    def subtracted(self, term: str) -> MomentTable:
+    def for_estimator(self, term: str) -> MomentTable:
         """Returns the moment table of a term as it enters DD − DR − RD + RR.
 
         It differs from `whole` only for RR with graded randoms. RR must then be graded in the same
@@ -119,7 +119,7 @@ class PairCounts:
         a mesh, DR is the mesh's DR, minus the mesh's baseline, plus the counted RR. The same holds
         for RD.
         """
-        density = self.subtracted(term).density(r)
+        density = self.for_estimator(term).density(r)
         if self.mesh and term in self.mesh.baselines:
             density += self.whole("RR").density(r) - self.mesh.baselines[term].density(r)
         return density

@@ -90,7 +90,7 @@ class MomentTable:
         return MomentTable(layout, moments, self.norm, pairs, self.coincident, squared_weight)
 
     def density(self, r: Floats) -> Floats:
-        """Returns the multipoles of the normalised pairs per unit volume of separation.
+        """Returns the multipoles of the normalised pairs per unit volume of separation (Eq. 2.2).
 
         In each radial cell this is the straight line in r that has the stored moments. So the
         integral of a function times this density equals a sum over the pairs, as in Eq. 3.3, with

@@ -56,7 +56,9 @@ def combine_regions(regions: Sequence[PairCounts]) -> PairCounts:
     close = joined([each.close.recut(nearest) for each in pairs])
     randoms = replace(max(pairs, key=lambda each: each.subsets), close=close, graded=None)
     if any(each.graded for each in pairs):
-        randoms = replace(randoms, graded=joined([region.subtracted("RR") for region in regions]))
+        randoms = replace(
+            randoms, graded=joined([region.for_estimator("RR") for region in regions])
+        )
     shares = (each.outer_share for each in pairs if each.outer_share)
     randoms = replace(randoms, outer_share=min(shares, default=None))
     mesh = None

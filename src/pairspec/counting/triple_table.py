@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from pairspec.base import Floats, InputError
 from pairspec.catalog import Box
 from pairspec.counting.parts import added, check_whole
@@ -14,6 +16,14 @@ MOST_RADIAL = 256
 PHI_ORDERS = 5
 _PHI_RADIAL = 8
 FEWEST_RADIAL_IN_A_SURVEY = 32
+
+
+def _degree(phase: float | Floats, box: Box | None) -> float | Floats:
+    """Returns the number of radial functions that a bin kernel needs, for `phase` = k R0 / 2.
+
+    On 0 < r < R0, the Chebyshev coefficients of cos(kr) have fallen to 1e-5 at this degree.
+    """
+    return phase + 4.3 * phase ** (1 / 3) + 2 + (0 if box else _PHI_RADIAL)
 
 
 @dataclass(frozen=True)
@@ -41,11 +51,9 @@ class TripleLayout:
                 f"R0 = {radius:g} is too large for this box: a triangle's third side reaches 2 R0, "
                 f"so R0 may be at most a quarter of the shortest side, {min(box) / 4:g}"
             )
-        # On 0 < r < R0, the Chebyshev coefficients of cos(kr) have fallen to 1e-5 at this degree.
-        phase = min(k_max * radius / 2, 1e9)
-        degree = phase + 4.3 * phase ** (1 / 3) + 2
+        degree = float(_degree(min(k_max * radius / 2, 1e9), box))
         if box is None:
-            degree = max(degree + _PHI_RADIAL, FEWEST_RADIAL_IN_A_SURVEY)
+            degree = max(degree, FEWEST_RADIAL_IN_A_SURVEY)
         if degree > MOST_RADIAL:
             raise InputError(
                 f"k = {k_max:g} with R0 = {radius:g} needs {degree:,.0f} radial functions, over "
@@ -54,10 +62,16 @@ class TripleLayout:
         radial = RADIAL_GROUP * math.ceil(degree / RADIAL_GROUP)
         return cls(radius, radial, ell_max + (1 if box else PHI_ORDERS), box)
 
-    def serves(self, wanted: "TripleLayout") -> bool:
+    def covers(self, wanted: "TripleLayout") -> bool:
         """Whether a triple table with this layout holds everything that `wanted` would hold."""
         same = (self.radius, self.box) == (wanted.radius, wanted.box)
         return same and self.radial >= wanted.radial and self.orders >= wanted.orders
+
+    @property
+    def k_max(self) -> float:
+        """The largest wavenumber for which there are enough radial functions."""
+        phases = np.linspace(0, MOST_RADIAL, 4096)
+        return 2 * float(np.interp(self.radial, _degree(phases, self.box), phases)) / self.radius
 
     @property
     def ell_max(self) -> int:

@@ -1,4 +1,4 @@
-"""What every covariance has: the layout of its data vector, and an inverse that is checked."""
+"""What every covariance has: the description of its data vector, and a checked inverse."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,55 +8,65 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pairspec.base import Floats, InputError, check_type, warn
-from pairspec.estimators import Bispectrum, Estimator, Multipoles, PowerEstimator, PowerSpectrum
+from pairspec.estimators import Estimator, Multipoles, Statistic, statistic_of
 
-# Eigenvalues of the correlation matrix. The tables hold a bin to about 1e-3 σ, so that below the
-# first a mode's variance may be mostly their error, and below the second it is rounding.
+# Limits on the eigenvalues of the correlation matrix. Moment tables give a bin to about 1e-3 σ, so
+# an eigenvalue below DOUBTFUL may be mostly that error. One below SINGULAR is rounding.
 DOUBTFUL, SINGULAR = 1e-6, 1e-11
-MOST_ELEMENTS = 5000  # of a data vector; each matrix then takes 200 MB
+MOST_ELEMENTS = 5000  # in a data vector; each matrix then takes 200 MB
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """One statistic of a data vector: all bins of its first ℓ, then those of the next."""
+    """The part of a data vector that holds one statistic: all bins of one ℓ, then of the next.
 
-    symbol: str  # "P", "xi" or "B"
+    Attributes:
+        symbol: The symbol of the statistic, such as "P".
+        r0: The truncation radius of each bin, if the statistic has one.
+        fingerprints: A hash of the data of each mock, or of the one catalogue.
+        mesh: True if DR is from a mesh, and else None.
+    """
+
+    symbol: str
     bins: Floats
     ells: tuple[int, ...]
-    r0: Floats | None  # of each bin of a spectrum
+    r0: Floats | None
     phi: str
-    fingerprints: tuple[str, ...]  # of the data of each mock, or of the one catalogue
-    mesh: bool | None = None  # true if DR is from a mesh
+    fingerprints: tuple[str, ...]
+    mesh: bool | None = None
 
     @classmethod
     def of(cls, result: Multipoles) -> "Block":
+        """Describes the data vector of a result."""
         check_type(result, "each mock's result", Multipoles)
-        r0 = None
-        if isinstance(result, PowerSpectrum | Bispectrum):
-            r0 = np.full(len(result.bins), result.r0)
         fingerprint, phi = result.counts.catalogs["data"].fingerprint, result.correction.method
-        mesh = bool(result.counts.mesh) or None
+        mesh, r0 = bool(result.counts.mesh) or None, _radii(result.symbol, result)
         return cls(result.symbol, result.bins, result.ells, r0, phi, (fingerprint,), mesh)
 
     @classmethod
     def of_request(
         cls, estimator: Estimator[Any], fingerprint: str, mesh: bool | None = None
     ) -> "Block":
-        r0 = estimator.r0 if isinstance(estimator, PowerEstimator) else None
-        symbol = "xi" if r0 is None else "P"
+        """Describes the data vector that an estimator would give."""
+        r0 = _radii(symbol := estimator.result.symbol, estimator)
         return cls(symbol, estimator.bins, estimator.ells, r0, estimator.phi, (fingerprint,), mesh)
+
+    @property
+    def statistic(self) -> Statistic:
+        return statistic_of(self.symbol)
 
     def __len__(self) -> int:
         return len(self.ells) * len(self.cells)
 
     @property
     def cells(self) -> Floats:
-        """The edges of each element of one ℓ. A bispectrum's are those of two bins, k1 ≤ k2."""
-        if self.symbol != "B":
+        """The bin edges of each element of one ℓ. A bispectrum has two bins there, with k1 ≤ k2."""
+        if self.statistic.points == 2:
             return self.bins
         return np.hstack([self.bins[index] for index in np.triu_indices(len(self.bins))])
 
     def has_bins_of(self, other: "Block") -> bool:
+        """Returns whether both blocks have the same statistic, multipoles, bins and R0."""
         return (
             (self.symbol, self.ells) == (other.symbol, other.ells)
             and np.array_equal(self.bins, other.bins)
@@ -64,24 +74,37 @@ class Block:
         )
 
 
+def _radii(symbol: str, source: Any) -> Floats | None:
+    """Returns R0 of each bin of a result or an estimator, if its statistic is truncated."""
+    return np.full(len(source.bins), source.r0) if statistic_of(symbol).truncated else None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Covariance:
-    """Of one survey's data vector, in which the blocks follow in order."""
+    """The covariance of one survey's data vector.
+
+    Attributes:
+        blocks: The parts of the data vector, by name and in order.
+        covariance: The matrix C.
+        correlation: C scaled to have ones on its diagonal (Eq. 6.9).
+        precision: The inverse of C, or None if there is no usable inverse.
+    """
 
     blocks: dict[str, Block]
     covariance: Floats
     correlation: Floats
-    precision: Floats | None  # None where there is no usable inverse
+    precision: Floats | None
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {', '.join(self.blocks)}: {len(self.sigma)} bins>"
 
     @property
     def sigma(self) -> Floats:
+        """The standard deviation of each element of the data vector."""
         return np.sqrt(np.diag(self.covariance))
 
     def rows_of(self, names: Sequence[str]) -> NDArray[np.intp]:
-        """Where these blocks stand in the data vector."""
+        """Returns the indices in the data vector of the blocks that have these names."""
         sizes = {name: len(block) for name, block in self.blocks.items()}
         starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]), strict=False))
         return np.concatenate([starts[name] + np.arange(sizes[name]) for name in names])
@@ -95,13 +118,14 @@ def check_size(elements: int) -> None:
 
 
 def correlation_of(covariance: Floats) -> Floats:
-    """Zero in the rows and columns of bins that do not vary."""
+    """Returns the correlation matrix (Eq. 6.9). It is zero for bins that do not vary."""
     variance = np.diag(covariance)
     scale = np.sqrt(np.where(variance > 0, variance, np.inf))
     return np.asarray(covariance / np.outer(scale, scale))
 
 
 def redundancy(smallest: float) -> str:
+    """Returns the message for a correlation matrix whose `smallest` eigenvalue is too small."""
     return (
         f"the correlation matrix has an eigenvalue of {smallest:.0e}, so some bins repeat others. "
         "Use k bins wider than 3/R0, and fewer bins where P and ξ cover the same scales"
@@ -109,7 +133,10 @@ def redundancy(smallest: float) -> str:
 
 
 def inverse(covariance: Floats, if_negative: str = "") -> Floats | None:
-    """None, with a warning that says why, unless the matrix is safely positive definite."""
+    """Returns the inverse. If the matrix is not safely positive definite, warns and returns None.
+
+    `if_negative` is added to the warning about a negative eigenvalue.
+    """
     correlation, variance = correlation_of(covariance), np.diag(covariance)
     smallest = float(np.linalg.eigvalsh(correlation)[0])
     if variance.min() < 0 or smallest < -SINGULAR:

@@ -13,28 +13,20 @@ A cycle is one way to link two pairs of points, ij and kl: i is linked to k, and
 is either a factor ξ or a shared point. A cycle is named by the tracers of i, j, k and l.
 """
 
-import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pairspec.base import Floats, InputError, warn
-from pairspec.catalog import Box, Catalog, CatalogSummary
-from pairspec.counting import Engine, Layout, PairCounts, Prepared, count
-from pairspec.counting.tree import Tree
+from pairspec.base import Floats, InputError
+from pairspec.catalog import CatalogSummary
 from pairspec.covariance.basis import Basis
-from pairspec.covariance.random_noise import Counting, RandomNoise
-from pairspec.covariance.xi import XiModel
-from pairspec.estimators import SurveyCorrection, fit_correction
-from pairspec.estimators.correction import uniform_correction
-from pairspec.quadrature import angular_rule, degeneracy, even_legendre, radial_rule
+from pairspec.covariance.random_noise import RandomNoise
+from pairspec.covariance.survey import Cycle, Survey, pair_of
+from pairspec.covariance.xi_model import XiModel
 
-_FEW_PAIRS = 20_000  # this many of the closest pairs are smoothed in the two-point term
 GROUPS = 8  # the sampling is done in independent groups, whose scatter gives its noise
-
-Cycle: TypeAlias = tuple[str, str, str, str]  # the tracers of the points i, j, k and l
 
 
 class CycleTerms(NamedTuple):
@@ -52,106 +44,6 @@ class CycleTerms(NamedTuple):
     four: Floats
     i_is_k: Floats
     l_is_j: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Tracer:
-    """What Ω needs to know about one tracer.
-
-    Attributes:
-        data: The summary of its data catalogue.
-        shot_noise: Σw² / (Σw)² of the data.
-        randoms: The tree of its randoms, or None if it has none, as in a periodic box.
-    """
-
-    data: CatalogSummary
-    shot_noise: float
-    randoms: Tree | None = None
-
-    @property
-    def noise_ratio(self) -> float:
-        """The shot noise of the randoms over that of the data: about the galaxies per random."""
-        if self.randoms is None:
-            return 0.0
-        return self.randoms.squared_weight / self.randoms.total_weight**2 / self.shot_noise
-
-
-@dataclass(frozen=True, eq=False)
-class Survey:
-    """Everything that Ω depends on.
-
-    The tracers are named "1" and "2", and the pairs of tracers "11", "12" and "22".
-
-    Attributes:
-        tracers: Each tracer, by its name.
-        xi: The correlation function of each pair of tracers.
-        corrections: The survey correction of each pair of tracers.
-        countings: How the randoms were counted, for each pair of tracers that has randoms.
-        box: The sides of the periodic box in Mpc/h, or None for a survey.
-    """
-
-    tracers: Mapping[str, Tracer]
-    xi: Mapping[str, XiModel]
-    corrections: Mapping[str, SurveyCorrection]
-    countings: Mapping[str, Counting]
-    box: Box | None = None
-
-    def cycles(self) -> Iterator[tuple[str, Cycle, int]]:
-        """Yields the name of a block of Ω, a cycle in it, and how many times that cycle counts.
-
-        Two pairs can be linked in two ways. If either pair has the same tracer at both ends, the
-        two ways are equal, so one cycle is yielded and counts twice.
-        """
-        for ours, theirs in itertools.combinations_with_replacement(sorted(self.corrections), 2):
-            s, t, u, v = list(ours + theirs)
-            both = [(s, t, u, v), (s, t, v, u)]
-            for cycle in both if s != t and u != v else both[:1]:
-                yield f"{s}{t}x{u}{v}", cycle, 1 if s != t and u != v else 2
-
-
-def survey_of(
-    catalogs: Mapping[str, Prepared],
-    counts: Mapping[str, PairCounts | None],
-    models: Mapping[str, XiModel],
-    layout: Layout,
-) -> Survey:
-    """Collects what Ω depends on, and fits the survey corrections.
-
-    Args:
-        catalogs: The catalogues, by role.
-        counts: The counts of each pair of tracers. They need only RR if that pair has a ξ in
-            `models`, and in a periodic box they may then be None.
-        models: The ξ of each pair of tracers. A missing ξ is measured from the counts.
-        layout: The layout of the counts, which gives the radius and the box.
-    """
-    tracers = {}
-    for name in sorted(set("".join(counts))):
-        data, randoms = (catalogs.get(x + "2" * (name == "2")) for x in ("data", "randoms"))
-        assert data is not None
-        shot_noise = data.tree.squared_weight / data.tree.total_weight**2
-        tracers[name] = Tracer(data.summary, shot_noise, randoms.tree if randoms else None)
-    xi, corrections = dict(models), {}
-    for pair, counted in counts.items():
-        if counted is None:
-            volume = float(np.prod(layout.box or ()))
-            corrections[pair] = uniform_correction("periodic", layout.radius, 1 / volume)
-        else:
-            corrections[pair] = fit_correction(counted, layout.radius, "spline")
-            xi[pair] = xi.get(pair) or XiModel.measured(counted, corrections[pair], layout.radius)
-    crossed = counts.get("12")
-    noise = max(tracer.noise_ratio for tracer in tracers.values())
-    if crossed and crossed.randoms and crossed.randoms.shared and noise > 0.05:
-        warn(
-            f"the tracers share their randoms, whose noise correlates their spectra by up to "
-            f"{2 * noise:.1g}. The theory leaves that out: use separate randoms, or more randoms"
-        )
-    countings = {pair: Counting.of(x) for pair, x in counts.items() if x and x.randoms}
-    return Survey(tracers, xi, corrections, countings, layout.box)
-
-
-def pair_of(first: str, second: str) -> str:
-    """Returns the name of a pair of tracers: "11", "12" or "22"."""
-    return "".join(sorted(first + second))
 
 
 @dataclass(frozen=True, eq=False)
@@ -288,54 +180,3 @@ def assemble(
     weight = catalogs[pair[0]].total_weight ** 2 * survey.corrections[pair].multipoles(0)[0, 0]
     mesh = any(counting.mesh for counting in survey.countings.values()) or None
     return Omega(basis, blocks, dict(survey.xi), catalogs, float(weight), centres, (stream,), mesh)
-
-
-def two_point(survey: Survey, pair: str, basis: Basis, engine: Engine) -> tuple[Floats, Floats]:
-    """Returns the two-point integral of Eq. 5.11, first with its factor 1 + ξ and then without.
-
-    Both are matrices between basis functions, for one pair of tracers. In a survey they come from a
-    count of pairs of randoms with squared weights. `assemble` multiplies them by the paper's factor
-    of 2, and by the shot noise Σw² / (Σw)² of both tracers.
-    """
-    layout = Layout.serving(basis.radius, r_edges=basis.edges, orders=16)
-    r, volumes = (array.ravel() for array in radial_rule(layout.edges))
-    mu, weights = angular_rule(48)
-    fitted, plain = survey.corrections[pair].pair_density(r, mu), weights * volumes[:, None]
-    if survey.box:
-        plain /= fitted
-    else:
-        first, *second = (_squared(survey.tracers[name], int(name)) for name in dict.fromkeys(pair))
-        table = count(first, next(iter(second), None), layout, engine, "pairs of squared weights")
-        density = table.density(r) @ even_legendre(mu, layout.orders)
-        # Close pairs are rare and would make narrow bins noisy, so their density is scaled from F.
-        pairs = np.cumsum(density @ weights * volumes)
-        if (few := pairs * table.pairs < _FEW_PAIRS * pairs[-1]).any():
-            share = np.sum((density * plain)[few]) / np.sum((fitted * plain)[few])
-            density[few] = share * fitted[few]
-        plain *= density / fitted**2
-    legendre = degeneracy(basis.orders)[:, None] * even_legendre(mu, basis.orders)
-    cell = np.searchsorted(basis.edges[1:-1], r, side="right")
-    t = ((r - basis.edges[cell]) / np.diff(basis.edges)[cell] - 0.5)[:, None] ** np.arange(2)
-
-    def matrix(values: Floats) -> Floats:
-        """Sums `values` [r, μ] times each product of two basis functions."""
-        angular = np.einsum("rm,pm,qm->rpq", values, legendre, legendre, optimize=True)
-        cells = np.zeros((len(basis.edges) - 1, basis.orders, 2, basis.orders, 2))
-        np.add.at(cells, cell, np.einsum("rpq,rn,rk->rpnqk", angular, t, t))
-        return np.asarray(np.einsum("cpnqk,cd->pcnqdk", cells, np.eye(len(cells)))).reshape(
-            len(basis), -1
-        )
-
-    return matrix(plain * (1 + survey.xi[pair](r, mu))), matrix(plain)
-
-
-def _squared(tracer: Tracer, seed: int) -> Catalog:
-    """Returns a random selection of the tracer's randoms, with their weights squared.
-
-    If there are enough randoms, it is large enough to have far more pairs than the data.
-    """
-    tree = tracer.randoms
-    assert tree is not None
-    size = min(len(tree), max(3 * tracer.data.size, 50_000))
-    rows = np.sort(np.random.default_rng(seed).choice(len(tree), size, replace=False))
-    return Catalog(tree.axes[:, rows].T, tree.weights[rows].astype(np.float64) ** 2)

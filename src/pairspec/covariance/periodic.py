@@ -7,8 +7,9 @@ import numpy as np
 
 from pairspec.base import Floats, warn
 from pairspec.covariance.basis import Basis, bessel
-from pairspec.covariance.omega import Cycle, CycleTerms, Survey, pair_of
-from pairspec.covariance.xi import XiModel
+from pairspec.covariance.omega import CycleTerms
+from pairspec.covariance.survey import Cycle, Survey, pair_of
+from pairspec.covariance.xi_model import XiModel
 from pairspec.quadrature import angular_rule, degeneracy, even_legendre, radial_rule
 
 _PHASE = 5.0  # the integrals end where k times the median width of a radial cell is this

@@ -42,7 +42,9 @@ def sample_covariance(
     results: Iterable[Multipoles] | Mapping[str, Iterable[Multipoles]],
     ids: Sequence[str] | None = None,
 ) -> SampleCovariance:
-    """Returns the mean, covariance, correlation and precision of a suite of mocks (Eq. 6.7–6.10).
+    """Returns the mean, covariance, correlation and precision of a suite of mocks.
+
+    These are Eqs. 6.7, 6.8, 6.9 and 6.10.
 
     Args:
         results: One result for each mock. For a joint covariance, such as that of P and ξ, give a

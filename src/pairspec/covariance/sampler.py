@@ -19,17 +19,10 @@ from pairspec.base import Floats, log, warn
 from pairspec.counting import Engine
 from pairspec.counting.tree import Tree
 from pairspec.covariance.basis import Basis
-from pairspec.covariance.omega import (
-    GROUPS,
-    Cycle,
-    CycleTerms,
-    Omega,
-    Survey,
-    assemble,
-    pair_of,
-    two_point,
-)
+from pairspec.covariance.omega import GROUPS, CycleTerms, Omega, assemble
 from pairspec.covariance.periodic import closed_form
+from pairspec.covariance.survey import Cycle, Survey, pair_of
+from pairspec.covariance.two_point import two_point
 
 CENTRES = 128  # the points j in one call of the core, which then takes under a second
 PARTNERS = 16  # the mean number of points k around each j

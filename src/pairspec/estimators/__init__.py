@@ -1,7 +1,9 @@
-"""From moment tables to multipoles. Nothing here touches a pair again."""
+"""The estimators turn moment tables into multipoles. They never see a single pair."""
 
 from pairspec.estimators.bispectrum import Bispectrum, BispectrumEstimator
 from pairspec.estimators.correction import PHI_METHODS, SurveyCorrection, fit_correction
-from pairspec.estimators.multipoles import Estimator, Multipoles, demand_of
+from pairspec.estimators.multipoles import Estimator, Multipoles, layout_settings
 from pairspec.estimators.power import PowerEstimator, PowerSpectrum
+from pairspec.estimators.registry import STATISTICS, statistic_of
+from pairspec.estimators.statistic import Statistic
 from pairspec.estimators.xi import CorrelationFunction, XiEstimator

@@ -1,28 +1,54 @@
-"""The windowed, isotropic bispectrum multipoles (paper §7 and appendix D)."""
+"""The windowed, isotropic bispectrum multipoles (§7 and appendix D)."""
 
 import math
 from dataclasses import dataclass
+from typing import Annotated, Required
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from pairspec.base import Floats, InputError, positive
+from pairspec.bins import Ells, as_bispectrum_ells
 from pairspec.catalog import Box
-from pairspec.counting import PairCounts, TripleCounts, TripleLayout, check_randoms_match
+from pairspec.counting import PairCounts, TripleLayout, check_randoms_match
+from pairspec.counting.options import CountOptions
 from pairspec.estimators.correction import SurveyCorrection, fit_correction
 from pairspec.estimators.kernels import binned_bessel
 from pairspec.estimators.multipoles import Multipoles
 from pairspec.estimators.power import PowerEstimator
+from pairspec.estimators.statistic import R0, KBins, Phi, Statistic
 from pairspec.estimators.triangles import Triangles, windowed_rule
 from pairspec.estimators.triple_correction import TripleCorrection, fit_triple_correction
+from pairspec.options import Option
 
 MOST_BINS = 200
-_TAIL = 200  # in k R0: so far past the last bin, the window has left nothing of its kernel
+_TAIL = 200  # the transform of a bin kernel is negligible this many 1 / R0 past its bin
+
+
+class BispectrumOptions(CountOptions, total=False):
+    r0: Required[R0]
+    k: Required[KBins]
+    ells: Annotated[
+        Ells,
+        Option(
+            "The multipoles, even or odd, up to 10.",
+            default=(0, 1, 2, 3, 4),
+            parse=as_bispectrum_ells,
+        ),
+    ]
+    phi: Phi
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bispectrum(Multipoles):
-    """B_ℓ(k1, k2; R0) in (Mpc/h)⁶, free of shot noise. `multipoles` is [ℓ, k1, k2]."""
+    """B_ℓ(k1, k2; R0) of Eq. 7.13, in (Mpc/h)⁶. It has no shot noise.
+
+    `multipoles` is indexed by ℓ, k1 and k2.
+
+    Attributes:
+        r0: The truncation radius, in Mpc/h.
+        triple_correction: The fit of Φ(r1, r2, cos θ) that was applied.
+    """
 
     variable = "k"
     symbol = "B"
@@ -32,11 +58,12 @@ class Bispectrum(Multipoles):
 
     @property
     def k(self) -> Floats:
+        """The middle of each bin, in h/Mpc."""
         return self.centres
 
     @property
     def vector(self) -> Floats:
-        """For each ℓ the bins with k1 ≤ k2, k2 fastest. The others would repeat them."""
+        """The data vector. B is symmetric, so each ℓ has only k1 ≤ k2, and k2 changes fastest."""
         return self.multipoles[:, *np.triu_indices(len(self.bins))].ravel()
 
     @property
@@ -46,7 +73,7 @@ class Bispectrum(Multipoles):
 
 
 class BispectrumEstimator:
-    """A request for multipoles: what it needs of triples and pairs, and how it reads them."""
+    """A request for B_ℓ(k1, k2), and the method that turns triples and pairs into its result."""
 
     def __init__(self, bins: Floats, ells: tuple[int, ...], phi: str, r0: float) -> None:
         if len(bins) > MOST_BINS:
@@ -54,31 +81,44 @@ class BispectrumEstimator:
         self.bins, self.ells, self.phi, self.radius = bins, ells, phi, positive(r0, "r0")
         self._power = PowerEstimator(bins, (0,), phi, self.radius)
 
-    def layout(self, box: Box | None) -> TripleLayout:
+    def triple_layout(self, box: Box | None) -> TripleLayout:
+        """Returns the smallest layout of a triple table that suits this request."""
         return TripleLayout.serving(self.radius, float(self.bins.max()), max(self.ells), box)
 
     def pairs(self, box: Box | None) -> PowerEstimator:
-        """In a survey they shape Φ. In a box, out to 2 R0, they stand in for all the randoms."""
-        self.layout(box)
+        """Returns the request for which pairs must be counted, beside the triples.
+
+        In a survey the fit of Φ starts from them. In a box they are counted to 2 R0, and give all
+        the terms that would need randoms.
+        """
+        self.triple_layout(box)  # refuses an R0 that is too large for the box
         estimator = PowerEstimator(self.bins, (0,), self.phi, self.radius * (2 if box else 1))
         estimator.smallest_r0 = self.radius
-        if box:  # finer cells, since the noise of these pairs must cancel most of that of DDD
+        if box:  # the noise of the pairs must cancel that of DDD, which needs finer radial cells
             estimator.k_max *= 2
         return estimator
 
-    def check(self, counts: PairCounts) -> TripleCounts:
-        if (triples := counts.triples) is None:
+    def usable(self, saved: PairCounts) -> PairCounts:
+        """Returns the saved counts, or refuses them if their triples do not suit the request."""
+        if saved.triples is None:
             raise InputError("these counts hold no triples: measure again from the catalogues")
-        if not (counted := triples.layout).serves(self.layout(counted.box)):
+        if not (counted := saved.triples.layout).covers(wanted := self.triple_layout(counted.box)):
             raise InputError(
-                f"these triples serve R0 = {counted.radius:g} alone, ℓ up to {counted.ell_max}, "
-                "and k little beyond that of the first request: measure again from the catalogues"
+                f"these triples serve R0 = {counted.radius:g} alone, ℓ up to {counted.ell_max} and "
+                f"k up to {counted.k_max:.3g}, but the request has R0 = {wanted.radius:g}, ℓ up to "
+                f"{wanted.ell_max} and k up to {self.bins.max():g}: measure again from the "
+                "catalogues"
             )
-        return triples
+        return saved
 
     def estimate(self, counts: PairCounts, correction: SurveyCorrection) -> Bispectrum:
-        """`correction` is that of the pairs."""
-        triples = self.check(counts)
+        """Returns B_ℓ from whole counts (Eqs. 7.11, 7.13 and D.3). `correction` is the pairs' Φ.
+
+        It differs from the paper in three ways. The numerator is (D − R)³ with all eight terms,
+        Φ is applied once, and B_ℓ has the factor 2ℓ + 1 of a Legendre series.
+        """
+        triples = self.usable(counts).triples
+        assert triples is not None
         layout = triples.layout
         grid = Triangles(self.radius, layout.radial, layout.orders)
         if layout.box is None:
@@ -103,13 +143,16 @@ class BispectrumEstimator:
         return np.array([binned_bessel(ell, low, high, r) for low, high in self.bins])
 
     def _sums(self, grid: Triangles, weights: Floats) -> Floats:
-        """Σ j_ℓ(k1 r1) j_ℓ(k2 r2) L_ℓ(cos θ) over the triangles, as [ℓ, k1, k2]."""
+        """Sums the kernel of Eq. D.3, j_ℓ(k1 r1) j_ℓ(k2 r2) L_ℓ(cos θ), over the triangles.
+
+        The sums are indexed by ℓ, k1 and k2.
+        """
         by_order = np.tensordot(legendre.legvander(grid.cosines, max(self.ells)).T, weights, 1)
         bessels = {ell: self._bessels(ell, grid.r) for ell in self.ells}
         return np.array([j @ by_order[ell] @ j.T for ell, j in bessels.items()])
 
     def _two_point(self, r: Floats, excess: Floats, coincident: float) -> Floats:
-        """What ξ along each of the three sides adds to DDD in a box. `excess` is ξ(r) d³r."""
+        """Returns what ξ along the three sides adds to DDD in a box. `excess` is ξ(r) d³r."""
         from scipy.special import spherical_jn  # slow to import
 
         # The integrand's transform ends at 4 R0, so with this step the trapezoid rule is exact.
@@ -129,3 +172,22 @@ class BispectrumEstimator:
                 sides = np.outer(monopole, kernels.sum(axis=1))
                 sums[-1] += sides + sides.T
         return np.array(sums)
+
+
+_ONE_TRACER = "the bispectrum is of one tracer, and its randoms are not graded"
+_NO_MESH = "the bispectrum counts its randoms, and takes no mesh"
+STATISTIC = Statistic(
+    name="bispectrum",
+    config_key="bispectra",
+    title="isotropic bispectrum",
+    options=BispectrumOptions,
+    estimator=BispectrumEstimator,
+    result=Bispectrum,
+    latex="B",
+    plot_unit=r"h^{-4}\,\mathrm{Mpc}^4",
+    points=3,
+    truncated=True,
+    header=lambda result: {"r0": result.r0, "los": None},
+    refuses=dict.fromkeys(["data2", "randoms2", "graded"], _ONE_TRACER)
+    | dict.fromkeys(["mesh", "mesh_cell"], _NO_MESH),
+)

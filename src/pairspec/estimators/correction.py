@@ -65,7 +65,7 @@ class SurveyCorrection:
 
 
 def fit_correction(counts: PairCounts, radius: float, method: str) -> SurveyCorrection:
-    """Fits F to the counts (Eq. 2.5), out to at least `radius`.
+    """Fits F to the counts (Eqs. 2.4 and 2.5), out to at least `radius`.
 
     `method` is "spline", "quadratic" (the paper's fit), or "none" (a constant F, so that Φ = 1). A
     survey's counts must hold RR. In a periodic box of volume V, F is 1/V for any method.
@@ -101,7 +101,7 @@ def uniform_correction(method: str, radius: float, density: float) -> SurveyCorr
 
 
 def _density_at_zero(counts: PairCounts, radius: float) -> float:
-    """Returns the paper's V (nw)² (Eq. 2.4), normalised in the same way as the counts.
+    """Returns the paper's V (nw)² (Eqs. 2.4 and 2.7), normalised in the same way as the counts.
 
     It comes from the n(z) column if there is one, if there is only one tracer, and if the value
     agrees with F(0). Otherwise it is F(0) of the spline fit.

@@ -19,7 +19,8 @@ def window(r: Floats, r0: float) -> Floats:
 def binned_bessel(ell: int, k_min: float, k_max: float, r: Floats) -> Floats:
     """Returns j_ℓ(kr) at each r, averaged over the volume of the shell k_min ≤ k < k_max.
 
-    For even ℓ, the paper's kernel A (Eq. A.7) is this times (−1)^(ℓ/2) (2ℓ + 1) L_ℓ(μ).
+    For even ℓ, the paper's kernel A (Eq. A.7) is this times (−1)^(ℓ/2) (2ℓ + 1) L_ℓ(μ). For
+    ℓ = 0 this is Eq. 2.10.
     """
     inner = (k_min / k_max) ** 3
     return (_ball_average(ell, k_max * r) - inner * _ball_average(ell, k_min * r)) / (1 - inner)

@@ -1,16 +1,22 @@
-"""What P_ℓ(k) and ξ_ℓ(r) share: each is a radial integral of (DD − DR − RD + RR) / F."""
+"""The central estimator, `Estimator.landy_szalay`, and the class of all results.
+
+P_ℓ(k) and ξ_ℓ(r) are both radial integrals of (DD − DR − RD + RR) / F. They differ only in their
+bin kernels.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from pairspec.base import Floats, InputError, one_of, warn
+from pairspec.catalog import Box
 from pairspec.counting import (
     Layout,
     PairCounts,
+    TripleLayout,
     check_counts,
     terms_of,
 )
@@ -30,14 +36,22 @@ ANGULAR_TOLERANCE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Multipoles:
-    """Multipoles in bins, with the survey correction and the counts that they come from."""
+    """Multipoles in bins, with the survey correction and the counts that they come from.
+
+    Attributes:
+        bins: One row of [low, high) for each bin.
+        ells: The multipoles ℓ.
+        multipoles: The values, indexed by ℓ and then by bin.
+        correction: The fit of Φ that was applied.
+        counts: The moment tables, from which other bins can be estimated without counting.
+    """
 
     variable: ClassVar[str]
     symbol: ClassVar[str]
 
-    bins: Floats  # rows of [low, high)
+    bins: Floats
     ells: tuple[int, ...]
-    multipoles: Floats  # [ℓ, bin]
+    multipoles: Floats
     correction: SurveyCorrection
     counts: PairCounts
 
@@ -57,10 +71,11 @@ class Multipoles:
 
     @property
     def rows(self) -> tuple[Floats, Floats]:
-        """As in a table: each bin's edges, and its value for each ℓ."""
+        """The rows of a text file, as two arrays: the edges of each bin, and its values by ℓ."""
         return self.bins, self.multipoles.T
 
     def multipole(self, ell: int) -> Floats:
+        """Returns the values of one multipole ℓ."""
         if ell not in self.ells:
             raise InputError(f"this result holds ℓ = {self.ells}, not {ell}")
         return np.asarray(self.multipoles[self.ells.index(ell)])
@@ -79,28 +94,43 @@ Result = TypeVar("Result", bound=Multipoles)
 
 
 class Estimator(ABC, Generic[Result]):
-    """A request for multipoles: what it needs of a table, and how it reads one."""
+    """A request for a two-point statistic, and the method that turns counts into its result.
+
+    A subclass gives the class of its `result` and its bin `kernel`.
+
+    Attributes:
+        radius: The largest separation that the request needs.
+        supports: For each bin, the range [low, high) of separations where its kernel is not zero.
+        k_max: The largest wavenumber in a bin kernel. It sets the width of the radial cells.
+        smallest_r0: The smallest truncation radius, which the radial cells must resolve too.
+        r_edges: The separations at which a bin kernel jumps. They become edges of radial cells.
+    """
+
+    result: type[Result]
 
     def __init__(self, bins: Floats, ells: tuple[int, ...], phi: str, radius: float) -> None:
         self.bins, self.ells, self.radius = bins, ells, radius
         self.phi = one_of(phi, "phi", PHI_METHODS)
-        self.supports = bins  # the separations to which each bin's kernel is confined
+        self.supports = bins
         self.k_max = 0.0
         self.smallest_r0: float | None = None
         self.r_edges: Floats = np.empty(0)
 
     @abstractmethod
-    def estimate(self, counts: PairCounts, correction: SurveyCorrection) -> Result: ...
-
-    @abstractmethod
     def kernel(self, ell: int, index: int, r: Floats) -> Floats:
-        """What a bin's value weights ξ_ℓ(r) d³r with."""
+        """Returns the bin kernel at each r. The value of bin `index` is ∫ kernel ξ_ℓ(r) d³r."""
+
+    def estimate(self, counts: PairCounts, correction: SurveyCorrection) -> Result:
+        """Returns the result, from whole counts and the fit of Φ."""
+        multipoles = self.landy_szalay(counts, correction).multipoles
+        return self.result(self.bins, self.ells, multipoles, correction, counts)
 
     def landy_szalay(self, counts: PairCounts, correction: SurveyCorrection) -> Estimate:
         """The central estimator: Eq. 3.2 for P_ℓ(k), and Eq. 5.7 for ξ_ℓ(r).
 
         The paper multiplies each pair by its kernel A, by Φ and by the window W (Eq. 3.3). Here
         the pairs are summed first, in moment tables, and the same factors are applied to the sums.
+        The steps below are those of Eq. 2.12 and Eq. 2.1.
         """
         layout = counts.layout
         self.check(layout)
@@ -122,7 +152,7 @@ class Estimator(ABC, Generic[Result]):
         return Estimate(r, volumes, xi, self.transform(r, volumes, xi))
 
     def transform(self, r: Floats, volumes: Floats, xi: Floats) -> Floats:
-        """The multipoles [ℓ, bin], from what `corrected` gives; ξ may have further leading axes."""
+        """Integrates ξ[..., ℓ, r] against each bin kernel, and returns multipoles [..., ℓ, bin]."""
         values, weighted = np.empty((*xi.shape[:-1], len(self.bins))), xi * volumes
         for a, span in enumerate(np.searchsorted(r, self.supports)):
             for i, ell in enumerate(self.ells):
@@ -132,14 +162,28 @@ class Estimator(ABC, Generic[Result]):
         return values
 
     def taper(self, r: Floats) -> Floats:
-        """How much of an error at each separation can reach a bin."""
+        """Returns the fraction of an error at each separation that can reach a bin."""
         return np.ones_like(r)
 
+    def pairs(self, box: Box | None) -> "Estimator[Any]":
+        """Returns the request for which pairs must be counted. Here that is this request."""
+        return self
+
+    def triple_layout(self, box: Box | None) -> TripleLayout | None:
+        """Returns the layout of the triples that must be counted. Here there are none."""
+        return None
+
+    def usable(self, saved: PairCounts) -> PairCounts:
+        """Returns the part of saved counts that the request needs, or refuses them."""
+        self.check(saved.layout)
+        return replace(saved, triples=None)
+
     def check(self, layout: Layout) -> None:
+        """Refuses a layout that is too short or too coarse for this request."""
         layout.require(self.radius, max(self.ells), self.k_max, self.smallest_r0)
 
     def orders_needed(self, correction: SurveyCorrection) -> int:
-        """The fewest angular orders in which a table can apply this correction accurately."""
+        """Returns the fewest angular orders that hold L_ℓ Φ to within ANGULAR_TOLERANCE."""
         r = np.linspace(0, self.radius, 129)
         nodes = 2 * MOST_ORDERS
         mu, weights = angular_rule(nodes)
@@ -185,14 +229,14 @@ class Estimator(ABC, Generic[Result]):
         return (self._legendre(mu) * weights) @ xi.T
 
     def _legendre(self, mu: Floats) -> Floats:
-        """(2ℓ + 1) L_ℓ(μ) for each ℓ of the request."""
+        """Returns (2ℓ + 1) L_ℓ(μ) for each ℓ of the request."""
         orders = max(self.ells) // 2 + 1
         scaled = degeneracy(orders)[:, None] * even_legendre(mu, orders)
         return scaled.take([ell // 2 for ell in self.ells], axis=0)
 
 
-def demand_of(estimators: Sequence[Estimator[Any]]) -> dict[str, Any]:
-    """The arguments of `Layout.serving` for all of these requests at once."""
+def layout_settings(estimators: Sequence[Estimator[Any]]) -> dict[str, Any]:
+    """Returns the arguments of `Layout.serving` with which one count suits all these requests."""
     return {
         "radius": max(each.radius for each in estimators),
         "k_max": max(each.k_max for each in estimators),

@@ -1,33 +1,53 @@
-"""The windowed power spectrum multipoles (paper §2.3 and §3.1)."""
+"""The windowed power spectrum multipoles (§2.3 and §3.1)."""
 
 from dataclasses import dataclass
+from typing import Required
 
 import numpy as np
 
 from pairspec.base import Floats, InputError, positive
 from pairspec.counting import Layout, PairCounts
+from pairspec.counting.options import CountOptions
 from pairspec.estimators.correction import SurveyCorrection
 from pairspec.estimators.kernels import binned_bessel, window
 from pairspec.estimators.multipoles import Estimator, Multipoles
+from pairspec.estimators.statistic import R0, EvenElls, KBins, Phi, R0dk, Statistic
 
-MOST_BIN_CELLS = 50_000_000  # each is a kernel to evaluate, and so many take about a minute
+MOST_BIN_CELLS = 50_000_000  # bins times radial cells; so many bin kernels take about a minute
+
+
+class PowerOptions(CountOptions, total=False):
+    r0: Required[R0]
+    k: Required[KBins]
+    ells: EvenElls
+    phi: Phi
+    r0_dk: R0dk
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PowerSpectrum(Multipoles):
-    """P_ℓ(k; R0) in (Mpc/h)³, free of shot noise."""
+    """P_ℓ(k; R0) of Eq. 3.2, in (Mpc/h)³. It has no shot noise (§2.4).
+
+    Attributes:
+        r0: The truncation radius of each bin, in Mpc/h.
+    """
 
     variable = "k"
     symbol = "P"
 
-    r0: Floats  # the truncation radius of each bin
+    r0: Floats
 
     @property
     def k(self) -> Floats:
+        """The middle of each bin, in h/Mpc."""
         return self.centres
 
 
 class PowerEstimator(Estimator[PowerSpectrum]):
+    """A request for P_ℓ(k) in these `bins`. With `r0_dk`, each bin has an R0 of its own."""
+
+    result = PowerSpectrum
+
     def __init__(
         self, bins: Floats, ells: tuple[int, ...], phi: str, r0: float, r0_dk: float | None = None
     ) -> None:
@@ -35,7 +55,7 @@ class PowerEstimator(Estimator[PowerSpectrum]):
         if np.any(widths < 1e-8 * bins[:, 1]):
             raise InputError("k: bins must be wider than 1e-8 of their k, or their kernels cancel")
         radii = np.full(len(bins), positive(r0, "r0"))
-        if r0_dk is not None:  # §6.1: a wider bin can take a wider convolution
+        if r0_dk is not None:  # a smaller R0 blurs P more, which a wider bin tolerates (§6.1)
             radii = np.minimum(radii, positive(r0_dk, "r0_dk") / widths)
         super().__init__(bins, ells, phi, float(radii.max()))
         self.k_max = float(bins.max())
@@ -43,7 +63,7 @@ class PowerEstimator(Estimator[PowerSpectrum]):
 
     @classmethod
     def of(cls, result: PowerSpectrum) -> "PowerEstimator":
-        """The request that gave this result."""
+        """Returns the request that gave this result."""
         estimator = cls(result.bins, result.ells, "spline", float(result.r0.max()))
         estimator._truncate(result.r0)
         return estimator
@@ -69,6 +89,24 @@ class PowerEstimator(Estimator[PowerSpectrum]):
         return PowerSpectrum(self.bins, self.ells, power, correction, counts, self.r0)
 
     def kernel(self, ell: int, index: int, r: Floats) -> Floats:
+        """Returns the paper's A (Eqs. 2.15 and A.7) times the window W, without (2ℓ + 1) L_ℓ(μ).
+
+        Eq. 5.9 separates A in the same way. The angular factor is in ξ_ℓ(r) already.
+        """
         k_min, k_max = self.bins[index]
         bessel = binned_bessel(ell, k_min, k_max, r)
         return np.asarray((-1) ** (ell // 2) * bessel * window(r, self.r0[index]))
+
+
+STATISTIC = Statistic(
+    name="power",
+    config_key="spectra",
+    title="power spectrum",
+    options=PowerOptions,
+    estimator=PowerEstimator,
+    result=PowerSpectrum,
+    latex="P",
+    plot_power=1,
+    truncated=True,
+    header=lambda result: {"r0": result.r0.tolist() if np.ptp(result.r0) else float(result.r0[0])},
+)

@@ -1,37 +1,56 @@
-"""The correlation function multipoles, from the same tables as the power spectrum."""
+"""The correlation function multipoles, from the same counts as the power spectrum (Eq. 5.7)."""
 
 from dataclasses import dataclass
+from typing import Required
 
 import numpy as np
 
 from pairspec.base import Floats, warn
 from pairspec.counting import PairCounts
 from pairspec.counting.grading import OUTER_SHARE_FOR_XI
+from pairspec.counting.options import CountOptions
 from pairspec.estimators.correction import SurveyCorrection
 from pairspec.estimators.multipoles import Estimator, Multipoles
+from pairspec.estimators.statistic import EvenElls, Phi, RBins, Statistic
 from pairspec.quadrature import shell_volumes
+
+
+class XiOptions(CountOptions, total=False):
+    r: Required[RBins]
+    ells: EvenElls
+    phi: Phi
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CorrelationFunction(Multipoles):
-    """ξ_ℓ(r), averaged over the volume of each shell."""
+    """ξ_ℓ(r) of Eq. 5.7, averaged over the volume of each shell.
+
+    Attributes:
+        exact: Whether every edge of a bin is also an edge of a radial cell of the counts.
+    """
 
     variable = "r"
     symbol = "xi"
 
-    exact: bool  # whether the bins' edges are edges of the table's cells
+    exact: bool
 
     @property
     def r(self) -> Floats:
+        """The middle of each bin, in Mpc/h."""
         return self.centres
 
 
 class XiEstimator(Estimator[CorrelationFunction]):
+    """A request for ξ_ℓ(r) in these `bins`."""
+
+    result = CorrelationFunction
+
     def __init__(self, bins: Floats, ells: tuple[int, ...], phi: str) -> None:
         super().__init__(bins, ells, phi, float(bins.max()))
         self.r_edges = np.unique(bins)
 
     def kernel(self, ell: int, index: int, r: Floats) -> Floats:
+        """Returns one over the volume of the shell inside the bin, and zero outside (Eq. 5.7)."""
         low, high = self.bins[index]
         return np.asarray(((r >= low) & (r < high)) / shell_volumes(low, high))
 
@@ -42,8 +61,8 @@ class XiEstimator(Estimator[CorrelationFunction]):
         exact = counts.layout.follows(self.r_edges)
         if not exact:
             warn(
-                "these ξ bins are approximate: their edges cut through the cells of the saved "
-                "counts. Measure from the catalogues for exact bins"
+                "these ξ bins are approximate: their edges cut through the radial cells of the "
+                "saved counts. Measure from the catalogues for exact bins"
             )
         if "RR" in counts.tables:
             randoms = counts.tables["RR"].density(r)[:, 0]
@@ -58,6 +77,7 @@ class XiEstimator(Estimator[CorrelationFunction]):
         return CorrelationFunction(self.bins, self.ells, multipoles, correction, counts, exact)
 
     def _check_thinning(self, counts: PairCounts) -> None:
+        """Warns if RR was thinned for a spectrum, which leaves it noisy at large r."""
         randoms = counts.randoms
         if not randoms or (randoms.outer_share or 1) >= OUTER_SHARE_FOR_XI:
             return
@@ -69,3 +89,15 @@ class XiEstimator(Estimator[CorrelationFunction]):
                 f"{1 / len(outer.subsets):.0%} to the variance of ξ's shot noise there: for less, "
                 "measure ξ from the catalogues; in a workflow, delete its manifest.json"
             )
+
+
+STATISTIC = Statistic(
+    name="xi",
+    config_key="correlations",
+    title="correlation function",
+    options=XiOptions,
+    estimator=XiEstimator,
+    result=CorrelationFunction,
+    latex=r"\xi",
+    header=lambda result: {"exact": result.exact},
+)

@@ -1,6 +1,6 @@
 """Everything that is read from disk or written to it."""
 
-from pairspec.files.bin_files import BinSpec, resolve_bins
+from pairspec.files.bin_files import resolve_bins
 from pairspec.files.catalog_writer import write_catalog
 from pairspec.files.catalogs import read_catalog
 from pairspec.files.curves import read_curve, read_matter_power

@@ -42,7 +42,7 @@ class Records:
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class StoredArray:
     """One array of a file, with what is needed to interpret it.
 
     Attributes:
@@ -60,12 +60,12 @@ class _Column(NamedTuple):
     """Where a column is stored: its array, field (or "") and index in a vector (or None)."""
 
     name: str
-    source: Source
+    source: StoredArray
     field: str
     component: int | None
 
 
-def table_of(path: Path, format_: str, sources: dict[str, Source]) -> Table:
+def table_of(path: Path, format_: str, sources: dict[str, StoredArray]) -> Table:
     """Returns the Table of a file's arrays, which `sources` holds by name.
 
     If the file has only one array, and that is a matrix without fields, the columns have no names.
@@ -99,7 +99,7 @@ def table_of(path: Path, format_: str, sources: dict[str, Source]) -> Table:
     return Table(format_, len(columns), names, blocks, length, units)
 
 
-def _columns(name: str, source: Source) -> Iterator[_Column]:
+def _columns(name: str, source: StoredArray) -> Iterator[_Column]:
     """Yields the columns of one array.
 
     A vector of three values gives three columns. They are named x, y, z for a position, vx, vy, vz

@@ -3,18 +3,14 @@
 import os
 import re
 from pathlib import Path
-from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pairspec.base import Floats, InputError
-from pairspec.bins import as_bins
+from pairspec.bins import BinSpec, as_bins
 from pairspec.files.curves import check_units
 from pairspec.files.formats import open_table
-from pairspec.files.paths import PathLike
 
-BinSpec: TypeAlias = PathLike | ArrayLike
 _EDGE_NAME = re.compile(r"^[krs]_?(lo|hi|min|max|cent|mid|mean|eff)", re.IGNORECASE)
 
 

@@ -1,4 +1,4 @@
-"""Catalogues from files, and back."""
+"""Reads catalogues from files."""
 
 import hashlib
 from collections.abc import Sequence
@@ -11,59 +11,52 @@ import numpy as np
 from pairspec.base import Floats, InputError, log, warn
 from pairspec.catalog import Catalog, Cosmology
 from pairspec.counting import Progress
+from pairspec.counting.options import ShowProgress
 from pairspec.files.columns import is_column_name
 from pairspec.files.conversion import Conversion
 from pairspec.files.formats import open_table
 from pairspec.files.paths import PathLike
 from pairspec.files.products import is_product
-from pairspec.files.recipe import ReadOptions, Recipe
+from pairspec.files.read_options import ReadOptions, options_for
+from pairspec.files.recipe import Recipe
+from pairspec.options import with_options
 from pairspec.progress import progress_display
 
 
+@with_options
 def read_catalog(
     paths: PathLike | Sequence[PathLike],
     cosmology: Cosmology | None = None,
     *,
-    progress: bool | Progress = False,
+    progress: ShowProgress = False,
     **options: Unpack[ReadOptions],
 ) -> Catalog:
     """Reads a FITS, HDF5, Parquet, text, ECSV or .npy catalogue. Several files are joined.
 
     Columns named ra, dec, z (or redshift) or x, y, z are found in any case and order, with an
     optional weight (or w) and nbar (or nz). Unnamed columns are x, y, z and an optional weight.
+    `columns` may also be a list, or a mapping such as `{"w": 5}`.
 
     Args:
         paths: One file or several.
-        cosmology: Needed for sky coordinates, and for `rsd`.
-        progress: True shows progress.
-
-    Keyword Args:
-        preset: A known layout and its weights: "boss", "eboss", "desi", "qpm" or "patchy".
-        randoms: Whether these are randoms, which a preset may read otherwise than data.
-        table: Where a file has several: an HDU's name or number, or an HDF5 group.
-        columns: Where the defaults do not serve: the roles in the file's order, as in
-            "ra,dec,z,_,w", or a name or number for some, as in "z=Z_RSD" or {"w": 5}.
-        weight: A formula over the columns, as in "WEIGHT * WEIGHT_FKP".
-        select: A condition on the rows to keep, as in "MASS > 1e13 and not VETO".
-        z_range: Keeps low ≤ redshift < high.
-        fkp_power: P0, to multiply the weights by 1 / (1 + nbar P0).
-        length_unit, hubble: The unit of x, y, z, such as "kpc/h"; and h, for a unit without it.
-        rsd, velocity, axis: Moves a box into redshift space. They are the snapshot's redshift, a
-            formula for the peculiar velocity in km/s (by default vx, vy or vz), and the line of
-            sight ("z" by default).
+        cosmology: Sky coordinates and `rsd` need this, or else `omega_m`.
     """
-    return read_with_account(paths, Recipe(cosmology, options), progress)[0]
+    own = [name for name, x in options.items() if name.startswith("random_") and x is not None]
+    if own and options.get("randoms") is None:
+        raise InputError(f"{own[0]} applies to randoms only: say randoms=True or randoms=False")
+    recipe = Recipe(cosmology, options_for(options.get("randoms", False), options))
+    return read_with_conversions(paths, recipe, progress)[0]
 
 
-def read_with_account(
+def read_with_conversions(
     paths: PathLike | Sequence[PathLike], recipe: Recipe, progress: bool | Progress = False
 ) -> tuple[Catalog, list[Conversion]]:
-    """The catalogue, and how each file was read."""
+    """Returns the catalogue, and for each file the `Conversion` that tells how it was read."""
     several = [paths] if isinstance(paths, str) or not isinstance(paths, Sequence) else paths
     if not several:
         raise InputError("no catalogue file was given")
     arrays = [np.empty((0, 3)), np.empty(0), np.empty(0)]  # positions, weights and nbar
-    conversions: dict[bytes, Conversion] = {}  # by a sample of their points
+    conversions: dict[bytes, Conversion] = {}  # by a hash of some points, to notice a repeated file
     for path in map(Path, several):
         start = len(arrays[0])
         with progress_display(progress) as report:
@@ -83,6 +76,7 @@ def read_with_account(
 
 
 def _append(path: Path, recipe: Recipe, arrays: list[Any], report: Progress | None) -> Conversion:
+    """Reads one file, and appends its positions, weights and nbar to the three `arrays`."""
     if is_product(path):
         raise InputError(f"{path} is a result of pairspec, not a catalogue")
     mentioned = [
@@ -102,6 +96,7 @@ def _append(path: Path, recipe: Recipe, arrays: list[Any], report: Progress | No
 
 
 def _check(conversion: Conversion, positions: Floats) -> None:
+    """Refuses an empty file, or sky coordinates that were read as x, y, z. Logs what was read."""
     path, recipe = conversion.path, conversion.recipe
     cuts = ", ".join(f"{number:,} cut by {reason}" for reason, number in conversion.cut.items())
     if not len(positions):
@@ -120,7 +115,7 @@ def _check(conversion: Conversion, positions: Floats) -> None:
 
 
 def count_rows(path: PathLike, recipe: Recipe) -> int:
-    """Before any cuts, and for text only roughly. No row is read."""
+    """Returns the number of rows before any cuts, without reading them. For text it is rough."""
     with open_table(Path(path), lambda word: False, recipe.part) as table:
         return table.length
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pairspec.base import Floats, InputError, warn
-from pairspec.catalog.points import check_range, on_the_sky
+from pairspec.catalog.points import check_range, positions_from_sky
 from pairspec.files import units
 from pairspec.files.columns import NAMES, assign_roles, find_column
 from pairspec.files.expressions import Column, Expression
@@ -18,7 +18,15 @@ from pairspec.files.table import Table
 
 
 class Conversion:
-    """It settles which column is which when it is made, and keeps a tally as it goes."""
+    """Turns the table of one file into points. It finds the columns when it is made.
+
+    Attributes:
+        roles: The index of the column that has each column role, such as "ra" or "w".
+        places: The index of each column that a formula uses.
+        scales: The factors that take the three coordinates to Mpc/h or to degrees.
+        rows: The number of rows that have been read so far.
+        cut: The number of rows that have been dropped so far, for each reason.
+    """
 
     def __init__(self, path: Path, table: Table, recipe: Recipe) -> None:
         self.path, self.recipe = path, recipe
@@ -36,18 +44,20 @@ class Conversion:
         self.cut: Counter[str] = Counter()
 
     def blocks(self) -> Iterator[tuple[Floats, Floats, Floats | None]]:
-        """Positions, weights and nbar of the rows that are kept."""
+        """Yields the positions, weights and nbar of the rows that are kept, a block at a time."""
         wanted = list(dict.fromkeys([*self.roles.values(), *self.places.values()]))
         for block in self.table.blocks(wanted):
             start, self.rows = self.rows, self.rows + len(block[0])
             yield self._convert(dict(zip(wanted, block, strict=True)), np.arange(start, self.rows))
 
     def label(self, role: str) -> str:
+        """Returns the name or number of a column, as an error gives it after the word "column"."""
         index = self.roles[role]
         return self.table.names[index] if self.table.names else f"{index + 1} ({role})"
 
     @property
     def weight_formula(self) -> str:
+        """The whole weight as text, for the log."""
         recipe = self.recipe
         factors = [recipe.weight.text] if recipe.weight else []
         factors += [self.source("w")] if "w" in self.roles else []
@@ -57,11 +67,13 @@ class Conversion:
         return formula
 
     def source(self, role: str) -> str:
+        """Returns the name of a column, or "column 4", as the log gives it."""
         return self.label(role) if self.table.names else f"column {self.roles[role] + 1}"
 
     def _convert(
         self, values: dict[int, Floats], rows: Any
     ) -> tuple[Floats, Floats, Floats | None]:
+        """Converts one block. `values` holds its columns by index, and `rows` its row numbers."""
         recipe, name = self.recipe, str(self.path)
 
         def keep(kept: Any, reason: str) -> None:
@@ -71,7 +83,7 @@ class Conversion:
                 values, rows = {i: column[kept] for i, column in values.items()}, rows[kept]
 
         def checked(expression: Expression) -> Mapping[Column, Floats]:
-            """NaN fails every comparison, and would so drop its row unseen."""
+            """Returns a formula's columns. NaN is refused, since it would silently fail a cut."""
             for column in expression.columns.keys() - expression.guarded:
                 check_range(values[self.places[column]], name, f"column {column}", rows=rows)
             return {column: values[self.places[column]] for column in expression.columns}
@@ -98,7 +110,7 @@ class Conversion:
         )
         if self.on_sky and self.cosmology:
             labels = [self.label(role) for role in axes]
-            positions = on_the_sky(a, b, c, self.cosmology, name, labels, rows)
+            positions = positions_from_sky(a, b, c, self.cosmology, name, labels, rows)
         else:
             positions = np.column_stack([a, b, c])
         if recipe.velocity:
@@ -119,7 +131,7 @@ class Conversion:
         path, recipe = self.path, self.recipe
         if self.on_sky and self.cosmology is None:
             raise InputError(
-                f"{path} holds sky coordinates: set --omega-m (in a config or a call, `cosmology`)"
+                f"{path} holds sky coordinates: set --omega-m (in a config or a call, `omega_m`)"
             )
         if self.on_sky and (recipe.velocity or recipe.length_unit):
             raise InputError(f"{path} holds sky coordinates, but rsd and length_unit need x, y, z")
@@ -131,7 +143,7 @@ class Conversion:
             warn("BOSS's files are not cut in redshift, and no z_range is given")
 
     def _check_velocity(self) -> None:
-        """A formula may convert its columns; a bare column must be in km/s."""
+        """Refuses a velocity column that is not in km/s. A formula may convert it, so passes."""
         velocity = self.recipe.velocity
         if velocity and velocity.text in velocity.columns:
             stated = self.table.units.get(self.places[velocity.text], "").strip(" -")
@@ -156,7 +168,10 @@ class Conversion:
         return [*map(units.angle_scale, stated), 1.0]
 
     def _length_scales(self) -> list[float]:
-        """The user's word goes before the file's. Files often say Mpc where they mean Mpc/h."""
+        """Returns the factors from x, y and z to Mpc/h. `length_unit` overrules the file.
+
+        A stated unit without h is refused, since files often say Mpc where they mean Mpc/h.
+        """
         if unit := self.recipe.length_unit:
             return [units.length_scale(unit, self.recipe.hubble)] * 3
         scales = []
@@ -172,6 +187,7 @@ class Conversion:
 
 
 def _with_preset_names(path: Path, table: Table, recipe: Recipe) -> Table:
+    """Names the columns of a text file as the preset says, if the file has that many."""
     if not (recipe.preset and (names := recipe.preset.names)):
         return table
     own = zip(("ra", "dec", "z"), table.names or (), strict=False)

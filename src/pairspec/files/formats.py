@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from pairspec.base import Floats, InputError
-from pairspec.files.arrays import Records, Source, table_of
+from pairspec.files.arrays import Records, StoredArray, table_of
 from pairspec.files.paths import reading
 from pairspec.files.records import open_hdf5
 from pairspec.files.table import BLOCK_ROWS, Table
@@ -76,7 +76,7 @@ def _fits(path: Path, raw: Any, part: str | int | None) -> Iterator[Table]:
         yield table_of(path, "FITS", sources)
 
 
-def _hdu(hdu: Any, raw: Any) -> Source:
+def _hdu(hdu: Any, raw: Any) -> StoredArray:
     """Returns the array of one FITS table.
 
     We read the rows of a binary table ourselves, in blocks, to save memory. Astropy would map or
@@ -86,7 +86,7 @@ def _hdu(hdu: Any, raw: Any) -> Source:
     units = {name: column.unit for name, column in columns.items() if column.unit}
     dtype = hdu.columns.dtype.newbyteorder(">")
     if hdu.header["XTENSION"] != "BINTABLE" or dtype.itemsize != hdu.header["NAXIS1"]:
-        return Source(hdu.data, units)
+        return StoredArray(hdu.data, units)
 
     def decode(name: str, values: Any) -> Any:
         """Applies the FITS rules for logical values, null values and scaling to a column."""
@@ -104,7 +104,7 @@ def _hdu(hdu: Any, raw: Any) -> Source:
         return values.astype(np.float64) * (column.bscale or 1) + (column.bzero or 0)
 
     records = Records(raw, hdu.fileinfo()["datLoc"], dtype, (hdu.header["NAXIS2"],))
-    return Source(records, units, decode)
+    return StoredArray(records, units, decode)
 
 
 def _npy(path: Path, raw: Any) -> Table:
@@ -119,7 +119,7 @@ def _npy(path: Path, raw: Any) -> Table:
         rows = Records(raw, raw.tell(), dtype, shape[::-1])[: shape[-1]].T
     else:
         rows = Records(raw, raw.tell(), dtype, shape)
-    return table_of(path, ".npy", {"": Source(rows)})
+    return table_of(path, ".npy", {"": StoredArray(rows)})
 
 
 def _hdf5(path: Path, part: str | int | None) -> Iterator[Table]:
@@ -134,7 +134,7 @@ def _hdf5(path: Path, part: str | int | None) -> Iterator[Table]:
                 datasets = wanted or (_no_part(path, part, sorted(tables)) if several else datasets)
             if any(map(_needs_plugin, datasets.values())):
                 import hdf5plugin  # noqa: F401 (it registers Blosc and other filters)
-            sources = {name: Source(x, _stated_unit(x)) for name, x in datasets.items()}
+            sources = {name: StoredArray(x, _stated_unit(x)) for name, x in datasets.items()}
         yield table_of(path, "HDF5", sources)
 
 

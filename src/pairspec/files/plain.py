@@ -5,15 +5,16 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from pairspec.covariance import Block, Covariance, SampleCovariance, TheoryCovariance
-from pairspec.estimators import Bispectrum, CorrelationFunction, Multipoles, PowerSpectrum
+from pairspec.estimators import Multipoles, statistic_of
 from pairspec.files.paths import PathLike, atomic
 from pairspec.files.records import stamp
 from pairspec.theory import Fit, Forecast
 
 
-def write_multipoles(result: Multipoles, path: PathLike, kind: str) -> None:
-    counts, layout = result.counts, result.counts.layout
-    settings: dict[str, object] = {**stamp(kind), "los": layout.los, "box": layout.box}
+def write_multipoles(result: Multipoles, path: PathLike) -> None:
+    """Writes one row for each bin, and one column for each ℓ."""
+    counts, layout, statistic = result.counts, result.counts.layout, statistic_of(result.symbol)
+    settings: dict[str, object] = {**stamp(statistic.name), "los": layout.los, "box": layout.box}
     settings["phi"] = result.correction.method
     if counts.randoms:
         settings |= {"subsets": counts.randoms.subsets, "seed": counts.randoms.seed}
@@ -22,14 +23,8 @@ def write_multipoles(result: Multipoles, path: PathLike, kind: str) -> None:
     if mesh := counts.mesh:
         settings |= {"mesh_cell": mesh.cell, "mesh_shape": mesh.shape}
         settings["mesh_filter"] = mesh.k_pass, mesh.k_stop
-    if isinstance(result, PowerSpectrum):
-        settings["r0"] = result.r0.tolist() if np.ptp(result.r0) else float(result.r0[0])
-    variables = [result.variable]
-    if isinstance(result, Bispectrum):
-        settings |= {"r0": result.r0, "los": None}
-        variables = ["k1", "k2"]
-    if isinstance(result, CorrelationFunction):
-        settings["exact"] = result.exact
+    settings |= statistic.header(result)
+    variables = [result.variable + x for x in ([""] if statistic.points == 2 else ["1", "2"])]
     for role, catalog in sorted(counts.catalogs.items()):
         settings[role] = f"{catalog.name!r}, {catalog.size} objects, sha256 {catalog.fingerprint}"
         settings[f"{role}_cosmology"] = catalog.cosmology
@@ -39,24 +34,24 @@ def write_multipoles(result: Multipoles, path: PathLike, kind: str) -> None:
 
 
 def write_matrix(result: Covariance, path: PathLike, which: str) -> None:
-    """`which` is "covariance", "correlation" or "precision"."""
+    """Writes one square matrix. `which` is "covariance", "correlation" or "precision"."""
     write_table(path, _describe(result, which), [], getattr(result, which).tolist())
 
 
 def write_mean(suite: SampleCovariance, path: PathLike) -> None:
-    """Its rows also say what each row of the matrices is."""
+    """Writes the mocks' mean and scatter. Its rows match the rows of the matrices."""
     elements = [
         [i, *x] for i, block in enumerate(suite.blocks.values()) for x in elements_of(block)
     ]
     values = np.column_stack([suite.mean, suite.sigma]).tolist()
-    # Beside a bispectrum, which has two bins in each element, the others repeat their one.
+    # An element of a bispectrum has two bins. In the same file, other elements repeat their bin.
     names = ["block", "ell", "min", "max", "min2", "max2"][: max(map(len, elements))]
     rows = ((x + x[2:])[: len(names)] + y for x, y in zip(elements, values, strict=True))
     write_table(path, _describe(suite, "mean"), [*names, "mean", "sigma"], rows)
 
 
 def write_forecast(forecast: Forecast, path: PathLike) -> None:
-    """The windowed multipoles come first, as in a measurement."""
+    """Writes a forecast. The windowed multipoles come first, as in a measurement's file."""
     kinds = {"": forecast.multipoles, "_true": forecast.true, "_uncorrected": forecast.uncorrected}
     given = {kind: values for kind, values in kinds.items() if values is not None}
     names = ["k_min", "k_max", *(f"P{ell}{kind}" for kind in given for ell in forecast.ells)]
@@ -77,11 +72,12 @@ def write_fit(fit: Fit, path: PathLike) -> None:
 
 
 def elements_of(block: Block) -> list[list[float]]:
-    """The ℓ and the edges of each."""
+    """Returns ℓ and the bin edges of each element of a block's data vector."""
     return [[ell, *edges] for ell in block.ells for edges in block.cells.tolist()]
 
 
 def _describe(result: Covariance, kind: str) -> dict[str, object]:
+    """Returns the header of a file that holds this `kind` of matrix or mean."""
     settings: dict[str, object] = {**stamp(kind), "source": type(result).__name__}
     if isinstance(result, SampleCovariance):
         settings["mocks"] = len(result.ids)
@@ -93,7 +89,7 @@ def _describe(result: Covariance, kind: str) -> dict[str, object]:
     settings["mesh"] = any(block.mesh for block in result.blocks.values()) or None
     for index, (name, block) in enumerate(result.blocks.items()):
         bins = f"{len(block.bins)} bins from {block.bins.min():g} to {block.bins.max():g}"
-        bins += " for k1 <= k2, k2 fastest" * (block.symbol == "B")
+        bins += " for k1 <= k2, k2 fastest" * (block.statistic.points == 3)
         settings[f"block_{index}"] = f"{name!r}: {block.symbol}, ell = {block.ells}, each in {bins}"
     return settings
 
@@ -104,6 +100,7 @@ def write_table(
     names: Sequence[str],
     rows: Iterable[Sequence[float]],
 ) -> None:
+    """Writes the `settings` that are not None, then the column `names`, then the `rows`."""
     lines = [f"# {key} = {value}" for key, value in settings.items() if value is not None]
     lines += [f"# {' '.join(names)}"] if names else []
     lines += [" ".join(map(repr, row)) for row in rows]

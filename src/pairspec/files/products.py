@@ -1,4 +1,4 @@
-"""Stored products. The HDF5 layout mirrors the result's fields; docs/formats.md describes it."""
+"""Saves and loads products. A .h5 file mirrors the product's fields; see docs/formats.md."""
 
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, overload
@@ -9,13 +9,7 @@ from pairspec.base import InputError
 from pairspec.counting import PairCounts, TripleCounts
 from pairspec.covariance import Covariance, JackknifeCovariance, SampleCovariance, TheoryCovariance
 from pairspec.covariance.omega import Omega
-from pairspec.estimators import (
-    Bispectrum,
-    CorrelationFunction,
-    Multipoles,
-    PowerSpectrum,
-    SurveyCorrection,
-)
+from pairspec.estimators import STATISTICS, Multipoles, SurveyCorrection
 from pairspec.files import plain, records
 from pairspec.files.paths import PathLike, check_output, reading
 from pairspec.theory import Fit, Forecast, WindowMatrix
@@ -32,9 +26,7 @@ Product: TypeAlias = (
     | Fit
 )
 _KINDS: dict[str, type[Product]] = {
-    "power": PowerSpectrum,
-    "xi": CorrelationFunction,
-    "bispectrum": Bispectrum,
+    **{name: statistic.result for name, statistic in STATISTICS.items()},
     "counts": PairCounts,
     "triples": TripleCounts,
     "correction": SurveyCorrection,
@@ -60,7 +52,7 @@ def save(product: Product, path: PathLike) -> None:
         with records.creating(path, kind) as file:
             records.write(file, product)
     elif isinstance(product, Multipoles):
-        plain.write_multipoles(product, path, kind)
+        plain.write_multipoles(product, path)
     elif isinstance(product, Covariance):
         plain.write_matrix(product, path, "covariance")
     elif isinstance(product, Forecast):
@@ -91,7 +83,7 @@ def load(path: PathLike, kind: type[Any] = object) -> Any:
 
 
 def is_product(path: PathLike) -> bool:
-    """Whether this is a stored result, as against a catalogue."""
+    """Returns whether the file is a stored product, and not a catalogue."""
     with reading(path):
         if not h5py.is_hdf5(path):
             return False

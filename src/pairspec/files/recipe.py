@@ -1,56 +1,34 @@
-"""How a file's rows become weighted points: the user's options, checked before any is read."""
+"""A recipe says how a file's rows become weighted points. It is checked before any row is read."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, TypedDict
+from collections.abc import Sequence
 
 from pairspec.base import InputError, check_type, one_of, positive
 from pairspec.catalog import Cosmology
 from pairspec.catalog.cosmology import MAX_REDSHIFT
-from pairspec.files.columns import ColumnSpec, parse_columns
+from pairspec.files.columns import parse_columns
 from pairspec.files.expressions import Expression
 from pairspec.files.presets import PRESETS
+from pairspec.files.read_options import ReadOptions, cosmology_of
 from pairspec.files.units import LENGTH_UNITS, length_scale, parse_length
-
-OWN_TO_RANDOMS = ("columns", "weight", "select")  # these have twins that begin with random_
-
-
-class ReadOptions(TypedDict, total=False):
-    """The keywords of `read_catalog`."""
-
-    preset: str | None
-    randoms: bool
-    table: str | int | None
-    columns: ColumnSpec | None
-    weight: str | None
-    select: str | None
-    z_range: str | Sequence[float] | None
-    fkp_power: float | None
-    length_unit: str | None
-    hubble: float | None
-    rsd: float | None
-    velocity: str | None
-    axis: str | None
-
-
-def options_for(randoms: bool, given: Mapping[str, Any]) -> ReadOptions:
-    """From the options of a command or a config, which speak of data and randoms at once."""
-    options: Any = {key: given.get(key) for key in ReadOptions.__optional_keys__}
-    for key in OWN_TO_RANDOMS if randoms else ():
-        if (own := given.get(f"random_{key}")) is not None:
-            options[key] = own
-    chosen: Any = {key: value for key, value in sorted(options.items()) if value is not None}
-    return chosen | {"randoms": randoms}  # type: ignore[no-any-return]
 
 
 class Recipe:
+    """The reading options of one catalogue, checked and parsed. `Conversion` applies them.
+
+    Attributes:
+        options: The options as they were given, after `options_for`.
+        stand_in: The cosmology to use if none is given. Only `pairspec inspect` sets one.
+        part: The HDU or HDF5 group to read.
+        shift: How far rsd moves a point, in Mpc/h for each km/s.
+    """
+
     def __init__(self, cosmology: Cosmology | None, options: ReadOptions) -> None:
-        if unknown := options.keys() - ReadOptions.__optional_keys__:
-            raise TypeError(f"unexpected keyword arguments: {', '.join(sorted(unknown))}")
         if cosmology is not None:
             check_type(cosmology, "cosmology", Cosmology)
-        self.cosmology, self.randoms = cosmology, options.get("randoms", False)
-        self.stand_in: Cosmology | None = None  # for sky coordinates, where any would do
+        self.options, self.randoms = options, options.get("randoms", False)
+        self.cosmology = cosmology_of(options, cosmology)
+        self.stand_in: Cosmology | None = None
         self.columns = parse_columns(options.get("columns"))
         self.preset_name = name = options.get("preset")
         self.preset = PRESETS[one_of(name, "preset", PRESETS)][self.randoms] if name else None
@@ -72,7 +50,7 @@ class Recipe:
             self.length_unit = one_of(parse_length(unit) or unit, "length_unit", LENGTH_UNITS)
             length_scale(self.length_unit, self.hubble)
         if self.hubble and (self.length_unit or "/h").endswith("/h"):
-            raise InputError("hubble serves only a length_unit without h, such as Mpc")
+            raise InputError("hubble is only for a length_unit without h, such as Mpc")
 
         self.velocity: Expression | None = None
         self.axis, self.shift = 2, 0.0
@@ -82,6 +60,7 @@ class Recipe:
             raise InputError("velocity needs rsd, the redshift of the snapshot")
 
     def _settle_weight(self, given: bool) -> None:
+        """Chooses between a `given` formula, a column and the preset. No weight may apply twice."""
         if given and self.columns.get("w") is not None:
             raise InputError("give the weight as a formula or in columns, not both")
         if self.preset and not given and self.columns.get("w", 0) == 0:
@@ -103,10 +82,10 @@ class Recipe:
         if positive(redshift, "rsd, the redshift of the snapshot,", or_zero=True) > MAX_REDSHIFT:
             raise InputError(f"rsd is the redshift of the snapshot, at most {MAX_REDSHIFT:g}")
         if self.cosmology is None:
-            raise InputError("rsd needs --omega-m (in a config or a call, `cosmology`)")
+            raise InputError("rsd needs --omega-m (in a config or a call, `omega_m`)")
         self.axis = "xyz".index(one_of(axis, "the line of sight of rsd", ("x", "y", "z")))
         self.velocity = Expression(velocity or f"v{axis}", "velocity")
-        self.shift = (1 + redshift) / self.cosmology.hubble_rate(redshift)  # Mpc/h for each km/s
+        self.shift = (1 + redshift) / self.cosmology.hubble_rate(redshift)
 
     @property
     def is_cartesian(self) -> bool:
@@ -115,6 +94,7 @@ class Recipe:
 
     @property
     def expressions(self) -> list[Expression]:
+        """All formulas in use. Their columns must be read too."""
         return [x for x in (self.select, self.weight, self.velocity) if x]
 
 

@@ -13,11 +13,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure, SubFigure
 
 MAPS_IN_A_ROW = 5
-UNIT = r"[h^{-4}\,\mathrm{Mpc}^4]"
 
 
 def draw_maps(figure: "SubFigure", block: Block, vector: Floats) -> None:
-    """k1 k2 B_ℓ for each ℓ, on one colour scale."""
+    """Draws a map of k1 k2 B_ℓ for each ℓ, all on one colour scale."""
     centres, (first, second) = block.bins.mean(axis=1), np.triu_indices(len(block.bins))
     maps = np.zeros((len(block.ells), len(centres), len(centres)))
     maps[:, first, second] = maps[:, second, first] = vector.reshape(len(maps), -1)
@@ -35,10 +34,12 @@ def draw_maps(figure: "SubFigure", block: Block, vector: Floats) -> None:
         style.frame(ax, rf"$\ell = {ell}$")
     for ax in axes[:, 0]:
         ax.set_ylabel("$k_1$")
-    figure.colorbar(mesh, ax=axes, label=rf"$k_1 k_2\,B_\ell\ \ {UNIT}$", shrink=0.8, aspect=12)
+    label = rf"$k_1 k_2\,{block.statistic.latex}_\ell\ \ [{block.statistic.plot_unit}]$"
+    figure.colorbar(mesh, ax=axes, label=label, shrink=0.8, aspect=12)
 
 
 def plot_phi(result: Bispectrum) -> "Figure":
+    """Draws 1 / Φ of the triples over r1 and r2, for three angles between the two sides."""
     figure = style.new_figure(9.6, 3.3)
     r, angles = np.linspace(0, result.r0, 101), (30, 90, 150)
     maps = 1 / result.triple_correction.phi(r, r, np.cos(np.radians(angles)))

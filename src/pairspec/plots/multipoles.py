@@ -15,8 +15,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure, SubFigure
 
-_NAMES = {"P": r"P_\ell(k)", "xi": r"\xi_\ell(r)", "B": r"B_\ell(k, k)"}
-
 
 def plot(
     result: Multipoles | None,
@@ -30,9 +28,9 @@ def plot(
     A new figure of a bispectrum also has maps over k1 and k2.
 
     Args:
-        result: Drawn as points.
-        path: Ends in .png, .pdf or .svg.
-        mocks: Drawn as their mean, in a band of their standard deviation.
+        result: The result to draw as points.
+        path: The file to write, which ends in .png, .pdf or .svg.
+        mocks: Results to draw as their mean, in a band of their standard deviation.
         ax: The axes to draw on; by default those of a new figure.
     """
     if path is not None:
@@ -52,7 +50,7 @@ def plot(
 
 
 def plot_with_errors(observed: Multipoles | None, suite: SampleCovariance) -> "Figure":
-    """Below the multipoles, their scatter, which is often too small to see beside them."""
+    """Draws a suite's multipoles. A second panel shows their scatter, which is often tiny."""
     (block,) = suite.blocks.values()
     canvas = _canvas(block, 5.8, observed.vector if observed else suite.mean)
     above, below = canvas.subplots(2, sharex=True, height_ratios=[2.4, 1])
@@ -79,8 +77,8 @@ def plot_with_errors(observed: Multipoles | None, suite: SampleCovariance) -> "F
 
 
 def _canvas(block: Block, height: float, vector: Floats) -> "Figure | SubFigure":
-    """Where the curves go: for a bispectrum, above its maps."""
-    if block.symbol != "B":
+    """Returns the figure for the curves. For a bispectrum, maps of `vector` are drawn below it."""
+    if block.statistic.points == 2:
         return style.new_figure(height=height)
     heights = [height, 2.1 * -(-len(block.ells) // bispectrum.MAPS_IN_A_ROW)]
     parts: Any = style.new_figure(9, sum(heights)).subfigures(2, height_ratios=heights)
@@ -95,13 +93,14 @@ def _root(ax: "Axes") -> "Figure":
 
 
 def _curves(block: Block, vectors: Floats) -> Floats:
-    """As [..., ℓ, bin]. Of a bispectrum they are the elements with k1 = k2."""
+    """Reshapes data vectors to [..., ℓ, bin]. For a bispectrum it keeps the bins with k1 = k2."""
     cells = block.cells
     values = vectors.reshape(*vectors.shape[:-1], len(block.ells), len(cells))
     return np.asarray(values[..., cells[:, 0] == cells[:, -2]])
 
 
 def _common(results: Sequence[Multipoles]) -> Block:
+    """Returns the block that all the results share, or refuses them if they differ."""
     if not results:
         raise InputError("there is nothing to plot")
     first = results[0]
@@ -131,17 +130,19 @@ def _draw(ax: "Axes", block: Block, result: Multipoles | None, samples: Floats) 
 
     suite = rf"mean $\pm\,1\sigma$ of {mocks} mock{'s' * (mocks > 1)}" if mocks else ""
     suite = f"data (points) and {suite}" if result and mocks else suite
-    ax.set_ylabel(_label(block, _NAMES[block.symbol]))
+    arguments = ", ".join([block.statistic.result.variable] * (block.statistic.points - 1))
+    ax.set_ylabel(_label(block, rf"{block.statistic.latex}_\ell({arguments})"))
     ax.legend(frameon=False, ncols=1 + len(block.ells) // 4)
     style.frame(ax, style.joined(style.truncation(block), suite))
 
 
 def _scale(block: Block) -> Floats:
-    return np.asarray(block.bins.mean(axis=1) ** (1 if block.symbol == "P" else 2))
+    """Returns the power of k or r by which each bin is multiplied, to make the curves flatter."""
+    return np.asarray(block.bins.mean(axis=1) ** block.statistic.plot_power)
 
 
 def _label(block: Block, quantity: str) -> str:
-    if block.symbol == "B":
-        return rf"$k^2\,{quantity}\ \ {bispectrum.UNIT}$"
-    factor = "k" if block.symbol == "P" else "r^2"
-    return rf"${factor}\,{quantity}\ \ [h^{{-2}}\,\mathrm{{Mpc}}^2]$"
+    """Returns the label of an axis that shows `quantity` times `_scale`."""
+    statistic = block.statistic
+    factor = f"{statistic.result.variable}^{statistic.plot_power}".removesuffix("^1")
+    return rf"${factor}\,{quantity}\ \ [{statistic.plot_unit}]$"

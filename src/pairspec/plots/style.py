@@ -34,13 +34,14 @@ def save_figure(figure: "Figure", path: PathLike) -> None:
 
 
 def notice(text: str) -> "Figure":
-    """Stands in for a figure that the results cannot give."""
+    """Returns a figure that holds only text, in place of one that the results cannot give."""
     figure = new_figure(height=1.6)
     figure.text(0.5, 0.5, text, ha="center", va="center", wrap=True, parse_math=False)
     return figure
 
 
 def points(ell: int) -> dict[str, Any]:
+    """Returns the colour, marker and label that every figure uses for this ℓ."""
     label = rf"$\ell = {ell}$"
     return {"color": COLOURS[ell], "marker": _MARKERS[ell], "markersize": 4, "label": label}
 
@@ -60,8 +61,9 @@ def logarithmic(axis: "Axis", span: float) -> None:
 
 
 def label_bins(ax: "Axes", block: Block) -> None:
-    """The horizontal axis of a statistic, logarithmic if its bins are."""
-    ax.set_xlabel(r"$k\ \ [h\,\mathrm{Mpc}^{-1}]$" if block.symbol != "xi" else rf"$r\ \ [{MPC}]$")
+    """Labels the horizontal axis with k or r, and makes it logarithmic if the bins are."""
+    is_k = block.statistic.result.variable == "k"
+    ax.set_xlabel(r"$k\ \ [h\,\mathrm{Mpc}^{-1}]$" if is_k else rf"$r\ \ [{MPC}]$")
     widths, centres = np.diff(block.bins).ravel(), block.bins.mean(axis=1)
     if widths[-1] > 2 * widths[0]:
         ax.set_xscale("log")
@@ -69,6 +71,7 @@ def label_bins(ax: "Axes", block: Block) -> None:
 
 
 def truncation(block: Block) -> str:
+    """Returns the words of a title that give R0, or no text if the statistic has none."""
     if block.r0 is None:
         return ""
     relation = r"\leq" if np.ptp(block.r0) else "="

@@ -7,6 +7,7 @@ import numpy as np
 from pairspec.base import Floats
 from pairspec.covariance import Covariance, SampleCovariance, find_outliers
 from pairspec.covariance.outliers import FALSE_ALARMS, FEWEST_MOCKS
+from pairspec.estimators import Statistic
 from pairspec.plots import style
 
 if TYPE_CHECKING:
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
     from matplotlib.image import AxesImage
 
 _MOST_NAMED = 8
-_VARIABLES = {"P": "k", "xi": "r", "B": r"k_1 \leq k_2"}
 
 
 def plot_correlation(result: Covariance) -> "Figure":
@@ -50,6 +50,7 @@ def _matrix(result: Covariance, matrix: Floats, name: str, label: str) -> "Figur
 
 
 def draw_matrix(ax: "Axes", result: Covariance, matrix: Floats, limit: float) -> "AxesImage":
+    """Draws a matrix with colours from −limit to limit, and lines between the multipoles."""
     image = ax.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, origin="lower")
     ends, middles, names = _multipoles(result)
     for end in ends:
@@ -69,23 +70,28 @@ def label_blocks(ax: "Axes", result: Covariance) -> None:
     ax.set_xticks(middles, names)
     ax.tick_params(axis="x", length=0)
     spans = (
-        f"${_VARIABLES[x.symbol]}$ from {x.bins.min():g} to {x.bins.max():g}"
+        f"${_variables(x.statistic)}$ from {x.bins.min():g} to {x.bins.max():g}"
         + f" ({title})" * (len(result.blocks) > 1)
         for title, x in result.blocks.items()
     )
     ax.set_xlabel("within each block, " + ";\n".join(spans))
 
 
+def _variables(statistic: Statistic) -> str:
+    name = statistic.result.variable
+    return name if statistic.points == 2 else rf"{name}_1 \leq {name}_2"
+
+
 def _multipoles(result: Covariance) -> tuple[Floats, Floats, list[str]]:
-    """Where they meet along the data vector, their middles, and their names."""
-    symbols = {"P": "P", "xi": r"\xi", "B": "B"}
+    """Returns the borders, the middles and the labels of the multipoles along the data vector."""
     each = [(x, ell) for x in result.blocks.values() for ell in x.ells]
     sizes = np.array([len(block.cells) for block, _ in each])
     ends = np.cumsum(sizes) - 0.5
-    return ends[:-1], ends - sizes / 2, [f"${symbols[x.symbol]}_{{{ell}}}$" for x, ell in each]
+    return ends[:-1], ends - sizes / 2, [f"${x.statistic.latex}_{{{ell}}}$" for x, ell in each]
 
 
 def plot_chi2(suite: SampleCovariance, observed: Floats | None) -> "Figure":
+    """Draws the χ² of each mock against the others, and that of the `observed` data vector."""
     if (test := find_outliers(suite)) is None:
         return style.notice(f"Outliers can be told only among {FEWEST_MOCKS} or more mocks.")
     mocks, size = suite.samples.shape

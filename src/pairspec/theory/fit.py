@@ -14,7 +14,7 @@ from pairspec.covariance import Block, Covariance, JackknifeCovariance, SampleCo
 from pairspec.covariance.matrix import SINGULAR, correlation_of
 from pairspec.estimators import PowerEstimator, PowerSpectrum, fit_correction
 from pairspec.theory.matter import MatterPower
-from pairspec.theory.window import WindowMatrix, window_of
+from pairspec.theory.window_matrix import WindowMatrix, window_of
 
 Range: TypeAlias = Sequence[float]
 

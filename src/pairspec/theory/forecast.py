@@ -8,7 +8,7 @@ import numpy as np
 from pairspec.base import Floats, InputError, positive
 from pairspec.estimators import PowerEstimator, SurveyCorrection
 from pairspec.theory.matter import MatterPower
-from pairspec.theory.window import Model, WindowMatrix, binned, window_of
+from pairspec.theory.window_matrix import Model, WindowMatrix, binned, window_of
 
 RESOLUTION = 3.0  # the width of the window in k is this number divided by R0 (§6.1)
 CONVERGED = 25.0  # where k R0 is above this, the window changes a smooth spectrum by under 1%

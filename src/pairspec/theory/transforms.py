@@ -20,7 +20,7 @@ def power_to_xi(k: ArrayLike, power: ArrayLike, r: ArrayLike, ell: int = 0) -> F
 
 
 def xi_to_power(r: ArrayLike, xi: ArrayLike, k: ArrayLike, ell: int = 0) -> Floats:
-    """Returns P_ℓ at the wavenumbers `k`, from ξ_ℓ tabulated at increasing `r` (Eq. B.2).
+    """Returns P_ℓ at the wavenumbers `k`, from ξ_ℓ tabulated at rising `r` (Eqs. 3.8 and B.2).
 
     The ends are treated as in `power_to_xi`.
     """

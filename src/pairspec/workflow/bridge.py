@@ -23,7 +23,7 @@ from snakemake.logging import logger
 from snakemake_interface_common.exceptions import WorkflowError
 
 from pairspec.base import InputError
-from pairspec.workflow import environment, folder, monitor, placement, report, summary
+from pairspec.workflow import environment, folder, monitor, outcome, placement, report
 from pairspec.workflow.config import Config, parse_config
 from pairspec.workflow.invocation import BATCH_RULE, Invocation
 from pairspec.workflow.jobs import ON_CLUSTER, THREADED, UNDER_MPI, Job, Needs
@@ -80,8 +80,8 @@ class Bridge:
 
     def results(self, suffix: str) -> list[str]:
         """Returns the pattern of a sample's result file, for each statistic."""
-        statistics = self.config.statistics.items()
-        return [self.path(f"{x.folder}/{name}/{{name}}{suffix}") for name, x in statistics]
+        requests = self.config.requests.items()
+        return [self.path(f"{x.statistic.name}/{name}/{{name}}{suffix}") for name, x in requests]
 
     def jackknives(self, suffix: str) -> list[str]:
         """Returns the paths of the jackknife covariances, with this suffix."""
@@ -214,7 +214,7 @@ class Bridge:
     def finish(self) -> None:
         """Prints the jobs' warnings and errors again at the end, where the user will see them."""
         if self._unwatched and "_schedule" in vars(self):
-            for line in summary.remarks(self._schedule.plan):
+            for line in outcome.remarks(self._schedule.plan):
                 print(line, file=sys.stderr)
 
     # The run
@@ -233,7 +233,7 @@ class Bridge:
         asked, notes = self._asked, []
         with _as_workflow_errors():
             if asked.writes:
-                self._lock = folder.claim(Path(self.config.output))
+                self._lock = folder.lock(Path(self.config.output))
             plan = Plan(Manifest.resolve(self.config))
         due = plan.pending(asked.wanted(plan), asked.forced(plan))
         schedule = Schedule(plan, due, self._batched, asked.cores)
@@ -243,7 +243,7 @@ class Bridge:
                 f"named on the command line or in the profile. The rule of a batch is {BATCH_RULE}."
             )
         if asked.writes:
-            notes += folder.settle(plan)
+            notes += folder.tidy(plan)
             schedule.save(asked.latency)
             asked.drop_rate_limit()
             self._unwatched = not monitor.announce(schedule, notes)

@@ -1,4 +1,4 @@
-"""The jobs that make covariances: of the suite, from theory, and by jackknife."""
+"""The stages that make covariances: of the suite, from theory, and by jackknife."""
 
 import operator
 from functools import partial, reduce
@@ -20,8 +20,9 @@ from pairspec.covariance import (
 )
 from pairspec.covariance import jackknife as jackknives
 from pairspec.covariance.basis import Basis
-from pairspec.covariance.omega import Omega, combine_omegas, survey_of
+from pairspec.covariance.omega import Omega, combine_omegas
 from pairspec.covariance.sampler import integrate
+from pairspec.covariance.survey import survey_of
 from pairspec.estimators import Multipoles, PowerEstimator
 from pairspec.files import load, plain, prepared, save
 from pairspec.progress import progress_display
@@ -31,7 +32,7 @@ from pairspec.workflow.stages import Stage, Task, estimator_of
 
 
 def covariance(task: Task, title: str) -> None:
-    """Of one result for each mock, or jointly of several such covariances."""
+    """Makes a sample covariance. The inputs are one result per mock, or covariances to join."""
     mean, correlation = task.outputs[2:]
     if isinstance(load(task.inputs[0]), SampleCovariance):
         suite = join([load(path, SampleCovariance) for path in task.inputs])
@@ -58,9 +59,13 @@ def omega(
     part: int,
     parts: int,
 ) -> None:
-    """One part of Ω. The inputs are the catalogues of `roles`, and then each pair's counts."""
+    """Samples one of the `parts` of Ω.
+
+    The first inputs are the catalogues of `roles`. For each pair of tracers, `counts` gives the
+    indices of the inputs that hold its counts. `edges` and `orders` define the basis of Ω.
+    """
     catalogs = dict(zip(roles, map(prepared.map_prepared, task.inputs), strict=False))
-    tables = {
+    totals = {
         pair: reduce(operator.add, (load(task.inputs[i], PairCounts) for i in places))
         if places
         else None
@@ -69,9 +74,9 @@ def omega(
     for path in xi.values():
         versions.remember(path, task.root)
     models = {pair: as_xi_model(path) for pair, path in xi.items()}
-    survey = survey_of(catalogs, tables, models, Layout.serving(**table))
+    survey = survey_of(catalogs, totals, models, Layout.serving(**table))
 
-    # The noise is judged in the finest useful bins, so that the user's may change at no cost.
+    # Judge the noise in the finest useful bins, so that the user can change bins without sampling.
     basis = Basis(np.array(edges), orders)
     k = np.linspace(0, basis.k_max, max(round(basis.k_max * basis.radius / 5), 1) + 1)
     ells = tuple(range(0, 2 * orders, 2))
@@ -91,7 +96,11 @@ def theory(
     alpha: float | None,
     noise: float,
 ) -> None:
-    """The inputs are the parts of each region's Ω, and perhaps a covariance to compare with."""
+    """Makes the theory covariance of the `requests`, each with its pair of tracers.
+
+    `regions` gives the indices of the inputs that hold the parts of each region's Ω. A last input
+    may be a covariance to compare with.
+    """
     products: list[Any] = [load(path) for path in task.inputs]
     whole = combine_omegas([reduce(operator.add, (products[i] for i in x)) for x in regions])
     estimate = None if isinstance(products[-1], Omega) else products[-1]
@@ -104,16 +113,16 @@ def theory(
 
 def jackknife(
     task: Task,
-    statistics: dict[str, dict[str, Any]],
+    requests: dict[str, dict[str, Any]],
     groups: list[list[str]],
     table: dict[str, Any],
     regions: int,
     subsets: int | None,
     seed: int,
 ) -> None:
-    """Counts once, and saves the covariance of each group of statistics."""
+    """Counts once, and saves the jackknife covariance of each group of requests."""
     data, randoms = map(prepared.read_unsorted, task.inputs)
-    estimators = {name: estimator_of(request) for name, request in statistics.items()}
+    estimators = {name: estimator_of(request) for name, request in requests.items()}
     subsets = subsets or default_subsets(len(randoms) / len(data))
     with progress_display(True) as progress:
         how = Layout.serving(**table), Engine(task.threads, None, progress), regions, subsets, seed
@@ -124,7 +133,7 @@ def jackknife(
 
 
 def _save(task: Task, result: Covariance, precision: str) -> None:
-    """Snakemake is not told of the precision matrix, since there may be none."""
+    """Saves a covariance. Its precision matrix is not an output, since there may be none."""
     whole, matrix = task.outputs[:2]
     (inverse := Path(whole).with_name(precision)).unlink(missing_ok=True)
     save(result, whole)

@@ -1,4 +1,4 @@
-"""The jobs that draw the report's figures."""
+"""The stages that draw the report's figures."""
 
 import warnings
 from collections import defaultdict
@@ -18,7 +18,7 @@ from pairspec.workflow.stages import Stage, Task, estimator_of
 
 
 def plot_multipoles(task: Task) -> None:
-    """The inputs are the data if there are any, and then the suite or its only mock."""
+    """Draws one request. The inputs are the data's result, if any, then the suite or one mock."""
     products: list[Any] = [load(path) for path in task.inputs]
     if isinstance(products[-1], SampleCovariance):
         figure = multipoles.plot_with_errors(products[0] if products[1:] else None, products[-1])
@@ -28,7 +28,7 @@ def plot_multipoles(task: Task) -> None:
 
 
 def plot_suite(task: Task) -> None:
-    """The inputs are the covariance, and then the data's result for each of its blocks."""
+    """Draws a sample covariance, the first input. The others are the data's results, if any."""
     mocks = load(task.inputs[0], SampleCovariance)
     data = [load(path, Multipoles).vector for path in task.inputs[1:]]
     correlation, precision, chi2 = task.outputs
@@ -37,10 +37,11 @@ def plot_suite(task: Task) -> None:
     save_figure(suite.plot_chi2(mocks, np.concatenate(data) if data else None), chi2)
 
 
-def plot_correction(task: Task, statistic: dict[str, Any], mocks: bool) -> None:
+def plot_correction(task: Task, request: dict[str, Any], mocks: bool) -> None:
+    """Draws Φ, and how much it changes the spectra. `mocks` says whether the inputs are mocks."""
     first = load(task.inputs[0], Multipoles)
-    save_figure(checks.plot_phi(first, estimator_of(statistic).radius), task.outputs[0])
-    corrected, uncorrected = _again(task, statistic | {"phi": "none"})
+    save_figure(checks.plot_phi(first, estimator_of(request).radius), task.outputs[0])
+    corrected, uncorrected = _estimate_again(task, request | {"phi": "none"})
     figure = checks.plot_ratio(Block.of(first), corrected, uncorrected, _subject(task, mocks))
     save_figure(figure, task.outputs[1])
 
@@ -49,15 +50,19 @@ def plot_triangles(task: Task) -> None:
     save_figure(bispectrum.plot_phi(load(task.inputs[0], Bispectrum)), task.outputs[0])
 
 
-def plot_truncation(task: Task, statistic: dict[str, Any], mocks: bool, radii: list[float]) -> None:
-    """Against the largest R0 of the config; that one against the next, or else against its half."""
-    first, r0 = load(task.inputs[0], Multipoles), estimator_of(statistic).radius
-    others = [x for x in radii if x != statistic["r0"] and x <= first.counts.layout.radius]
+def plot_truncation(task: Task, request: dict[str, Any], mocks: bool, radii: list[float]) -> None:
+    """Compares a spectrum with the same one at another R0.
+
+    The other R0 is the largest other one of the config's `radii`. If there is none, it is half of
+    this R0, or twice it if the counts are too coarse for half.
+    """
+    first, r0 = load(task.inputs[0], Multipoles), estimator_of(request).radius
+    others = [x for x in radii if x != request["r0"] and x <= first.counts.layout.radius]
     other = max(others, default=r0 / 2 if r0 / 2 >= first.counts.layout.smallest_r0 else 2 * r0)
     try:
-        spectra = _again(task, statistic | {"r0": other, "r0_dk": None})
+        spectra = _estimate_again(task, request | {"r0": other, "r0_dk": None})
         figure = checks.plot_truncation(Block.of(first), *spectra, other, _subject(task, mocks))
-    except InputError as error:  # no reason to withhold the spectra that were asked for
+    except InputError as error:  # a failed comparison must not stop the run
         figure = notice(f"There is no comparison with R0 = {other:g}: {error}.")
     save_figure(figure, task.outputs[0])
 
@@ -74,9 +79,10 @@ def plot_theory(task: Task) -> None:
 
 
 def times(task: Task) -> None:
+    """The last job: draws the time that each kind of job took, and lists all warnings."""
     from pairspec.workflow.manifest import Manifest  # pydantic is slow to import
+    from pairspec.workflow.outcome import warnings_of
     from pairspec.workflow.plan import Plan
-    from pairspec.workflow.summary import warnings_of
 
     jobs = Plan(Manifest.load(task.root)).jobs.values()
     kinds = defaultdict(list)
@@ -89,10 +95,10 @@ def times(task: Task) -> None:
         temporary.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
 
 
-def _again(task: Task, statistic: dict[str, Any]) -> tuple[Floats, Floats]:
-    """The stored multipoles, and those of the same counts for another request."""
-    estimator, stored, anew = estimator_of(statistic), [], []
-    with warnings.catch_warnings(action="ignore", category=PairspecWarning):  # given once already
+def _estimate_again(task: Task, request: dict[str, Any]) -> tuple[Floats, Floats]:
+    """Returns the inputs' multipoles, and those that their counts give for another `request`."""
+    estimator, stored, anew = estimator_of(request), [], []
+    with warnings.catch_warnings(action="ignore", category=PairspecWarning):  # the jobs gave them
         for path in task.inputs:
             result = load(path, Multipoles)
             correction = result.correction

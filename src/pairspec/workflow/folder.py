@@ -10,7 +10,7 @@ from pairspec.workflow import summary
 from pairspec.workflow.plan import Plan
 
 
-def claim(root: Path) -> TextIO:
+def lock(root: Path) -> TextIO:
     """Creates and locks the output folder. The lock lasts while the returned file is open.
 
     Unlike Snakemake's lock, this one is released when the process ends, even if it is killed.
@@ -18,17 +18,17 @@ def claim(root: Path) -> TextIO:
     if root.exists() and not root.is_dir():
         raise InputError(f"output: {root} is a file, not a folder")
     root.mkdir(parents=True, exist_ok=True)
-    lock = (root / ".lock").open("w")
+    file = (root / ".lock").open("w")
     with suppress(OSError):  # some file systems have no locks
         try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            lock.close()
+            file.close()
             raise InputError(f"another run is writing to {root}") from None
-    return lock
+    return file
 
 
-def settle(plan: Plan) -> list[str]:
+def tidy(plan: Plan) -> list[str]:
     """Tidies the output folder and saves the manifest. Returns notes for the user.
 
     Half-written files of earlier runs are deleted. Results that the config does not ask for are
@@ -40,4 +40,4 @@ def settle(plan: Plan) -> list[str]:
     plan.manifest.save()
     moved = plan.retire()
     note = f"Moved {len(moved)} results that the config does not ask for to {root}/retired."
-    return [note] * bool(moved) + summary.kept_tables(plan)
+    return [note] * bool(moved) + summary.note_on_radius(plan)

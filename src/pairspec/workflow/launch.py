@@ -19,7 +19,7 @@ import yaml
 from pairspec.base import InputError, log
 from pairspec.files import atomic, check_output
 from pairspec.memory import available_memory
-from pairspec.workflow import SHARE, SNAKEFILE, monitor, report, summary
+from pairspec.workflow import SHARE, SNAKEFILE, monitor, outcome, report
 from pairspec.workflow.config import read_config, read_yaml
 from pairspec.workflow.jobs import digest
 from pairspec.workflow.manifest import Manifest
@@ -54,9 +54,9 @@ def run(config: Path, options: Sequence[str], show_log: bool = False) -> int:
 
     with chdir(started["folder"]):
         plan = Plan(Manifest.load(Path(started["output"])))
-        remarks, pending = summary.remarks(plan), plan.pending()
-        receipts = summary.receipts_of(plan, started["name"])
-    closing = summary.closing(receipts, time.monotonic() - start, len(pending), status)
+        remarks, pending = outcome.remarks(plan), plan.pending()
+        receipts = outcome.receipts_of(plan, started["name"])
+    closing = outcome.closing(receipts, time.monotonic() - start, len(pending), status)
     if status and log_path:  # if no receipt has an error, only the log can give the cause
         explained = any("errors" in receipt for receipt in receipts)
         remarks += [*([] if explained else _errors_in(log_path)), f"See {log_path} for more."]
@@ -151,7 +151,7 @@ def _show_results(config: Path, plan: Plan, changed: bool, log_path: Path | None
     if changed or not path.exists() or path.stat().st_mtime_ns < last.stat().st_mtime_ns:
         log.info("writing the report")
         report.write_report(plan, partial(_snakemake, config, log_path))
-    print(path, *(root / f"plots/{name}.png" for name in plan.config.statistics), sep="\n")
+    print(path, *(root / f"plots/{name}.png" for name in plan.config.requests), sep="\n")
 
 
 def _is_local(options: Sequence[str]) -> bool:

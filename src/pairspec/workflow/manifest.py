@@ -1,7 +1,7 @@
-"""All that a run has settled: its config, its files, and the shape of its tables.
+"""The manifest holds all that a run has decided: its config, its files and its layouts.
 
 The manifest is saved when a run starts. Cluster jobs read it in place of the config, and the next
-run reads it to keep the tables that still serve.
+run reads it to keep the layouts that still suit its requests, so that nothing is counted twice.
 """
 
 import warnings
@@ -17,8 +17,8 @@ from pairspec.counting import Layout, TripleLayout
 from pairspec.files import read_matter_power
 from pairspec.files.records import FORMAT_VERSION, stamp
 from pairspec.workflow.config import Config, parse_config
-from pairspec.workflow.cost import Census, take_census
 from pairspec.workflow.jobs import read_json, write_json
+from pairspec.workflow.sizes import Census, take_census
 from pairspec.workflow.suite import OBSERVED, Sample, check_observed, files_of, find_samples
 from pairspec.workflow.versions import code_version, version
 
@@ -28,14 +28,27 @@ _LARGEST_NODE = 1e12  # bytes; the job that makes a mesh checks the memory of it
 
 @dataclass(frozen=True)
 class Manifest:
+    """The decisions of one run. Its fields are stored in manifest.json.
+
+    Attributes:
+        samples: The files of each mock and of the observed catalogue, by id.
+        versions: The version of each of the user's files, by path.
+        table: The arguments of `Layout.serving`, which give the layout of the moment tables.
+        census: The sizes of a typical sample, by region and then by the role of its data.
+        subset_sizes: The data's size in the first run, by region and role. It sets the number of
+            subsets, and is kept so that a changed mock cannot change RR.
+        triples: For each bispectrum, the arguments of its `TripleLayout` without the box.
+        code: The version of pairspec's Python. Older manifests have none.
+    """
+
     config: Config
     samples: dict[str, Sample]
-    versions: dict[str, str]  # by path
-    table: dict[str, Any]  # the arguments of Layout.serving
-    census: dict[str, dict[str, Census]]  # by region, then by the role of the data
-    subset_sizes: dict[str, dict[str, int]]  # likewise; kept, so that no mock can change RR
-    triples: dict[str, dict[str, Any]]  # for each bispectrum, its TripleLayout but for the box
-    code: str = ""  # the version of pairspec's Python; older manifests have none
+    versions: dict[str, str]
+    table: dict[str, Any]
+    census: dict[str, dict[str, Census]]
+    subset_sizes: dict[str, dict[str, int]]
+    triples: dict[str, dict[str, Any]]
+    code: str = ""
 
     @cached_property
     def layout(self) -> Layout:
@@ -50,7 +63,10 @@ class Manifest:
 
     @classmethod
     def resolve(cls, config: Config, memory: float = _LARGEST_NODE) -> "Manifest":
-        """Looks at the user's files, and at what earlier runs left in the output folder."""
+        """Makes the manifest from the user's files, and from what earlier runs left behind.
+
+        A mesh that needs more bytes than `memory` is refused.
+        """
         if (root := Path(config.output)).exists() and not root.is_dir():
             raise InputError(f"output: {root} is a file, not a folder")
         samples = find_samples(config.catalogs)
@@ -61,7 +77,9 @@ class Manifest:
 
         earlier = _stored(root)
         table = (
-            earlier["table"] if earlier and _serves(earlier["table"], config) else config.table()
+            earlier["table"]
+            if earlier and _still_suits(earlier["table"], config)
+            else config.table()
         )
         with warnings.catch_warnings(action="ignore"):  # the jobs will give them
             census = {
@@ -90,7 +108,7 @@ class Manifest:
 
 
 def user_files(config: Config, samples: dict[str, Sample]) -> list[str]:
-    """Every file that the workflow reads and does not make."""
+    """Returns every file that the workflow reads and does not make."""
     paths = [path for sample in samples.values() for _, path in files_of(sample)]
     paths += config.theory.xi if config.theory else ()
     paths += [config.model.pk] if config.model and config.model.pk else ()
@@ -106,7 +124,8 @@ def _stored(root: Path) -> dict[str, Any]:
     return stored
 
 
-def _serves(table: dict[str, Any], config: Config) -> bool:
+def _still_suits(table: dict[str, Any], config: Config) -> bool:
+    """Returns whether counts in the layout of an earlier run can give all that the config asks."""
     counted, wanted = Layout.serving(**table), Layout.serving(**config.table())
     if (counted.los, counted.box) != (wanted.los, wanted.box) or counted.orders < wanted.orders:
         return False
@@ -120,12 +139,13 @@ def _serves(table: dict[str, Any], config: Config) -> bool:
 
 
 def _triples(config: Config, earlier: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """Bispectra share a table where they can, and keep that of an earlier run."""
+    """Chooses the triple layouts. Requests share one where they can, and keep an earlier one."""
     box = config.catalogs.box
-    wanted = {name: each.triples.layout(box) for name, each in config.bispectra.items()}
+    layouts = {name: x.estimator().triple_layout(box) for name, x in config.requests.items()}
+    wanted = {name: layout for name, layout in layouts.items() if layout}
     kept = [TripleLayout(**each, box=box) for each in earlier.get("triples", {}).values()]
     offered = kept + sorted(wanted.values(), key=lambda x: -x.radial * x.orders)
-    chosen = {name: next(x for x in offered if x.serves(own)) for name, own in wanted.items()}
+    chosen = {name: next(x for x in offered if x.covers(own)) for name, own in wanted.items()}
     return {
         name: {"radius": x.radius, "radial": x.radial, "orders": x.orders}
         for name, x in chosen.items()
@@ -133,7 +153,7 @@ def _triples(config: Config, earlier: dict[str, Any]) -> dict[str, dict[str, Any
 
 
 def _check_analysis(config: Config, samples: dict[str, Sample]) -> None:
-    """What would otherwise fail only after all the counting."""
+    """Refuses a theory, model or export that would otherwise fail only after all the counting."""
     if config.theory and config.theory.catalog not in (None, *samples):
         raise InputError(f"theory.catalog: no catalogue has the id {config.theory.catalog}")
     for path in config.theory.xi if config.theory else ():
@@ -149,7 +169,7 @@ def _check_analysis(config: Config, samples: dict[str, Sample]) -> None:
 
 
 def _check_roles(config: Config, samples: dict[str, Sample]) -> None:
-    """A table's columns complete the config, so only now is it known what is missing."""
+    """Refuses samples that lack a role. A table of mocks adds roles, so the config cannot tell."""
     box = config.catalogs.box is not None
     for id_, sample in samples.items():
         roles = next(iter(sample.values())).keys()

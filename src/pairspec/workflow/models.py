@@ -1,4 +1,4 @@
-"""The jobs that set a model beside the measurements."""
+"""The stages that compare a model with the measurements, and that export them."""
 
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from pairspec.workflow.stages import Stage, Task
 
 
 def matter(task: Task, pk: str | None, camb: dict[str, Any] | None) -> None:
+    """Writes the matter power, from the user's file `pk` or from CAMB."""
     if pk:
         versions.remember(pk, task.root)
     table = read_matter_power(pk) if pk else MatterPower.from_camb(**camb or {})
@@ -27,19 +28,19 @@ def matter(task: Task, pk: str | None, camb: dict[str, Any] | None) -> None:
     plain.write_table(task.outputs[0], stamp("matter_power"), ["k", "P"], rows)
 
 
-def forecast(task: Task, statistic: dict[str, Any], parameters: dict[str, Any]) -> None:
-    """The inputs are the matter power, and a result whose survey is wanted."""
+def forecast(task: Task, request: dict[str, Any], parameters: dict[str, Any]) -> None:
+    """Forecasts a spectrum. The inputs are the matter power, and a result that gives Φ."""
     measured = load(task.inputs[1], PowerSpectrum)
     survey = None if measured.counts.layout.box else measured
-    request = {"k": statistic["bins"]} | {key: statistic[key] for key in ("r0", "ells", "r0_dk")}
-    result = api.forecast(read_matter_power(task.inputs[0]), **request, **parameters, survey=survey)
+    bins = {key: request[key] for key in ("r0", "k", "ells", "r0_dk")}
+    result = api.forecast(read_matter_power(task.inputs[0]), **bins, **parameters, survey=survey)
     save(result, task.outputs[0])
     save(result, task.outputs[1])
     save_figure(plot_forecast(result), task.outputs[2])
 
 
 def fit_parameters(task: Task, **options: Any) -> None:
-    """The inputs are the matter power, the spectrum and its covariance."""
+    """Fits the model. The inputs are the matter power, the spectrum and its covariance."""
     spectrum, covariance = load(task.inputs[1], PowerSpectrum), load(task.inputs[2], Covariance)
     if isinstance(ranges := options["k_range"], dict):  # JSON has made its keys text
         options["k_range"] = {int(ell): span for ell, span in ranges.items()}
@@ -50,7 +51,7 @@ def fit_parameters(task: Task, **options: Any) -> None:
 
 
 def export(task: Task, sacc: bool) -> None:
-    """SACC needs an extra, so Snakemake is not told of that file."""
+    """Exports a spectrum and its covariance. The SACC file is optional, so it is not an output."""
     spectrum, covariance = load(task.inputs[0], PowerSpectrum), load(task.inputs[1], Covariance)
     stem = task.outputs[0].removesuffix("_data.txt")
     task.extras.append(Path(f"{stem}.sacc"))

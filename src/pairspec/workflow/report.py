@@ -52,7 +52,7 @@ def _opening(plan: Plan, root: Path) -> str:
     warnings = html.escape((root / "warnings.txt").read_text(encoding="utf-8"))
     parts = [_STYLE, '<h2 class="opening">Warnings</h2>']
     parts += [f"<p>{line}</p>" for line in warnings.splitlines()]
-    for name in plan.config.statistics:
+    for name in plan.config.requests:
         image = base64.b64encode((root / "plots" / f"{name}.png").read_bytes()).decode()
         parts.append(f'<h2>{name}</h2><img alt="{name}" src="data:image/png;base64,{image}">')
     return "\n".join(parts)

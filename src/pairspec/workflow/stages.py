@@ -1,4 +1,7 @@
-"""The jobs that measure. Each takes a Task, and the settings that Plan gives it."""
+"""The stages that measure. Each takes a `Task`, and as keywords the settings that the plan gives.
+
+The setting `table` holds the arguments of `Layout.serving`, and so the layout of a moment table.
+"""
 
 import operator
 import time
@@ -7,8 +10,6 @@ from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from pathlib import Path
 from typing import Any, TypeAlias
-
-import numpy as np
 
 from pairspec.base import log
 from pairspec.catalog import Cosmology, as_box
@@ -28,13 +29,7 @@ from pairspec.counting import (
     split_randoms,
 )
 from pairspec.counting.randoms import SplitRandoms, Subset
-from pairspec.estimators import (
-    BispectrumEstimator,
-    Estimator,
-    PowerEstimator,
-    XiEstimator,
-    fit_correction,
-)
+from pairspec.estimators import STATISTICS, fit_correction
 from pairspec.files import load, prepared, read_catalog, save
 from pairspec.mesh import Smoother
 from pairspec.progress import progress_display
@@ -46,13 +41,21 @@ Stage: TypeAlias = Callable[..., None]
 
 @dataclass
 class Task:
+    """The files and processors of one running job.
+
+    Attributes:
+        root: The output folder.
+        kernel_seconds: The CPU time in the counting kernel. The stage sets it.
+        extras: Files that the stage wrote beside its outputs. Snakemake does not know of them.
+    """
+
     inputs: Sequence[str]
     outputs: Sequence[str]
-    root: Path  # the output folder
+    root: Path
     world: World
     threads: int
     kernel_seconds: float = 0.0
-    extras: list[Path] = field(default_factory=list)  # written too, unknown to Snakemake
+    extras: list[Path] = field(default_factory=list)
 
 
 def prepare(
@@ -86,7 +89,11 @@ def split(
     sizes: Sequence[int] = (),
     outer_share: float | None = None,
 ) -> None:
-    """Without a number of `subsets`, they are about the `sizes` of the tracers' data."""
+    """Splits the randoms into subsets, and sorts each.
+
+    If the number of `subsets` is not given, each is about as large as the data. `sizes` holds the
+    number of data points of each tracer.
+    """
     first, *others = randoms = list(map(prepared.read_unsorted, task.inputs))
     if subsets is None:
         subsets = default_subsets(*(len(x) / size for x, size in zip(randoms, sizes, strict=True)))
@@ -125,8 +132,9 @@ def count(
 ) -> None:
     """Counts one chunk of a term, shared among the job's ranks.
 
-    A last input holds the subsets. With `mesh` it holds the smoothed randoms instead, from which a
-    job of DD takes DR and RD as well: they are too quick to be worth a job of their own.
+    The inputs are the catalogues of `roles`, and then perhaps the subsets. With `mesh`, the last
+    input is the smoothed randoms instead. A job of DD then takes DR and RD from them, since these
+    are too quick to need a job of their own.
     """
     catalogs = _by_role(task, roles)
     has_subsets = len(task.inputs) > len(roles) and not mesh
@@ -145,7 +153,7 @@ def count(
 
 
 def _by_role(task: Task, roles: list[str]) -> dict[str, Prepared]:
-    """The job's first inputs."""
+    """Opens the job's first inputs, which are the sorted catalogues of these `roles`."""
     paths = task.inputs[: len(roles)]
     return dict(zip(roles, map(prepared.map_prepared, paths), strict=True))
 
@@ -153,7 +161,10 @@ def _by_role(task: Task, roles: list[str]) -> dict[str, Prepared]:
 def triples(
     task: Task, term: str, table: dict[str, Any], box: list[float] | None, chunk: int, chunks: int
 ) -> None:
-    """Likewise. The inputs are the data, except for RRR; in a survey then randoms and subsets."""
+    """Counts one chunk of a term of triples.
+
+    The first input is the data, except for RRR. In a survey the randoms and their subsets follow.
+    """
     layout, subsets = TripleLayout(**table, box=as_box(box) if box else None), []
     data = None if term == "RRR" else prepared.map_prepared(task.inputs[0]).tree
     if layout.box is None:
@@ -169,7 +180,10 @@ def _count_in_shares(
     counter: Callable[[Engine], Any],
     more: Callable[[Engine], PairCounts] | None = None,
 ) -> None:
-    """The first rank adds `more`, which is not shared out and counts no pairs."""
+    """Runs `counter` on each rank for its share of the chunk, and saves the sum.
+
+    `more` gives the terms from a mesh. Only the first rank calls it.
+    """
     rank, ranks = task.world.rank, task.world.size
     with progress_display(rank == 0) as progress:
         engine = Engine(task.threads, None, progress, chunk, chunks, rank, ranks)
@@ -185,38 +199,34 @@ def _count_in_shares(
 
 
 def fit(task: Task, radius: float, phi: str) -> None:
+    """Fits Φ to the sum of the inputs, which are the chunks of RR."""
     counts = _total(load(path, PairCounts) for path in task.inputs)
     save(fit_correction(counts, radius, phi), task.outputs[0])
 
 
-def assemble(task: Task, requests: list[dict[str, Any]]) -> None:
-    """A request has a statistic, its counts in each region, and perhaps a fit of Φ to use."""
+def assemble(task: Task, results: list[dict[str, Any]]) -> None:
+    """Estimates every result of one sample.
+
+    Each entry of `results` has a request, and the indices of the inputs that it uses: its pair
+    counts and triple counts in each region, and perhaps a fit of Φ that all mocks share.
+    """
     products: list[Any] = [load(path) for path in task.inputs]
-    for index, request in enumerate(requests):
-        statistic = request["statistic"]
-        estimator = (bispectrum_of if request["triples"] else estimator_of)(statistic)
-        regions = [_total(products[i] for i in each) for each in request["counts"]]
-        for region, each in enumerate(request["triples"]):
+    for index, wanted in enumerate(results):
+        estimator = estimator_of(wanted["request"])
+        regions = [_total(products[i] for i in each) for each in wanted["counts"]]
+        for region, each in enumerate(wanted["triples"]):
             regions[region] = replace(regions[region], triples=_total(products[i] for i in each))
         counts = combine_regions(regions)
-        shared = next((products[i] for i in request["fit"]), None)
+        shared = next((products[i] for i in wanted["fit"]), None)
         correction = shared or fit_correction(counts, estimator.radius, estimator.phi)
         result = estimator.estimate(counts, correction)
         for path in task.outputs[2 * index : 2 * index + 2]:
             save(result, path)
 
 
-def estimator_of(request: dict[str, Any]) -> Estimator[Any]:
-    """From `Statistic.request`."""
-    bins, ells, phi = np.array(request["bins"]), tuple(request["ells"]), request["phi"]
-    if "r0" in request:
-        return PowerEstimator(bins, ells, phi, request["r0"], request["r0_dk"])
-    return XiEstimator(bins, ells, phi)
-
-
-def bispectrum_of(request: dict[str, Any]) -> BispectrumEstimator:
-    bins, ells = np.array(request["bins"]), tuple(request["ells"])
-    return BispectrumEstimator(bins, ells, request["phi"], request["r0"])
+def estimator_of(request: dict[str, Any]) -> Any:
+    """Makes the estimator from what `Request.settings` gave."""
+    return STATISTICS[request["statistic"]].estimator_for(request)
 
 
 def _total(parts: Iterable[Any]) -> Any:

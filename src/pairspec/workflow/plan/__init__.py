@@ -1,6 +1,6 @@
 """The graph of jobs: what each reads and writes, and with what settings.
 
-Each layer adds its jobs to those of the one below: measurements, covariances, and then the rest.
+Each layer adds its jobs to the layer below: measurements, then covariances, then the analysis.
 """
 
 from pairspec.workflow.plan.analysis import Plan

@@ -2,21 +2,20 @@
 
 from pairspec.base import InputError
 from pairspec.files.exports import TEXT_PARTS
-from pairspec.workflow.config import Model, Spectrum
+from pairspec.workflow.config import Model
 from pairspec.workflow.jobs import Job
 from pairspec.workflow.manifest import Manifest
-from pairspec.workflow.names import (
-    COMPARISONS,
-    SUITE_FIGURES,
-)
+from pairspec.workflow.names import COMPARISONS, SUITE_FIGURES
 from pairspec.workflow.plan.covariances import Covariances
 from pairspec.workflow.plan.graph import Source, first_output
 from pairspec.workflow.suite import OBSERVED
 
-MOST_COMPARED = 50  # mocks in a figure that estimates each of them anew
+MOST_COMPARED = 50  # mocks in a figure that must estimate each of them again
 
 
 class Plan(Covariances):
+    """All the jobs of a run."""
+
     def __init__(self, manifest: Manifest) -> None:
         super().__init__(manifest)
         self._observed = [OBSERVED] if self.config.catalogs.data else []
@@ -31,7 +30,7 @@ class Plan(Covariances):
         self._small("times", "all", ["plots/job_times.png", "warnings.txt"], last)
 
     def by_products(self) -> dict[str, Job]:
-        """Files that are no job's outputs since they may be missing, and the jobs they follow."""
+        """Returns the files that a job may or may not write beside its outputs, with that job."""
         files = {
             "covariance": "covariance/{}/precision.txt",
             "theory": "covariance/{}/theory_precision.txt",
@@ -47,25 +46,28 @@ class Plan(Covariances):
             data = [self._result(id_, part) for id_ in observed for part in config.groups[name]]
             self._small("plot_suite", name, figures, [suite, *data])
 
-        for name, statistic in config.statistics.items():
+        for name in config.requests:
             sources = [self._result(id_, name) for id_ in observed + mocks * (len(mocks) == 1)]
             sources += [self._suites[name]] if self._suites else []
             self._small("plot_multipoles", name, [f"plots/{name}.png"], sources)
-            if name in config.bispectra and self.layout.box is None and statistic.phi != "none":
+
+        # Two statistics have further figures of their own.
+        for name, request in config.bispectra.items():
+            if self.layout.box is None and request.phi != "none":
                 first = self._result(self._reference, name)
                 self._small("plot_triangles", name, [f"plots/{name}/triangles.png"], [first])
-            if not isinstance(statistic, Spectrum):
-                continue
+        radii = sorted({spectrum.r0 for spectrum in config.spectra.values()})
+        for name, request in config.spectra.items():
             sources = [self._result(id_, name) for id_ in mocks[:MOST_COMPARED] or observed]
-            settings = {"statistic": self._statistics[name], "mocks": bool(mocks)}
-            radii = sorted({spectrum.r0 for spectrum in config.spectra.values()})
+            settings = {"request": self._requests[name], "mocks": bool(mocks)}
             figure = f"plots/{name}/truncation.png"
             self._small("plot_truncation", name, [figure], sources, radii=radii, **settings)
-            if self.layout.box is None and statistic.phi != "none":
+            if self.layout.box is None and request.phi != "none":
                 figures = [f"plots/{name}/{file}" for file in COMPARISONS]
                 self._small("plot_correction", name, figures, sources, **settings)
 
     def _model(self, name: str, model: Model) -> None:
+        """Adds the jobs for the matter power, and for the forecast and the fit of one spectrum."""
         matter = self._small(
             "matter",
             "all",
@@ -84,9 +86,9 @@ class Plan(Covariances):
                 f"plots/{name}/{kind}.png",
             ]
 
-        statistic = self._statistics[name]
+        request = self._requests[name]
         self._small(
-            "forecast", name, outputs("forecast"), sources, statistic=statistic, parameters=values
+            "forecast", name, outputs("forecast"), sources, request=request, parameters=values
         )
         if covariance := self._covariance(name, model.covariance):
             self._small(
@@ -108,7 +110,7 @@ class Plan(Covariances):
         self._small("export", name, outputs, sources, sacc=self.config.export == "sacc")
 
     def _covariance(self, name: str, kind: str | None) -> Source | None:
-        """By default the theory's, which is smooth."""
+        """Returns a request's covariance of this `kind`. By default the theory, which is smooth."""
         kinds = {"theory": self._theories, "sample": self._suites}
         if kind and name not in kinds[kind]:
             raise InputError(f"model.covariance: {name} has no {kind} covariance")

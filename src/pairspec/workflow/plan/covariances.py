@@ -9,19 +9,18 @@ from pairspec.workflow import cost
 from pairspec.workflow.config import Theory
 from pairspec.workflow.jobs import Cost, Job
 from pairspec.workflow.manifest import Manifest
-from pairspec.workflow.names import (
-    MATRICES,
-    THEORY_FIGURES,
-)
+from pairspec.workflow.names import MATRICES, THEORY_FIGURES
 from pairspec.workflow.plan.graph import Source, first_output, joined
 from pairspec.workflow.plan.measurements import Measurements
 from pairspec.workflow.suite import OBSERVED
 
 
 class Covariances(Measurements):
+    """Adds the jobs of the sample, jackknife and theory covariances to the measurements."""
+
     def __init__(self, manifest: Manifest) -> None:
         super().__init__(manifest)
-        self._suites = self._samples() if len(manifest.mocks) > 1 else {}
+        self._suites = self._sample_covariances() if len(manifest.mocks) > 1 else {}
         self._reference = next(iter(manifest.samples))  # the data, or else the first mock
         estimates = self._jackknife(self._reference) if self.config.jackknife else {}
         self._theories: dict[str, Source] = {}
@@ -31,24 +30,24 @@ class Covariances(Measurements):
     def _small(
         self, stage: str, name: str, outputs: list[str], sources: list[Source], **settings: Any
     ) -> Job:
-        """A job that only reads stored results."""
+        """Adds a short job, which only reads stored results."""
         estimate = cost.assembling(len(sources), 0, self.layout)
         return self._add(stage, name, name, outputs, sources, estimate, **settings)
 
-    def _samples(self) -> dict[str, Source]:
+    def _sample_covariances(self) -> dict[str, Source]:
+        """Adds a sample covariance for each group of requests, and returns them by name."""
         suites: dict[str, Source] = {}
         for name, parts in self.config.groups.items():
             if name in self.config.joint:
                 sources = [suites[part] for part in parts]
             else:
                 sources = [self._result(id_, name) for id_ in self.manifest.mocks]
-            tables = [f"covariance/{name}/{file}" for file in MATRICES]
-            suites[name] = first_output(
-                self._small("covariance", name, tables, sources, title=name)
-            )
+            files = [f"covariance/{name}/{file}" for file in MATRICES]
+            suites[name] = first_output(self._small("covariance", name, files, sources, title=name))
         return suites
 
     def _jackknife(self, id_: str) -> dict[str, Source]:
+        """Adds the jackknife of one sample, and returns its covariance for each group."""
         config, census = self.config, self.manifest.census[""]["data"]
         sources = [first_output(self._prepare(id_, "", role)) for role in ("data", "randoms")]
         subsets = config.subsets or default_subsets(census["randoms"] / census["data"])
@@ -67,7 +66,7 @@ class Covariances(Measurements):
             ],
             sources,
             Cost(seconds, 1.5 * cost.preparing(census["randoms"]).memory, 0, pairs),
-            statistics={x: y for x, y in self._statistics.items() if x not in config.bispectra},
+            requests={x: y for x, y in self._requests.items() if x not in config.triple_requests},
             groups=list(config.two_point_groups.values()),
             table=self.manifest.table,
             regions=config.jackknife,
@@ -80,11 +79,12 @@ class Covariances(Measurements):
         }
 
     def _theory(self, theory: Theory, estimates: dict[str, Source]) -> None:
+        """Adds a theory covariance for each group that can have one, compared with `estimates`."""
         config = self.config
         for name, parts in config.two_point_groups.items():
-            statistics = [config.statistics[part] for part in parts]
-            regions = {tuple(config.regions_of(statistic)) for statistic in statistics}
-            if len(regions) > 1 or any(statistic.phi == "none" for statistic in statistics):
+            requests = [config.requests[part] for part in parts]
+            regions = {tuple(config.regions_of(request)) for request in requests}
+            if len(regions) > 1 or any(request.phi == "none" for request in requests):
                 continue
             omegas = [self._omega(theory, region) for region in regions.pop()]
             sources = [first_output(job) for jobs in omegas for job in jobs]
@@ -99,8 +99,8 @@ class Covariances(Measurements):
                 ),
                 regions=[[sources.index(first_output(job)) for job in jobs] for jobs in omegas],
                 requests={
-                    part: (self._statistics[part], "{}{}".format(*config.tracers_of(statistic)))
-                    for part, statistic in zip(parts, statistics, strict=True)
+                    part: (self._requests[part], "{}{}".format(*config.tracers_of(request)))
+                    for part, request in zip(parts, requests, strict=True)
                 },
                 alpha=theory.alpha,
                 noise=theory.noise,
@@ -112,6 +112,7 @@ class Covariances(Measurements):
             )
 
     def _omega(self, theory: Theory, region: str) -> list[Job]:
+        """Adds the jobs that sample Ω in one region, and returns them."""
         config, table = self.config, self.manifest.table
         id_ = theory.catalog or (self.manifest.mocks or [OBSERVED])[0]
         tracers = config.tracers_in_use()
@@ -125,7 +126,7 @@ class Covariances(Measurements):
             places["{}{}".format(*pair)] = list(range(len(jobs), len(jobs) + len(counts)))
             jobs += counts
 
-        # No coarser than the counts were made for, so that other bins leave it as it is.
+        # The basis is as fine as the counts, so that a change of bins needs no new sampling.
         wanted = config.table()
         limits = {key: max(table[key], wanted[key]) for key in ("radius", "k_max", "ell_max")}
         shortest = min(filter(None, [table["smallest_r0"], wanted["smallest_r0"]]), default=None)

@@ -21,10 +21,7 @@ from pairspec.mesh import MESH_VERSION
 from pairspec.workflow import cost
 from pairspec.workflow.jobs import Job, digest
 from pairspec.workflow.manifest import Manifest
-from pairspec.workflow.names import (
-    escape,
-    result_name,
-)
+from pairspec.workflow.names import escape, result_name
 from pairspec.workflow.plan.graph import Graph, Source, first_output, joined
 from pairspec.workflow.suite import OBSERVED
 
@@ -33,11 +30,18 @@ CHUNKS_PER_DD = 8  # in a survey DD is far less work than DR
 
 
 class Measurements(Graph):
+    """The jobs that prepare, count and assemble each sample.
+
+    Attributes:
+        owners: For each job that only one sample needs, the id of that sample.
+        own_jobs: For each id, the jobs that only this sample needs, in order.
+    """
+
     def __init__(self, manifest: Manifest) -> None:
         super().__init__(manifest)
-        self._statistics = {name: each.request() for name, each in self.config.statistics.items()}
+        self._requests = {name: x.settings() for name, x in self.config.requests.items()}
         self._results = {id_: self._assemble(id_) for id_ in manifest.samples}
-        self.owners = self._owners()  # of the jobs that serve one sample alone
+        self.owners = self._owners()
         self.own_jobs: dict[str, list[Job]] = {id_: [] for id_ in manifest.samples}
         for job in filter(self.owners.__contains__, self.jobs.values()):
             self.own_jobs[self.owners[job]].append(job)
@@ -47,15 +51,17 @@ class Measurements(Graph):
         for job in reversed(self.jobs.values()):
             for source, _ in job.sources:
                 if users.setdefault(source, users[job]) != users[job]:
-                    users[source] = None  # it serves several
-        # The shared randoms are nobody's own, even while there is only one mock.
+                    users[source] = None  # several samples need it
+        # The shared randoms belong to no sample, even while there is only one mock.
         return {x: id_ for x, id_ in users.items() if id_ and x.subject == self._subject(id_)}
 
     def _result(self, id_: str, name: str) -> Source:
+        """Returns the .h5 result of one sample for the request of this `name`."""
         job = self._results[id_]
-        return job, job.outputs[2 * list(self._statistics).index(name)]
+        return job, job.outputs[2 * list(self._requests).index(name)]
 
     def _owner(self, id_: str, region: str, role: str) -> str:
+        """Returns the name under which a catalogue is filed: the id of its sample, or SHARED."""
         catalogs, paths = self.config.catalogs, self.manifest.samples[id_][region][role]
         if role.startswith("data"):
             return escape(id_)
@@ -69,11 +75,13 @@ class Measurements(Graph):
         return f"{escape(Path(paths[0]).stem)[:80]}-{digest(paths)[:8]}"  # from a table
 
     def _subject(self, id_: str, owner: str = "") -> str:
+        """Returns the words by which messages refer to a sample, or to the shared randoms."""
         if owner == SHARED:
             return "the randoms"
         return "the data" if self.manifest.is_observed(id_) else f"mock {id_}"
 
     def _prepare(self, id_: str, region: str, role: str) -> Job:
+        """Returns the job that reads and sorts one catalogue."""
         owner = self._owner(id_, region, role)
         name = joined(role, owner, region)
         if known := self.jobs.get(("prepare", name)):
@@ -97,15 +105,15 @@ class Measurements(Graph):
         )
 
     def _terms(self, tracers: tuple[int, int]) -> tuple[str, ...]:
-        """Those that have jobs. With a mesh, the first job of DD also makes DR and RD."""
+        """Returns the terms that have jobs. With a mesh, the first job of DD makes DR and RD."""
         if self.config.mesh:
             return "RR", "DD"
         return terms_of(self.layout, cross=tracers[0] != tracers[1])
 
     def _counts(self, id_: str, region: str, tracers: tuple[int, int], term: str) -> list[Job]:
-        """The chunks of one term."""
+        """Returns the jobs that count one term, one for each chunk."""
         config, cross = self.config, tracers[0] != tracers[1]
-        roles = roles_of(term, cross)  # as a result knows them; below, as the config does
+        roles = roles_of(term, cross)  # within a result, a single tracer is always the first
         ours = [role + "2" if tracers == (2, 2) else role for role in roles]
         owners = dict.fromkeys(self._owner(id_, region, role) for role in ours)
         owner = "+".join(owners) if term == "RR" else escape(id_)
@@ -122,10 +130,10 @@ class Measurements(Graph):
         first, second = (self.manifest.census[region][role] for role in data)
         sizes = [self.manifest.subset_sizes[region][role] for role in dict.fromkeys(data)]
         subsets = self._subsets(region, data[0])
-        # Tables that are kept from an earlier run keep their purpose too.
+        # If the layout is kept from an earlier run, RR is thinned as it was then.
         share = outer_share_for(xi=bool(self.manifest.table["r_edges"])) if config.mesh else None
         if term == "RR":
-            # Settings of a mesh are left out without one, so that older results keep their lineage.
+            # Without a mesh this setting is left out, so that older results keep their lineage.
             thinning: dict[str, Any] = {"outer_share": share} if share else {}
             split = self._add(
                 "split",
@@ -173,7 +181,7 @@ class Measurements(Graph):
         return jobs
 
     def _smooth(self, id_: str, region: str, tracers: tuple[int, int]) -> Job:
-        """The randoms on a mesh. It has the inputs of RR, and is shared by the same mocks."""
+        """Returns the job that puts the randoms on a mesh. Mocks that share RR share this too."""
         rr = self._counts(id_, region, tracers, "RR")[0]
         name = rr.name.removesuffix("/0")
         ends = [
@@ -193,10 +201,10 @@ class Measurements(Graph):
         )
 
     def _triples(self, id_: str, region: str, name: str) -> list[Job]:
-        """The chunks of every term of a bispectrum."""
+        """Returns the jobs that count the triples of a request, one for each term and chunk."""
         config, table = self.config, self.manifest.triples[name]
         layout = TripleLayout(**table, box=self.layout.box)
-        tracers = config.tracers_of(config.bispectra[name])
+        tracers = config.tracers_of(config.requests[name])
         tracer = "2" * (tracers[0] == 2)
         data = [first_output(self._prepare(id_, region, "data" + tracer))]
         # RR has the same randoms and subsets, and names their owner.
@@ -230,6 +238,7 @@ class Measurements(Graph):
         return jobs
 
     def _subsets(self, region: str, role: str) -> int:
+        """Returns the expected number of subsets, for the estimate of the cost."""
         randoms, size = (
             self.manifest.census[region][role]["randoms"],
             self.manifest.subset_sizes[region][role],
@@ -237,53 +246,45 @@ class Measurements(Graph):
         return self.config.subsets or default_subsets(randoms / max(size, 1))
 
     def _assemble(self, id_: str) -> Job:
-        """All statistics of one sample. Each lists the inputs of its regions, by their place."""
+        """Returns the job that makes all results of one sample, and adds the jobs that it needs."""
         places: dict[Job, int] = {}
 
         def place(jobs: list[Job]) -> list[int]:
+            """Makes these jobs inputs, and returns their indices among the inputs."""
             return [places.setdefault(job, len(places)) for job in jobs]
 
-        requests, outputs, copies = [], [], []
-        for name, statistic in self.config.statistics.items():
-            tracers = self.config.tracers_of(statistic)
+        results, outputs, copies = [], [], []
+        for name, request in self.config.requests.items():
+            tracers, names = self.config.tracers_of(request), self.config.regions_of(request)
             terms = self._terms(tracers)
-            regions = [
-                {term: self._counts(id_, region, tracers, term) for term in terms}
-                for region in self.config.regions_of(statistic)
-            ]
+            regions = [{term: self._counts(id_, x, tracers, term) for term in terms} for x in names]
             fit = self._fit(name, regions[0].get("RR", [])) if len(regions) == 1 else []
             counts = [[i for jobs in each.values() for i in place(jobs)] for each in regions]
-            triples = [
-                place(self._triples(id_, region, name))
-                for region in self.config.regions_of(statistic)
-                if name in self.config.bispectra
-            ]
-            requests.append(
-                {
-                    "statistic": self._statistics[name],
-                    "counts": counts,
-                    "triples": triples,
-                    "fit": place(fit),
-                }
-            )
+            has_triples = name in self.manifest.triples
+            triples = [place(self._triples(id_, x, name)) for x in names if has_triples]
+            inputs = {"counts": counts, "triples": triples, "fit": place(fit)}
+            results.append({"request": self._requests[name], **inputs})
             for suffix in (".h5", ".txt"):
-                outputs.append(f"{statistic.folder}/{name}/{result_name(id_)}{suffix}")
-                copies.append(f"{statistic.folder}/{name}/{id_}{suffix}")
+                outputs.append(f"{request.statistic.name}/{name}/{result_name(id_)}{suffix}")
+                copies.append(f"{request.statistic.name}/{name}/{id_}{suffix}")
         return self._add(
             "assemble",
             result_name(id_),
             self._subject(id_),
             outputs,
             list(map(first_output, places)),
-            cost.assembling(len(places), len(requests), self.layout),
+            cost.assembling(len(places), len(results), self.layout),
             copies=copies if copies != outputs else [],
-            requests=requests,
+            results=results,
         )
 
     def _fit(self, name: str, rr: list[Job]) -> list[Job]:
-        """Φ, where all mocks have the same. With `none` it rests on each one's data."""
-        statistic = self.config.statistics[name]
-        if not rr or rr[0].name.split("/")[1] != SHARED or statistic.phi == "none":
+        """Returns the job that fits Φ once for all mocks, or no job if each has its own Φ.
+
+        That is so if a mock has its own randoms, and with `phi: none`, which uses the data too.
+        """
+        request = self.config.requests[name]
+        if not rr or rr[0].name.split("/")[1] != SHARED or request.phi == "none":
             return []
         fit = self.jobs.get(("fit", name)) or self._add(
             "fit",
@@ -292,7 +293,7 @@ class Measurements(Graph):
             [f"correction/{name}.h5"],
             list(map(first_output, rr)),
             cost.assembling(len(rr), 0, self.layout),
-            radius=statistic.estimator(None).radius,
-            phi=statistic.phi,
+            radius=request.estimator().radius,
+            phi=request.phi,
         )
         return [fit]

@@ -1,0 +1,141 @@
+"""The options that say what is counted and how, and the combinations that are refused."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, TypeAlias, TypedDict
+
+from numpy.typing import ArrayLike
+
+from pairspec.base import InputError, positive
+from pairspec.catalog import Box, Catalog, as_box
+from pairspec.counting.kernel import Progress
+from pairspec.counting.randoms import MOST_SUBSETS
+from pairspec.options import Option
+
+Points: TypeAlias = Catalog | ArrayLike
+ShowProgress: TypeAlias = Annotated[
+    bool | Progress,
+    Option(
+        "True shows progress. A function is called with a task's name and the fraction done.",
+        default=False,
+        flag=False,
+        key=False,
+    ),
+]
+
+
+class CountOptions(TypedDict, total=False):
+    """The options of every measurement. A config has the first three among its `catalogs`."""
+
+    box: Annotated[
+        str | ArrayLike | None,
+        Option(
+            "The side or sides of a periodic box, in Mpc/h.", "L|LX,LY,LZ", parse=as_box, key=False
+        ),
+    ]
+    data2: Annotated[
+        Points | None, Option("A second tracer, to cross with the first.", "FILE", key=False)
+    ]
+    randoms2: Annotated[
+        Points | None, Option("The second tracer's randoms.", "FILE", repeatable=True, key=False)
+    ]
+    los: Annotated[
+        str | None,
+        Option(
+            "The line of sight: midpoint (default) or firstpoint; in a box z (default), x or y."
+        ),
+    ]
+    mesh: Annotated[
+        bool | None,
+        Option(
+            "In a survey, take DR from a mesh: faster and less noisy than a count.", default=False
+        ),
+    ]
+    mesh_cell: Annotated[
+        float | None,
+        Option(
+            "The side of a mesh cell, in Mpc/h. By default it suits the footprint.",
+            limits={"gt": 0},
+        ),
+    ]
+    graded: Annotated[
+        bool | None, Option("Count DR with fewer randoms at large separations.", default=False)
+    ]
+    subsets: Annotated[
+        int | None,
+        Option(
+            "RR is counted within this many subsets of the randoms (§6.2.1). By default each "
+            "subset has about the size of the data.",
+            limits={"ge": 1, "le": MOST_SUBSETS},
+        ),
+    ]
+    seed: Annotated[
+        int | None,
+        Option("The seed of all random draws.", default=0, limits={"ge": 0, "lt": 2**63}),
+    ]
+    mu_orders: Annotated[
+        int | None,
+        Option("The angular orders to count: 4 or a multiple of 8. By default, as many as needed."),
+    ]
+    threads: Annotated[
+        int | None,
+        Option(
+            "Threads in each process. By default all cores, or in a config 1.", limits={"gt": 0}
+        ),
+    ]
+    isa: Annotated[
+        str | None,
+        Option("The instruction set: avx512, avx2 or baseline. By default the fastest.", key=False),
+    ]
+    progress: ShowProgress
+
+
+def box_of(options: CountOptions) -> Box | None:
+    return None if (sides := options.get("box")) is None else as_box(sides)
+
+
+def given_names(randoms: Points | None, options: Mapping[str, Any]) -> set[str]:
+    """Returns the names of the options that are given, and "randoms" if there are randoms."""
+    if (cell := options.get("mesh_cell")) is not None:
+        positive(cell, "mesh_cell")
+    switches = {name: options.get(name) or None for name in ("graded", "mesh")}
+    given = {"randoms": randoms, **options, **switches}
+    return {name for name, value in given.items() if value is not None}
+
+
+def check_nothing_to_count(given: set[str], saved: str) -> None:
+    """Refuses options that would change a count, where the `saved` input is counted already."""
+    if fixed := given - {"threads", "isa", "progress"}:
+        raise InputError(f"{saved} already fixed {', '.join(sorted(fixed))}")
+
+
+def check_geometry(given: set[str]) -> None:
+    """Refuses inputs that give no geometry, or two. `given` comes from `given_names`."""
+    if ("box" in given) == ("randoms" in given):
+        raise InputError("give either randoms, for a survey, or the size of a periodic box")
+    if {"box", "graded"} <= given:
+        raise InputError("a periodic box has no randoms to grade")
+    check_mesh_options(given)
+    if "box" in given and "randoms2" in given:
+        raise InputError("a periodic box needs no randoms2")
+    if "randoms" in given and ("data2" in given) != ("randoms2" in given):
+        raise InputError(
+            "in a survey data2 and randoms2 go together; if the tracers share their selection, "
+            "give the same randoms for both"
+        )
+
+
+def check_mesh_options(given: set[str]) -> None:
+    """Refuses options that do not work with a mesh. `given` comes from `given_names`."""
+    if "jackknife" in given and given & {"mesh", "mesh_cell"}:
+        raise InputError(
+            "a jackknife counts DR region by region, and takes no mesh: leave mesh out. The alpha "
+            "that is fitted to it can then be given to a theory covariance with a mesh"
+        )
+    if "mesh_cell" in given and "mesh" not in given:
+        raise InputError("mesh_cell is the cell of a mesh, so it needs mesh too")
+    if {"mesh", "box"} <= given:
+        raise InputError(
+            "mesh is for a survey's randoms, and a periodic box has none: leave mesh out"
+        )
+    if {"mesh", "graded"} <= given:
+        raise InputError("give mesh or graded, not both: with a mesh there is no DR count to grade")

@@ -1,0 +1,101 @@
+"""What pairspec needs to know of a statistic, and the options that several statistics share."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Protocol, TypeAlias
+
+import numpy as np
+
+from pairspec.base import InputError
+from pairspec.bins import FORMS, BinSpec, Ells, as_ells
+from pairspec.catalog import Box
+from pairspec.counting import PairCounts, TripleLayout
+from pairspec.counting.options import CountOptions
+from pairspec.estimators.correction import PHI_METHODS, SurveyCorrection
+from pairspec.estimators.multipoles import Estimator, Multipoles
+from pairspec.options import Option, options_of
+
+DEFAULT_ELLS = (0, 2, 4)
+
+R0: TypeAlias = Annotated[
+    float, Option("The truncation radius of the window W (Eq. 3.1), in Mpc/h.", limits={"gt": 0})
+]
+R0dk: TypeAlias = Annotated[
+    float | None,
+    Option("Lower each bin's R0 to this number over the bin's width (§6.1).", limits={"gt": 0}),
+]
+KBins: TypeAlias = Annotated[BinSpec, Option(f"The bins in k, in h/Mpc: {FORMS}.", "BINS")]
+RBins: TypeAlias = Annotated[BinSpec, Option(f"The bins in r, in Mpc/h: {FORMS}.", "BINS")]
+EvenElls: TypeAlias = Annotated[
+    Ells, Option("The multipoles: even numbers up to 8.", default=DEFAULT_ELLS, parse=as_ells)
+]
+Phi: TypeAlias = Annotated[
+    str, Option("How the survey correction Φ is fitted.", default="spline", choices=PHI_METHODS)
+]
+
+
+class AnyEstimator(Protocol):
+    """What the estimator of every statistic offers. `Estimator` explains each method."""
+
+    radius: float
+    phi: str
+
+    def pairs(self, box: Box | None) -> Estimator[Any]: ...
+    def triple_layout(self, box: Box | None) -> TripleLayout | None: ...
+    def usable(self, saved: PairCounts) -> PairCounts: ...
+    def estimate(self, counts: PairCounts, correction: SurveyCorrection) -> Multipoles: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Statistic:
+    """Describes one statistic to the command line, the files, the plots and the workflow.
+
+    Attributes:
+        name: The name of its command, of its folder in a workflow, and of its stored product.
+        config_key: The key under which a config lists its requests.
+        title: Its name in a sentence.
+        options: A `TypedDict` that adds the options of a request to `CountOptions`.
+        estimator: Takes the bins, and then the other options of a request by name.
+        result: The class of its results. The bins are the option named `result.variable`.
+        latex: Its symbol in a plot.
+        plot_power: A plot shows the multipoles times this power of k or r.
+        plot_unit: The unit of that product, in LaTeX.
+        points: 2 if it counts pairs. 3 if it counts triples, and so has two bins in each value.
+        truncated: Whether its results have a truncation radius, `r0`.
+        header: Takes a result, and returns what the header of a text file should add.
+        refuses: For each count option that it cannot take, the message that says why.
+    """
+
+    name: str
+    config_key: str
+    title: str
+    options: Any
+    estimator: Callable[..., AnyEstimator]
+    result: type[Multipoles]
+    latex: str
+    plot_power: int = 2
+    plot_unit: str = r"h^{-2}\,\mathrm{Mpc}^2"
+    points: int = 2
+    truncated: bool = False
+    header: Callable[[Any], dict[str, object]] = lambda result: {}
+    refuses: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def request_options(self) -> dict[str, Option]:
+        """The options that make a request, such as the bins. They are not about counting."""
+        counting = options_of(CountOptions)
+        return {name: x for name, x in options_of(self.options).items() if name not in counting}
+
+    def check_options(self, given: Collection[str]) -> None:
+        """Refuses the count options that this statistic cannot take."""
+        for option in self.refuses:
+            if option in given:
+                raise InputError(self.refuses[option])
+
+    def estimator_for(self, request: Mapping[str, Any]) -> Any:
+        """Makes the estimator from a request's options, whose bins must be rows of numbers."""
+        values = {}
+        for name, option in self.request_options.items():
+            value = request.get(name, option.default)
+            values[name] = option.parse(value) if option.parse else value
+        return self.estimator(np.array(values.pop(self.result.variable)), **values)

@@ -1,0 +1,89 @@
+"""The options that say how a catalogue is read."""
+
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, TypedDict, cast
+
+from pairspec.base import InputError
+from pairspec.catalog import Cosmology
+from pairspec.files.columns import ColumnSpec
+from pairspec.files.presets import PRESETS
+from pairspec.files.units import LENGTH_UNITS
+from pairspec.options import Option, options_of
+
+
+class CosmologyOptions(TypedDict, total=False):
+    """The arguments of `Cosmology`, as separate options."""
+
+    omega_m: Annotated[float | None, Option("The matter density. Sky coordinates need it.")]
+    omega_k: Annotated[float | None, Option("The curvature density. By default 0.")]
+    w: Annotated[float | None, Option("The equation of state of dark energy. By default -1.")]
+
+
+class ReadOptions(CosmologyOptions, total=False):
+    """Each of these is a keyword of `read_catalog`, a flag, and a key of a config's `catalogs`.
+
+    An option named `random_x` takes the place of `x` when the randoms are read.
+    """
+
+    preset: Annotated[
+        str | None, Option("The columns and weights of a known survey.", choices=PRESETS)
+    ]
+    table: Annotated[
+        str | int | None, Option("The HDU or HDF5 group to read, if a file has several.", "NAME")
+    ]
+    columns: Annotated[
+        ColumnSpec | None,
+        Option("What the columns hold: all in order, as in ra,dec,z,_,w, or some, as in z=Z_RSD."),
+    ]
+    weight: Annotated[
+        str | None,
+        Option("The weight, as in 'WEIGHT * WEIGHT_FKP'. 1 means no weights.", "FORMULA"),
+    ]
+    select: Annotated[str | None, Option("The rows to keep, as in 'MASS > 1e13'.", "CONDITION")]
+    random_columns: Annotated[ColumnSpec | None, Option("The randoms' columns, if they differ.")]
+    random_weight: Annotated[str | None, Option("The randoms' weight, if it differs.", "FORMULA")]
+    random_select: Annotated[
+        str | None, Option("The randoms to keep, if that differs. 'none' keeps all.", "CONDITION")
+    ]
+    z_range: Annotated[
+        str | Sequence[float] | None,
+        Option("Keep the rows with LOW ≤ redshift < HIGH.", "LOW,HIGH"),
+    ]
+    fkp_power: Annotated[float | None, Option("P0, to multiply the weights by 1 / (1 + nbar P0).")]
+    length_unit: Annotated[
+        str | None, Option(f"The unit of x, y and z in the files: {', '.join(LENGTH_UNITS)}.")
+    ]
+    hubble: Annotated[float | None, Option("The value of h, for a length unit without h.")]
+    rsd: Annotated[
+        float | None, Option("Move a box into redshift space. Give the snapshot's redshift.", "Z")
+    ]
+    velocity: Annotated[
+        str | None, Option("The velocity for rsd, in km/s. By default vx, vy or vz.", "FORMULA")
+    ]
+    # A command and a config know these two from their other options.
+    axis: Annotated[
+        str | None, Option("The line of sight for rsd: z (default), x or y.", flag=False, key=False)
+    ]
+    randoms: Annotated[
+        bool,
+        Option("Whether these are randoms. Presets and random_* need it.", flag=False, key=False),
+    ]
+
+
+def options_for(randoms: bool, given: Mapping[str, Any]) -> ReadOptions:
+    """Picks the options for reading the data or the `randoms`, from any `given` for both."""
+    names = sorted(name for name in options_of(ReadOptions) if given.get(name) is not None)
+    options = {name: given[name] for name in names if not name.startswith("random_")}
+    if randoms:
+        options |= {x.removeprefix("random_"): given[x] for x in names if x.startswith("random_")}
+    return cast(ReadOptions, options | {"randoms": randoms})
+
+
+def cosmology_of(options: Mapping[str, Any], whole: Cosmology | None = None) -> Cosmology | None:
+    """Returns the cosmology that the options give, or else the one that is given as a `whole`."""
+    given = {x: options[x] for x in options_of(CosmologyOptions) if options.get(x) is not None}
+    if given and whole is not None:
+        raise InputError(f"give either cosmology or {', '.join(given)}, not both")
+    if given and "omega_m" not in given:
+        raise InputError("--omega-k and --w need --omega-m too (in a config or a call, `omega_m`)")
+    return Cosmology(**given) if given else whole

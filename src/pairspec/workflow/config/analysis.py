@@ -1,0 +1,59 @@
+"""The sections `theory` and `model` of a config."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
+
+from pairspec import api
+from pairspec.base import InputError
+from pairspec.bins import as_ells
+from pairspec.theory.fit import KAISER_START
+from pairspec.workflow.config.keys import File, Files, Section, Text, with_keys
+
+
+@with_keys(api.theory_covariance, "alpha", "noise")
+class Theory(Section):
+    """The Gaussian covariance."""
+
+    catalog: Text | None = None
+    """The id, in quotes, of the mock that gives footprint, density and ξ. By default the first."""
+    xi: Files = []
+    """A file with the galaxies' ξ, or three for two tracers. By default ξ is measured."""
+    jobs: Annotated[int, Field(ge=1, le=100)] = 1
+    """The number of jobs that share the sampling."""
+
+
+class Camb(Section):
+    """The arguments of `MatterPower.from_camb`."""
+
+    redshift: Annotated[float, Field(ge=0)]
+    omega_m: PositiveFloat
+    omega_b: PositiveFloat
+    h: PositiveFloat
+    n_s: PositiveFloat
+    sigma8: PositiveFloat
+    nonlinear: bool = False
+
+
+@with_keys(api.forecast, *KAISER_START, **KAISER_START)
+class Model(Section):
+    """The model of the forecast and of the fit. The fit starts at bias, beta and sigma_fog."""
+
+    pk: File | None = None
+    """A file with the matter power, in the columns k and P."""
+    camb: Camb | None = None
+    """In place of pk: the settings with which CAMB computes the matter power."""
+    fixed: list[Literal["bias", "beta", "sigma_fog"]] = []
+    """The parameters that are not fitted."""
+    k_range: tuple[float, float] | dict[int, tuple[float, float]] | None = None
+    """The range of k to fit, or one range for each ℓ. By default all bins."""
+    ells: Annotated[tuple[int, ...], BeforeValidator(as_ells, str | int | list[int])] | None = None
+    """The multipoles to fit. By default all."""
+    covariance: Literal["sample", "theory"] | None = None
+    """The covariance of the fit and the export. By default the theory, if there is one."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.pk is None) == (self.camb is None):
+            raise InputError("give either pk or camb")
+        return self

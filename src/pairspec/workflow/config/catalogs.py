@@ -1,0 +1,122 @@
+"""The section `catalogs` of a config: the files, and how they are read."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, StringConstraints, field_validator, model_validator
+
+from pairspec.base import InputError
+from pairspec.counting.options import CountOptions
+from pairspec.files.read_options import CosmologyOptions, ReadOptions
+from pairspec.options import options_of
+from pairspec.workflow.config.keys import File, Files, Name, Section, with_keys
+
+# The data and their randoms must agree on these options.
+_SHARED = ("z_range", "fkp_power", *options_of(CosmologyOptions))
+
+
+def _as_ids(ids: Any) -> Any:
+    """Takes a list of ids, or their number N, which stands for the ids 0 to N − 1."""
+    if type(ids) is int:
+        return [str(number) for number in range(ids)]
+    if isinstance(ids, list) and not all(isinstance(id_, str) for id_ in ids):
+        raise InputError("put each id in quotes, since YAML reads 010 as 8; or give their number")
+    return ids
+
+
+Id = Annotated[str, StringConstraints(pattern=r"^[^/]+$")]
+Ids = Annotated[list[Id], Field(min_length=1), BeforeValidator(_as_ids, int | list[str])]
+
+
+@with_keys(ReadOptions)
+class Reading(Section):
+    """The randoms, and the options for reading files."""
+
+    randoms: Files = []
+    """The randoms of a survey. With {id} in the path, each mock has its own."""
+    randoms2: Files = []
+    """The randoms of the second tracer."""
+
+    @field_validator("*")
+    @classmethod
+    def _not_empty(cls, value: Any) -> Any:
+        if value == "":
+            raise InputError("the text is empty: give a value, or leave the key out")
+        return value
+
+
+@with_keys(CountOptions, "box")
+class Catalogs(Reading):
+    """The catalogues to measure, and how their files are read."""
+
+    data: File | None = None
+    """The observed catalogue."""
+    mocks: File | None = None
+    """A path with {id}, which finds all the mocks; or a table with the columns id and path."""
+    ids: Ids | None = None
+    """The ids of the mocks, or their number. By default, those of all files that match."""
+    data2: File | None = None
+    """The observed catalogue of a second tracer."""
+    mocks2: File | None = None
+    """A path with {id} for the mocks of a second tracer."""
+    regions: list[Name] = []
+    """Parts of the survey that are counted apart, such as NGC and SGC. Each path needs {region}."""
+    for_data: Reading = Reading()
+    """Settings that apply to the observed catalogue only."""
+
+    @property
+    def is_table(self) -> bool:
+        """Whether `mocks` names a table of mocks, and not a pattern of paths."""
+        return self.mocks is not None and "{id}" not in self.mocks
+
+    @property
+    def has_second(self) -> bool:
+        """Whether the config names a second tracer."""
+        return bool(self.data2 or self.mocks2)
+
+    @property
+    def observed_has_own_randoms(self) -> bool:
+        return bool(self.for_data.randoms or self.for_data.randoms2)
+
+    def observed(self) -> "Catalogs":
+        """Returns this section with the settings of `for_data` in place of the general ones."""
+        return self.model_copy(update=self.for_data.model_dump(exclude_unset=True))
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        observed = self.observed()
+        if not (self.data or self.mocks):
+            raise InputError("give data, mocks or both")
+        if self.for_data != Reading() and not self.data:
+            raise InputError("for_data needs data")
+        if (self.data2 and not self.data) or (self.mocks2 and not self.mocks):
+            raise InputError("data2 needs data, and mocks2 needs mocks")
+        surveyed = self.randoms or self.randoms2 or observed.randoms or self.regions
+        if bool(surveyed) if self.box else not (observed.randoms or self.is_table):
+            raise InputError("give either randoms, for a survey, or box, which has no regions")
+        if self.randoms2 and bool(self.for_data.randoms) != bool(self.for_data.randoms2):
+            raise InputError("for_data needs both randoms and randoms2, or neither")
+        own_keys = self.for_data.model_fields_set
+        keys = sorted(key for key in own_keys if key in _SHARED or key.startswith("random_"))
+        if keys and self.mocks and self.randoms and not self.observed_has_own_randoms:
+            raise InputError(
+                f"for_data.{keys[0]} bears on the randoms too, so give for_data.randoms; they may "
+                "be the mocks' files"
+            )
+        if not self.box and (self.rsd is not None or observed.rsd is not None):
+            raise InputError("rsd is for periodic boxes")
+        if self.ids and "{id}" not in (self.mocks or ""):
+            raise InputError("ids needs mocks with {id}, as in mocks/mock_{id}.fits")
+        if self.ids and len(set(self.ids)) < len(self.ids):
+            raise InputError("ids: an id is given twice")
+        if self.mocks2 and "{id}" not in self.mocks2:
+            raise InputError("mocks2 needs {id}, as in mocks/elg_{id}.fits")
+        own = [self.data, self.data2, *observed.randoms, *observed.randoms2] if self.data else []
+        if any("{id}" in path for path in own if path):
+            raise InputError("the observed catalogue has no {id}: give its randoms in for_data")
+        if len(set(self.regions)) < len(self.regions):
+            raise InputError("regions: a name is given twice")
+        paths = [*own, None if self.is_table else self.mocks, self.mocks2]
+        for path in filter(None, [*paths, *self.randoms, *self.randoms2]):
+            if bool(self.regions) != ("{region}" in path):
+                raise InputError(f"{path}: with regions every path needs {{region}}, and only then")
+        return self

@@ -1,0 +1,187 @@
+"""The top level of a config, and the checks that involve several of its sections."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PositiveInt, model_validator
+
+from pairspec.base import InputError
+from pairspec.catalog import Cosmology
+from pairspec.counting import Layout
+from pairspec.counting.options import CountOptions, check_mesh_options
+from pairspec.covariance.jackknife import MOST_REGIONS
+from pairspec.estimators import STATISTICS, Estimator, layout_settings
+from pairspec.files.read_options import ReadOptions, options_for
+from pairspec.files.recipe import Recipe
+from pairspec.workflow.config.analysis import Model, Theory
+from pairspec.workflow.config.catalogs import Catalogs
+from pairspec.workflow.config.keys import File, Name, Section, with_keys
+from pairspec.workflow.config.requests import Request, with_requests
+
+_KEYS = [statistic.config_key for statistic in STATISTICS.values()]
+
+
+@with_keys(CountOptions, threads=1)
+@with_requests
+class Config(Section):
+    """The config of a pairspec workflow."""
+
+    output: File = "results"
+    """The folder for all results."""
+    catalogs: Catalogs
+    """The catalogues to measure, and how their files are read."""
+    cosmology: Cosmology | None = None
+    """omega_m, and perhaps omega_k and w. Catalogues in sky coordinates need it."""
+    joint: dict[Name, Annotated[list[Name], Field(min_length=2)]] = {}
+    """Joint covariances. Each has a name that you choose, and lists the names of its requests."""
+    theory: Theory | None = None
+    """Asks for the Gaussian covariance. Its α is fitted to the mocks or to the jackknife."""
+    jackknife: Annotated[int, Field(ge=3, le=MOST_REGIONS)] | None = None
+    """Asks for a jackknife covariance with this many jackknife regions."""
+    model: Model | None = None
+    """Asks for a forecast and a fit of each spectrum."""
+    export: Literal["text", "sacc"] | None = None
+    """Writes each spectrum with its covariance and its window matrix, in this format."""
+    chunks: Annotated[int, Field(ge=1, le=1000)] = 1
+    """Cuts each count into this many jobs, for mocks that are too large for one."""
+    ranks: PositiveInt = 1
+    """The MPI ranks of each job. With 1, no MPI is needed."""
+    batch_minutes: Annotated[float, Field(ge=0)] = 15
+    """A cluster job takes as many mocks as fill this time. 0 turns batches off."""
+
+    @property
+    def requests(self) -> dict[str, Request]:
+        """The requests for all statistics, by name."""
+        return {name: x for key in _KEYS for name, x in getattr(self, key).items()}
+
+    @property
+    def triple_requests(self) -> dict[str, Request]:
+        """The requests that need triples to be counted, such as bispectra."""
+        return {name: x for name, x in self.requests.items() if x.statistic.points == 3}
+
+    @property
+    def groups(self) -> dict[str, list[str]]:
+        """For each covariance, the names of the requests in its data vector."""
+        return {name: [name] for name in self.requests} | self.joint
+
+    @property
+    def two_point_groups(self) -> dict[str, list[str]]:
+        """The groups without triples. Only these have a theory covariance or a jackknife."""
+        return {name: x for name, x in self.groups.items() if not self.triple_requests.keys() & x}
+
+    @property
+    def keeps_subsets(self) -> bool:
+        """Whether the subsets of the randoms must be kept, since each mock's counts use them."""
+        return self.graded or bool(self.triple_requests)
+
+    @property
+    def has_batches(self) -> bool:
+        """Whether mocks go into batches. A mock that is cut into chunks is too large for one."""
+        return self.batch_minutes > 0 and self.chunks == 1
+
+    @property
+    def estimators(self) -> dict[str, Estimator[Any]]:
+        """For each request, the estimator that says which pairs it needs."""
+        return {name: x.estimator().pairs(self.catalogs.box) for name, x in self.requests.items()}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_theory(cls, values: Any) -> Any:
+        """YAML reads `theory:` with nothing under it as null. That means the default theory."""
+        bare = isinstance(values, Mapping) and values.get("theory", False) in (None, True)
+        return {**values, "theory": {}} if bare else values
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.requests:
+            others = " or ".join(_KEYS[1:])
+            raise InputError(f"{_KEYS[0]}: give at least one, or an entry of {others}")
+        names = [*(name for key in (*_KEYS, "joint") for name in getattr(self, key)), "job_times"]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"{', '.join(_KEYS)} and joint: the name {twice[0]} is taken")
+        for name, parts in self.joint.items():
+            if len(set(parts) & self.requests.keys()) < len(parts):
+                known = ", ".join(self.requests)
+                raise InputError(f"joint.{name}: list some of {known}, each once")
+        for name, request in self.requests.items():
+            key, (first, second) = (
+                f"{request.statistic.config_key}.{name}",
+                self.tracers_of(request),
+            )
+            if request.region and request.region not in self.catalogs.regions:
+                raise InputError(f"{key}.region: {request.region} is not in catalogs.regions")
+            if "data2" in request.statistic.refuses and first != second:
+                raise InputError(
+                    f"{key}.tracers: a {request.statistic.name} is of one, [1, 1] or [2, 2]"
+                )
+            try:
+                request.estimator().pairs(self.catalogs.box)
+            except InputError as error:
+                raise InputError(f"{key}: {error}") from None
+        layout = Layout.serving(**self.table())
+        for estimator in self.estimators.values():
+            estimator.check(layout)
+        for observed, randoms in itertools.product([False, True], repeat=2):
+            try:
+                Recipe(self.cosmology, self.reading(observed, randoms))
+            except InputError as error:
+                raise InputError(f"catalogs{'.for_data' * observed}: {error}") from None
+        return self
+
+    @model_validator(mode="after")
+    def _covariances_can_be_made(self) -> Self:
+        if (self.theory or self.jackknife) and not self.two_point_groups:
+            raise InputError("theory and jackknife are for spectra and correlations, not bispectra")
+        two = len(self.tracers_in_use()) > 1
+        plain = self.catalogs.box is None and not self.catalogs.regions and self.los != "firstpoint"
+        if self.jackknife and not (plain and self.tracers_in_use() == [""]):
+            raise InputError(
+                "jackknife takes one tracer in one region of a survey, with the default los"
+            )
+        if self.graded and (self.jackknife or self.catalogs.box):
+            raise InputError("graded is for a survey's randoms, and does not work with a jackknife")
+        if self.theory and len(self.theory.xi) not in (0, 3 if two else 1):
+            raise InputError("theory.xi: give one file, or for two tracers three: 11, 12 and 22")
+        if self.theory and two and self.catalogs.regions:
+            raise InputError("theory takes two tracers, or several regions, but not both")
+        return self
+
+    @model_validator(mode="after")
+    def _mesh_is_possible(self) -> Self:
+        given = {key for key in ("mesh", "mesh_cell", "graded", "jackknife") if getattr(self, key)}
+        check_mesh_options(given | {"box"} if self.catalogs.box else given)
+        return self
+
+    def table(self) -> dict[str, Any]:
+        """Returns the arguments of `Layout.serving` with which one count suits every request."""
+        needed = layout_settings(list(self.estimators.values()))
+        return needed | {"los": self.los, "box": self.catalogs.box, "orders": self.mu_orders}
+
+    def reading(self, observed: bool, randoms: bool) -> ReadOptions:
+        """Returns the keywords of `read_catalog` for the data or the randoms of one sample.
+
+        `observed` is true for the observed catalogue. If it shares the mocks' randoms, those are
+        read with the mocks' options.
+        """
+        own = observed and (
+            self.catalogs.observed_has_own_randoms or not randoms or not self.catalogs.mocks
+        )
+        given = dict(self.catalogs.observed() if own else self.catalogs)
+        return options_for(randoms, given | {"axis": None if given["rsd"] is None else self.los})
+
+    def regions_of(self, request: Request) -> list[str]:
+        """Returns the regions that a request combines. Without regions there is one, unnamed."""
+        return [request.region] if request.region else self.catalogs.regions or [""]
+
+    def tracers_of(self, request: Request) -> tuple[int, int]:
+        return request.tracers or (1, 2 if self.catalogs.has_second else 1)
+
+    def tracers_in_use(self) -> list[str]:
+        """Returns the tracers that some request uses, as the endings of their roles: "" or "2"."""
+        used = {tracer for each in self.requests.values() for tracer in self.tracers_of(each)}
+        return ["2" * (tracer == 2) for tracer in sorted(used)]
+
+    def names_tracers(self) -> bool:
+        """Returns whether every request says which tracers it uses."""
+        return all(request.tracers for request in self.requests.values())
