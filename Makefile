@@ -11,7 +11,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist
 # -S skips the hook of the editable install, which would come before PYTHONPATH.
 EMULATED = PYTHONPATH=build/emulated:$$(echo .venv/lib/python*/site-packages) $(BIN)/python -S
 
-.PHONY: demo test install lint format docs docs-links benchmark
+.PHONY: demo test install lint format schema docs docs-links benchmark
 .PHONY: test-slow test-core test-sanitized test-emulated test-installs test-slurm
 
 demo: install
@@ -39,6 +39,10 @@ format: install .venv/with-lint
 	$(BIN)/ruff format .
 	$(BIN)/clang-format -i $(CPP)
 	$(BIN)/snakefmt Snakefile workflow
+
+# Writes the JSON schema of a config. Run it after you change an option or a key.
+schema: install
+	$(BIN)/python -m pairspec.workflow.config.schema > config/schema.json
 
 # The manual as a site. A broken link or anchor, in a page or in the README, fails the build.
 docs: install .venv/with-docs

@@ -81,12 +81,8 @@ def with_options(function: Callable[Arguments, Value]) -> Callable[Arguments, Va
     declared, signature = options_of(function), inspect.signature(function)
     options = dict(sorted(declared.items(), key=lambda item: not item[1].required))
     others = [x for x in signature.parameters.values() if x.name not in (*options, "options")]
-    keywords = [
-        Parameter(
-            name, Parameter.KEYWORD_ONLY, default=Parameter.empty if x.required else x.default
-        )
-        for name, x in options.items()
-    ]
+    defaults = {name: Parameter.empty if x.required else x.default for name, x in options.items()}
+    keywords = [Parameter(name, Parameter.KEYWORD_ONLY, default=x) for name, x in defaults.items()]
     # Written out, the types of arrays would make the signature too long to read.
     others = [x.replace(annotation=Parameter.empty) for x in others]
     signature = signature.replace(parameters=[*others, *keywords])

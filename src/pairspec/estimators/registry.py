@@ -3,7 +3,7 @@
 from pairspec.estimators import bispectrum, power, xi
 from pairspec.estimators.statistic import Statistic
 
-STATISTICS = {x.name: x for x in (power.STATISTIC, xi.STATISTIC, bispectrum.STATISTIC)}
+STATISTICS = {x.STATISTIC.name: x.STATISTIC for x in (power, xi, bispectrum)}
 
 
 def statistic_of(symbol: str) -> Statistic:

@@ -61,7 +61,7 @@ class Catalogs(Reading):
     regions: list[Name] = []
     """Parts of the survey that are counted apart, such as NGC and SGC. Each path needs {region}."""
     for_data: Reading = Reading()
-    """Settings that apply to the observed catalogue only."""
+    """Randoms and reading options that apply to the observed catalogue only."""
 
     @property
     def is_table(self) -> bool:

@@ -1,10 +1,9 @@
 """The top level of a config, and the checks that involve several of its sections."""
 
 import itertools
-from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PositiveInt, model_validator
+from pydantic import BeforeValidator, Field, PositiveInt, model_validator
 
 from pairspec.base import InputError
 from pairspec.catalog import Cosmology
@@ -22,6 +21,11 @@ from pairspec.workflow.config.requests import Request, with_requests
 _KEYS = [statistic.config_key for statistic in STATISTICS.values()]
 
 
+def _as_section(theory: Any) -> Any:
+    """YAML reads `theory:` with nothing under it as null. That, or true, means the defaults."""
+    return {} if theory in (None, True) else theory
+
+
 @with_keys(CountOptions, threads=1)
 @with_requests
 class Config(Section):
@@ -30,12 +34,14 @@ class Config(Section):
     output: File = "results"
     """The folder for all results."""
     catalogs: Catalogs
-    """The catalogues to measure, and how their files are read."""
+    """The data, the mocks and the randoms."""
     cosmology: Cosmology | None = None
     """omega_m, and perhaps omega_k and w. Catalogues in sky coordinates need it."""
     joint: dict[Name, Annotated[list[Name], Field(min_length=2)]] = {}
     """Joint covariances. Each has a name that you choose, and lists the names of its requests."""
-    theory: Theory | None = None
+    theory: Annotated[
+        Theory | None, BeforeValidator(_as_section, Theory | Literal[True] | None)
+    ] = None
     """Asks for the Gaussian covariance. Its α is fitted to the mocks or to the jackknife."""
     jackknife: Annotated[int, Field(ge=3, le=MOST_REGIONS)] | None = None
     """Asks for a jackknife covariance with this many jackknife regions."""
@@ -84,13 +90,6 @@ class Config(Section):
     def estimators(self) -> dict[str, Estimator[Any]]:
         """For each request, the estimator that says which pairs it needs."""
         return {name: x.estimator().pairs(self.catalogs.box) for name, x in self.requests.items()}
-
-    @model_validator(mode="before")
-    @classmethod
-    def _bare_theory(cls, values: Any) -> Any:
-        """YAML reads `theory:` with nothing under it as null. That means the default theory."""
-        bare = isinstance(values, Mapping) and values.get("theory", False) in (None, True)
-        return {**values, "theory": {}} if bare else values
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

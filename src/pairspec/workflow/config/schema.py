@@ -1,4 +1,4 @@
-"""Prints the JSON schema of a config. The file config/schema.json is this output."""
+"""Prints the JSON schema of a config. `make schema` saves it as config/schema.json."""
 
 import json
 
