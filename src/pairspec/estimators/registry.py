@@ -3,7 +3,8 @@
 from pairspec.estimators import bispectrum, power, xi
 from pairspec.estimators.statistic import Statistic
 
-STATISTICS = {x.STATISTIC.name: x.STATISTIC for x in (power, xi, bispectrum)}
+_MODULES = power, xi, bispectrum
+STATISTICS: dict[str, Statistic] = {x.STATISTIC.name: x.STATISTIC for x in _MODULES}
 
 
 def statistic_of(symbol: str) -> Statistic:
