@@ -105,9 +105,8 @@ class PowerRun(Wrapper[PowerEstimator]):
         check_countable("data", data, layout)
         flat = uniform_correction("periodic", layout.radius, 1.0)
         dd = self._modified(count(data, None, layout, self.engine, "DD"), flat)
-        uniform = self.estimator.corrected(
-            layout, lambda r: np.eye(1, layout.orders).repeat(len(r), 0), flat
-        )
+        monopole = np.eye(1, layout.orders)
+        uniform = self.estimator.corrected(layout, lambda r: monopole.repeat(len(r), 0), flat)
         rr = self.estimator.transform(*uniform).T * np.eye(1, len(self.estimator.ells))
         power = dd * side**3 / data.weights.sum() ** 2 - rr
         return {"DD_power_counts": dd, "analyt_RR_power_counts": rr, "power_spectrum": power}
@@ -142,9 +141,9 @@ class PowerRun(Wrapper[PowerEstimator]):
         dd, dr, rr_ = (self._modified(table, correction) for table in tables.values())
         d, r1, r2 = (catalog.weights.sum() for catalog in (data, for_dr, for_rr))
         save(PairCounts({"RR": rr}, {"RR": 1.0}, {"randoms": for_rr.summary}), self._rr_path)
+        quadratics = correction.coefficients[:3].T / correction.radius ** np.arange(3)
         return {
-            "correction_function": correction.coefficients[:3].T
-            / correction.radius ** np.arange(3),
+            "correction_function": quadratics,
             "DD_power_counts": dd,
             "DR_power_counts": dr,
             "RR_power_counts": rr_,

@@ -29,6 +29,16 @@ def radial_rule(edges: Floats, nodes: int = 3) -> tuple[Floats, Floats]:
     return r, 4 * np.pi * r**2 * half_width * weights
 
 
+def bin_rule(bins: Floats, nodes: int) -> tuple[Floats, Floats]:
+    """Returns radii and weights for the mean over the volume of each bin, as [bin, node].
+
+    `bins` has rows of (low, high). Of the shells between all these edges, every second one is a
+    bin, and the others are the gaps between bins.
+    """
+    r, volumes = (array[::2] for array in radial_rule(bins.ravel(), nodes))
+    return r, volumes / volumes.sum(axis=1, keepdims=True)
+
+
 @cache
 def angular_rule(nodes: int) -> tuple[Floats, Floats]:
     """Returns `nodes` values of μ in (0, 1), and weights, for the mean of an even function of μ.

@@ -94,8 +94,5 @@ def spherical(positions: Floats) -> tuple[Floats, Floats, Floats]:
     """Returns RA in [0, 360), Dec and the distance of (N, 3) positions. Angles are in degrees."""
     x, y, z = positions.T
     across = np.hypot(x, y)
-    return (
-        np.degrees(np.arctan2(y, x)) % 360,
-        np.degrees(np.arctan2(z, across)),
-        np.hypot(across, z),
-    )
+    ra, dec = np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, across))
+    return ra, dec, np.hypot(across, z)

@@ -42,7 +42,7 @@ class Footprint:
         A tenth of the points is not used for the patches. It measures how often a point of the
         survey falls outside them by chance.
         """
-        directions, distances = _polar(_sample(positions))
+        directions, distances = _polar_sample(positions)
         fitted, held_back = directions[np.arange(len(directions)) % 10 != 1], directions[1::10]
         side = max(_FINEST, float(np.ptp(directions, axis=0).max()) / np.sqrt(len(directions)))
         while True:
@@ -57,7 +57,7 @@ class Footprint:
 
     def outside(self, positions: Floats) -> tuple[float, float]:
         """Returns the fractions of the points that lie outside: on the sky, and in distance."""
-        directions, distances = _polar(_sample(positions))
+        directions, distances = _polar_sample(positions)
         beyond = (distances < self.nearest) | (distances > self.farthest)
         return float(_apart(directions, self.cells, self.side).mean()), float(beyond.mean())
 
@@ -80,7 +80,7 @@ def effective_area(positions: Floats) -> float:
 
     It is the area in which the same number of uniform points would have as many close pairs.
     """
-    directions, _ = _polar(_sample(positions))
+    directions, _ = _polar_sample(positions)
     longitude = np.arctan2(directions[:, 1], directions[:, 0])
     for side in 1.5 ** np.arange(-24.0, 2):  # the side of patches of equal area
         cells = np.floor(longitude / side) * 2**20 + np.floor(directions[:, 2] / side)
@@ -90,15 +90,14 @@ def effective_area(positions: Floats) -> float:
     return 4 * np.pi
 
 
-def _sample(positions: Floats) -> Floats:
-    """Returns at most `_SAMPLE` of the positions, chosen at random with a fixed seed."""
-    if len(positions) <= _SAMPLE:
-        return positions
-    return positions[np.sort(np.random.default_rng(0).choice(len(positions), _SAMPLE, False))]
+def _polar_sample(positions: Floats) -> tuple[Floats, Floats]:
+    """Returns the unit vectors and the distances from the observer of at most `_SAMPLE` positions.
 
-
-def _polar(positions: Floats) -> tuple[Floats, Floats]:
-    """Returns the unit vectors of the positions, and their distances from the observer."""
+    If there are more, they are chosen at random with a fixed seed.
+    """
+    if len(positions) > _SAMPLE:
+        rows = np.random.default_rng(0).choice(len(positions), _SAMPLE, replace=False)
+        positions = positions[np.sort(rows)]
     distances = np.sqrt(np.einsum("ij,ij->i", positions, positions))
     return positions / np.maximum(distances, 1e-300)[:, None], distances
 

@@ -105,12 +105,10 @@ class Catalog:
         ra, dec = _column(ra, size, name, "ra"), _column(dec, size, name, "dec")
         redshift = _column(redshift, size, name, "redshift")
         positions = np.empty((size, 3))
+        labels = "ra", "dec", "redshift"
         for rows in _blocks(size):
-            numbers = range(size)[rows]
             sky = ra[rows], dec[rows], redshift[rows]
-            positions[rows] = positions_from_sky(
-                *sky, cosmology, name, ("ra", "dec", "redshift"), numbers
-            )
+            positions[rows] = positions_from_sky(*sky, cosmology, name, labels, range(size)[rows])
         catalog = cls(positions, weights, nbar, name=name)
         catalog.cosmology = cosmology
         return catalog
@@ -195,9 +193,8 @@ def _floats(values: ArrayLike, name: str, column: str) -> Floats:
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         raise InputError(f"{name}: some of its {column} values are masked; drop those rows")
     try:
-        return np.ascontiguousarray(
-            np.asarray(values).astype(float, casting="same_kind", copy=False)
-        )
+        floats = np.asarray(values).astype(float, casting="same_kind", copy=False)
+        return np.ascontiguousarray(floats)
     except (TypeError, ValueError):
         hint = "; pass the columns of a table one by one" if column == "positions" else ""
         raise InputError(f"{name}: {column} must be an array of real numbers{hint}") from None

@@ -1,10 +1,6 @@
 """Counting pairs and triples: catalogues go in, and moment tables come out."""
 
-from pairspec.counting.checks import (
-    check_countable,
-    check_counts,
-    check_randoms_match,
-)
+from pairspec.counting.checks import check_countable, check_counts, check_randoms_match
 from pairspec.counting.counts import (
     PairCounts,
     Prepared,

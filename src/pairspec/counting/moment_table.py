@@ -81,9 +81,8 @@ class MomentTable:
 
         The result is exact if the density is a straight line within each of the old radial cells.
         """
-        r, volumes = (
-            x.ravel() for x in radial_rule(self.layout.breaks(layout.radius, layout.edges))
-        )
+        breaks = self.layout.breaks(layout.radius, layout.edges)
+        r, volumes = (x.ravel() for x in radial_rule(breaks))
         moments = self.of_density(layout, r, volumes, self.density(r), self.norm).moments
         kept = moments[:, 0, 0].sum() / self.moments[:, 0, 0].sum() if self.pairs else 0
         pairs, squared_weight = round(self.pairs * kept), self.squared_weight * kept

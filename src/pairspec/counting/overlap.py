@@ -55,10 +55,8 @@ class HashedSample:
         by_position = np.lexsort(points[:3])
         places = np.empty(len(by_position), np.intp)  # equal positions get the same number
         places[by_position] = np.append(0, np.cumsum(np.diff(points[:3, by_position]).any(axis=0)))
-        a, b = (
-            np.bincount(own, rows[3], len(places))
-            for own, rows in zip(np.split(places, [ours.shape[1]]), (ours, theirs), strict=True)
-        )
+        a = np.bincount(places[: ours.shape[1]], ours[3], len(places))
+        b = np.bincount(places[ours.shape[1] :], theirs[3], len(places))
         return float(fewer.shot_noise * np.sum(a * b) / np.sum(ours[3] ** 2))
 
 

@@ -44,23 +44,19 @@ def combine_regions(regions: Sequence[PairCounts]) -> PairCounts:
         return replace(reduce(operator.add, parts), norm=joint_norm)
 
     tables = {term: joined([region.whole(term) for region in regions]) for term in first.tables}
-    catalogs = {
-        role: _summary(
-            [region.catalogs[role] for region in regions],
-            weights[role.replace("randoms", "data")].tolist(),
-        )
-        for role in first.catalogs
-    }
+    catalogs = {}
+    for role in first.catalogs:
+        summaries = [region.catalogs[role] for region in regions]
+        catalogs[role] = _summary(summaries, weights[role.replace("randoms", "data")].tolist())
     pairs = [region.randoms for region in regions if region.randoms]
     nearest = min((each.close.layout for each in pairs), key=lambda layout: layout.radius)
     close = joined([each.close.recut(nearest) for each in pairs])
-    randoms = replace(max(pairs, key=lambda each: each.subsets), close=close, graded=None)
+    graded = None
     if any(each.graded for each in pairs):
-        randoms = replace(
-            randoms, graded=joined([region.for_estimator("RR") for region in regions])
-        )
-    shares = (each.outer_share for each in pairs if each.outer_share)
-    randoms = replace(randoms, outer_share=min(shares, default=None))
+        graded = joined([region.for_estimator("RR") for region in regions])
+    outer_share = min((each.outer_share for each in pairs if each.outer_share), default=None)
+    most_split = max(pairs, key=lambda each: each.subsets)
+    randoms = replace(most_split, close=close, graded=graded, outer_share=outer_share)
     mesh = None
     if meshes := [region.mesh for region in regions if region.mesh]:
         baselines = {x: joined([each.baselines[x] for each in meshes]) for x in meshes[0].baselines}
@@ -115,9 +111,8 @@ def _check(regions: Sequence[PairCounts]) -> None:
         check_mesh(region)
         data = region.catalogs["data"]
         if data.fingerprint in seen:
-            raise InputError(
-                f"two regions hold the same data: {seen[data.fingerprint]}, {data.name}"
-            )
+            earlier = seen[data.fingerprint]
+            raise InputError(f"two regions hold the same data: {earlier}, {data.name}")
         seen[data.fingerprint] = data.name
 
 

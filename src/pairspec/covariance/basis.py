@@ -124,9 +124,8 @@ class Basis:
         rows = np.zeros((len(estimator.ells), len(estimator.bins), self.orders, len(r), 2))
         for i, ell in enumerate(estimator.ells):
             for a in range(len(estimator.bins)):
-                rows[i, a, ell // 2] = np.einsum(
-                    "cnq,cq->cn", projector, estimator.kernel(ell, a, r)
-                )
+                kernel = estimator.kernel(ell, a, r)
+                rows[i, a, ell // 2] = np.einsum("cnq,cq->cn", projector, kernel)
         return rows.reshape(-1, len(self))
 
     def _require(self, estimator: Estimator[Any]) -> None:

@@ -118,13 +118,9 @@ def theory(
     alpha = 1.0 if alpha is None else positive(alpha, "alpha")
 
     matrix = result.at(alpha)
-    precision = inverse(matrix, _IF_NEGATIVE)
+    correlation, precision = correlation_of(matrix), inverse(matrix, _IF_NEGATIVE)
     result = replace(
-        result,
-        alpha=alpha,
-        covariance=matrix,
-        correlation=correlation_of(matrix),
-        precision=precision,
+        result, alpha=alpha, covariance=matrix, correlation=correlation, precision=precision
     )
     if estimate is None or precision is None:
         return result
@@ -206,9 +202,8 @@ def _noise(terms: Terms) -> float:
     except np.linalg.LinAlgError:
         return np.inf
     whiten = np.linalg.inv(root)
-    return float(
-        np.sum((whiten @ (sampled - mean) @ whiten.T) ** 2) / 4 / max(groups * (groups - 1), 1)
-    )
+    scatter = whiten @ (sampled - mean) @ whiten.T
+    return float(np.sum(scatter**2) / 4 / max(groups * (groups - 1), 1))
 
 
 def _check_alike(gaussian: Covariance, estimate: Covariance) -> None:

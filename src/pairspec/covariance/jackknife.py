@@ -89,13 +89,12 @@ def jackknife(
     of_data, of_randoms = regions_of([data, randoms], randoms, regions)
     galaxies = _trees(data, of_data, np.arange(len(data)))
     labels = subset_labels(len(randoms), subsets, seed)
+    members = (np.flatnonzero(labels == i) for i in range(subsets))
     tally = partial(_Tally, layout, engine, regions)
     tallies = {
         "DD": tally("DD", [galaxies]),
         "DR": tally("DR", [galaxies], _trees(randoms, of_randoms, np.arange(len(randoms)))),
-        "RR": tally(
-            "RR", [_trees(randoms, of_randoms, np.flatnonzero(labels == i)) for i in range(subsets)]
-        ),
+        "RR": tally("RR", [_trees(randoms, of_randoms, rows) for rows in members]),
     }
 
     close = count(randoms, None, Layout.serving(split.close_radius), engine, "close RR")
@@ -110,10 +109,10 @@ def jackknife(
     for estimator in estimators.values():
         correction = fit_correction(counts, estimator.radius, estimator.phi)
         mean.append(estimator.estimate(counts, correction).vector)
-        rest = (
-            {x: y.without(region, share) for x, y in tallies.items()} for region in range(regions)
-        )
-        each = [_corrected(estimator, x, counts.tables["RR"], correction) for x in rest]
+        each = []
+        for region in range(regions):
+            rest = {term: tally.without(region, share) for term, tally in tallies.items()}
+            each.append(_corrected(estimator, rest, counts.tables["RR"], correction))
         xi = np.array([xi for _, _, xi in each])
         samples.append(estimator.transform(*each[0][:2], xi).reshape(regions, -1))
 
@@ -150,14 +149,11 @@ def regions_of(catalogs: Sequence[Catalog], randoms: Catalog, regions: int) -> l
         axis *= np.sign(axis[np.argmax(np.abs(axis))])  # LAPACK may return either sign
         rising = np.argsort(along := points @ axis)
         below = np.cumsum(weights[rising]) / weights.sum()
-        place = np.interp(number // 2 / number, below, along[rising])
+        half = number // 2
+        place = np.interp(half / number, below, along[rising])
         sides = [each[some] @ axis <= place for each, some in zip(directions, rows, strict=True)]
-        cut([x[y] for x, y in zip(rows, sides, strict=True)], first, number // 2)
-        cut(
-            [x[~y] for x, y in zip(rows, sides, strict=True)],
-            first + number // 2,
-            number - number // 2,
-        )
+        cut([x[y] for x, y in zip(rows, sides, strict=True)], first, half)
+        cut([x[~y] for x, y in zip(rows, sides, strict=True)], first + half, number - half)
 
     cut([np.arange(len(each)) for each in directions], 0, regions)
     return labels[1:]
@@ -256,12 +252,9 @@ def _corrected(
     kept = rr.moments[:, 0, 0].sum() / whole_rr.moments[:, 0, 0].sum()
     coefficients = correction.coefficients * kept * whole_rr.norm / rr.norm
     if correction.method != "none":
-        change = fit_quadratics(
-            replace(rr, moments=rr.moments - kept * whole_rr.moments), estimator.radius
-        )
-        coefficients[:3, :3] += (
-            change * (correction.radius / estimator.radius) ** np.arange(3)[:, None]
-        )
+        change = replace(rr, moments=rr.moments - kept * whole_rr.moments)
+        rescale = (correction.radius / estimator.radius) ** np.arange(3)[:, None]
+        coefficients[:3, :3] += fit_quadratics(change, estimator.radius) * rescale
 
     def excess(r: Floats) -> Floats:
         return tables["DD"].density(r) - 2 * tables["DR"].density(r) + rr.density(r)

@@ -146,7 +146,7 @@ def assemble(
         stream: The name of the random numbers that were used.
     """
     zero, tracers = np.zeros((len(basis), len(basis))), survey.tracers
-    noises = {pair: RandomNoise(counting, basis) for pair, counting in survey.countings.items()}
+    noises = {pair: RandomNoise(counts, basis) for pair, counts in survey.counts.items()}
     sums: dict[str, list[Any]] = {}
     for name, cycle, copies in survey.cycles():
         s, t, u, v = cycle
@@ -156,18 +156,16 @@ def assemble(
         randoms = sum((x.shot_noise * x.noise_ratio * term.mean(0) for x, term in shared), zero)
         two = [zero] * 3
         if len(shared) == 2:
-            clustered, plain = (
-                x * tracers[s].shot_noise * tracers[t].shot_noise for x in pair_terms[s + t]
-            )
+            shot_noise = tracers[s].shot_noise * tracers[t].shot_noise
+            clustered, plain = (x * shot_noise for x in pair_terms[s + t])
             first, second = tracers[s].noise_ratio, tracers[t].noise_ratio
             two = [clustered, (first + second) * plain, first * second * plain]
         parts = [terms.four, three, two[0], zero, zero, zero]
         if ours := noises.get(s + t):
             theirs = noises[pair_of(u, v)]
             parts[3:] = ours.of_dr(randoms, theirs), ours.of_dr(two[1], theirs), ours.of_rr(two[2])
-        sums[name] = [
-            old + copies * new for old, new in zip(sums.get(name, [0] * 6), parts, strict=True)
-        ]
+        so_far = sums.get(name, [0] * len(parts))
+        sums[name] = [old + copies * new for old, new in zip(so_far, parts, strict=True)]
 
     blocks = {}
     for name, parts in sums.items():
@@ -178,5 +176,5 @@ def assemble(
     catalogs = {name: tracer.data for name, tracer in tracers.items()}
     pair = min(survey.corrections)
     weight = catalogs[pair[0]].total_weight ** 2 * survey.corrections[pair].multipoles(0)[0, 0]
-    mesh = any(counting.mesh for counting in survey.countings.values()) or None
+    mesh = any(counts.mesh for counts in survey.counts.values()) or None
     return Omega(basis, blocks, dict(survey.xi), catalogs, float(weight), centres, (stream,), mesh)

@@ -12,62 +12,35 @@ by G², where G is its low-pass filter times its Wiener filter. It also adds the
 footprint's power that G removes.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from pairspec.base import Floats
-from pairspec.counting import MeshRecord, PairCounts
-from pairspec.counting.grading import Tier, noise_factor, tiers_of
+from pairspec.counting import PairCounts
+from pairspec.counting.grading import noise_factor, tiers_of
 from pairspec.covariance.basis import Basis
 
 _PHASE = 5.0  # a filter is applied until k times the width of the widest radial cell is this
 
 
-@dataclass(frozen=True, eq=False)
-class Counting:
-    """How the randoms of one pair of tracers were counted.
-
-    Attributes:
-        subsets: The number of subsets of the randoms.
-        tiers: The tiers in which the subsets were counted.
-        radius: The radius of the counts, in Mpc/h. The reach of a tier is a fraction of it.
-        mesh: The record of the mesh that gave DR, or None if DR was counted in pairs.
-        galaxies_per_random: The ratio of galaxies to randoms, for each tracer.
-    """
-
-    subsets: int
-    tiers: list[Tier]
-    radius: float
-    mesh: MeshRecord | None
-    galaxies_per_random: list[float]
-
-    @classmethod
-    def of(cls, counts: PairCounts) -> "Counting":
-        randoms = counts.randoms
-        assert randoms is not None
-        tiers = tiers_of(randoms.subsets) if randoms.graded else randoms.tiers
-        return cls(
-            randoms.subsets, tiers, counts.layout.radius, counts.mesh, counts.galaxies_per_random
-        )
-
-
 class RandomNoise:
     """Converts the noise terms of a plain count to those of a count with tiers or a mesh.
 
-    All terms are matrices between basis functions.
+    `counts` belong to one pair of tracers, and must hold RR. All terms are matrices between the
+    functions of `basis`.
     """
 
-    def __init__(self, counting: Counting, basis: Basis) -> None:
-        self._subsets = counting.subsets
-        x = (basis.edges[1:] + basis.edges[:-1]) / 2 / counting.radius
-        self._tiers = noise_factor(counting.tiers, np.tile(x.repeat(2), basis.orders))
+    def __init__(self, counts: PairCounts, basis: Basis) -> None:
+        assert counts.randoms is not None
+        self._subsets = counts.randoms.subsets
+        tiers = tiers_of(self._subsets) if counts.randoms.graded else counts.randoms.tiers
+        x = (basis.edges[1:] + basis.edges[:-1]) / 2 / counts.layout.radius
+        self._tiers = noise_factor(tiers, np.tile(x.repeat(2), basis.orders))
         self._filters = None
-        if mesh := counting.mesh:
+        if mesh := counts.mesh:
             step = min(np.pi / 4 / basis.radius, mesh.k_stop / 32)
             last = min(6 * mesh.k_stop, _PHASE * basis.k_max)
             k = np.arange(1, last // step + 2) * step
-            self._filters = basis.filters(k, mesh.responses(k, counting.galaxies_per_random))
+            self._filters = basis.filters(k, mesh.responses(k, counts.galaxies_per_random))
 
     def of_dr(self, plain: Floats, other: "RandomNoise") -> Floats:
         """Returns the noise of DR, given that of a plain count.

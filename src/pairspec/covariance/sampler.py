@@ -115,10 +115,9 @@ class Sampler:
             m_i, m_j, m_k, m_l = (tree.weight_unit / tree.total_weight for tree in trees)
             s_j, s_k = (tree.weight_unit**2 / tree.squared_weight for tree in (j, k))
             units = np.array([m_i * m_j * m_k * m_l, m_j * s_k * m_l, m_i * s_j * m_k])
-            volume = [self._volume(*cycle[:2]) * self._volume(*cycle[2:])]
-            terms[cycle] = CycleTerms(
-                *(sums * (units * volume * len(j) / self._rounds)[:, None, None, None])
-            )
+            volumes = self._volume(*cycle[:2]) * self._volume(*cycle[2:])
+            norms = units * volumes * len(j) / self._rounds
+            terms[cycle] = CycleTerms(*(sums * norms[:, None, None, None]))
         return terms
 
     def _sample(self, call: tuple[int, Cycle, int]) -> tuple[Any, Any, Any]:

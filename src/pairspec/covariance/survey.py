@@ -11,7 +11,6 @@ from pairspec.base import warn
 from pairspec.catalog import Box, CatalogSummary
 from pairspec.counting import Layout, PairCounts, Prepared
 from pairspec.counting.tree import Tree
-from pairspec.covariance.random_noise import Counting
 from pairspec.covariance.xi_model import XiModel
 from pairspec.estimators import SurveyCorrection, fit_correction
 from pairspec.estimators.correction import uniform_correction
@@ -51,14 +50,14 @@ class Survey:
         tracers: Each tracer, by its name.
         xi: The correlation function of each pair of tracers.
         corrections: The survey correction of each pair of tracers.
-        countings: How the randoms were counted, for each pair of tracers that has randoms.
+        counts: The counts of each pair of tracers that has randoms. They say how RR was counted.
         box: The sides of the periodic box in Mpc/h, or None for a survey.
     """
 
     tracers: Mapping[str, Tracer]
     xi: Mapping[str, XiModel]
     corrections: Mapping[str, SurveyCorrection]
-    countings: Mapping[str, Counting]
+    counts: Mapping[str, PairCounts]
     box: Box | None = None
 
     def cycles(self) -> Iterator[tuple[str, Cycle, int]]:
@@ -110,8 +109,8 @@ def survey_of(
             f"the tracers share their randoms, whose noise correlates their spectra by up to "
             f"{2 * noise:.1g}. The theory leaves that out: use separate randoms, or more randoms"
         )
-    countings = {pair: Counting.of(x) for pair, x in counts.items() if x and x.randoms}
-    return Survey(tracers, xi, corrections, countings, layout.box)
+    with_randoms = {pair: x for pair, x in counts.items() if x and x.randoms}
+    return Survey(tracers, xi, corrections, with_randoms, layout.box)
 
 
 def pair_of(first: str, second: str) -> str:

@@ -44,9 +44,8 @@ def two_point(survey: Survey, pair: str, basis: Basis, engine: Engine) -> tuple[
         angular = np.einsum("rm,pm,qm->rpq", values, legendre, legendre, optimize=True)
         cells = np.zeros((len(basis.edges) - 1, basis.orders, 2, basis.orders, 2))
         np.add.at(cells, cell, np.einsum("rpq,rn,rk->rpnqk", angular, t, t))
-        return np.asarray(np.einsum("cpnqk,cd->pcnqdk", cells, np.eye(len(cells)))).reshape(
-            len(basis), -1
-        )
+        spread = np.einsum("cpnqk,cd->pcnqdk", cells, np.eye(len(cells)))
+        return np.asarray(spread).reshape(len(basis), -1)
 
     return matrix(plain * (1 + survey.xi[pair](r, mu))), matrix(plain)
 

@@ -10,7 +10,7 @@ from pairspec.base import Floats, InputError
 from pairspec.counting import PairCounts
 from pairspec.estimators import Estimator, SurveyCorrection, XiEstimator
 from pairspec.estimators.kernels import window
-from pairspec.quadrature import angular_rule, even_legendre, legendre_projector, radial_rule
+from pairspec.quadrature import angular_rule, bin_rule, even_legendre, legendre_projector
 
 REACH = 400.0  # in Mpc/h; the window W takes ξ smoothly to zero at this radius, or before it
 _RADII = 1025  # the number of radii at which ξ is tabulated
@@ -164,10 +164,7 @@ def _unbinned(shells: Floats, means: Floats) -> tuple[Floats, Floats]:
     Returns the mean radius of each shell, and the multipoles there. These are adjusted until the
     curve that `_continued` draws through them has the given mean in each shell.
     """
-    r, weights = (
-        np.concatenate(x) for x in zip(*(radial_rule(x, 24) for x in shells), strict=True)
-    )
-    weights /= weights.sum(axis=1, keepdims=True)
+    r, weights = bin_rule(shells, 24)
     radii, values = np.sum(r * weights, axis=1), means
     for _ in range(40):
         curve = _continued(radii, values)(r.ravel()).reshape(*r.shape, -1)

@@ -42,28 +42,20 @@ def fit(x: Floats, multipoles: Floats, information: Floats) -> Floats:
     functions = basis(x, KNOTS)
     weighted = functions.T * information
     gram, sums = weighted @ functions, weighted @ multipoles
-    fits, evidences = zip(
-        *(
-            _fit_multipole(gram, target, 4 * order + 1, isotropic=order == 0)
-            for order, target in enumerate(sums.T)
-        ),
-        strict=True,
-    )
+    results = [_fit_multipole(gram, target, 2 * order) for order, target in enumerate(sums.T)]
+    fits, evidences = zip(*results, strict=True)
     weights, _ = _normalised(np.sum(evidences, axis=0) + _COST_PER_KNOT * np.arange(len(_CUTS)))
     return np.asarray(weights @ np.array(fits)).T
 
 
-def _fit_multipole(
-    gram: Floats, sums: Floats, noise: float, isotropic: bool
-) -> tuple[Floats, Floats]:
-    """Returns one multipole's coefficients [cut, function], and the log evidence of each cut.
+def _fit_multipole(gram: Floats, sums: Floats, ell: int) -> tuple[Floats, Floats]:
+    """Returns multipole `ell`'s coefficients [cut, function], and the log evidence of each cut.
 
     The coefficients are posterior means. `gram` and `sums` are the matrix and the right-hand side
-    of the least-squares equations. `noise` is the variance of this multipole over that of the
-    monopole, 2ℓ + 1. `isotropic` is True for the monopole.
+    of the least-squares equations.
     """
     shapes, level, scales = np.eye(len(gram)), [100.0], KNOTS
-    if not isotropic:
+    if ell > 0:
         # Multipoles with ℓ > 0 are zero at r = 0. So the constant is dropped, and the knots'
         # functions are replaced by the differences between neighbours, which are zero there too.
         shapes = np.hstack([shapes[:, 1:4], 4 * np.diff(shapes[:, 4:])])
@@ -72,6 +64,7 @@ def _fit_multipole(
     priors = np.array(
         [[[*level, t, t, t, *(s * (scales >= cut))] for t, s in choices] for cut in _CUTS]
     )
+    noise = 2 * ell + 1  # the variance of this multipole over that of the monopole
     fisher, score = shapes.T @ gram @ shapes / noise, shapes.T @ sums / noise
     precision = np.eye(len(score)) + priors[..., :, None] * fisher * priors[..., None, :]
     means = priors * np.linalg.solve(precision, (priors * score)[..., None])[..., 0]

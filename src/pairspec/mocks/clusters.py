@@ -14,7 +14,7 @@ from pairspec.base import Floats, positive
 from pairspec.bins import as_bins, as_bispectrum_ells, as_ells
 from pairspec.catalog import Catalog
 from pairspec.mocks.geometry import Geometry, check_size, generator
-from pairspec.quadrature import angular_rule, legendre_projector, radial_rule
+from pairspec.quadrature import angular_rule, bin_rule, legendre_projector
 
 
 @dataclass(frozen=True)
@@ -50,11 +50,10 @@ class Clusters:
         the window is then close to 1 across a whole cloud.
         """
         orders, nodes = np.array(as_ells(ells)) // 2, 64
+        mu, _ = angular_rule(nodes)
         averages = []
-        for edges in as_bins(k, "k"):
-            (wavenumbers,), (volumes,) = radial_rule(edges, nodes)
-            power = self.power(wavenumbers[:, None], angular_rule(nodes)[0])
-            averages.append(volumes @ power / volumes.sum())
+        for wavenumbers, weights in zip(*bin_rule(as_bins(k, "k"), nodes), strict=True):
+            averages.append(weights @ self.power(wavenumbers[:, None], mu))
         return np.asarray(averages @ legendre_projector(nodes, orders.max() + 1)[:, orders]).T
 
     def bispectrum(self, k: str | ArrayLike, ells: Sequence[int] = (0, 1, 2, 3, 4)) -> Floats:
@@ -65,9 +64,7 @@ class Clusters:
         from scipy.special import i0e  # slow to import
 
         nodes, ells = 32, as_bispectrum_ells(ells)
-        rules = [radial_rule(edges, nodes // 2) for edges in as_bins(k, "k")]
-        wavenumbers, volumes = (np.concatenate(x) for x in zip(*rules, strict=True))
-        volumes /= volumes.sum(axis=1, keepdims=True)
+        wavenumbers, volumes = bin_rule(as_bins(k, "k"), nodes // 2)
         cosines, weights = legendre.leggauss(2 * nodes)
         projector = legendre.legvander(cosines, max(ells)) * (np.arange(max(ells) + 1) + 0.5)
         projector = projector[:, ells] * weights[:, None]
@@ -80,10 +77,8 @@ class Clusters:
         for first, first_volumes in zip(wavenumbers, volumes, strict=True):
             k1, k2 = first[:, None, None, None, None], wavenumbers[..., None, None]
             trace = 2 * (k1**2 + k2**2 + k1 * k2 * cosines[:, None])
-            gap = np.sqrt(
-                np.maximum(trace**2 - 12 * (k1 * k2) ** 2 * (1 - cosines[:, None] ** 2), 0)
-            )
-            swing = np.abs(stretch) * gap
+            squared_gap = trace**2 - 12 * (k1 * k2) ** 2 * (1 - cosines[:, None] ** 2)
+            swing = np.abs(stretch) * np.sqrt(np.maximum(squared_gap, 0))
             values = np.exp(swing - trace * (self.sigma_perp**2 / 2 + stretch)) * i0e(swing)
             multipoles = values @ mu_weights @ projector
             rows.append(np.einsum("i,bj,ibjl->lb", first_volumes, volumes, multipoles))

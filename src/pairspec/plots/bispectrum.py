@@ -1,7 +1,5 @@
 """B_ℓ(k1, k2) as maps, and its survey correction."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pairspec.base import Floats
@@ -9,13 +7,10 @@ from pairspec.covariance import Block
 from pairspec.estimators import Bispectrum
 from pairspec.plots import style
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure, SubFigure
-
 MAPS_IN_A_ROW = 5
 
 
-def draw_maps(figure: "SubFigure", block: Block, vector: Floats) -> None:
+def draw_maps(figure: "style.SubFigure", block: Block, vector: Floats) -> None:
     """Draws a map of k1 k2 B_ℓ for each ℓ, all on one colour scale."""
     centres, (first, second) = block.bins.mean(axis=1), np.triu_indices(len(block.bins))
     maps = np.zeros((len(block.ells), len(centres), len(centres)))
@@ -38,7 +33,7 @@ def draw_maps(figure: "SubFigure", block: Block, vector: Floats) -> None:
     figure.colorbar(mesh, ax=axes, label=label, shrink=0.8, aspect=12)
 
 
-def plot_phi(result: Bispectrum) -> "Figure":
+def plot_phi(result: Bispectrum) -> "style.Figure":
     """Draws 1 / Φ of the triples over r1 and r2, for three angles between the two sides."""
     figure = style.new_figure(9.6, 3.3)
     r, angles = np.linspace(0, result.r0, 101), (30, 90, 150)

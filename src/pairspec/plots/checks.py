@@ -1,6 +1,6 @@
 """Plots of the survey correction, and of how it and the window change a spectrum (§4, §6.2)."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,15 +10,11 @@ from pairspec.estimators import Multipoles
 from pairspec.plots import style
 from pairspec.quadrature import radial_rule
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
 _SHELLS = 20  # the number of shells in which the random pairs are shown
 _DETECTED = 0.05  # a multipole below this fraction of the largest is too near zero for a ratio
 
 
-def plot_phi(result: Multipoles, radius: float) -> "Figure":
+def plot_phi(result: Multipoles, radius: float) -> "style.Figure":
     """Plots the fitted 1/Φ out to `radius`: as a map in r and μ, and as multipoles beside RR's."""
     correction, rr = result.correction, result.counts.whole("RR")
     figure = style.new_figure(9.6, 4)
@@ -50,7 +46,9 @@ def plot_phi(result: Multipoles, radius: float) -> "Figure":
     return figure
 
 
-def plot_ratio(block: Block, corrected: Floats, uncorrected: Floats, subject: str) -> "Figure":
+def plot_ratio(
+    block: Block, corrected: Floats, uncorrected: Floats, subject: str
+) -> "style.Figure":
     """Plots the ratio of the power spectrum with Φ to that without Φ (§6.2.3).
 
     Both arrays of spectra have the shape [catalogue, ℓ, bin]. `subject` goes into the title.
@@ -68,7 +66,9 @@ def plot_ratio(block: Block, corrected: Floats, uncorrected: Floats, subject: st
     return figure
 
 
-def plot_truncation(block: Block, ours: Floats, other: Floats, r0: float, subject: str) -> "Figure":
+def plot_truncation(
+    block: Block, ours: Floats, other: Floats, r0: float, subject: str
+) -> "style.Figure":
     """Plots the difference between the power spectra for two values of R0 (§6.2.2).
 
     `ours` has the R0 of `block`. `other` has the same bins, and the truncation radius `r0`. Both
@@ -96,7 +96,7 @@ def _scatter(samples: Floats) -> Floats:
     return np.asarray(samples.std(axis=0, ddof=min(1, len(samples) - 1)))
 
 
-def _errorbars(ax: "Axes", block: Block, values: Floats, errors: Floats) -> None:
+def _errorbars(ax: "style.Axes", block: Block, values: Floats, errors: Floats) -> None:
     """Draws values [ℓ, bin] with error bars. Each ℓ is shifted a little so that none overlap."""
     for i, ell in enumerate(block.ells):
         shift = 0.15 * (i - (len(block.ells) - 1) / 2) * np.diff(block.bins).ravel()

@@ -1,7 +1,5 @@
 """Plots of where the points of a catalogue lie."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pairspec.base import Floats
@@ -9,15 +7,12 @@ from pairspec.catalog import Catalog
 from pairspec.catalog.cosmology import spherical
 from pairspec.plots import style
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _DOTS = 30_000
 _SHELLS = 40
 _DENSITY = r"weighted density  $[h^3\,\mathrm{Mpc}^{-3}]$"
 
 
-def plot_survey(data: Catalog, randoms: Catalog | None = None, *, area: float) -> "Figure":
+def plot_survey(data: Catalog, randoms: Catalog | None = None, *, area: float) -> "style.Figure":
     """Plots the points on the sky, and their weighted n(z) with the randoms scaled to the data.
 
     `area` is the area of the footprint, in steradians.
@@ -26,7 +21,8 @@ def plot_survey(data: Catalog, randoms: Catalog | None = None, *, area: float) -
     sky, depth = figure.subplots(1, 2, width_ratios=[1.25, 1])
     shown = {"randoms": (randoms, "#F7D794", 10), "data": (data, style.BLUE, 1)}
     views = {name: spherical(x.positions) for name, (x, *_) in shown.items() if x}
-    edges = np.histogram_bin_edges(np.concatenate([_ends(x[2]) for x in views.values()]), _SHELLS)
+    ends = [(distance.min(), distance.max()) for _, _, distance in views.values()]
+    edges = np.histogram_bin_edges(ends, _SHELLS)
     cosmology = data.cosmology
     cut = _widest_gap(np.concatenate([_some(ra, _DOTS) for ra, _, _ in views.values()]))
 
@@ -44,8 +40,7 @@ def plot_survey(data: Catalog, randoms: Catalog | None = None, *, area: float) -
         depth.stairs(density, x, color=colour, fill=name == "randoms", lw=1.5, label=label)
 
     sky.invert_xaxis()
-    sky.set_xlabel("RA  [deg]")
-    sky.set_ylabel("Dec  [deg]")
+    sky.set(xlabel="RA  [deg]", ylabel="Dec  [deg]")
     style.frame(sky, "Data (blue) over randoms (yellow)" if randoms else "On the sky")
     depth.set_xlabel("redshift" if cosmology else rf"distance  $[{style.MPC}]$")
     depth.set_ylabel(_DENSITY)
@@ -55,7 +50,7 @@ def plot_survey(data: Catalog, randoms: Catalog | None = None, *, area: float) -
     return figure
 
 
-def plot_box(data: Catalog) -> "Figure":
+def plot_box(data: Catalog) -> "style.Figure":
     """Plots the points of a box as seen along z, and their weighted density along each axis."""
     figure = style.new_figure(10.5, 4.4)
     face, sides = figure.subplots(1, 2)
@@ -63,15 +58,13 @@ def plot_box(data: Catalog) -> "Figure":
     size = np.clip(250 / np.sqrt(len(x)), 1.2, 5)
     face.plot(x, y, ".", color=style.BLUE, markersize=size, mew=0, rasterized=True)
     face.set_aspect("equal", "datalim")
-    face.set_xlabel(rf"$x\ \ [{style.MPC}]$")
-    face.set_ylabel(rf"$y\ \ [{style.MPC}]$")
+    face.set(xlabel=rf"$x\ \ [{style.MPC}]$", ylabel=rf"$y\ \ [{style.MPC}]$")
     style.frame(face, "Seen along z")
     colours = style.BLUE, style.RED, style.GREEN
     for axis, values, colour in zip("xyz", data.positions.T, colours, strict=True):
         sums, edges = np.histogram(values, _SHELLS, weights=data.weights)
         sides.stairs(sums / np.abs(sums).mean(), edges, color=colour, lw=1.5, label=axis)
-    sides.set_xlabel(rf"position  $[{style.MPC}]$")
-    sides.set_ylabel("weighted density, over its mean")
+    sides.set(xlabel=rf"position  $[{style.MPC}]$", ylabel="weighted density, over its mean")
     sides.legend(frameon=False)
     style.frame(sides, "Along each axis")
     return figure
@@ -80,10 +73,6 @@ def plot_box(data: Catalog) -> "Figure":
 def _some(values: Floats, most: int) -> Floats:
     """Returns at most `most` of the values, taken at equal steps."""
     return values[:: 1 + len(values) // most]
-
-
-def _ends(values: Floats) -> Floats:
-    return np.array([values.min(), values.max()])
 
 
 def _widest_gap(ra: Floats) -> float:

@@ -1,21 +1,16 @@
 """Plots of forecasts and of fitted models."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pairspec.covariance import Block
 from pairspec.plots import style
 from pairspec.theory import Fit, Forecast
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _K_POWER = r"$k\,P_\ell(k)\ \ [h^{-2}\,\mathrm{Mpc}^2]$"
 _SYMBOLS = {"bias": "$b$", "beta": r"$\beta$", "sigma_fog": r"$\sigma_\mathrm{FoG}$"}
 
 
-def plot_forecast(forecast: Forecast) -> "Figure":
+def plot_forecast(forecast: Forecast) -> "style.Figure":
     """Plots the windowed and the true multipoles, and how R0 and Φ change them (§3.3, §4).
 
     Differences are shown as a percentage of the first multipole, normally P_0, because the other
@@ -52,7 +47,7 @@ def plot_forecast(forecast: Forecast) -> "Figure":
     return figure
 
 
-def plot_fit(fit: Fit) -> "Figure":
+def plot_fit(fit: Fit) -> "style.Figure":
     """Plots the measured multipoles with the best model, and the residuals below them."""
     figure = style.new_figure(height=6)
     above, below = figure.subplots(2, sharex=True, height_ratios=[2.4, 1])
@@ -60,19 +55,13 @@ def plot_fit(fit: Fit) -> "Figure":
     for i, ell in enumerate(fit.block.ells):
         look = style.points(ell) | {"ls": ""}
         above.plot(k, k * fit.model[i], color=look["color"], lw=1)
+        data, sigma = k * fit.data[i], k * fit.sigma[i]
         for some, own in ((fit.used[i], {}), (~fit.used[i], {"mfc": "white", "label": None})):
-            above.errorbar(
-                k[some],
-                (k * fit.data[i])[some],
-                (k * fit.sigma[i])[some],
-                elinewidth=0.8,
-                **look | own,
-            )
+            above.errorbar(k[some], data[some], sigma[some], elinewidth=0.8, **look | own)
             below.plot(k[some], residuals[i, some], **look | own)
     limit = max(4, 1.2 * np.abs(residuals[fit.used]).max())
-    below.set_ylim(-limit, limit)
+    below.set(ylim=(-limit, limit), ylabel=r"(data − model) / $\sigma$")
     below.axhspan(-1, 1, color="0.9", lw=0, zorder=0)
-    below.set_ylabel(r"(data − model) / $\sigma$")
     above.axhline(0, color="0.7", lw=0.8, zorder=0)
     above.set_ylabel(_K_POWER)
     above.legend(frameon=False)

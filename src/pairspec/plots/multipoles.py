@@ -120,9 +120,8 @@ def _draw(ax: "Axes", block: Block, result: Multipoles | None, samples: Floats) 
         look = style.points(ell)
         if mocks:
             mean, scatter = samples[:, i].mean(axis=0), samples[:, i].std(0, ddof=min(1, mocks - 1))
-            ax.fill_between(
-                x, mean - scatter, mean + scatter, color=look["color"], alpha=0.25, lw=0
-            )
+            low, high = mean - scatter, mean + scatter
+            ax.fill_between(x, low, high, color=look["color"], alpha=0.25, lw=0)
             ax.plot(x, mean, color=look["color"], label=None if result else look["label"])
         if result:
             values = scale * _curves(block, result.vector)[i]

@@ -1,4 +1,8 @@
-"""What all figures share."""
+"""What all figures share.
+
+Matplotlib is slow to import, so its classes are imported here only for the type checker. Other
+modules name them in annotations, as in "style.Figure".
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +14,8 @@ from pairspec.files import PathLike, atomic
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, SubFigure  # noqa: F401
+    from matplotlib.image import AxesImage  # noqa: F401
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 

@@ -1,55 +1,51 @@
 """A suite's matrices, and the χ² of its mocks."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pairspec.base import Floats
 from pairspec.covariance import Covariance, SampleCovariance, find_outliers
+from pairspec.covariance.matrix import correlation_of
 from pairspec.covariance.outliers import FALSE_ALARMS, FEWEST_MOCKS
 from pairspec.estimators import Statistic
 from pairspec.plots import style
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-    from matplotlib.image import AxesImage
-
 _MOST_NAMED = 8
 
 
-def plot_correlation(result: Covariance) -> "Figure":
+def plot_correlation(result: Covariance) -> "style.Figure":
     return _matrix(result, result.correlation, "Correlation", r"$C_{ab}\,/\,\sqrt{C_{aa} C_{bb}}$")
 
 
-def plot_precision(suite: SampleCovariance) -> "Figure":
+def plot_precision(suite: SampleCovariance) -> "style.Figure":
     mocks, size = suite.samples.shape
     if suite.precision is None:
         few = f"{size} bins need at least {size + 3} mocks, and there are {mocks}"
         cause = few if suite.hartlap <= 0 else "the covariance is singular"
         return style.notice(f"There is no precision matrix: {cause}.")
-    scale = np.sqrt(np.diag(suite.precision))
     label = r"$\Psi_{ab}\,/\,\sqrt{\Psi_{aa} \Psi_{bb}}$"
     name = f"Precision (Hartlap factor {suite.hartlap:.2f})"
-    return _matrix(suite, suite.precision / np.outer(scale, scale), name, label)
+    return _matrix(suite, correlation_of(suite.precision), name, label)
 
 
-def _matrix(result: Covariance, matrix: Floats, name: str, label: str) -> "Figure":
+def _matrix(result: Covariance, matrix: Floats, name: str, label: str) -> "style.Figure":
     figure = style.new_figure(6.4, 5.7)
     ax = figure.subplots()
     figure.colorbar(draw_matrix(ax, result, matrix, 1), label=label, shrink=0.85)
     label_blocks(ax, result)
     first, *others = result.blocks.values()
-    source = (
-        f"of {len(result.ids)} mocks" if isinstance(result, SampleCovariance) else "by jackknife"
-    )
-    ax.set_title(
-        style.joined(f"{name} {source}", "" if others else style.truncation(first)), size="medium"
-    )
+    source = "by jackknife"
+    if isinstance(result, SampleCovariance):
+        source = f"of {len(result.ids)} mocks"
+    radius = "" if others else style.truncation(first)
+    ax.set_title(style.joined(f"{name} {source}", radius), size="medium")
     return figure
 
 
-def draw_matrix(ax: "Axes", result: Covariance, matrix: Floats, limit: float) -> "AxesImage":
+def draw_matrix(
+    ax: "style.Axes", result: Covariance, matrix: Floats, limit: float
+) -> "style.AxesImage":
     """Draws a matrix with colours from −limit to limit, and lines between the multipoles."""
     image = ax.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, origin="lower")
     ends, middles, names = _multipoles(result)
@@ -62,7 +58,7 @@ def draw_matrix(ax: "Axes", result: Covariance, matrix: Floats, limit: float) ->
     return image
 
 
-def label_blocks(ax: "Axes", result: Covariance) -> None:
+def label_blocks(ax: "style.Axes", result: Covariance) -> None:
     """Labels a horizontal axis that runs along the data vector."""
     ends, middles, names = _multipoles(result)
     for end in ends:
@@ -90,7 +86,7 @@ def _multipoles(result: Covariance) -> tuple[Floats, Floats, list[str]]:
     return ends[:-1], ends - sizes / 2, [f"${x.statistic.latex}_{{{ell}}}$" for x, ell in each]
 
 
-def plot_chi2(suite: SampleCovariance, observed: Floats | None) -> "Figure":
+def plot_chi2(suite: SampleCovariance, observed: Floats | None) -> "style.Figure":
     """Draws the χ² of each mock against the others, and that of the `observed` data vector."""
     if (test := find_outliers(suite)) is None:
         return style.notice(f"Outliers can be told only among {FEWEST_MOCKS} or more mocks.")

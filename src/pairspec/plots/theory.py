@@ -1,6 +1,6 @@
 """Plots of a theory covariance: its Ω, its terms, and its comparison with an estimate (§6.3)."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,14 +11,10 @@ from pairspec.covariance.omega import Omega
 from pairspec.plots import style
 from pairspec.plots.suite import draw_matrix, label_blocks
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
 _TERMS = r"$\alpha^2\;{}^2C$", r"$\alpha\;{}^3C$", r"${}^4C$"
 
 
-def plot_omega(omega: Omega) -> "Figure":
+def plot_omega(omega: Omega) -> "style.Figure":
     """Plots ²Ω (Eq. 5.11), and ³Ω and ⁴Ω for ℓ = 0 (Eq. 5.13), for the first pair of tracers.
 
     Each is divided by the volumes of the radial cells, whose growth with r would hide its shape.
@@ -47,17 +43,15 @@ def plot_omega(omega: Omega) -> "Figure":
     for ax, points, sampled in zip(others, "34", (terms.three, terms.four), strict=True):
         values = cells(sampled.mean(axis=0), 0) / np.outer(volumes, volumes)
         top = max(float(values.max()), 1e-30)
-        image = ax.pcolormesh(
-            edges, edges, values.clip(top / 1e4), norm=LogNorm(top / 1e4, top), rasterized=True
-        )
+        norm = LogNorm(top / 1e4, top)
+        image = ax.pcolormesh(edges, edges, values.clip(top / 1e4), norm=norm, rasterized=True)
         figure.colorbar(image, label=rf"${{}}^{points}\Omega_{{00}}\,/\,(4\pi r_1 r_2)^2$")
-        ax.set_xlabel(rf"$r_1\ \ [{style.MPC}]$")
-        ax.set_ylabel(rf"$r_2\ \ [{style.MPC}]$")
+        ax.set(xlabel=rf"$r_1\ \ [{style.MPC}]$", ylabel=rf"$r_2\ \ [{style.MPC}]$")
         ax.set_title({"3": "Triples", "4": "Quads"}[points], fontsize="medium")
     return figure
 
 
-def plot_terms(theory: TheoryCovariance) -> "Figure":
+def plot_terms(theory: TheoryCovariance) -> "style.Figure":
     """Plots the three terms of Eq. 5.5 as matrices, and the share of each in the variance."""
     figure = style.new_figure(12, 7.4)
     axes = figure.subplot_mosaic("abc;ddd", height_ratios=[1.5, 1])
@@ -74,13 +68,12 @@ def plot_terms(theory: TheoryCovariance) -> "Figure":
     axes["d"].set_ylabel("share of the variance")
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
     label_blocks(axes["d"], theory)
-    figure.suptitle(
-        f"α = {theory.alpha:.3f}; sampling noise KL = {theory.noise:.2g}", size="medium"
-    )
+    title = f"α = {theory.alpha:.3f}; sampling noise KL = {theory.noise:.2g}"
+    figure.suptitle(title, size="medium")
     return figure
 
 
-def plot_comparison(theory: TheoryCovariance) -> "Figure":
+def plot_comparison(theory: TheoryCovariance) -> "style.Figure":
     """Plots how a theory covariance compares with mocks or a jackknife (§6.3.3).
 
     The panels show the ratio of the standard deviations, the discriminant matrix (Eq. 6.14), and
@@ -103,9 +96,8 @@ def plot_comparison(theory: TheoryCovariance) -> "Figure":
     label_blocks(axes["a"], theory)
 
     limit = min(6 * scatter, 1)
-    figure.colorbar(
-        draw_matrix(axes["b"], theory, compared.discriminant, limit), shrink=0.8, extend="both"
-    )
+    image = draw_matrix(axes["b"], theory, compared.discriminant, limit)
+    figure.colorbar(image, shrink=0.8, extend="both")
     axes["b"].set_title(r"Discriminant, $\sqrt{\Psi}^T \hat{C} \sqrt{\Psi} - 1$", fontsize="medium")
     if compared.residual_precision is None:
         axes["c"].text(0.5, 0.5, f"No precision matrix from the {compared.against}", ha="center")
@@ -119,12 +111,10 @@ def plot_comparison(theory: TheoryCovariance) -> "Figure":
     return figure
 
 
-def _along(ax: "Axes", covariance: Covariance, values: Floats, **look: Any) -> None:
+def _along(ax: "style.Axes", covariance: Covariance, values: Floats, **look: Any) -> None:
     """Draws one value for each element of the data vector, with a gap between the multipoles."""
     sizes = [len(block.bins) for block in covariance.blocks.values() for _ in block.ells]
     breaks = np.cumsum(sizes)[:-1]
-    x, y = (
-        np.insert(each, breaks, np.nan) for each in (np.arange(len(values), dtype=float), values)
-    )
-    ax.plot(x, y, ".-", lw=1, markersize=4, **look)
+    x = np.insert(np.arange(len(values), dtype=float), breaks, np.nan)
+    ax.plot(x, np.insert(values, breaks, np.nan), ".-", lw=1, markersize=4, **look)
     ax.set_xlim(-0.5, len(values) - 0.5)

@@ -1,18 +1,14 @@
 """A plot of the time that the jobs of a workflow took."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pairspec.base import Floats
 from pairspec.plots import style
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-
-def plot_times(kinds: Mapping[str, Floats]) -> "Figure":
+def plot_times(kinds: Mapping[str, Floats]) -> "style.Figure":
     """Plots the CPU time of each kind of job, and the elapsed time of each job.
 
     `kinds` maps each kind of job to an array with one row for each job. The three columns are in
@@ -26,8 +22,7 @@ def plot_times(kinds: Mapping[str, Floats]) -> "Figure":
     left.barh(names, kernel / seconds, color=style.BLUE, label="counting pairs")
     left.barh(names, (cpu - kernel) / seconds, left=kernel / seconds, color="0.7", label="the rest")
     left.invert_yaxis()
-    left.set_xlabel(f"core-{unit}")
-    left.set_ylabel("kind of job (number)")
+    left.set(xlabel=f"core-{unit}", ylabel="kind of job (number)")
     left.legend(frameon=False)
     share = f"{kernel.sum() / cpu.sum():.0%} of it counting pairs"
     left.set_title(f"{cpu.sum() / seconds:.3g} core-{unit}, {share}", fontsize="medium")

@@ -73,11 +73,9 @@ def window_for(result: PowerSpectrum) -> WindowMatrix:
     estimator = PowerEstimator.of(result)
     if result.correction.method != "none":
         return window_of(estimator)
-    geometry = fit_correction(result.counts, estimator.radius, "spline")
-    return window_of(
-        estimator,
-        lambda r, mu: geometry.pair_density(r, mu) / result.correction.pair_density(r, mu),
-    )
+    fitted = fit_correction(result.counts, estimator.radius, "spline").pair_density
+    applied = result.correction.pair_density
+    return window_of(estimator, lambda r, mu: fitted(r, mu) / applied(r, mu))
 
 
 def part_for(result: PowerSpectrum, covariance: Covariance, block: str | None = None) -> Floats:
@@ -206,19 +204,16 @@ def _selection(
     result: PowerSpectrum, k_range: Range | Mapping[int, Range] | None, ells: Ells | None
 ) -> NDArray[np.bool_]:
     """Returns True for each bin to fit, as [ℓ, bin]. A bin must lie fully within its k range."""
-    ranges = (
-        k_range
-        if isinstance(k_range, Mapping)
-        else dict.fromkeys(result.ells, k_range or (0, np.inf))
-    )
+    if not isinstance(k_range, Mapping):
+        k_range = dict.fromkeys(result.ells, k_range or (0, np.inf))
     used = np.zeros(result.multipoles.shape, bool)
-    for ell in ranges if ells is None else as_ells(ells):
-        if ell not in result.ells or len(ranges.get(ell, ())) != 2:
+    for ell in k_range if ells is None else as_ells(ells):
+        if ell not in result.ells or len(k_range.get(ell, ())) != 2:
             raise InputError(
                 f"a fitted ℓ must be one of {result.ells} and have a k range of two numbers, "
                 f"but ℓ = {ell} does not"
             )
-        low, high = ranges[ell]
+        low, high = k_range[ell]
         inside = (result.bins[:, 0] >= low * (1 - 1e-9)) & (result.bins[:, 1] <= high * (1 + 1e-9))
         used[result.ells.index(ell)] = inside
     return used

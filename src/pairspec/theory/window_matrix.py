@@ -12,7 +12,13 @@ from pairspec.base import Floats, InputError
 from pairspec.bins import MAX_ELL
 from pairspec.covariance.basis import bessel
 from pairspec.estimators import PowerEstimator
-from pairspec.quadrature import angular_rule, even_legendre, legendre_projector, radial_rule
+from pairspec.quadrature import (
+    angular_rule,
+    bin_rule,
+    even_legendre,
+    legendre_projector,
+    radial_rule,
+)
 from pairspec.theory.matter import MatterPower
 
 Model: TypeAlias = Callable[[Floats, Floats], Floats]  # P(k, μ); the two arrays must broadcast
@@ -54,11 +60,9 @@ class WindowMatrix:
         `theory` is a function P(k, μ), or an array of its multipoles with one row for each of
         `theory_ells` and one column for each of `k`.
         """
-        values = (
-            multipoles_of(theory, self.k, self.theory_ells)
-            if callable(theory)
-            else np.asarray(theory)
-        )
+        if callable(theory):
+            theory = multipoles_of(theory, self.k, self.theory_ells)
+        values = np.asarray(theory)
         if values.shape != (shape := (len(self.theory_ells), len(self.k))):
             raise InputError(f"the theory must have shape {shape}, not {values.shape}")
         return np.asarray(self.matrix @ values.ravel()).reshape(len(self.ells), -1)
@@ -85,19 +89,18 @@ def window_of(
     kernel. `geometry` is for a spectrum that is measured without Φ. It is a function that gives 1/Φ
     as [r, μ], by which ξ is multiplied.
     """
-    ells = estimator.ells
+    bins, ells = estimator.bins, estimator.ells
     theory_ells = tuple(range(0, MAX_ELL + 1, 2)) if geometry else tuple(sorted(ells))
     step, last = min(_STEP, 0.5 / estimator.radius), estimator.k_max + _MARGIN / estimator.r0.min()
-    rows, columns = len(ells) * len(estimator.bins), len(theory_ells) * last / step
+    rows, columns = len(ells) * len(bins), len(theory_ells) * last / step
     if max(rows, 2 * last * estimator.radius) * columns > MOST_ENTRIES:
         raise InputError(
             f"this window matrix is over the limit of {MOST_ENTRIES:,} entries: lower k or R0"
         )
     k = np.arange(step / 2, last, step)
     # No shell is wider than one period of the integrand, or crosses a joint between pieces of W.
-    shells = np.linspace(
-        0, estimator.radius, math.ceil((last + estimator.k_max) * estimator.radius / 6) + 1
-    )
+    periods = math.ceil((last + estimator.k_max) * estimator.radius / 6)
+    shells = np.linspace(0, estimator.radius, periods + 1)
     joints = np.outer([0.5, 0.75, 1], np.unique(estimator.r0))
     r, volumes = (x.ravel() for x in radial_rule(np.union1d(shells, joints), 7))
 
@@ -105,18 +108,15 @@ def window_of(
     # equals the sum over Wigner 3j symbols in Eq. 4.3 and Eq. 4.4.
     orders, (mu, _) = MAX_ELL // 2 + 1, angular_rule(_ANGLES)
     inverse_phi = geometry(r, mu) if geometry else np.ones((len(r), len(mu)))
-    coupling = (
-        inverse_phi[:, None] * even_legendre(mu, orders) @ legendre_projector(_ANGLES, orders)
-    )
-    kernels = np.array(
-        [[estimator.kernel(x, a, r) for a in range(len(estimator.bins))] for x in ells]
-    )
+    projector = legendre_projector(_ANGLES, orders)
+    coupling = inverse_phi[:, None] * even_legendre(mu, orders) @ projector
+    kernels = np.array([[estimator.kernel(ell, a, r) for a in range(len(bins))] for ell in ells])
     blocks = []
     for theory_ell in theory_ells:
         to_xi = bessel(theory_ell // 2, r, k) * k**2 * step / (2 * np.pi**2)
         weights = coupling[:, theory_ell // 2, [ell // 2 for ell in ells]].T * volumes
         blocks.append((kernels * weights[:, None]).reshape(rows, -1) @ to_xi)
-    return WindowMatrix(estimator.bins, ells, estimator.r0, k, theory_ells, np.hstack(blocks))
+    return WindowMatrix(bins, ells, estimator.r0, k, theory_ells, np.hstack(blocks))
 
 
 def multipoles_of(model: Model, k: Floats, ells: tuple[int, ...]) -> Floats:
@@ -128,7 +128,6 @@ def multipoles_of(model: Model, k: Floats, ells: tuple[int, ...]) -> Floats:
 
 def binned(model: Model, bins: Floats, ells: tuple[int, ...]) -> Floats:
     """Returns the model's multipoles averaged over each k bin, without the window, as [ℓ, bin]."""
-    x, weights = np.polynomial.legendre.leggauss(64)
-    k = bins[:, :1] + np.diff(bins) * (x + 1) / 2
+    k, weights = bin_rule(bins, 64)
     values = multipoles_of(model, k.ravel(), ells).reshape(len(ells), *k.shape)
-    return np.asarray(np.sum(values * weights * k**2, axis=-1) / np.sum(weights * k**2, axis=-1))
+    return np.asarray(np.sum(values * weights, axis=-1))
