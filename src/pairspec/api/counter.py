@@ -5,25 +5,11 @@ from collections.abc import Mapping
 from functools import reduce
 from typing import TypeVar
 
+from pairspec import counting
 from pairspec.api.inputs import subsets_for
 from pairspec.catalog import Box, Catalog
 from pairspec.catalog.footprint import Footprint
-from pairspec.counting import (
-    Engine,
-    Layout,
-    PairCounts,
-    Prepared,
-    TripleCounts,
-    TripleLayout,
-    check_footprint,
-    count_term,
-    count_triple_term,
-    log_counts,
-    mixed_terms_of,
-    outer_share_for,
-    split_randoms,
-    triple_terms_of,
-)
+from pairspec.counting import Engine, Layout, PairCounts, Prepared, TripleCounts, TripleLayout
 from pairspec.counting.options import CountOptions
 from pairspec.counting.randoms import SplitRandoms, Subset
 from pairspec.counting.tree import sort
@@ -49,7 +35,7 @@ class Counter:
         prepared: Mapping[str, Prepared] | None = None,
     ) -> None:
         self._catalogs, self._engine, self._options = catalogs, engine, options
-        self._outer_share = outer_share_for(xi) if options.get("mesh") else None
+        self._outer_share = counting.outer_share_for(xi) if options.get("mesh") else None
         self._smoother: Smoother | None = None
         self._prepared = dict(prepared or {}) or {
             role: Prepared.of(data, box, engine.thread_count)
@@ -70,19 +56,19 @@ class Counter:
             randoms, cell = _only("randoms", self._prepared), self._options.get("mesh_cell")
             self._smoother = Smoother(randoms, split, layout, cell, self._engine)
             split = split._replace(subsets=self._smoother.painting())
-        return count_term("RR", self._prepared, layout, self._engine, split)
+        return counting.count_term("RR", self._prepared, layout, self._engine, split)
 
     def with_data_pairs(self, rr: PairCounts | None, layout: Layout) -> PairCounts:
         """Returns all terms: DD, DR and RD, added to the `rr` that `random_pairs` last gave."""
         parts, engine = [rr] if rr else [], self._engine
-        parts.append(count_term("DD", self._prepared, layout, engine))
+        parts.append(counting.count_term("DD", self._prepared, layout, engine))
         if self._smoother:
             self._prepared = _only("data", self._prepared)  # the mesh needs the randoms' memory
             parts.append(self._smoother.finish().count(self._prepared, engine))
         else:
-            for term in mixed_terms_of(layout, cross="data2" in self._catalogs):
+            for term in counting.mixed_terms_of(layout, cross="data2" in self._catalogs):
                 split = self._split() if self._options.get("graded") else None
-                parts.append(count_term(term, self._prepared, layout, engine, split))
+                parts.append(counting.count_term(term, self._prepared, layout, engine, split))
         return reduce(operator.add, parts)
 
     def triples(self, layout: TripleLayout) -> TripleCounts:
@@ -91,9 +77,10 @@ class Counter:
         if layout.box is None:
             subsets = [tree for tree, _ in self._split().subsets]
             subsets = subsets or [self._prepared["randoms"].tree]
-        data, terms = self._prepared["data"].tree, triple_terms_of(layout)
-        parts = (count_triple_term(term, data, subsets, layout, self._engine) for term in terms)
-        log_counts(counts := reduce(operator.add, parts))
+        data, terms = self._prepared["data"].tree, counting.triple_terms_of(layout)
+        engine = self._engine
+        parts = (counting.count_triple_term(term, data, subsets, layout, engine) for term in terms)
+        counting.log_counts(counts := reduce(operator.add, parts))
         return counts
 
     def _prepare_randoms(self, dense: Subset | None) -> None:
@@ -104,24 +91,18 @@ class Counter:
         """
         for index, (role, randoms) in enumerate(_only("randoms", self._catalogs).items()):
             footprint = Footprint.of(randoms.positions)
-            check_footprint(
-                self._prepared[role.replace("randoms", "data")], footprint, randoms.name
-            )
+            data = self._prepared[role.replace("randoms", "data")]
+            counting.check_footprint(data, footprint, randoms.name)
             threads = self._engine.thread_count
             tree = (dense[index] or dense[0]) if dense else sort(randoms, None, threads)
             self._prepared[role] = Prepared(randoms.summary, tree, footprint)
 
     def _split(self) -> SplitRandoms:
-        catalogs, options = self._catalogs, self._options
-        return split_randoms(
-            catalogs["randoms"],
-            catalogs.get("randoms2"),
-            subsets_for(catalogs, options),
-            options.get("seed") or 0,
-            self._engine.thread_count,
-            bool(options.get("graded")),
-            self._outer_share,
-        )
+        first, second = self._catalogs["randoms"], self._catalogs.get("randoms2")
+        subsets, threads = subsets_for(self._catalogs, self._options), self._engine.thread_count
+        seed, graded = self._options.get("seed") or 0, bool(self._options.get("graded"))
+        share = self._outer_share
+        return counting.split_randoms(first, second, subsets, seed, threads, graded, share)
 
 
 def _only(kind: str, by_role: Mapping[str, Value]) -> dict[str, Value]:

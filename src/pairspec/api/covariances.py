@@ -8,14 +8,13 @@ from typing import Annotated, Any, TypeAlias, TypeVar, Unpack
 import numpy as np
 
 from pairspec.api.counter import Counter
-from pairspec.api.inputs import checked_catalogs, subsets_for
+from pairspec.api.inputs import checked_catalogs, layout_for, subsets_for
 from pairspec.base import Floats, InputError, positive, whole
-from pairspec.bins import BinSpec, Ells, as_ells
-from pairspec.counting import Engine, Layout, Prepared
+from pairspec.bins import as_ells
+from pairspec.counting import Engine, Prepared
 from pairspec.counting.options import (
     CountOptions,
     Points,
-    box_of,
     check_mesh_options,
     check_nothing_to_count,
     given_names,
@@ -133,14 +132,13 @@ def jackknife_covariance(
             "a jackknife takes one tracer in a survey, ungraded, with the mid-point line of sight"
         )
     check_mesh_options({"jackknife", *given})
-    layout = _layout(statistics, options)
+    layout = layout_for(list(statistics.values()), options)
     catalogs = checked_catalogs(data, randoms, layout, options)
     with progress_display(options.get("progress", False)) as progress:
         engine = Engine(options.get("threads"), options.get("isa"), progress)
-        split = subsets_for(catalogs, options), options.get("seed") or 0
-        return jackknife(
-            catalogs["data"], catalogs["randoms"], statistics, layout, engine, regions, *split
-        )
+        subsets, seed = subsets_for(catalogs, options), options.get("seed") or 0
+        data, randoms = catalogs["data"], catalogs["randoms"]
+        return jackknife(data, randoms, statistics, layout, engine, regions, subsets, seed)
 
 
 def as_xi_model(xi: XiSpec) -> XiModel:
@@ -158,12 +156,7 @@ def as_xi_model(xi: XiSpec) -> XiModel:
 
 
 def _statistics(
-    r0: float | None,
-    k: BinSpec | None,
-    r: BinSpec | None,
-    ells: Ells,
-    phi: str,
-    r0_dk: float | None,
+    r0: R0 | None, k: KBins | None, r: RBins | None, ells: EvenElls, phi: Phi, r0_dk: R0dk
 ) -> dict[str, Estimator[Any]]:
     """Returns the estimators of the data vector's blocks, by name."""
     if (r0 is None) != (k is None) or (k is None and (r is None or r0_dk is not None)):
@@ -184,13 +177,6 @@ def _requests(statistics: Mapping[str, Estimator[Any]], tracers: int) -> dict[st
     return {f"{x}_{pair}": Request(y, pair) for x, y in statistics.items() for pair in pairs}
 
 
-def _layout(statistics: Mapping[str, Estimator[Any]], options: CountOptions) -> Layout:
-    demand = layout_settings(list(statistics.values()))
-    return Layout.serving(
-        **demand, los=options.get("los"), box=box_of(options), orders=options.get("mu_orders")
-    )
-
-
 def _omega(
     data: Points,
     randoms: Points | None,
@@ -201,7 +187,7 @@ def _omega(
 ) -> Omega:
     """Counts the pairs that Ω needs, and samples Ω until its noise is below `target`."""
     basis = Basis.serving(**layout_settings(list(statistics.values())))
-    layout = _layout(statistics, options)
+    layout = layout_for(list(statistics.values()), options)
     pairs = ["11"] if options.get("data2") is None else ["11", "12", "22"]
     specs = xi if isinstance(xi, Mapping) else {} if xi is None else {"11": xi}
     if xi is not None and sorted(specs) != pairs:
@@ -212,9 +198,8 @@ def _omega(
 
     with progress_display(options.get("progress", False)) as progress:
         engine = Engine(options.get("threads"), options.get("isa"), progress)
-        ready = {
-            role: Prepared.of(x, layout.box, engine.thread_count) for role, x in catalogs.items()
-        }
+        threads = engine.thread_count
+        ready = {role: Prepared.of(x, layout.box, threads) for role, x in catalogs.items()}
         counts = {}
         for pair in pairs:
             own, trees = _of_pair(pair, catalogs), _of_pair(pair, ready)

@@ -1,14 +1,22 @@
 """Turns what a caller gives as data and randoms into checked catalogues."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from pairspec.base import Floats, InputError
 from pairspec.catalog import Catalog
 from pairspec.counting import Layout, check_countable, default_subsets
-from pairspec.counting.options import CountOptions, Points, check_geometry, given_names
+from pairspec.counting.options import CountOptions, Points, box_of, check_geometry, given_names
+from pairspec.estimators import Estimator, layout_settings
+
+
+def layout_for(estimators: Sequence[Estimator[Any]], options: CountOptions) -> Layout:
+    """Returns the layout of one count that suits all the `estimators`."""
+    los, box, orders = options.get("los"), box_of(options), options.get("mu_orders")
+    return Layout.serving(**layout_settings(estimators), los=los, box=box, orders=orders)
 
 
 def checked_catalogs(
@@ -29,9 +37,8 @@ def subsets_for(catalogs: Mapping[str, Catalog], options: CountOptions) -> int:
     if (subsets := options.get("subsets")) is not None:
         return subsets
     tracers = [role.removeprefix("data") for role in catalogs if role.startswith("data")]
-    return default_subsets(
-        *(len(catalogs[f"randoms{x}"]) / len(catalogs[f"data{x}"]) for x in tracers)
-    )
+    ratios = [len(catalogs[f"randoms{x}"]) / len(catalogs[f"data{x}"]) for x in tracers]
+    return default_subsets(*ratios)
 
 
 def _as_catalog(points: Points, name: str) -> Catalog:

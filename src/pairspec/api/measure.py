@@ -4,9 +4,9 @@ from dataclasses import replace
 from typing import Any, TypeAlias, Unpack, cast
 
 from pairspec.api.counter import Counter
-from pairspec.api.inputs import checked_catalogs
+from pairspec.api.inputs import checked_catalogs, layout_for
 from pairspec.base import log
-from pairspec.counting import Engine, Layout, PairCounts, log_counts
+from pairspec.counting import Engine, PairCounts, log_counts
 from pairspec.counting.options import (
     CountOptions,
     Points,
@@ -14,13 +14,7 @@ from pairspec.counting.options import (
     check_nothing_to_count,
     given_names,
 )
-from pairspec.estimators import (
-    STATISTICS,
-    Multipoles,
-    SurveyCorrection,
-    fit_correction,
-    layout_settings,
-)
+from pairspec.estimators import STATISTICS, Multipoles, SurveyCorrection, fit_correction
 from pairspec.estimators.bispectrum import Bispectrum, BispectrumOptions
 from pairspec.estimators.power import PowerOptions, PowerSpectrum
 from pairspec.estimators.statistic import AnyEstimator
@@ -95,9 +89,9 @@ def _count(
     request: AnyEstimator, data: Points, randoms: Points | None, options: CountOptions
 ) -> tuple[PairCounts, SurveyCorrection]:
     """Counts all that a request needs. Returns the counts, and the fit of Φ to their RR."""
-    los, orders, box = options.get("los"), options.get("mu_orders"), box_of(options)
+    orders, box = options.get("mu_orders"), box_of(options)
     estimator, triples = request.pairs(box), request.triple_layout(box)
-    layout = Layout.serving(**layout_settings([estimator]), los=los, box=box, orders=orders)
+    layout = layout_for([estimator], options)
     estimator.check(layout)
     catalogs = checked_catalogs(data, randoms, layout, options)
 

@@ -6,17 +6,11 @@ import click
 
 from pairspec import api
 from pairspec.base import InputError
-from pairspec.cli.inputs import (
-    catalog_flags,
-    check_nothing_to_read,
-    paths_in,
-    read_catalogs,
-    take_files,
-)
+from pairspec.cli.inputs import catalog_flags, check_nothing_to_read, read_catalogs, take_files
 from pairspec.cli.options import flags, given, take
-from pairspec.cli.outputs import check_outputs, outputs_flag, write_outputs
+from pairspec.cli.outputs import outputs_flag, write_outputs
 from pairspec.covariance import Covariance, TheoryCovariance
-from pairspec.files import is_product, load, resolve_bins
+from pairspec.files import is_product, load
 from pairspec.plots import suite, theory
 
 
@@ -42,7 +36,7 @@ def covariance(
     command, whose integrals Ω are then used for the new bins. A .txt output is the square matrix.
     """
     options = given(options)
-    files = _prepare(options, outputs, *xi, compare)
+    files = take_files(options, outputs, ["k", "r"], *xi, compare)
     if compare and jackknife:
         raise InputError("give --compare or --jackknife, not both")
     if len(xi) not in (0, 3 if "data2" in files else 1):
@@ -61,9 +55,8 @@ def covariance(
         estimate = api.jackknife_covariance(**inputs, regions=jackknife, **options)
     by_pair = dict(zip(("11", "12", "22"), xi, strict=False)) or None
     result = api.theory_covariance(**inputs, xi=by_pair, compare=estimate, **own, **options)
-    write_outputs(
-        result, outputs, theory.plot_comparison if result.comparison else theory.plot_terms
-    )
+    draw = theory.plot_comparison if result.comparison else theory.plot_terms
+    write_outputs(result, outputs, draw)
 
 
 @click.command()
@@ -76,15 +69,6 @@ def jackknife(outputs: list[str], **options: Any) -> None:
     Give --r0 and --k for P, and --r for ξ.
     """
     options = given(options)
-    inputs: dict[str, Any] = {"randoms": None} | read_catalogs(_prepare(options, outputs), options)
+    files = take_files(options, outputs, ["k", "r"])
+    inputs: dict[str, Any] = {"randoms": None} | read_catalogs(files, options)
     write_outputs(api.jackknife_covariance(**inputs, **options), outputs, suite.plot_correlation)
-
-
-def _prepare(
-    options: dict[str, Any], outputs: list[str], *others: str | None
-) -> dict[str, list[str]]:
-    """Checks the outputs and the bins before any catalogue is read. Returns the paths by role."""
-    files, bins = take_files(options), take(options, "k", "r")
-    check_outputs(outputs, *paths_in(files), *others, *bins.values())
-    options |= {name: resolve_bins(text, f"--{name}") for name, text in bins.items()}
-    return files

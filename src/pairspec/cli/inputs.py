@@ -8,7 +8,9 @@ import click
 from pairspec.base import InputError, log
 from pairspec.catalog import Catalog
 from pairspec.cli.options import flag_name, flags, take, together
+from pairspec.cli.outputs import check_outputs
 from pairspec.counting.options import check_geometry, given_names
+from pairspec.files import resolve_bins
 from pairspec.files.catalogs import read_with_conversions
 from pairspec.files.paths import reading
 from pairspec.files.read_options import ReadOptions, options_for
@@ -27,10 +29,14 @@ catalog_flags = together(
 _READING = [name for name, option in options_of(ReadOptions).items() if option.flag]
 
 
-def take_files(options: dict[str, Any]) -> dict[str, list[str]]:
+def take_files(
+    options: dict[str, Any], outputs: list[str], bins: list[str], *others: str | None
+) -> dict[str, list[str]]:
     """Removes the catalogues' paths from the options, and returns them by role.
 
-    It also turns `quiet` into the level of the log and the option `progress`.
+    No catalogue is read yet. The `outputs` are checked: none may be a catalogue, a file of bins or
+    one of the `others` among the inputs. The options named in `bins` are turned into arrays, and
+    `quiet` into the level of the log and the option `progress`.
     """
     if quiet := options.pop("quiet"):
         log.setLevel("WARNING")
@@ -39,14 +45,14 @@ def take_files(options: dict[str, Any]) -> dict[str, list[str]]:
     files = {role: [x] if isinstance(x, str) else list(x) for role, x in roles.items() if x}
     if "data" not in files:
         raise InputError("DATA must name a file")
-    for path in paths_in(files):
+    paths = [path for each in files.values() for path in each]
+    for path in paths:
         with reading(path):
             Path(path).stat()
+    texts = take(options, *bins)
+    check_outputs(outputs, *paths, *others, *texts.values())
+    options |= {name: resolve_bins(text, f"--{name}") for name, text in texts.items()}
     return files
-
-
-def paths_in(files: dict[str, list[str]]) -> list[str]:
-    return [path for paths in files.values() for path in paths]
 
 
 def take_recipes(options: dict[str, Any]) -> tuple[Recipe, Recipe]:

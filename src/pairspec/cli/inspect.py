@@ -103,10 +103,8 @@ def _what(catalog: Catalog, area: float | None, box: Box | None) -> Iterator[tup
         depth = f"distance {_span(distance)} Mpc/h"
         if catalog.cosmology:
             depth = f"redshift {_span(catalog.cosmology.redshift(distance))}, {depth}"
-        yield (
-            "sky",
-            f"RA {_span(ra)}, Dec {_span(dec)}, about {np.degrees(np.degrees(area)):,.0f} deg²",
-        )
+        square_degrees = np.degrees(np.degrees(area))
+        yield "sky", f"RA {_span(ra)}, Dec {_span(dec)}, about {square_degrees:,.0f} deg²"
         yield "depth", depth
         volume = area * float(np.ptp(distance**3)) / 3
     if volume:

@@ -7,19 +7,13 @@ import click
 
 from pairspec.api.measure import measure
 from pairspec.base import InputError, log, warn
-from pairspec.cli.inputs import (
-    catalog_flags,
-    check_nothing_to_read,
-    paths_in,
-    read_catalogs,
-    take_files,
-)
-from pairspec.cli.options import flags, given, take
-from pairspec.cli.outputs import check_outputs, outputs_flag, write_outputs
+from pairspec.cli.inputs import catalog_flags, check_nothing_to_read, read_catalogs, take_files
+from pairspec.cli.options import flags, given, output_flag
+from pairspec.cli.outputs import outputs_flag, write_outputs
 from pairspec.counting import PairCounts, combine_regions
 from pairspec.counting.options import CountOptions
 from pairspec.estimators import Multipoles, PowerEstimator, PowerSpectrum, Statistic
-from pairspec.files import check_output, is_product, load, resolve_bins, save
+from pairspec.files import check_output, is_product, load, save
 from pairspec.plots import plot
 from pairspec.theory.forecast import cautions
 
@@ -44,7 +38,7 @@ def command_of(statistic: Statistic) -> click.Command:
 
 @click.command()
 @click.argument("results", nargs=-1, required=True)
-@click.option("-o", "--output", metavar="FILE", required=True, help="The combined counts, as .h5.")
+@output_flag("The combined counts, as .h5.")
 def combine(results: list[str], output: str) -> None:
     """Combine the saved .h5 results of a survey's regions, such as NGC and SGC.
 
@@ -58,10 +52,8 @@ def combine(results: list[str], output: str) -> None:
 def _measure(statistic: Statistic, outputs: list[str], options: dict[str, Any]) -> None:
     # Catalogues can take a minute to read, so refuse first what can be refused without them.
     statistic.check_options(options)
-    files, variable = take_files(options), statistic.result.variable
-    check_outputs(outputs, options[variable], *paths_in(files))
-    request = take(options, *statistic.request_options)
-    request[variable] = resolve_bins(request[variable], f"--{variable}")
+    files = take_files(options, outputs, [statistic.result.variable])
+    request = {key: options.pop(key) for key in statistic.request_options if key in options}
     statistic.estimator_for(request)
 
     inputs: dict[str, Any]

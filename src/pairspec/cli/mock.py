@@ -9,7 +9,7 @@ import numpy as np
 
 from pairspec.base import Floats, InputError, log
 from pairspec.catalog import Catalog
-from pairspec.cli.options import flags, take, together
+from pairspec.cli.options import flags, given, output_flag, take, together
 from pairspec.files import check_output, read_curve, write_catalog
 from pairspec.files.catalog_writer import CATALOG_SUFFIXES
 from pairspec.files.read_options import CosmologyOptions, cosmology_of
@@ -19,7 +19,7 @@ from pairspec.options import options_of
 _SURVEYS = {"boss": BOSS, "boss-patch": BOSS_PATCH}
 
 shared_options = together(
-    click.option("-o", "--output", metavar="FILE", required=True, help=".fits, .h5, .txt or .npy."),
+    output_flag(".fits, .h5, .txt or .npy."),
     click.option("--seed", default=0, show_default=True, help="Seed of this realisation."),
     click.option("--survey", type=click.Choice(list(_SURVEYS)), help="A cone to start from."),
     click.option(
@@ -91,7 +91,7 @@ def _make(
     check_output(output, CATALOG_SUFFIXES, filter(None, [options["nz"], pk]))
     geometry: PeriodicBox | Cone
     if box := take(options, "box", "density"):
-        if len(box) < 2 or sky or take(options, *options):
+        if len(box) < 2 or sky or given(options):
             raise InputError("a box needs --box and --density, and takes no options of a cone")
         geometry = PeriodicBox(box["box"], box["density"])
     else:
@@ -105,8 +105,7 @@ def _make(
 def _cone(options: dict[str, Any]) -> Cone:
     survey, nz = options.pop("survey"), options.pop("nz")
     cosmology = cosmology_of(take(options, *options_of(CosmologyOptions)))
-    fields = {"cosmology": cosmology} if cosmology else {}
-    settings: dict[str, Any] = fields | take(options, *options)
+    settings = given(options | {"cosmology": cosmology})
     if nz:
         settings["redshifts"], settings["densities"] = read_curve(nz, "z")
     if survey:

@@ -9,13 +9,12 @@ import click
 
 from pairspec import api, files
 from pairspec.base import InputError, log, positive
-from pairspec.cli.options import flags, given, take, together
+from pairspec.cli.options import flags, given, output_flag, take, together
 from pairspec.cli.outputs import check_outputs, outputs_flag, write_outputs
 from pairspec.counting.kernel import expected_rate
 from pairspec.covariance import Covariance
 from pairspec.estimators import PowerSpectrum
-from pairspec.files import load, resolve_bins
-from pairspec.files.curves import read_matter_power
+from pairspec.files import load, read_matter_power, resolve_bins
 from pairspec.plots.models import plot_fit, plot_forecast
 from pairspec.theory import Forecast, MatterPower, fit_model
 
@@ -48,15 +47,14 @@ covariance_options = together(
 def forecast(outputs: list[str], survey: str | None, **options: Any) -> None:
     """Predict the measured multipoles of a model, and advise on R0 and the bins."""
     check_outputs(outputs, options["pk"], survey, options["k"])
-    size = [
-        positive(options.pop(x), f"--{x}", or_zero=x == "factor")
-        for x in ("galaxies", "density", "factor")
-    ]
+    galaxies = positive(options.pop("galaxies"), "--galaxies")
+    density = positive(options.pop("density"), "--density")
+    factor = positive(options.pop("factor"), "--factor", or_zero=True)
     options = given(options) | {"k": resolve_bins(options["k"], "--k")}
     options["survey"] = survey and load(survey)
     result = api.forecast(_matter(options), **options)
     write_outputs(result, outputs, plot_forecast)
-    click.echo("\n".join([*_table(result), "", _advice(result, *size)]))
+    click.echo("\n".join([*_table(result), "", _advice(result, galaxies, density, factor)]))
 
 
 @click.command()
@@ -74,30 +72,20 @@ def fit(
     """Fit bias, beta and sigma_fog to a saved .h5 spectrum."""
     check_outputs(outputs, options["pk"], result, covariance)
     spectrum, matrix = load(result, PowerSpectrum), load(covariance, Covariance)
-    values = {
-        "fixed": _values(options.pop("fix"), "--fix"),
-        "start": _values(options.pop("start"), "--start"),
-    }
-    ranges = _ranges(k_range, spectrum.ells)
-    found = fit_model(spectrum, matrix, _matter(options), k_range=ranges, **values, **options)  # type: ignore[arg-type]
+    fixed, start = _values(options.pop("fix"), "--fix"), _values(options.pop("start"), "--start")
+    options |= {"fixed": fixed, "start": start, "k_range": _ranges(k_range, spectrum.ells)}
+    found = fit_model(spectrum, matrix, _matter(options), **options)
     write_outputs(found, outputs, plot_fit)
     click.echo(found)
 
 
 @click.command()
 @covariance_options
-@click.option(
-    "-o",
-    "--output",
-    metavar="FILE",
-    required=True,
-    help=".sacc or .fits for one file, or .txt for three.",
-)
+@output_flag(".sacc or .fits for one file, or .txt for three.")
 def export(result: str, covariance: str, block: str | None, output: str) -> None:
     """Write a saved spectrum, its covariance and its window matrix for another likelihood."""
-    for path in files.export(
-        load(result, PowerSpectrum), load(covariance, Covariance), output, block=block
-    ):
+    spectrum, matrix = load(result, PowerSpectrum), load(covariance, Covariance)
+    for path in files.export(spectrum, matrix, output, block=block):
         log.info("wrote %s", path)
 
 

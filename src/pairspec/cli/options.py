@@ -40,6 +40,11 @@ def _flag(name: str, option: Option, hidden: bool) -> Decorator:
     )
 
 
+def output_flag(text: str) -> Decorator:
+    """Gives a command that writes one file the flag -o, with this help `text`."""
+    return click.option("-o", "--output", metavar="FILE", required=True, help=text)
+
+
 def flag_name(name: str) -> str:
     return "--" + name.replace("_", "-")
 

@@ -134,9 +134,8 @@ def counting_triples(
     share = census["randoms"] / subsets
     size = {"DDD": census["data"], "RRR": share, "NNN": census["data"] + share}[term]
     centres = size * (1 if layout.box else subsets)
-    neighbours = (
-        census["neighbours"] * (layout.radius / radius) ** 3 * size / max(census["data"], 1)
-    )
+    galaxies_near = census["neighbours"] * (layout.radius / radius) ** 3
+    neighbours = galaxies_near * size / max(census["data"], 1)
     # Each neighbour adds to every sum of a centre's expansion, which is then multiplied by itself.
     sums = layout.radial * (layout.orders**2 + 16)
     seconds = centres * (neighbours + layout.radial) * sums / _SUMS_PER_PAIR / expected_rate()
@@ -153,21 +152,14 @@ def sampling(
     `functions` is the size of the basis, `pairs` is the number of pairs of tracers, and `noise` is
     the sampling noise to reach. The time is scaled from that for a survey like BOSS.
     """
-    cycles = (1, 7)[pairs > 1]
-    seconds = (
-        cycles
-        * pairs
-        * 40
-        * (functions / 600) ** 2
-        * 0.05
-        / noise
-        / parts
-        * bool(census["randoms"])
-    )
-    two_point = 9 * pairs * census["data"] * census["neighbours"] / expected_rate()
+    cycles = 7 if pairs > 1 else 1
     matrices = 8.0 * functions**2 * cycles
     memory = ranks * (3 * PROCESS_BYTES + 120 * matrices) + _TREE_BYTES * census["randoms"]
-    return Cost(ranks * (5 + two_point * bool(census["randoms"])) + seconds, memory, 9 * matrices)
+    if not census["randoms"]:  # a periodic box needs no sampling
+        return Cost(ranks * 5, memory, 9 * matrices)
+    seconds = cycles * pairs * 40 * (functions / 600) ** 2 * 0.05 / noise / parts
+    two_point = 9 * pairs * census["data"] * census["neighbours"] / expected_rate()
+    return Cost(ranks * (5 + two_point) + seconds, memory, 9 * matrices)
 
 
 def assembling(tables: int, results: int, layout: Layout) -> Cost:

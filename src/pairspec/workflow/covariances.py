@@ -1,7 +1,6 @@
 """The stages that make covariances: of the suite, from theory, and by jackknife."""
 
-import operator
-from functools import partial, reduce
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from pairspec.api.covariances import as_xi_model
 from pairspec.base import warn
-from pairspec.counting import Engine, Layout, PairCounts, default_subsets
+from pairspec.counting import Layout, PairCounts, default_subsets
 from pairspec.covariance import (
     Covariance,
     SampleCovariance,
@@ -25,10 +24,9 @@ from pairspec.covariance.sampler import integrate
 from pairspec.covariance.survey import survey_of
 from pairspec.estimators import Multipoles, PowerEstimator
 from pairspec.files import load, plain, prepared, save
-from pairspec.progress import progress_display
 from pairspec.workflow import versions
 from pairspec.workflow.names import unescape
-from pairspec.workflow.stages import Stage, Task, estimator_of
+from pairspec.workflow.stages import Stage, Task, add_up, by_role, estimator_of
 
 
 def covariance(task: Task, title: str) -> None:
@@ -64,11 +62,9 @@ def omega(
     The first inputs are the catalogues of `roles`. For each pair of tracers, `counts` gives the
     indices of the inputs that hold its counts. `edges` and `orders` define the basis of Ω.
     """
-    catalogs = dict(zip(roles, map(prepared.map_prepared, task.inputs), strict=False))
+    catalogs = by_role(task, roles)
     totals = {
-        pair: reduce(operator.add, (load(task.inputs[i], PairCounts) for i in places))
-        if places
-        else None
+        pair: add_up(load(task.inputs[i], PairCounts) for i in places) if places else None
         for pair, places in counts.items()
     }
     for path in xi.values():
@@ -82,8 +78,7 @@ def omega(
     ells = tuple(range(0, 2 * orders, 2))
     finest = PowerEstimator(np.column_stack([k[:-1], k[1:]]), ells, "spline", basis.radius)
     noise_of = partial(gaussian.noise_of, requests={x: gaussian.Request(finest, x) for x in counts})
-    with progress_display(task.world.rank == 0) as progress:
-        engine = Engine(task.threads, None, progress, part, parts, task.world.rank, task.world.size)
+    with task.engine(part, parts) as engine:
         ours = integrate(survey, basis, engine, seed, noise, noise_of)
     if (total := task.world.total(ours)) is not None:
         save(total, task.outputs[0])
@@ -102,7 +97,7 @@ def theory(
     may be a covariance to compare with.
     """
     products: list[Any] = [load(path) for path in task.inputs]
-    whole = combine_omegas([reduce(operator.add, (products[i] for i in x)) for x in regions])
+    whole = combine_omegas([add_up(products[i] for i in parts) for parts in regions])
     estimate = None if isinstance(products[-1], Omega) else products[-1]
     asked = {name: gaussian.Request(estimator_of(x), pair) for name, (x, pair) in requests.items()}
     result = gaussian.theory(whole, asked, alpha, estimate)
@@ -124,8 +119,8 @@ def jackknife(
     data, randoms = map(prepared.read_unsorted, task.inputs)
     estimators = {name: estimator_of(request) for name, request in requests.items()}
     subsets = subsets or default_subsets(len(randoms) / len(data))
-    with progress_display(True) as progress:
-        how = Layout.serving(**table), Engine(task.threads, None, progress), regions, subsets, seed
+    with task.engine() as engine:
+        how = Layout.serving(**table), engine, regions, subsets, seed
         everything = jackknives.jackknife(data, randoms, estimators, *how)
     for index, names in enumerate(groups):
         for path in task.outputs[2 * index : 2 * index + 2]:

@@ -69,13 +69,10 @@ def plot_truncation(task: Task, request: dict[str, Any], mocks: bool, radii: lis
 
 def plot_theory(task: Task) -> None:
     result = load(task.inputs[0], TheoryCovariance)
-    figures = (
-        theory.plot_omega(result.omega),
-        theory.plot_terms(result),
-        theory.plot_comparison(result),
-    )
-    for figure, path in zip(figures, task.outputs, strict=True):
-        save_figure(figure, path)
+    omega, terms, comparison = task.outputs
+    save_figure(theory.plot_omega(result.omega), omega)
+    save_figure(theory.plot_terms(result), terms)
+    save_figure(theory.plot_comparison(result), comparison)
 
 
 def times(task: Task) -> None:

@@ -75,12 +75,9 @@ class Manifest:
         _check_analysis(config, samples)
         versions = {path: version(path, root) for path in user_files(config, samples)}
 
-        earlier = _stored(root)
-        table = (
-            earlier["table"]
-            if earlier and _still_suits(earlier["table"], config)
-            else config.table()
-        )
+        earlier, table = _stored(root), config.table()
+        if earlier and _still_suits(earlier["table"], config):
+            table = earlier["table"]
         with warnings.catch_warnings(action="ignore"):  # the jobs will give them
             census = {
                 region: take_census(config, samples, region, Layout.serving(**table), memory)
@@ -160,12 +157,10 @@ def _check_analysis(config: Config, samples: dict[str, Sample]) -> None:
         as_xi_model(path)
     if config.model and config.model.pk:
         read_matter_power(config.model.pk)
-    for name, needed in (
-        ("camb", config.model and config.model.camb),
-        ("sacc", config.export == "sacc"),
-    ):
-        if needed and not find_spec(name):
-            extra(name)
+    if config.model and config.model.camb and not find_spec("camb"):
+        extra("camb")
+    if config.export == "sacc" and not find_spec("sacc"):
+        extra("sacc")
 
 
 def _check_roles(config: Config, samples: dict[str, Sample]) -> None:
@@ -181,8 +176,7 @@ def _check_roles(config: Config, samples: dict[str, Sample]) -> None:
             for role in ["data" + tracer, *["randoms" + tracer] * (not box)]:
                 if role not in roles:
                     key = role if observed else role.replace("data", "mocks")
-                    raise InputError(
-                        f"{whose} needs catalogs.{key}" + ", or box" * (key == "randoms")
-                    )
+                    alternative = ", or box" if key == "randoms" else ""
+                    raise InputError(f"{whose} needs catalogs.{key}{alternative}")
         if "data2" in roles and not config.catalogs.has_second and not config.names_tracers():
             raise InputError(f"{whose} lists a second tracer: give each statistic its `tracers`")

@@ -9,8 +9,7 @@ from pairspec import api
 from pairspec.covariance import Covariance
 from pairspec.estimators import PowerSpectrum
 from pairspec.files import export as write_export
-from pairspec.files import load, plain, save
-from pairspec.files.curves import read_matter_power
+from pairspec.files import load, plain, read_matter_power, save
 from pairspec.files.records import stamp
 from pairspec.plots.models import plot_fit, plot_forecast
 from pairspec.plots.style import save_figure

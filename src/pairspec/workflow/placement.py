@@ -63,9 +63,8 @@ def expose_commands() -> None:
     """Adds this installation's commands to PATH, for jobs whose environment is not activated."""
     own, path = sysconfig.get_path("scripts"), os.environ.get("PATH", os.defpath)
     # A system Python's folder goes last, or its mpiexec would hide that of a loaded module.
-    os.environ["PATH"] = os.pathsep.join(
-        [own, path] if sys.prefix != sys.base_prefix else [path, own]
-    )
+    folders = [own, path] if sys.prefix != sys.base_prefix else [path, own]
+    os.environ["PATH"] = os.pathsep.join(folders)
 
 
 def _local_launcher() -> str:

@@ -106,9 +106,8 @@ def _usage(task: stages.Task, clock: float, cpu: float, start: float) -> dict[st
     """
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak *= 1 if sys.platform == "darwin" else 1024
-    total = task.world.total(
-        np.array([time.process_time() - cpu, start, task.kernel_seconds, peak])
-    )
+    own = np.array([time.process_time() - cpu, start, task.kernel_seconds, peak])
+    total = task.world.total(own)
     if total is None:
         return {}
     used = dict(zip(("cpu", "start", "kernel", "memory"), total.tolist(), strict=True))

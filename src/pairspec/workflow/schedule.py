@@ -93,14 +93,10 @@ class Schedule:
 
     def _order(self, batch: Batch) -> dict[str, Any]:
         """Returns the part of a batch's job file that describes the batch."""
-        mocks = [
-            {
-                "subject": jobs[-1].subject,
-                "jobs": [job.order() for job in jobs],
-                "temporary": self._temporary(jobs),
-            }
-            for jobs in batch.mocks
-        ]
+        mocks = []
+        for jobs in batch.mocks:
+            orders, temporary = [job.order() for job in jobs], self._temporary(jobs)
+            mocks.append({"subject": jobs[-1].subject, "jobs": orders, "temporary": temporary})
         done = done_path(self.plan.root, batch.name)
         return {"needs": batch.needs, "mocks": mocks, "workers": batch.workers, "done": done}
 

@@ -12,7 +12,7 @@ from pairspec.files.recipe import Recipe
 from pairspec.mesh.choice import check_memory, finest_grid
 from pairspec.mesh.grid import sample_of
 from pairspec.workflow.config import Config
-from pairspec.workflow.suite import OBSERVED, Sample
+from pairspec.workflow.suite import OBSERVED, Paths, Sample
 
 
 class Census(TypedDict):
@@ -57,12 +57,7 @@ def take_census(
 
 
 def _census(
-    config: Config,
-    observed: bool,
-    files: dict[str, list[str]],
-    tracer: str,
-    layout: Layout,
-    memory: float,
+    config: Config, observed: bool, files: Paths, tracer: str, layout: Layout, memory: float
 ) -> Census:
     """Finds the catalogue sizes of one tracer, whose `tracer` suffix is "" or "2"."""
     paths, radius = files["data" + tracer], layout.radius

@@ -5,29 +5,17 @@ The setting `table` holds the arguments of `Layout.serving`, and so the layout o
 
 import operator
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from pairspec import counting
 from pairspec.base import log
 from pairspec.catalog import Cosmology, as_box
-from pairspec.counting import (
-    Engine,
-    Layout,
-    PairCounts,
-    Prepared,
-    TripleLayout,
-    check_countable,
-    check_footprint,
-    combine_regions,
-    count_term,
-    count_triple_term,
-    default_subsets,
-    log_counts,
-    split_randoms,
-)
+from pairspec.counting import Engine, Layout, PairCounts, Prepared, TripleLayout
 from pairspec.counting.randoms import SplitRandoms, Subset
 from pairspec.estimators import STATISTICS, fit_correction
 from pairspec.files import load, prepared, read_catalog, save
@@ -57,6 +45,13 @@ class Task:
     kernel_seconds: float = 0.0
     extras: list[Path] = field(default_factory=list)
 
+    @contextmanager
+    def engine(self, chunk: int = 0, chunks: int = 1) -> Iterator[Engine]:
+        """Gives the engine for this rank's share of a chunk. Only the first rank shows progress."""
+        rank, ranks = self.world.rank, self.world.size
+        with progress_display(rank == 0) as progress:
+            yield Engine(self.threads, None, progress, chunk, chunks, rank, ranks)
+
 
 def prepare(
     task: Task,
@@ -72,10 +67,9 @@ def prepare(
     layout = Layout.serving(**table)
     background = Cosmology(**cosmology) if cosmology else None
     catalog = read_catalog(paths, background, progress=True, **reading)
-    check_countable(role, catalog, layout)
-    ready = Prepared.of(
-        catalog, layout.box, task.threads, role.startswith("randoms"), with_rows=True
-    )
+    counting.check_countable(role, catalog, layout)
+    are_randoms = role.startswith("randoms")
+    ready = Prepared.of(catalog, layout.box, task.threads, are_randoms, with_rows=True)
     ready = replace(ready, tree=ready.tree.probed(layout.radius, layout.box))
     prepared.write_prepared(ready, catalog.weights, task.outputs[0])
 
@@ -94,13 +88,14 @@ def split(
     If the number of `subsets` is not given, each is about as large as the data. `sizes` holds the
     number of data points of each tracer.
     """
-    first, *others = randoms = list(map(prepared.read_unsorted, task.inputs))
+    randoms = list(map(prepared.read_unsorted, task.inputs))
+    first = randoms[0]
+    second = randoms[1] if len(randoms) > 1 else None
     if subsets is None:
-        subsets = default_subsets(*(len(x) / size for x, size in zip(randoms, sizes, strict=True)))
+        ratios = [len(x) / size for x, size in zip(randoms, sizes, strict=True)]
+        subsets = counting.default_subsets(*ratios)
     log.info("splitting %s into %d subsets", first.name, subsets)
-    parts = split_randoms(
-        first, next(iter(others), None), subsets, seed, task.threads, graded, outer_share
-    )
+    parts = counting.split_randoms(first, second, subsets, seed, task.threads, graded, outer_share)
 
     def probed(subset: Subset) -> Subset:
         ours, theirs = subset
@@ -114,9 +109,8 @@ def split(
 def smooth(task: Task, roles: list[str], table: dict[str, Any], cell: float | None) -> None:
     """Puts the randoms on a mesh. The inputs are those of RR: the randoms, then their subsets."""
     subsets, layout = prepared.map_split(task.inputs[-1]), Layout.serving(**table)
-    with progress_display(True) as progress:
-        engine = Engine(task.threads, None, progress)
-        smoother = Smoother(_by_role(task, roles), subsets, layout, cell, engine)
+    with task.engine() as engine:
+        smoother = Smoother(by_role(task, roles), subsets, layout, cell, engine)
         smoother.paint()
         prepared.write_smooth(smoother.finish(), task.outputs[0])
 
@@ -136,23 +130,23 @@ def count(
     input is the smoothed randoms instead. A job of DD then takes DR and RD from them, since these
     are too quick to need a job of their own.
     """
-    catalogs = _by_role(task, roles)
+    catalogs = by_role(task, roles)
     has_subsets = len(task.inputs) > len(roles) and not mesh
     subsets = prepared.map_split(task.inputs[-1]) if has_subsets else None
     if task.world.rank == chunk == 0 and catalogs.keys() == {"data", "randoms"}:
         randoms = catalogs["randoms"]
-        check_footprint(catalogs["data"], randoms.footprint, randoms.summary.name)
+        counting.check_footprint(catalogs["data"], randoms.footprint, randoms.summary.name)
 
     def mixed_terms(engine: Engine) -> PairCounts:
         randoms = prepared.map_smooth(task.inputs[-1])
         randoms.check(catalogs)
         return randoms.count(catalogs, engine)
 
-    counter = partial(count_term, term, catalogs, Layout.serving(**table), split=subsets)
+    counter = partial(counting.count_term, term, catalogs, Layout.serving(**table), split=subsets)
     _count_in_shares(task, chunk, chunks, counter, mixed_terms if mesh else None)
 
 
-def _by_role(task: Task, roles: list[str]) -> dict[str, Prepared]:
+def by_role(task: Task, roles: list[str]) -> dict[str, Prepared]:
     """Opens the job's first inputs, which are the sorted catalogues of these `roles`."""
     paths = task.inputs[: len(roles)]
     return dict(zip(roles, map(prepared.map_prepared, paths), strict=True))
@@ -170,7 +164,8 @@ def triples(
     if layout.box is None:
         subsets = [tree for tree, _ in prepared.map_split(task.inputs[-1]).subsets]
         subsets = subsets or [prepared.map_prepared(task.inputs[-2]).tree]
-    _count_in_shares(task, chunk, chunks, partial(count_triple_term, term, data, subsets, layout))
+    counter = partial(counting.count_triple_term, term, data, subsets, layout)
+    _count_in_shares(task, chunk, chunks, counter)
 
 
 def _count_in_shares(
@@ -185,8 +180,7 @@ def _count_in_shares(
     `more` gives the terms from a mesh. Only the first rank calls it.
     """
     rank, ranks = task.world.rank, task.world.size
-    with progress_display(rank == 0) as progress:
-        engine = Engine(task.threads, None, progress, chunk, chunks, rank, ranks)
+    with task.engine(chunk, chunks) as engine:
         log.info("counting on %d rank%s, with %s", ranks, "s" * (ranks > 1), engine)
         start = time.process_time()
         part = counter(engine)
@@ -194,13 +188,13 @@ def _count_in_shares(
         if more and rank == 0:
             part += more(engine)
     if (counts := task.world.total(part)) is not None:
-        log_counts(counts)
+        counting.log_counts(counts)
         save(counts, task.outputs[0])
 
 
 def fit(task: Task, radius: float, phi: str) -> None:
     """Fits Φ to the sum of the inputs, which are the chunks of RR."""
-    counts = _total(load(path, PairCounts) for path in task.inputs)
+    counts = add_up(load(path, PairCounts) for path in task.inputs)
     save(fit_correction(counts, radius, phi), task.outputs[0])
 
 
@@ -213,10 +207,10 @@ def assemble(task: Task, results: list[dict[str, Any]]) -> None:
     products: list[Any] = [load(path) for path in task.inputs]
     for index, wanted in enumerate(results):
         estimator = estimator_of(wanted["request"])
-        regions = [_total(products[i] for i in each) for each in wanted["counts"]]
+        regions = [add_up(products[i] for i in each) for each in wanted["counts"]]
         for region, each in enumerate(wanted["triples"]):
-            regions[region] = replace(regions[region], triples=_total(products[i] for i in each))
-        counts = combine_regions(regions)
+            regions[region] = replace(regions[region], triples=add_up(products[i] for i in each))
+        counts = counting.combine_regions(regions)
         shared = next((products[i] for i in wanted["fit"]), None)
         correction = shared or fit_correction(counts, estimator.radius, estimator.phi)
         result = estimator.estimate(counts, correction)
@@ -229,7 +223,8 @@ def estimator_of(request: dict[str, Any]) -> Any:
     return STATISTICS[request["statistic"]].estimator_for(request)
 
 
-def _total(parts: Iterable[Any]) -> Any:
+def add_up(parts: Iterable[Any]) -> Any:
+    """Returns the sum of one or more parts of a count or of Ω."""
     return reduce(operator.add, parts)
 
 

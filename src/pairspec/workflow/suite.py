@@ -12,7 +12,8 @@ from pairspec.workflow.config import Catalogs
 
 OBSERVED = "data"  # the id of the observed catalogue
 
-Sample: TypeAlias = dict[str, dict[str, list[str]]]  # paths by region, then by role
+Paths: TypeAlias = dict[str, list[str]]  # by role
+Sample: TypeAlias = dict[str, Paths]  # by region
 
 
 def find_samples(catalogs: Catalogs) -> dict[str, Sample]:
@@ -39,24 +40,21 @@ def check_observed(catalogs: Catalogs, samples: dict[str, Sample]) -> None:
             raise InputError(f"catalogs.{role}: there is no file {path}")
 
 
-def _sample(catalogs: Catalogs, id_: str, own: dict[str, list[str]]) -> Sample:
+def _sample(catalogs: Catalogs, id_: str, own: Paths) -> Sample:
     """Returns the paths of one sample, with {id} and {region} filled in.
 
     `own` holds the sample's own paths, by role. Unless it has randoms, those of `catalogs` are
     used.
     """
     roles = {"randoms": catalogs.randoms, "randoms2": catalogs.randoms2} | own
+    roles = {role: paths for role, paths in roles.items() if any(paths)}
 
     def filled(path: str, region: str) -> str:
         values = {"{id}": id_, "{region}": region}
         return re.sub(r"\{(id|region)\}", lambda field: values[field[0]], path)
 
     return {
-        region: {
-            role: [filled(path, region) for path in paths]
-            for role, paths in roles.items()
-            if any(paths)
-        }
+        region: {role: [filled(path, region) for path in paths] for role, paths in roles.items()}
         for region in catalogs.regions or [""]
     }
 

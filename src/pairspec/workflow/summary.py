@@ -16,19 +16,16 @@ from pairspec.workflow.schedule import Schedule
 def estimate(plan: Plan) -> list[str]:
     """Returns the lines that `pairspec plan` prints: some notes, and then the cost of the jobs."""
     manifest, jobs = plan.manifest, list(plan.jobs.values())
-    mocks = len(manifest.mocks)
-    suite = ["the data"] * bool(plan.config.catalogs.data)
-    suite += [f"{mocks:,} mock{'s' * (mocks > 1)}"] * bool(mocks)
-    lines = [
-        f"{' and '.join(suite).capitalize()}, with pairs counted to r = {plan.layout.radius:g}."
-    ]
+    suite = ["the data"] if plan.config.catalogs.data else []
+    suite += [counted(len(manifest.mocks), "mock")] if manifest.mocks else []
+    subject = " and ".join(suite).capitalize()
+    lines = [f"{subject}, with pairs counted to r = {plan.layout.radius:g}."]
     for region, tracers in manifest.census.items():
         for role, census in tracers.items():
             where = " ".join(filter(None, [region, "tracer 2" * role.endswith("2")]))
             randoms = f", {census['randoms']:,} randoms" * bool(census["randoms"])
-            lines.append(
-                f"Estimated from {census['data']:,} objects{randoms}{f' ({where})' * bool(where)}."
-            )
+            remark = f" ({where})" if where else ""
+            lines.append(f"Estimated from {census['data']:,} objects{randoms}{remark}.")
 
     kinds = defaultdict(list)
     for job in jobs:

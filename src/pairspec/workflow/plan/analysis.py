@@ -10,6 +10,7 @@ from pairspec.workflow.plan.covariances import Covariances
 from pairspec.workflow.plan.graph import Source, first_output
 from pairspec.workflow.suite import OBSERVED
 
+MATTER_FILE = "model/matter_power.txt"
 MOST_COMPARED = 50  # mocks in a figure that must estimate each of them again
 
 
@@ -68,38 +69,22 @@ class Plan(Covariances):
 
     def _model(self, name: str, model: Model) -> None:
         """Adds the jobs for the matter power, and for the forecast and the fit of one spectrum."""
-        matter = self._small(
-            "matter",
-            "all",
-            ["model/matter_power.txt"],
-            [],
-            version=self.manifest.versions.get(model.pk or ""),
-            **model.model_dump(include={"pk", "camb"}),
-        )
+        version = self.manifest.versions.get(model.pk or "")
+        origin = model.model_dump(include={"pk", "camb"})
+        matter = self._small("matter", "all", [MATTER_FILE], [], version=version, **origin)
         sources = [first_output(matter), self._result(self._reference, name)]
         values = model.model_dump(include={"bias", "beta", "sigma_fog"})
 
         def outputs(kind: str) -> list[str]:
-            return [
-                f"model/{name}/{kind}.h5",
-                f"model/{name}/{kind}.txt",
-                f"plots/{name}/{kind}.png",
-            ]
+            stem = f"{name}/{kind}"
+            return [f"model/{stem}.h5", f"model/{stem}.txt", f"plots/{stem}.png"]
 
-        request = self._requests[name]
-        self._small(
-            "forecast", name, outputs("forecast"), sources, request=request, parameters=values
-        )
+        settings = {"request": self._requests[name], "parameters": values}
+        self._small("forecast", name, outputs("forecast"), sources, **settings)
         if covariance := self._covariance(name, model.covariance):
-            self._small(
-                "fit_parameters",
-                name,
-                outputs("fit"),
-                [*sources, covariance],
-                start=values,
-                fixed={key: values[key] for key in model.fixed},
-                **model.model_dump(mode="json", include={"k_range", "ells"}),
-            )
+            settings = model.model_dump(mode="json", include={"k_range", "ells"})
+            settings |= {"start": values, "fixed": {key: values[key] for key in model.fixed}}
+            self._small("fit_parameters", name, outputs("fit"), [*sources, covariance], **settings)
 
     def _export(self, name: str) -> None:
         kind = self.config.model.covariance if self.config.model else None

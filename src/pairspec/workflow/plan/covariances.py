@@ -1,7 +1,6 @@
 """The jobs that make covariances."""
 
 from itertools import combinations_with_replacement
-from typing import Any
 
 from pairspec.counting import default_subsets
 from pairspec.covariance.basis import Basis
@@ -27,13 +26,6 @@ class Covariances(Measurements):
         if self.config.theory:
             self._theory(self.config.theory, estimates | self._suites)
 
-    def _small(
-        self, stage: str, name: str, outputs: list[str], sources: list[Source], **settings: Any
-    ) -> Job:
-        """Adds a short job, which only reads stored results."""
-        estimate = cost.assembling(len(sources), 0, self.layout)
-        return self._add(stage, name, name, outputs, sources, estimate, **settings)
-
     def _sample_covariances(self) -> dict[str, Source]:
         """Adds a sample covariance for each group of requests, and returns them by name."""
         suites: dict[str, Source] = {}
@@ -55,28 +47,22 @@ class Covariances(Measurements):
             cost.counting(x, (census, census), subsets, 1, 1, self.layout) for x in ("DR", "RR")
         ]
         seconds, pairs = 1.5 * sum(x.seconds for x in terms), sum(x.pairs for x in terms)
+        groups = config.two_point_groups
         job = self._add(
             "jackknife",
             "all",
             "the jackknife",
-            [
-                f"covariance/{x}/jackknife{suffix}"
-                for x in config.two_point_groups
-                for suffix in (".h5", ".txt")
-            ],
+            [f"covariance/{x}/jackknife{suffix}" for x in groups for suffix in (".h5", ".txt")],
             sources,
             Cost(seconds, 1.5 * cost.preparing(census["randoms"]).memory, 0, pairs),
             requests={x: y for x, y in self._requests.items() if x not in config.triple_requests},
-            groups=list(config.two_point_groups.values()),
+            groups=list(groups.values()),
             table=self.manifest.table,
             regions=config.jackknife,
             subsets=config.subsets,
             seed=config.seed,
         )
-        return {
-            name: (job, path)
-            for name, path in zip(config.two_point_groups, job.outputs[::2], strict=True)
-        }
+        return {name: (job, path) for name, path in zip(groups, job.outputs[::2], strict=True)}
 
     def _theory(self, theory: Theory, estimates: dict[str, Source]) -> None:
         """Adds a theory covariance for each group that can have one, compared with `estimates`."""
@@ -88,15 +74,15 @@ class Covariances(Measurements):
                 continue
             omegas = [self._omega(theory, region) for region in regions.pop()]
             sources = [first_output(job) for jobs in omegas for job in jobs]
+            sampling = omegas[0][0].cost
+            estimate = Cost(5, sampling.memory / config.ranks, sampling.disk)
             job = self._add(
                 "theory",
                 name,
                 f"the theory of {name}",
                 [f"covariance/{name}/theory{suffix}" for suffix in (".h5", ".txt")],
                 [*sources, estimates[name]] if name in estimates else sources,
-                estimate := Cost(
-                    5, omegas[0][0].cost.memory / config.ranks, omegas[0][0].cost.disk
-                ),
+                estimate,
                 regions=[[sources.index(first_output(job)) for job in jobs] for jobs in omegas],
                 requests={
                     part: (self._requests[part], "{}{}".format(*config.tracers_of(request)))
@@ -107,9 +93,8 @@ class Covariances(Measurements):
             )
             self._theories[name] = first_output(job)
             figures = [f"plots/{name}/{file}" for file in THEORY_FIGURES]
-            self._add(
-                "plot_theory", name, name, figures, [first_output(job)], estimate._replace(disk=0)
-            )
+            drawing = estimate._replace(disk=0)
+            self._add("plot_theory", name, name, figures, [self._theories[name]], drawing)
 
     def _omega(self, theory: Theory, region: str) -> list[Job]:
         """Adds the jobs that sample Ω in one region, and returns them."""
@@ -131,10 +116,8 @@ class Covariances(Measurements):
         limits = {key: max(table[key], wanted[key]) for key in ("radius", "k_max", "ell_max")}
         shortest = min(filter(None, [table["smallest_r0"], wanted["smallest_r0"]]), default=None)
         basis = Basis.serving(**limits, smallest_r0=shortest, r_edges=wanted["r_edges"])
-        parts, census = (
-            1 if self.layout.box else theory.jobs,
-            self.manifest.census[region][roles[0]],
-        )
+        parts = 1 if self.layout.box else theory.jobs
+        census = self.manifest.census[region][roles[0]]
         return [
             self._add(
                 "omega",

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from pairspec.workflow import cost
 from pairspec.workflow.jobs import Cost, Job, read_json
 from pairspec.workflow.manifest import Manifest
 from pairspec.workflow.names import visible_root
@@ -32,11 +33,6 @@ class Graph:
         """The jobs whose outputs are results."""
         return [job for job in self.jobs.values() if job.stage not in INTERMEDIATE]
 
-    @property
-    def last(self) -> Job:
-        """The job that gathers the times and the warnings of all the others."""
-        return self.jobs["times", "all"]
-
     def pending(self, wanted: Iterable[Job] | None = None, forced: Iterable[Job] = ()) -> list[Job]:
         """Returns the jobs that must run to complete the `wanted` jobs (by default, `final`).
 
@@ -53,8 +49,9 @@ class Graph:
             if job in needed and (job in redone or not job.is_done()):
                 due.add(job)
                 needed.update(source for source, _ in job.sources)
-        if due and self.last in needed:
-            due.add(self.last)
+        last = self.jobs["times", "all"]  # it gathers the times and the warnings of all the others
+        if due and last in needed:
+            due.add(last)
         return [job for job in self.jobs.values() if job in due]
 
     def retire(self) -> list[str]:
@@ -85,7 +82,7 @@ class Graph:
         outputs: Sequence[str],
         sources: Sequence[Source],
         estimate: Cost,
-        version: object = (),
+        version: object = None,
         copies: Sequence[str] = (),
         **settings: Any,
     ) -> Job:
@@ -95,20 +92,19 @@ class Graph:
         """
         if stage not in COUNTING:
             version = [self.manifest.code, version]
-        paths, copied = (tuple(f"{self.root}/{x}" for x in each) for each in (outputs, copies))
+        root = self.root
+        paths, copied = (tuple(f"{root}/{x}" for x in each) for each in (outputs, copies))
         job = Job(
-            stage,
-            name,
-            subject,
-            paths,
-            tuple(sources),
-            settings,
-            version,
-            estimate,
-            self.root,
-            copied,
+            stage, name, subject, paths, tuple(sources), settings, version, estimate, root, copied
         )
         return self.jobs.setdefault((stage, name), job)
+
+    def _small(
+        self, stage: str, name: str, outputs: list[str], sources: list[Source], **settings: Any
+    ) -> Job:
+        """Adds a short job, which only reads stored results."""
+        estimate = cost.assembling(len(sources), 0, self.layout)
+        return self._add(stage, name, name, outputs, sources, estimate, **settings)
 
 
 def first_output(job: Job) -> Source:

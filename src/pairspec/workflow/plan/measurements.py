@@ -9,14 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from pairspec import counting
-from pairspec.counting import (
-    TripleLayout,
-    default_subsets,
-    outer_share_for,
-    roles_of,
-    terms_of,
-    triple_terms_of,
-)
 from pairspec.mesh import MESH_VERSION
 from pairspec.workflow import cost
 from pairspec.workflow.jobs import Job, digest
@@ -108,12 +100,12 @@ class Measurements(Graph):
         """Returns the terms that have jobs. With a mesh, the first job of DD makes DR and RD."""
         if self.config.mesh:
             return "RR", "DD"
-        return terms_of(self.layout, cross=tracers[0] != tracers[1])
+        return counting.terms_of(self.layout, cross=tracers[0] != tracers[1])
 
     def _counts(self, id_: str, region: str, tracers: tuple[int, int], term: str) -> list[Job]:
         """Returns the jobs that count one term, one for each chunk."""
         config, cross = self.config, tracers[0] != tracers[1]
-        roles = roles_of(term, cross)  # within a result, a single tracer is always the first
+        roles = counting.roles_of(term, cross)  # within a result, a single tracer is the first
         ours = [role + "2" if tracers == (2, 2) else role for role in roles]
         owners = dict.fromkeys(self._owner(id_, region, role) for role in ours)
         owner = "+".join(owners) if term == "RR" else escape(id_)
@@ -131,24 +123,17 @@ class Measurements(Graph):
         sizes = [self.manifest.subset_sizes[region][role] for role in dict.fromkeys(data)]
         subsets = self._subsets(region, data[0])
         # If the layout is kept from an earlier run, RR is thinned as it was then.
-        share = outer_share_for(xi=bool(self.manifest.table["r_edges"])) if config.mesh else None
+        table = self.manifest.table
+        share = counting.outer_share_for(xi=bool(table["r_edges"])) if config.mesh else None
         if term == "RR":
-            # Without a mesh this setting is left out, so that older results keep their lineage.
-            thinning: dict[str, Any] = {"outer_share": share} if share else {}
-            split = self._add(
-                "split",
-                name,
-                subject,
-                [f"subsets/{name}.h5"],
-                sources,
-                cost.splitting(first["randoms"] + cross * second["randoms"]),
-                None,
-                **({"subsets": config.subsets} if config.subsets else {"sizes": sizes}),
-                seed=config.seed,
-                radius=self.layout.radius,
-                graded=config.graded,
-                **thinning,
-            )
+            how: dict[str, Any] = {"seed": config.seed, "radius": self.layout.radius}
+            how |= {"subsets": config.subsets} if config.subsets else {"sizes": sizes}
+            how["graded"] = config.graded
+            if share:  # left out without a mesh, so that older results keep their lineage
+                how["outer_share"] = share
+            estimate = cost.splitting(first["randoms"] + cross * second["randoms"])
+            outputs = [f"subsets/{name}.h5"]
+            split = self._add("split", name, subject, outputs, sources, estimate, **how)
             sources.append(first_output(split))
         elif term != "DD" and config.graded:
             sources.append(self._counts(id_, region, tracers, "RR")[0].sources[-1])
@@ -157,36 +142,24 @@ class Measurements(Graph):
         )
         jobs = []
         for chunk in range(chunks):
-            inputs, own, mesh = sources, estimate, dict[str, Any]()
+            settings: dict[str, Any] = {"term": term, "roles": roles, "table": table}
+            settings |= {"chunk": chunk, "chunks": chunks}
+            inputs, own = sources, estimate
             if config.mesh and term == "DD" and chunk == 0:
                 inputs = [*sources, first_output(self._smooth(id_, region, tracers))]
-                own, mesh = cost.with_mesh(estimate, (first, second), self.layout), {"mesh": True}
-            jobs.append(
-                self._add(
-                    "count",
-                    f"{name}/{chunk}",
-                    subject,
-                    [f"counts/{name}/{chunk}.h5"],
-                    inputs,
-                    own,
-                    None,  # the kernel's version is in the lineage of the sources
-                    term=term,
-                    roles=roles,
-                    table=self.manifest.table,
-                    chunk=chunk,
-                    chunks=chunks,
-                    **mesh,
-                )
-            )
+                own = cost.with_mesh(estimate, (first, second), self.layout)
+                settings["mesh"] = True
+            part, outputs = f"{name}/{chunk}", [f"counts/{name}/{chunk}.h5"]
+            # A count has no version: that of the kernel is in the lineage of its sources.
+            jobs.append(self._add("count", part, subject, outputs, inputs, own, **settings))
         return jobs
 
     def _smooth(self, id_: str, region: str, tracers: tuple[int, int]) -> Job:
         """Returns the job that puts the randoms on a mesh. Mocks that share RR share this too."""
         rr = self._counts(id_, region, tracers, "RR")[0]
         name = rr.name.removesuffix("/0")
-        ends = [
-            self.manifest.census[region]["data" + "2" * (x == 2)] for x in dict.fromkeys(tracers)
-        ]
+        census = self.manifest.census[region]
+        ends = [census["data" + "2" * (tracer == 2)] for tracer in dict.fromkeys(tracers)]
         return self.jobs.get(("smooth", name)) or self._add(
             "smooth",
             name,
@@ -203,7 +176,7 @@ class Measurements(Graph):
     def _triples(self, id_: str, region: str, name: str) -> list[Job]:
         """Returns the jobs that count the triples of a request, one for each term and chunk."""
         config, table = self.config, self.manifest.triples[name]
-        layout = TripleLayout(**table, box=self.layout.box)
+        layout = counting.TripleLayout(**table, box=self.layout.box)
         tracers = config.tracers_of(config.requests[name])
         tracer = "2" * (tracers[0] == 2)
         data = [first_output(self._prepare(id_, region, "data" + tracer))]
@@ -212,38 +185,25 @@ class Measurements(Graph):
         census = self.manifest.census[region]["data" + tracer]
         subsets = self._subsets(region, "data" + tracer)
         shape = f"{layout.radius!r}_{layout.radial}_{layout.orders}"
-        jobs = []
-        for term, chunk in itertools.product(triple_terms_of(layout), range(config.chunks)):
+        terms, jobs = counting.triple_terms_of(layout), []
+        for term, chunk in itertools.product(terms, range(config.chunks)):
             owner = self._owner(id_, region, ("randoms" if term == "RRR" else "data") + tracer)
             path = joined(term + tracer, owner, region, shape, str(chunk))
             estimate = cost.counting_triples(
                 term, census, self.layout.radius, subsets, config.chunks, config.ranks, layout
             )
-            jobs.append(
-                self._add(
-                    "triples",
-                    path,
-                    self._subject(id_, owner),
-                    [f"counts/{path}.h5"],
-                    randoms if term == "RRR" else data + randoms,
-                    estimate,
-                    None,
-                    term=term,
-                    table=table,
-                    box=layout.box,
-                    chunk=chunk,
-                    chunks=config.chunks,
-                )
-            )
+            subject, outputs = self._subject(id_, owner), [f"counts/{path}.h5"]
+            sources = randoms if term == "RRR" else data + randoms
+            settings: dict[str, Any] = {"term": term, "table": table, "box": layout.box}
+            settings |= {"chunk": chunk, "chunks": config.chunks}
+            jobs.append(self._add("triples", path, subject, outputs, sources, estimate, **settings))
         return jobs
 
     def _subsets(self, region: str, role: str) -> int:
         """Returns the expected number of subsets, for the estimate of the cost."""
-        randoms, size = (
-            self.manifest.census[region][role]["randoms"],
-            self.manifest.subset_sizes[region][role],
-        )
-        return self.config.subsets or default_subsets(randoms / max(size, 1))
+        randoms = self.manifest.census[region][role]["randoms"]
+        size = self.manifest.subset_sizes[region][role]
+        return self.config.subsets or counting.default_subsets(randoms / max(size, 1))
 
     def _assemble(self, id_: str) -> Job:
         """Returns the job that makes all results of one sample, and adds the jobs that it needs."""
@@ -286,14 +246,8 @@ class Measurements(Graph):
         request = self.config.requests[name]
         if not rr or rr[0].name.split("/")[1] != SHARED or request.phi == "none":
             return []
-        fit = self.jobs.get(("fit", name)) or self._add(
-            "fit",
-            name,
-            name,
-            [f"correction/{name}.h5"],
-            list(map(first_output, rr)),
-            cost.assembling(len(rr), 0, self.layout),
-            radius=request.estimator().radius,
-            phi=request.phi,
-        )
-        return [fit]
+        if known := self.jobs.get(("fit", name)):
+            return [known]
+        outputs, sources = [f"correction/{name}.h5"], list(map(first_output, rr))
+        radius = request.estimator().radius
+        return [self._small("fit", name, outputs, sources, radius=radius, phi=request.phi)]
