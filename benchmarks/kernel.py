@@ -25,7 +25,7 @@ from pairspec.mocks import BOSS_PATCH, Lognormal
 from pairspec.plots.style import BLUE, GREEN, GREY, SKY, new_figure
 
 RADIUS, FACTORS = 100.0, (1, 10, 50)
-LAYOUT = Layout.serving(RADIUS, k_max=1, ell_max=4)
+LAYOUT = Layout.for_request(RADIUS, k_max=1, ell_max=4)
 
 
 def ours(data: Catalog, randoms: Catalog, isa: str) -> Callable[[], int]:

@@ -34,7 +34,7 @@ WAYS = ("counted", "mesh", "mesh, RR thinned")
 
 def counted(data: pairspec.Catalog, randoms: pairspec.Catalog) -> list[Floats]:
     """One table serves all the statistics."""
-    layout = Layout.serving(100, k_max=1, r_edges=np.union1d(LINEAR, LOG))
+    layout = Layout.for_request(100, k_max=1, r_edges=np.union1d(LINEAR, LOG))
     counter = Counter({"data": data, "randoms": randoms}, None, Engine(1), {}, xi=True)
     counts = counter.with_data_pairs(counter.random_pairs(layout), layout)
     return [measure(counts, **bins).multipoles for measure, bins in STATISTICS.values()]

@@ -111,12 +111,12 @@ def work(config, figures=False):
     plan.retire()
     jobs = [job for job in plan.pending() if figures or job.kind not in ("plot", "times")]
     for job in jobs:
-        run_job(job.order(), Run(plan.root))
+        run_job(job.entry(), Run(plan.root))
     return sorted(job.name for job in jobs if "term" in job.settings)
 
 
-def orders(config, batched=True):
-    """Writes the orders of a run as the workflow does, and returns its schedule."""
+def job_files(config, batched=True):
+    """Writes the job files of a run as the workflow does, and returns its schedule."""
     plan = plan_of(config)
     plan.manifest.save()
     schedule = Schedule(plan, plan.pending(), batched)

@@ -11,8 +11,8 @@ from suites import (
     FINE,
     SURVEY,
     assert_same,
+    job_files,
     mock,
-    orders,
     plan_of,
     randoms,
     receipt,
@@ -30,9 +30,9 @@ from pairspec.workflow.config import parse_config
 from pairspec.workflow.jobs import ON_CLUSTER
 from pairspec.workflow.plan import Plan
 from pairspec.workflow.runner import Run, run_job
-from pairspec.workflow.schedule import Schedule, done_path, order_path
+from pairspec.workflow.schedule import Schedule, done_path, job_file_path
 from pairspec.workflow.suite import find_samples
-from pairspec.workflow.workers import run_order
+from pairspec.workflow.workers import run_job_file
 
 pytestmark = pytest.mark.filterwarnings("ignore:there is no precision matrix")
 
@@ -46,23 +46,23 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def only_batch(config):
-    """Does the jobs of the shared randoms. Returns the batch that follows them, and its order."""
-    schedule = orders(config)
+    """Does the jobs of the shared randoms. Returns the next batch, and its job file."""
+    schedule = job_files(config)
     (batch,) = schedule.batches.values()
     for job in schedule.single:
         if job.stage in (*ON_CLUSTER, "fit"):
-            run_job(job.order(), Run("results"))
-    return batch, Path(order_path("results", "batch", batch.name))
+            run_job(job.entry(), Run("results"))
+    return batch, Path(job_file_path("results", "batch", batch.name))
 
 
-def planned(mocks, census=None, cores=1, **settings):
-    """The schedule of a suite that does not exist, with the sizes of `census`."""
+def planned(mocks, typical=None, cores=1, **settings):
+    """The schedule of a suite that does not exist, with the sizes of `typical`."""
     survey(".", "0")
     manifest = plan_of(SURVEY | settings).manifest
     config = parse_config(SURVEY | settings | {"catalogs": SURVEY["catalogs"] | {"ids": mocks}})
     versions = {f"mock_{id_}.txt": "" for id_ in range(mocks)} | manifest.versions
     manifest = replace(manifest, samples=find_samples(config.catalogs), versions=versions)
-    plan = Plan(replace(manifest, census={"": {"data": census}}) if census else manifest)
+    plan = Plan(replace(manifest, typical_sizes={"": {"data": typical}}) if typical else manifest)
     return Schedule(plan, plan.pending(), config.has_batches, cores)
 
 
@@ -73,9 +73,9 @@ def submissions(schedule):
 @pytest.mark.parametrize(("ranks", "threads"), [(1, 1), (2, 1), (1, 2)])
 def test_a_batch_gives_the_results_of_single_calls(ranks, threads):
     files = survey(".", "abc")
-    batch, order = only_batch(SURVEY | {"ranks": ranks, "threads": threads})
+    batch, job_file = only_batch(SURVEY | {"ranks": ranks, "threads": threads})
     assert (batch.needs.ranks, batch.workers) == (ranks, threads)
-    line = ["stage", "--ranks", str(ranks), "--threads", str(threads), order]
+    line = ["stage", "--ranks", str(ranks), "--threads", str(threads), job_file]
     finished = on_ranks(ranks, "-m", "pairspec", *line) if ranks > 1 else spawn(*line, cwd=".")
     assert finished.returncode == 0, finished.stderr
     assert Path(done_path("results", batch.name)).exists()
@@ -88,24 +88,24 @@ def test_a_batch_gives_the_results_of_single_calls(ranks, threads):
 def test_a_bad_mock_fails_alone_and_a_retry_repeats_no_other():
     survey(".", "abc")
     Path("mock_b.txt").write_text("1 2\n")
-    batch, order = only_batch(SURVEY)
+    batch, job_file = only_batch(SURVEY)
     for attempt in range(2):
         before = stamps(RESULTS)
         with pytest.raises(InputError, match="1 of the 3 mocks of this batch failed"):
-            run_order(order, 1, 1)
+            run_job_file(job_file, 1, 1)
         assert (stamps(RESULTS) == before) == bool(attempt)
     assert not Path(done_path("results", batch.name)).exists()
     (line,) = outcome.errors_of(plan_of(SURVEY).jobs.values())
     assert line.startswith("failed: mock b: mock_b.txt")
 
     write(".", mock_b=mock(1))
-    ((jobs,),) = (batch.mocks for batch in orders(SURVEY).batches.values())
+    ((jobs,),) = (batch.mocks for batch in job_files(SURVEY).batches.values())
     assert {job.subject for job in jobs} == {"mock b"}
 
 
 def test_a_mock_that_ends_its_process_comes_last_the_next_time(monkeypatch):
     survey(".", "abc")
-    _, order = only_batch(SURVEY)
+    _, job_file = only_batch(SURVEY)
     prepare = runner.stages.STAGES["prepare"]
 
     def deadly(task, **settings):
@@ -116,7 +116,7 @@ def test_a_mock_that_ends_its_process_comes_last_the_next_time(monkeypatch):
     monkeypatch.setitem(runner.stages.STAGES, "prepare", deadly)
     for measured in (set(), {"assemble/b", "assemble/c"}):
         with pytest.raises(SystemExit):
-            run_order(order, 1, 1)
+            run_job_file(job_file, 1, 1)
         assert {job for job in receipts(RESULTS) if job.startswith("assemble")} == measured
     assert outcome.errors_of(plan_of(SURVEY).jobs.values()) == [f"failed: mock a: {runner.KILLED}"]
 
@@ -125,12 +125,12 @@ def test_randoms_of_a_mock_are_in_its_batch_and_their_subsets_are_not_kept():
     files = write(".", mock_a=mock(1), mock_b=mock(2), ran_a=randoms(3), ran_b=randoms(4))
     catalogs = {"mocks": "mock_{id}.txt", "randoms": "ran_{id}.txt"}
     config = SURVEY | {"catalogs": catalogs, "mesh": True}
-    assert submissions(orders(config)) == 1
-    run_order(only_batch(config)[1], 1, 1)
+    assert submissions(job_files(config)) == 1
+    run_job_file(only_batch(config)[1], 1, 1)
     assert not list(RESULTS.glob("subsets/**/*.h5"))
     expected = power_spectrum(files["mock_b"], files["ran_b"], **FINE, mesh=True)
     assert_same("results/power/fine/b.h5", expected)
-    assert submissions(orders(config)) == 0
+    assert submissions(job_files(config)) == 0
 
 
 def test_a_job_refuses_an_input_from_another_plan():
@@ -139,7 +139,7 @@ def test_a_job_refuses_an_input_from_another_plan():
     path = RESULTS / "receipts/count/DD/a/0.json"
     path.write_text(json.dumps(receipt(RESULTS, "count/DD/a/0") | {"lineage": "another"}))
     with pytest.raises(InputError, match="an input is not up to date"):
-        run_job(plan_of(SURVEY).jobs["assemble", "a"].order(), Run("results"))
+        run_job(plan_of(SURVEY).jobs["assemble", "a"].entry(), Run("results"))
 
 
 def test_a_deleted_file_comes_back_without_redoing_what_was_made_from_it():

@@ -66,7 +66,9 @@ def test_a_close_pair_in_float32_angles_is_found(tmp_path):
     Table(rows, names=["RA", "DEC", "Z"]).write(tmp_path / "a.fits")
     apart = np.radians(float(rows[1, 0]) - 200) * np.cos(np.radians(30)) * 1322.037  # χ(0.5)
     edges = apart * np.array([0.9999, 1.0001])
-    table = count(read_catalog(tmp_path / "a.fits", FLAT), None, Layout.serving(1, r_edges=edges))
+    table = count(
+        read_catalog(tmp_path / "a.fits", FLAT), None, Layout.for_request(1, r_edges=edges)
+    )
     assert table.weighted_pairs(edges).tolist() == [2]
 
 
@@ -121,7 +123,7 @@ def test_r0_just_under_and_just_over_half_the_box():
 
 
 def test_a_pair_along_the_axis_from_the_origin_has_mu_one():
-    table = count(Catalog([[0, 0, 0], [0, 0, 1]]), None, Layout.serving(4, box=(10, 10, 10)))
+    table = count(Catalog([[0, 0, 0], [0, 0, 1]]), None, Layout.for_request(4, box=(10, 10, 10)))
     np.testing.assert_allclose(table.moments[:, 0].sum(axis=0), 2, rtol=1e-6)  # L_ℓ(1) = 1
 
 
@@ -154,13 +156,13 @@ def test_all_points_in_a_plane():
 
 def test_one_far_outlier():
     rows = np.vstack([DATA, [1e12, 0, 0, 1]])
-    tables = [count(Catalog(x[:, :3], x[:, 3]), None, Layout.serving(20)) for x in (rows, DATA)]
+    tables = [count(Catalog(x[:, :3], x[:, 3]), None, Layout.for_request(20)) for x in (rows, DATA)]
     assert tables[0].pairs == tables[1].pairs
     np.testing.assert_allclose(*(x.moments[:, 0, 0].sum() for x in tables), rtol=1e-6)
 
 
 def test_a_chunk_or_rank_with_no_points_adds_zero():
-    points, layout = Catalog(IN_BOX[:50, :3]), Layout.serving(20)
+    points, layout = Catalog(IN_BOX[:50, :3]), Layout.for_request(20)
     parts = [
         count(points, None, layout, Engine(chunk=2, chunks=3, share=i, shares=2)) for i in (0, 1)
     ]

@@ -14,7 +14,7 @@ from pairspec.counting import Engine, Layout, Prepared, count
 from pairspec.files.prepared import map_prepared, read_unsorted, write_prepared
 
 RADIUS = 12.0
-LAYOUT = Layout.serving(RADIUS)
+LAYOUT = Layout.for_request(RADIUS)
 
 
 @pytest.fixture(scope="module")

@@ -13,8 +13,8 @@ from pairspec import Catalog, InputError, instruction_sets
 from pairspec.counting import Engine, Layout, Prepared, count, count_term
 from pairspec.counting.randoms import subset_labels
 
-BOX = Layout.serving(5, box=(10.0, 10.0, 10.0))
-SURVEY = Layout.serving(5)
+BOX = Layout.for_request(5, box=(10.0, 10.0, 10.0))
+SURVEY = Layout.for_request(5)
 
 
 def legendre_sums(table):
@@ -30,7 +30,7 @@ def test_a_pair_along_the_axis_has_mu_one_and_lies_in_the_bin_above_its_edge(isa
 @pytest.mark.parametrize("edges", [[0, 1, 2, 3, 4, 5], [0.37, 1, 2, 3, 4.1, 5]])
 def test_a_lattice_puts_many_pairs_on_edges(edges, isa):
     lattice = np.column_stack([np.indices((10, 10, 10)).reshape(3, -1).T, np.ones(1000)])
-    layout = Layout.serving(5, k_max=13.7, r_edges=edges, box=BOX.box)
+    layout = Layout.for_request(5, k_max=13.7, r_edges=edges, box=BOX.box)
     table = count(Catalog(lattice[:, :3]), None, layout, Engine(isa=isa))
     expected, _ = np.histogram(direct.pairs(lattice, None, 5, "z", 10).r, edges)
     np.testing.assert_array_equal(table.weighted_pairs(edges), expected)

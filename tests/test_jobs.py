@@ -289,7 +289,7 @@ def test_a_missing_or_bad_first_mock_does_not_stop_the_plan():
     Path("mock_a.txt").write_text("1 2\n")
     Path("suite.txt").write_text("a mock_a.txt\nz absent.txt\nb mock_b.txt\n")
     config = with_catalogs(mocks="suite.txt", randoms="randoms.txt")
-    assert plan_of(config).manifest.census[""]["data"]["data"] == 600
+    assert plan_of(config).manifest.typical_sizes[""]["data"]["data"] == 600
     with pytest.raises(InputError, match=r"mock_a\.txt"):
         work(config)
     (line,) = outcome.errors_of(plan_of(config).jobs.values())
@@ -359,4 +359,4 @@ def test_a_running_suite_does_not_see_later_edits():
     plan.manifest.save()
     survey(".", "xyz")
     saved = type(plan)(Manifest.load(Path("results")))
-    assert [job.order() for job in saved.jobs.values()] == [x.order() for x in plan.jobs.values()]
+    assert [job.entry() for job in saved.jobs.values()] == [x.entry() for x in plan.jobs.values()]

@@ -336,7 +336,7 @@ def test_the_wiener_filter_drops_pure_shot_noise():
 
 def test_the_theory_mixes_the_multipoles_as_the_filter_does():
     """For white noise, the covariance of two multipoles is the response between them."""
-    basis, k = Basis.serving(R0, 1, 4, R0, []), np.arange(1, 150) * 0.02
+    basis, k = Basis.for_request(R0, 1, 4, R0, []), np.arange(1, 150) * 0.02
     response = np.array([[0.5, -0.2, 0.1], [-0.2, 0.4, 0.3], [0.1, 0.3, 0.9]])
     (mixing,) = basis.filters(k, [np.broadcast_to(response, (len(k), 3, 3))])
     r, volumes, functions = basis.nodes(3)

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from suites import FINE, SURVEY, assert_same, mock, orders, randoms, work, write
+from suites import FINE, SURVEY, assert_same, job_files, mock, randoms, work, write
 
 from pairspec import power_spectrum
-from pairspec.workflow.schedule import order_path
+from pairspec.workflow.schedule import job_file_path
 
 PRELUDE = """
 import os, signal
@@ -63,10 +63,10 @@ def test_more_ranks_and_chunks_than_there_is_work_for(tmp_path, monkeypatch):
     for term in ("DD", "DR"):
         shutil.rmtree(f"results/counts/{term}")
     Path("results/power/fine/a.h5").unlink()
-    for job in orders(config, batched=False).single:
+    for job in job_files(config, batched=False).single:
         if job.stage == "count" and not job.name.startswith("RR"):
             stage = ["-m", "pairspec", "stage", "--ranks", "3", "--threads", "2"]
-            finished = on_ranks(3, *stage, order_path("results", job.stage, job.name))
+            finished = on_ranks(3, *stage, job_file_path("results", job.stage, job.name))
             assert finished.returncode == 0, finished.stderr
             pairs.append(finished.stderr.split()[-3])
     assert "0" in pairs

@@ -120,7 +120,7 @@ def test_split_randoms_still_resolve_small_holes():
     nodes, volumes = (x.ravel() for x in radial_rule(edges, 8))
     for seed in range(8):
         randoms = cone.randoms(50, seed)
-        counts = random_counts(randoms, Layout.serving(30), 50)
+        counts = random_counts(randoms, Layout.for_request(30), 50)
         fit = fit_correction(counts, 30, "spline").pair_density(nodes, np.arange(0.005, 1, 0.01))
         close = direct.pairs(np.column_stack([randoms.positions, randoms.weights]), None, 2)
         ratios.append(volumes @ fit.mean(axis=1) / close.w.sum())
@@ -136,7 +136,7 @@ def test_a_bin_of_xi_hardly_depends_on_the_largest_r():
 
 
 def test_the_spline_follows_edges_and_holes_but_not_noise():
-    layout, mu = Layout.serving(40), np.linspace(0, 1, 21)
+    layout, mu = Layout.for_request(40), np.linspace(0, 1, 21)
     r = np.geomspace(2, 40, 20)
 
     def fitted(randoms, method="spline"):

@@ -113,7 +113,7 @@ def test_pycorr_weighted_counts(reference, term, names, isa, monkeypatch):
         read_catalog(folder / f"{x}.txt", columns="w=individual_weight") for x in names
     )
     edges = np.logspace(-0.5, 1, 31)
-    table = count(first, second[0] if second else None, Layout.serving(10, r_edges=edges))
+    table = count(first, second[0] if second else None, Layout.for_request(10, r_edges=edges))
 
     path = folder / f"counts_{term}_individual_weights.txt"
     np.testing.assert_allclose(table.weighted_pairs(edges), np.loadtxt(path)[:, 3], rtol=1e-6)

@@ -69,9 +69,9 @@ def test_regions_equal_one_catalogue_whose_randoms_are_rescaled():
 
 def test_close_pairs_keep_their_sums_in_other_cells():
     rows = uniform(3000, 50, 1, CORNER)
-    points, shorter = Catalog(rows[:, :3], rows[:, 3]), Layout.serving(7.3)
+    points, shorter = Catalog(rows[:, :3], rows[:, 3]), Layout.for_request(7.3)
     recut, counted = (
-        count(points, None, Layout.serving(10)).recut(shorter),
+        count(points, None, Layout.for_request(10)).recut(shorter),
         count(points, None, shorter),
     )
     r = shorter.edges

@@ -14,8 +14,8 @@ from pairspec.estimators.kernels import window
 from pairspec.quadrature import radial_rule
 
 RADIUS, SIDES = 20.0, (45.0, 40.0, 70.0)
-SURVEY = Layout.serving(RADIUS, k_max=1)
-BOX = Layout.serving(RADIUS, k_max=1, box=SIDES)
+SURVEY = Layout.for_request(RADIUS, k_max=1)
+BOX = Layout.for_request(RADIUS, k_max=1, box=SIDES)
 
 seeds = st.integers(0, 2**32)
 layouts = st.sampled_from([SURVEY, replace(SURVEY, los="firstpoint", orders=16), BOX])

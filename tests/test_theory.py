@@ -37,7 +37,7 @@ ELLS, R0 = (0, 2), 20.0
 VECTOR = {"r0": R0, "k": K, "r": R, "ells": ELLS}
 SHAPES = {"11": (3.0, 3, 5), "12": (1.5, 4, 4), "22": (1.0, 5, 3)}
 XI = {pair: gaussian.gaussian_xi(*shape) for pair, shape in SHAPES.items()}
-BASIS = Basis.serving(R0, 0.5, 2, R0, [5, 10, 20])
+BASIS = Basis.for_request(R0, 0.5, 2, R0, [5, 10, 20])
 
 
 def requests(*pairs):
@@ -67,7 +67,7 @@ def tiny():
     """A survey of 70 randoms, with a made-up Φ that varies with r and μ."""
     rows = uniform(70, 30, 1, CORNER)
     catalog = Prepared.of(Catalog(rows[:, :3], rows[:, 3]))
-    boxed = Layout.serving(R0, box=(99, 99, 99))
+    boxed = Layout.for_request(R0, box=(99, 99, 99))
     models = {"11": XiModel.of_function(XI["11"])}
     survey = survey_of({"data": catalog, "randoms": catalog}, {"11": None}, models, boxed)
     fit = 1e-5 * np.array([[1, 0], [-0.5, 0.2], [0, 0], [0, 0]])
@@ -159,7 +159,9 @@ def in_a_box(pairs):
         for x, y in zip(("data", "data2"), BOXES, strict=True)
     }
     models = {pair: XiModel.of_function(XI[pair]) for pair in pairs}
-    return survey_of(catalogs, dict.fromkeys(pairs), models, Layout.serving(R0, box=(SIDE,) * 3))
+    return survey_of(
+        catalogs, dict.fromkeys(pairs), models, Layout.for_request(R0, box=(SIDE,) * 3)
+    )
 
 
 def test_the_closed_form_of_two_tracers():

@@ -82,18 +82,9 @@ __all__ = [
     "xi_to_power",
 ]
 
-_HOMES = (
-    "_core",
-    "base",
-    "catalog",
-    "counting",
-    "estimators",
-    "covariance",
-    "files",
-    "api",
-    "theory",
-    "plots",
-)
+# The modules in which a public name is looked for. Those that are quick to import come first.
+_HOMES = ["_core", "base", "catalog", "counting", "estimators", "covariance"]
+_HOMES += ["files", "api", "theory", "plots"]
 
 
 def __getattr__(name: str) -> Any:

@@ -84,7 +84,7 @@ class BispectrumRun(Wrapper[BispectrumEstimator]):
         """Returns B_ℓ in a periodic cube, with a row for each (k1, k2) and a column for each ℓ."""
         side, total = _side(data, "bispectrum"), float(data.weights.sum())
         box = (side, side, side)
-        layout = Layout.serving(**layout_settings([self.estimator.pairs(box)]), box=box)
+        layout = Layout.for_request(**layout_settings([self.estimator.pairs(box)]), box=box)
         check_countable("data", data, layout)
         tree = Prepared.of(data, box, self.engine.thread_count).tree
         dd = replace(count(tree, None, layout, self.engine, "DD"), norm=total**2)
@@ -154,7 +154,7 @@ class PowerRun(Wrapper[PowerEstimator]):
         """Returns the layout to count in. In a survey, its edges include those of `_shells`."""
         demand = layout_settings([self.estimator])
         demand["r_edges"] = () if box else _shells(self.estimator.radius)
-        layout = Layout.serving(**demand, box=box)
+        layout = Layout.for_request(**demand, box=box)
         self.estimator.check(layout)
         return layout
 

@@ -20,7 +20,7 @@ rule measure_batch:
     resources:
         **bridge.resources("batch"),
     params:
-        order=bridge.order("batch"),
+        job_file=bridge.job_file("batch"),
         launcher=bridge.launcher,
     shell:
         LAUNCHED_STAGE

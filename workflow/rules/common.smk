@@ -11,10 +11,10 @@ if not config:
 bridge = Bridge(workflow, rules, checkpoints, config)
 
 RESULTS = [f"{name}/*.h5" for name in STATISTICS]
-STAGE = "pairspec stage -- {params.order:q} 2>&1 | tee -- {log:q} >&2"
+STAGE = "pairspec stage -- {params.job_file:q} 2>&1 | tee -- {log:q} >&2"
 LAUNCHED_STAGE = (
     "{params.launcher} pairspec stage --ranks {resources.tasks} --threads {resources.cpus_per_task}"
-    " -- {params.order:q} 2>&1 | tee -- {log:q} >&2"
+    " -- {params.job_file:q} 2>&1 | tee -- {log:q} >&2"
 )
 
 

@@ -16,7 +16,7 @@ rule count_dd:
     resources:
         **bridge.resources("count"),
     params:
-        order=bridge.order("count"),
+        job_file=bridge.job_file("count"),
         launcher=bridge.launcher,
     shell:
         LAUNCHED_STAGE
@@ -49,7 +49,7 @@ rule count_triples:
     resources:
         **bridge.resources("triples"),
     params:
-        order=bridge.order("triples"),
+        job_file=bridge.job_file("triples"),
         launcher=bridge.launcher,
     shell:
         LAUNCHED_STAGE

@@ -16,7 +16,7 @@ rule covariance:
     resources:
         **bridge.resources("covariance"),
     params:
-        order=bridge.order("covariance"),
+        job_file=bridge.job_file("covariance"),
     shell:
         STAGE
 
@@ -37,7 +37,7 @@ rule sample_omega:
     resources:
         **bridge.resources("omega"),
     params:
-        order=bridge.order("omega"),
+        job_file=bridge.job_file("omega"),
         launcher=bridge.launcher,
     shell:
         LAUNCHED_STAGE
@@ -59,7 +59,7 @@ rule theory_covariance:
     resources:
         **bridge.resources("theory"),
     params:
-        order=bridge.order("theory"),
+        job_file=bridge.job_file("theory"),
     shell:
         STAGE
 
@@ -79,7 +79,7 @@ rule jackknife:
     resources:
         **bridge.resources("jackknife"),
     params:
-        order=bridge.order("jackknife"),
+        job_file=bridge.job_file("jackknife"),
         launcher=bridge.launcher,
     shell:
         LAUNCHED_STAGE

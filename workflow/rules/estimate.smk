@@ -15,7 +15,7 @@ rule fit_correction:
     resources:
         **bridge.resources("fit"),
     params:
-        order=bridge.order("fit"),
+        job_file=bridge.job_file("fit"),
     shell:
         STAGE
 
@@ -36,6 +36,6 @@ rule assemble:
     resources:
         **bridge.resources("assemble"),
     params:
-        order=bridge.order("assemble"),
+        job_file=bridge.job_file("assemble"),
     shell:
         STAGE

@@ -12,7 +12,7 @@ rule matter_power:
     resources:
         **bridge.resources("matter"),
     params:
-        order=bridge.order("matter"),
+        job_file=bridge.job_file("matter"),
     shell:
         STAGE
 
@@ -34,7 +34,7 @@ rule forecast:
     resources:
         **bridge.resources("forecast"),
     params:
-        order=bridge.order("forecast"),
+        job_file=bridge.job_file("forecast"),
     shell:
         STAGE
 
@@ -57,7 +57,7 @@ rule fit_parameters:
     resources:
         **bridge.resources("fit_parameters"),
     params:
-        order=bridge.order("fit_parameters"),
+        job_file=bridge.job_file("fit_parameters"),
     shell:
         STAGE
 
@@ -79,6 +79,6 @@ rule export:
     resources:
         **bridge.resources("export"),
     params:
-        order=bridge.order("export"),
+        job_file=bridge.job_file("export"),
     shell:
         STAGE

@@ -17,7 +17,7 @@ rule plot_multipoles:
     resources:
         **bridge.resources("plot_multipoles"),
     params:
-        order=bridge.order("plot_multipoles"),
+        job_file=bridge.job_file("plot_multipoles"),
     shell:
         STAGE
 
@@ -38,7 +38,7 @@ rule plot_suite:
     resources:
         **bridge.resources("plot_suite"),
     params:
-        order=bridge.order("plot_suite"),
+        job_file=bridge.job_file("plot_suite"),
     shell:
         STAGE
 
@@ -58,7 +58,7 @@ rule plot_correction:
     resources:
         **bridge.resources("plot_correction"),
     params:
-        order=bridge.order("plot_correction"),
+        job_file=bridge.job_file("plot_correction"),
     shell:
         STAGE
 
@@ -76,7 +76,7 @@ rule plot_triangles:
     resources:
         **bridge.resources("plot_triangles"),
     params:
-        order=bridge.order("plot_triangles"),
+        job_file=bridge.job_file("plot_triangles"),
     shell:
         STAGE
 
@@ -94,7 +94,7 @@ rule plot_truncation:
     resources:
         **bridge.resources("plot_truncation"),
     params:
-        order=bridge.order("plot_truncation"),
+        job_file=bridge.job_file("plot_truncation"),
     shell:
         STAGE
 
@@ -114,7 +114,7 @@ rule plot_theory:
     resources:
         **bridge.resources("plot_theory"),
     params:
-        order=bridge.order("plot_theory"),
+        job_file=bridge.job_file("plot_theory"),
     shell:
         STAGE
 
@@ -134,6 +134,6 @@ rule job_times:
     resources:
         **bridge.resources("times"),
     params:
-        order=bridge.order("times"),
+        job_file=bridge.job_file("times"),
     shell:
         STAGE

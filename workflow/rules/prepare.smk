@@ -19,7 +19,7 @@ rule prepare:
     resources:
         **bridge.resources("prepare"),
     params:
-        order=bridge.order("prepare"),
+        job_file=bridge.job_file("prepare"),
         launcher=bridge.launcher,
     shell:
         LAUNCHED_STAGE
@@ -38,7 +38,7 @@ rule split_randoms:
     resources:
         **bridge.resources("split"),
     params:
-        order=bridge.order("split"),
+        job_file=bridge.job_file("split"),
         launcher=bridge.launcher,
     shell:
         LAUNCHED_STAGE
@@ -59,7 +59,7 @@ rule smooth_randoms:
     resources:
         **bridge.resources("smooth"),
     params:
-        order=bridge.order("smooth"),
+        job_file=bridge.job_file("smooth"),
         launcher=bridge.launcher,
     shell:
         LAUNCHED_STAGE

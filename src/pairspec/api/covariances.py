@@ -186,7 +186,7 @@ def _omega(
     options: CountOptions,
 ) -> Omega:
     """Counts the pairs that Ω needs, and samples Ω until its noise is below `target`."""
-    basis = Basis.serving(**layout_settings(list(statistics.values())))
+    basis = Basis.for_request(**layout_settings(list(statistics.values())))
     layout = layout_for(list(statistics.values()), options)
     pairs = ["11"] if options.get("data2") is None else ["11", "12", "22"]
     specs = xi if isinstance(xi, Mapping) else {} if xi is None else {"11": xi}

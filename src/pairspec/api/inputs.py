@@ -16,7 +16,7 @@ from pairspec.estimators import Estimator, layout_settings
 def layout_for(estimators: Sequence[Estimator[Any]], options: CountOptions) -> Layout:
     """Returns the layout of one count that suits all the `estimators`."""
     los, box, orders = options.get("los"), box_of(options), options.get("mu_orders")
-    return Layout.serving(**layout_settings(estimators), los=los, box=box, orders=orders)
+    return Layout.for_request(**layout_settings(estimators), los=los, box=box, orders=orders)
 
 
 def checked_catalogs(

@@ -10,12 +10,12 @@ import click
 @click.command(hidden=True)
 @click.option("--ranks", default=1, help="The size that the MPI world must have.")
 @click.option("--threads", default=1)
-@click.argument("order", type=Path)
-def stage(order: Path, ranks: int, threads: int) -> None:
+@click.argument("job_file", type=Path)
+def stage(job_file: Path, ranks: int, threads: int) -> None:
     """Do the work that a job file describes: one job, or a batch of mocks."""
-    from pairspec.workflow.workers import run_order
+    from pairspec.workflow.workers import run_job_file
 
-    run_order(order, ranks, threads)
+    run_job_file(job_file, ranks, threads)
     if ranks == threads == 1:  # skip Python's slow clean-up, since there may be thousands of jobs
         sys.stdout.flush()
         sys.stderr.flush()

@@ -65,7 +65,7 @@ class Layout:
             )
 
     @classmethod
-    def serving(
+    def for_request(
         cls,
         radius: float,
         *,

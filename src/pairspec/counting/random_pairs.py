@@ -88,7 +88,7 @@ def count_randoms(
         graded, within = (blended, reduce(operator.add, parts)) if how.graded else (None, blended)
     else:
         within = reduce(operator.add, tables)
-    close_layout = Layout.serving(how.close_radius, los=layout.los)
+    close_layout = Layout.for_request(how.close_radius, los=layout.los)
     close = counted(everything, close_layout, engine, "close RR")
     return within, RandomPairs(how.subsets, how.seed, how.shared, close, graded, how.outer_share)
 

@@ -44,7 +44,9 @@ class TripleLayout:
     box: Box | None
 
     @classmethod
-    def serving(cls, radius: float, k_max: float, ell_max: int, box: Box | None) -> "TripleLayout":
+    def for_request(
+        cls, radius: float, k_max: float, ell_max: int, box: Box | None
+    ) -> "TripleLayout":
         """Returns the smallest layout for B up to `k_max` and `ell_max`, with R0 = `radius`."""
         if box and 4 * radius > min(box):
             raise InputError(

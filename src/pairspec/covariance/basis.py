@@ -40,7 +40,7 @@ class Basis:
     orders: int
 
     @classmethod
-    def serving(
+    def for_request(
         cls,
         radius: float,
         k_max: float,

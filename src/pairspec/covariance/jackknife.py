@@ -97,7 +97,7 @@ def jackknife(
         "RR": tally("RR", [_trees(randoms, of_randoms, rows) for rows in members]),
     }
 
-    close = count(randoms, None, Layout.serving(split.close_radius), engine, "close RR")
+    close = count(randoms, None, Layout.for_request(split.close_radius), engine, "close RR")
     counts = PairCounts(
         {term: tally.total for term, tally in tallies.items()},
         dict.fromkeys(tallies, 1.0),

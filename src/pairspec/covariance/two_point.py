@@ -19,7 +19,7 @@ def two_point(survey: Survey, pair: str, basis: Basis, engine: Engine) -> tuple[
     count of pairs of randoms with squared weights. `assemble` multiplies them by the paper's factor
     of 2, and by the shot noise Σw² / (Σw)² of both tracers.
     """
-    layout = Layout.serving(basis.radius, r_edges=basis.edges, orders=16)
+    layout = Layout.for_request(basis.radius, r_edges=basis.edges, orders=16)
     r, volumes = (array.ravel() for array in radial_rule(layout.edges))
     mu, weights = angular_rule(48)
     fitted, plain = survey.corrections[pair].pair_density(r, mu), weights * volumes[:, None]

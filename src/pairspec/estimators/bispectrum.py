@@ -83,7 +83,7 @@ class BispectrumEstimator:
 
     def triple_layout(self, box: Box | None) -> TripleLayout:
         """Returns the smallest layout of a triple table that suits this request."""
-        return TripleLayout.serving(self.radius, float(self.bins.max()), max(self.ells), box)
+        return TripleLayout.for_request(self.radius, float(self.bins.max()), max(self.ells), box)
 
     def pairs(self, box: Box | None) -> PowerEstimator:
         """Returns the request for which pairs must be counted, beside the triples.

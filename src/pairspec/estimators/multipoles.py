@@ -236,7 +236,7 @@ class Estimator(ABC, Generic[Result]):
 
 
 def layout_settings(estimators: Sequence[Estimator[Any]]) -> dict[str, Any]:
-    """Returns the arguments of `Layout.serving` with which one count suits all these requests."""
+    """Returns the arguments of `Layout.for_request` for one count that suits all requests."""
     return {
         "radius": max(each.radius for each in estimators),
         "k_max": max(each.k_max for each in estimators),

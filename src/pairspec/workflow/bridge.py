@@ -30,7 +30,7 @@ from pairspec.workflow.jobs import ON_CLUSTER, THREADED, UNDER_MPI, Job, Needs
 from pairspec.workflow.manifest import FILE, Manifest, user_files
 from pairspec.workflow.names import is_plain, link_root, visible_root
 from pairspec.workflow.plan import Plan
-from pairspec.workflow.schedule import BATCH, FOLDER, Schedule, done_path, order_path, read_needs
+from pairspec.workflow.schedule import BATCH, FOLDER, Schedule, done_path, job_file_path, read_needs
 from pairspec.workflow.suite import find_samples
 
 Files: TypeAlias = Callable[[Any], list[str]]  # an input function: from wildcards to paths
@@ -175,9 +175,9 @@ class Bridge:
 
     # Parameters, resources and handlers
 
-    def order(self, stage: str) -> Callable[[Any], str]:
+    def job_file(self, stage: str) -> Callable[[Any], str]:
         """Returns a function that gives the path of a job's job file."""
-        return lambda wildcards: order_path(self._root, stage, wildcards.get("name", "all"))
+        return lambda wildcards: job_file_path(self._root, stage, wildcards.get("name", "all"))
 
     def cores(self, stage: str) -> Callable[[Any], int]:
         """Returns a function that gives the cores of a job: its ranks times their threads."""

@@ -13,7 +13,7 @@ from pairspec.counting.kernel import expected_rate
 from pairspec.counting.randoms import CLOSE_NEIGHBOURS, FEWEST_THINNED, dense_subsets
 from pairspec.mesh.choice import degrees_for, memory_needed, stored_bytes
 from pairspec.workflow.jobs import Cost
-from pairspec.workflow.sizes import Census
+from pairspec.workflow.sizes import CatalogSize
 
 _IDLE_SECONDS = 1e-7  # to visit one point, even if it has no neighbours
 _SUMS_PER_PAIR = 70  # multiply-adds of a triple count that take as long as counting one pair
@@ -41,7 +41,7 @@ def splitting(points: float) -> Cost:
 
 def counting(
     term: str,
-    ends: tuple[Census, Census],
+    ends: tuple[CatalogSize, CatalogSize],
     subsets: int,
     chunks: int,
     ranks: int,
@@ -92,7 +92,7 @@ def _on_ranks(count: Cost, ranks: int) -> Cost:
     )
 
 
-def smoothing(tracers: Sequence[Census], layout: Layout) -> Cost:
+def smoothing(tracers: Sequence[CatalogSize], layout: Layout) -> Cost:
     """Estimates the cost of putting the randoms on the finest mesh that may be chosen.
 
     The randoms are put on a mesh twice, because the first pass chooses the size of the mesh cells.
@@ -104,7 +104,7 @@ def smoothing(tracers: Sequence[Census], layout: Layout) -> Cost:
     return Cost(2 * START_SECONDS + seconds, memory, stored_bytes(cells, layout, len(tracers)))
 
 
-def with_mesh(counting: Cost, ends: tuple[Census, Census], layout: Layout) -> Cost:
+def with_mesh(counting: Cost, ends: tuple[CatalogSize, CatalogSize], layout: Layout) -> Cost:
     """Adds to the cost of a DD job the cost of computing DR and RD from the mesh."""
     tracers = ends[: 1 + (ends[0] is not ends[1])]
     cells, points = max(x["cells"] for x in tracers), sum(x["data"] for x in tracers)
@@ -119,7 +119,7 @@ def with_mesh(counting: Cost, ends: tuple[Census, Census], layout: Layout) -> Co
 
 def counting_triples(
     term: str,
-    census: Census,
+    typical: CatalogSize,
     radius: float,
     subsets: int,
     chunks: int,
@@ -131,21 +131,21 @@ def counting_triples(
     `radius` is the radius within which the neighbours in the catalogue sizes were counted. It may
     differ from the radius of `layout`.
     """
-    share = census["randoms"] / subsets
-    size = {"DDD": census["data"], "RRR": share, "NNN": census["data"] + share}[term]
+    share = typical["randoms"] / subsets
+    size = {"DDD": typical["data"], "RRR": share, "NNN": typical["data"] + share}[term]
     centres = size * (1 if layout.box else subsets)
-    galaxies_near = census["neighbours"] * (layout.radius / radius) ** 3
-    neighbours = galaxies_near * size / max(census["data"], 1)
+    galaxies_near = typical["neighbours"] * (layout.radius / radius) ** 3
+    neighbours = galaxies_near * size / max(typical["data"], 1)
     # Each neighbour adds to every sum of a centre's expansion, which is then multiplied by itself.
     sums = layout.radial * (layout.orders**2 + 16)
     seconds = centres * (neighbours + layout.radial) * sums / _SUMS_PER_PAIR / expected_rate()
-    mapped = _TREE_BYTES * (census["data"] + census["randoms"]) * min(1, 3 / chunks)
+    mapped = _TREE_BYTES * (typical["data"] + typical["randoms"]) * min(1, 3 / chunks)
     disk, pairs = 8 * layout.orders * layout.radial**2, centres * neighbours / chunks
     return _on_ranks(Cost(seconds / chunks, 2 * PROCESS_BYTES, disk, pairs, mapped), ranks)
 
 
 def sampling(
-    census: Census, functions: int, pairs: int, noise: float, parts: int, ranks: int
+    typical: CatalogSize, functions: int, pairs: int, noise: float, parts: int, ranks: int
 ) -> Cost:
     """Estimates the cost of one of the `parts` jobs that sample Ω (Eqs. 5.11 and 5.13).
 
@@ -154,11 +154,11 @@ def sampling(
     """
     cycles = 7 if pairs > 1 else 1
     matrices = 8.0 * functions**2 * cycles
-    memory = ranks * (3 * PROCESS_BYTES + 120 * matrices) + _TREE_BYTES * census["randoms"]
-    if not census["randoms"]:  # a periodic box needs no sampling
+    memory = ranks * (3 * PROCESS_BYTES + 120 * matrices) + _TREE_BYTES * typical["randoms"]
+    if not typical["randoms"]:  # a periodic box needs no sampling
         return Cost(ranks * 5, memory, 9 * matrices)
     seconds = cycles * pairs * 40 * (functions / 600) ** 2 * 0.05 / noise / parts
-    two_point = 9 * pairs * census["data"] * census["neighbours"] / expected_rate()
+    two_point = 9 * pairs * typical["data"] * typical["neighbours"] / expected_rate()
     return Cost(ranks * (5 + two_point) + seconds, memory, 9 * matrices)
 
 

@@ -70,7 +70,7 @@ def omega(
     for path in xi.values():
         versions.remember(path, task.root)
     models = {pair: as_xi_model(path) for pair, path in xi.items()}
-    survey = survey_of(catalogs, totals, models, Layout.serving(**table))
+    survey = survey_of(catalogs, totals, models, Layout.for_request(**table))
 
     # Judge the noise in the finest useful bins, so that the user can change bins without sampling.
     basis = Basis(np.array(edges), orders)
@@ -120,7 +120,7 @@ def jackknife(
     estimators = {name: estimator_of(request) for name, request in requests.items()}
     subsets = subsets or default_subsets(len(randoms) / len(data))
     with task.engine() as engine:
-        how = Layout.serving(**table), engine, regions, subsets, seed
+        how = Layout.for_request(**table), engine, regions, subsets, seed
         everything = jackknives.jackknife(data, randoms, estimators, *how)
     for index, names in enumerate(groups):
         for path in task.outputs[2 * index : 2 * index + 2]:

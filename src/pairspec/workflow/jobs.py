@@ -135,12 +135,12 @@ class Job:
             return False
         return read_json(self.receipt).get("lineage") == self.lineage
 
-    def order(self) -> dict[str, Any]:
+    def entry(self) -> dict[str, Any]:
         """Returns this job's entry in a job file: everything that `run_job` needs to know."""
         fields = ("stage", "settings", "lineage", "receipt", "inputs", "outputs", "copies")
         sources = {job.receipt: job.lineage for job, _ in self.sources}
-        order = {field: getattr(self, field) for field in fields} | {"sources": sources}
-        return dict(json.loads(json.dumps(order)))  # tuples become lists, as in the file
+        entry = {field: getattr(self, field) for field in fields} | {"sources": sources}
+        return dict(json.loads(json.dumps(entry)))  # tuples become lists, as in the file
 
 
 def digest(value: object) -> str:

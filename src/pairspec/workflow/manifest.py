@@ -18,11 +18,12 @@ from pairspec.files import read_matter_power
 from pairspec.files.records import FORMAT_VERSION, stamp
 from pairspec.workflow.config import Config, parse_config
 from pairspec.workflow.jobs import read_json, write_json
-from pairspec.workflow.sizes import Census, take_census
+from pairspec.workflow.sizes import CatalogSize, measure_sizes
 from pairspec.workflow.suite import OBSERVED, Sample, check_observed, files_of, find_samples
 from pairspec.workflow.versions import code_version, version
 
 FILE = "manifest.json"
+_KEYS = {"layout_settings": "table", "typical_sizes": "census"}  # of two fields, in that file
 _LARGEST_NODE = 1e12  # bytes; the job that makes a mesh checks the memory of its own node
 
 
@@ -33,8 +34,8 @@ class Manifest:
     Attributes:
         samples: The files of each mock and of the observed catalogue, by id.
         versions: The version of each of the user's files, by path.
-        table: The arguments of `Layout.serving`, which give the layout of the moment tables.
-        census: The sizes of a typical sample, by region and then by the role of its data.
+        layout_settings: The arguments of `Layout.for_request` for the moment tables.
+        typical_sizes: The sizes of a typical sample, by region and then by the role of its data.
         subset_sizes: The data's size in the first run, by region and role. It sets the number of
             subsets, and is kept so that a changed mock cannot change RR.
         triples: For each bispectrum, the arguments of its `TripleLayout` without the box.
@@ -44,15 +45,15 @@ class Manifest:
     config: Config
     samples: dict[str, Sample]
     versions: dict[str, str]
-    table: dict[str, Any]
-    census: dict[str, dict[str, Census]]
+    layout_settings: dict[str, Any]
+    typical_sizes: dict[str, dict[str, CatalogSize]]
     subset_sizes: dict[str, dict[str, int]]
     triples: dict[str, dict[str, Any]]
     code: str = ""
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout.serving(**self.table)
+        return Layout.for_request(**self.layout_settings)
 
     @property
     def mocks(self) -> list[str]:
@@ -75,31 +76,32 @@ class Manifest:
         _check_analysis(config, samples)
         versions = {path: version(path, root) for path in user_files(config, samples)}
 
-        earlier, table = _stored(root), config.table()
+        earlier, table = _stored(root), config.layout_settings()
         if earlier and _still_suits(earlier["table"], config):
             table = earlier["table"]
         with warnings.catch_warnings(action="ignore"):  # the jobs will give them
-            census = {
-                region: take_census(config, samples, region, Layout.serving(**table), memory)
+            typical = {
+                region: measure_sizes(config, samples, region, Layout.for_request(**table), memory)
                 for region in config.catalogs.regions or [""]
             }
         kept = earlier.get("subset_sizes", {})
         sizes = {
             region: {role: each["data"] for role, each in tracers.items()} | kept.get(region, {})
-            for region, tracers in census.items()
+            for region, tracers in typical.items()
         }
         triples = _triples(config, earlier)
-        return cls(config, samples, versions, table, census, sizes, triples, code_version())
+        return cls(config, samples, versions, table, typical, sizes, triples, code_version())
 
     @classmethod
     def load(cls, root: Path) -> "Manifest":
         if not (stored := _stored(root)):
             raise InputError(f"cannot read {root / FILE}: do all nodes share this folder?")
         stored["config"] = parse_config(stored["config"], str(root / FILE))
-        return cls(**{x.name: stored[x.name] for x in fields(cls) if x.name in stored})
+        keys = {x.name: _KEYS.get(x.name, x.name) for x in fields(cls)}
+        return cls(**{name: stored[key] for name, key in keys.items() if key in stored})
 
     def save(self) -> None:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {_KEYS.get(x.name, x.name): getattr(self, x.name) for x in fields(self)}
         values["config"] = self.config.model_dump(mode="json", exclude_unset=True)
         write_json(Path(self.config.output, FILE), stamp("manifest") | values)
 
@@ -123,7 +125,7 @@ def _stored(root: Path) -> dict[str, Any]:
 
 def _still_suits(table: dict[str, Any], config: Config) -> bool:
     """Returns whether counts in the layout of an earlier run can give all that the config asks."""
-    counted, wanted = Layout.serving(**table), Layout.serving(**config.table())
+    counted, wanted = Layout.for_request(**table), Layout.for_request(**config.layout_settings())
     if (counted.los, counted.box) != (wanted.los, wanted.box) or counted.orders < wanted.orders:
         return False
     estimators = config.estimators.values()

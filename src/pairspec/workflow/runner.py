@@ -48,7 +48,7 @@ class Run(NamedTuple):
 def run_job(job: dict[str, Any], run: Run, ranks: int = 1, threads: int = 1) -> None:
     """Runs a job on `ranks` MPI ranks of `threads` threads each, and writes its receipt.
 
-    `job` is an entry of a job file, as `Job.order` makes it.
+    `job` is an entry of a job file, as `Job.entry` makes it.
     """
     receipt, outputs = Path(job["receipt"]), job["outputs"]
     receipt.unlink(missing_ok=True)

@@ -19,7 +19,7 @@ FOLDER = ".run"  # holds the job files, in the output folder; each run empties i
 BATCH = "batch"  # takes the place of the stage in the paths of a batch
 
 
-def order_path(root: str, stage: str, name: str) -> str:
+def job_file_path(root: str, stage: str, name: str) -> str:
     """Returns the path of the job file of a job or a batch. `root` is the output folder."""
     return f"{root}/{FOLDER}/{stage}/{name}.json"
 
@@ -31,7 +31,7 @@ def done_path(root: str, name: str) -> str:
 
 def read_needs(root: str, stage: str, name: str) -> Needs:
     """Reads a job's needs from its job file. A job that is not due has no file and no needs."""
-    return Needs(*read_json(order_path(root, stage, name)).get("needs", ()))
+    return Needs(*read_json(job_file_path(root, stage, name)).get("needs", ()))
 
 
 class Schedule:
@@ -85,18 +85,18 @@ class Schedule:
         for job in self.single:
             self._save_job(job)
         for name, batch in self.batches.items():
-            write_json(order_path(root, BATCH, name), self._common | self._order(batch))
+            write_json(job_file_path(root, BATCH, name), self._common | self._contents(batch))
 
     def _save_job(self, job: Job) -> None:
-        order = {"needs": self.needs(job), "job": job.order()}
-        write_json(order_path(job.root, job.stage, job.name), self._common | order)
+        contents = {"needs": self.needs(job), "job": job.entry()}
+        write_json(job_file_path(job.root, job.stage, job.name), self._common | contents)
 
-    def _order(self, batch: Batch) -> dict[str, Any]:
+    def _contents(self, batch: Batch) -> dict[str, Any]:
         """Returns the part of a batch's job file that describes the batch."""
         mocks = []
         for jobs in batch.mocks:
-            orders, temporary = [job.order() for job in jobs], self._temporary(jobs)
-            mocks.append({"subject": jobs[-1].subject, "jobs": orders, "temporary": temporary})
+            entries, temporary = [job.entry() for job in jobs], self._temporary(jobs)
+            mocks.append({"subject": jobs[-1].subject, "jobs": entries, "temporary": temporary})
         done = done_path(self.plan.root, batch.name)
         return {"needs": batch.needs, "mocks": mocks, "workers": batch.workers, "done": done}
 

@@ -15,7 +15,7 @@ from pairspec.workflow.config import Config
 from pairspec.workflow.suite import OBSERVED, Paths, Sample
 
 
-class Census(TypedDict):
+class CatalogSize(TypedDict):
     """The catalogue sizes of one tracer in one region.
 
     Attributes:
@@ -31,9 +31,9 @@ class Census(TypedDict):
     cells: NotRequired[int]
 
 
-def take_census(
+def measure_sizes(
     config: Config, samples: Mapping[str, Sample], region: str, layout: Layout, memory: float
-) -> dict[str, Census]:
+) -> dict[str, CatalogSize]:
     """Returns the catalogue sizes in one region, by the role of the data ("data" or "data2").
 
     They come from the first sample that can be read. If none can be read, no job could succeed, so
@@ -43,8 +43,8 @@ def take_census(
     for id_, sample in samples.items():
         observed = id_ == OBSERVED and config.catalogs.data is not None
         try:
-            census = {
-                "data" + tracer: _census(config, observed, sample[region], tracer, layout, memory)
+            typical = {
+                "data" + tracer: _size_of(config, observed, sample[region], tracer, layout, memory)
                 for tracer in config.tracers_in_use()
             }
         except InputError as error:
@@ -52,27 +52,27 @@ def take_census(
         else:
             for fault in errors:
                 log.warning("warning: a job will fail: %s", fault)
-            return census
+            return typical
     raise errors[0]
 
 
-def _census(
+def _size_of(
     config: Config, observed: bool, files: Paths, tracer: str, layout: Layout, memory: float
-) -> Census:
+) -> CatalogSize:
     """Finds the catalogue sizes of one tracer, whose `tracer` suffix is "" or "2"."""
     paths, radius = files["data" + tracer], layout.radius
     recipes = [Recipe(config.cosmology, config.reading(observed, x)) for x in (False, True)]
     if box := config.catalogs.box:  # a box may be huge, and its number of rows is enough
         size = sum(count_rows(path, recipes[0]) for path in paths)
         neighbours = size * 4 / 3 * math.pi * radius**3 / math.prod(box)
-        return Census(data=size, randoms=0, neighbours=neighbours)
+        return CatalogSize(data=size, randoms=0, neighbours=neighbours)
     randoms = sum(count_rows(path, recipes[1]) for path in files["randoms" + tracer])
     data, _ = read_with_conversions(paths, recipes[0])
     tree = sort(data, None).probed(radius, None)
     neighbours = float(tree.neighbours[:, 0].mean())
-    census = Census(data=len(data), randoms=randoms, neighbours=max(neighbours, 0))
+    typical = CatalogSize(data=len(data), randoms=randoms, neighbours=max(neighbours, 0))
     if config.mesh:  # the data cover the same footprint as the randoms, and are quicker to read
         grid = finest_grid(points := sample_of([tree]), layout, randoms, config.mesh_cell)
         check_memory(grid, points, layout, 1, memory)
-        census["cells"] = grid.size
-    return census
+        typical["cells"] = grid.size
+    return typical

@@ -1,6 +1,6 @@
 """The stages that measure. Each takes a `Task`, and as keywords the settings that the plan gives.
 
-The setting `table` holds the arguments of `Layout.serving`, and so the layout of a moment table.
+The setting `table` holds the arguments of `Layout.for_request` for a moment table.
 """
 
 import operator
@@ -64,7 +64,7 @@ def prepare(
     """Reads, checks and sorts a catalogue once, however many jobs then use it."""
     for path in paths:
         versions.remember(path, task.root)
-    layout = Layout.serving(**table)
+    layout = Layout.for_request(**table)
     background = Cosmology(**cosmology) if cosmology else None
     catalog = read_catalog(paths, background, progress=True, **reading)
     counting.check_countable(role, catalog, layout)
@@ -108,7 +108,7 @@ def split(
 
 def smooth(task: Task, roles: list[str], table: dict[str, Any], cell: float | None) -> None:
     """Puts the randoms on a mesh. The inputs are those of RR: the randoms, then their subsets."""
-    subsets, layout = prepared.map_split(task.inputs[-1]), Layout.serving(**table)
+    subsets, layout = prepared.map_split(task.inputs[-1]), Layout.for_request(**table)
     with task.engine() as engine:
         smoother = Smoother(by_role(task, roles), subsets, layout, cell, engine)
         smoother.paint()
@@ -142,7 +142,9 @@ def count(
         randoms.check(catalogs)
         return randoms.count(catalogs, engine)
 
-    counter = partial(counting.count_term, term, catalogs, Layout.serving(**table), split=subsets)
+    counter = partial(
+        counting.count_term, term, catalogs, Layout.for_request(**table), split=subsets
+    )
     _count_in_shares(task, chunk, chunks, counter, mixed_terms if mesh else None)
 
 

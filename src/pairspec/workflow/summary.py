@@ -20,12 +20,12 @@ def estimate(plan: Plan) -> list[str]:
     suite += [counted(len(manifest.mocks), "mock")] if manifest.mocks else []
     subject = " and ".join(suite).capitalize()
     lines = [f"{subject}, with pairs counted to r = {plan.layout.radius:g}."]
-    for region, tracers in manifest.census.items():
-        for role, census in tracers.items():
+    for region, tracers in manifest.typical_sizes.items():
+        for role, typical in tracers.items():
             where = " ".join(filter(None, [region, "tracer 2" * role.endswith("2")]))
-            randoms = f", {census['randoms']:,} randoms" * bool(census["randoms"])
+            randoms = f", {typical['randoms']:,} randoms" * bool(typical["randoms"])
             remark = f" ({where})" if where else ""
-            lines.append(f"Estimated from {census['data']:,} objects{randoms}{remark}.")
+            lines.append(f"Estimated from {typical['data']:,} objects{randoms}{remark}.")
 
     kinds = defaultdict(list)
     for job in jobs:
@@ -77,7 +77,7 @@ def _size(size: float) -> str:
 
 def note_on_radius(plan: Plan) -> list[str]:
     """Returns a note if pairs are counted further than the config needs, to reuse old counts."""
-    needed = Layout.serving(**plan.config.table()).radius
+    needed = Layout.for_request(**plan.config.layout_settings()).radius
     if plan.layout.radius <= needed:
         return []
     return [

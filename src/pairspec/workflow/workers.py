@@ -16,21 +16,21 @@ from pairspec.workflow.mpi import failing_together, join_world
 from pairspec.workflow.runner import KILLED, Run, run_job
 
 
-def run_order(path: Path, ranks: int, threads: int) -> None:
+def run_job_file(path: Path, ranks: int, threads: int) -> None:
     """Runs the job or the batch in the job file `path`. Each MPI rank calls this function."""
     with failing_together():
-        if not (order := read_json(path)):
+        if not (job_file := read_json(path)):
             raise InputError(
                 f"cannot read {path}: a later run has started, or the nodes do not share the folder"
             )
-        run = Run(order["root"], order["run"], order["latency"])
-        if "job" in order:
-            run_job(order["job"], run, ranks, threads)
+        run = Run(job_file["root"], job_file["run"], job_file["latency"])
+        if "job" in job_file:
+            run_job(job_file["job"], run, ranks, threads)
         else:
-            _run_batch(order, run, ranks, threads)
+            _run_batch(job_file, run, ranks, threads)
 
 
-def _run_batch(order: dict[str, Any], run: Run, ranks: int, threads: int) -> None:
+def _run_batch(job_file: dict[str, Any], run: Run, ranks: int, threads: int) -> None:
     """Measures the mocks of a batch, and marks the batch as done if all of them succeed.
 
     The mocks of a batch have the same cost, so they are dealt out evenly to the ranks.
@@ -38,14 +38,14 @@ def _run_batch(order: dict[str, Any], run: Run, ranks: int, threads: int) -> Non
     try:
         world = join_world(ranks)
     except InputError as error:  # the user learns of errors from receipts, and there is none yet
-        first = order["mocks"][0]["jobs"][0]
+        first = job_file["mocks"][0]["jobs"][0]
         write_json(first["receipt"], run.attempt(first, str(error)))
         raise
     log.setLevel(logging.INFO)  # each rank has mocks of its own to report on
     run = run._replace(in_batch=True, warning=world.lack_of_cores(threads))
     # A mock that was killed in an earlier attempt goes last, so that it cannot stop the others.
-    mocks = sorted(order["mocks"][world.rank :: ranks], key=_was_killed)
-    workers = max(min(order["workers"], threads, len(mocks)), 1)
+    mocks = sorted(job_file["mocks"][world.rank :: ranks], key=_was_killed)
+    workers = max(min(job_file["workers"], threads, len(mocks)), 1)
     measure = partial(_measure, run=run, threads=threads // workers)
     if workers == 1:
         measured = sum(map(measure, mocks))
@@ -57,9 +57,9 @@ def _run_batch(order: dict[str, Any], run: Run, ranks: int, threads: int) -> Non
             measured = sum(pool.map(measure, mocks))
 
     if (total := world.total(measured)) is not None:
-        if failed := len(order["mocks"]) - total:
-            raise InputError(f"{failed} of the {len(order['mocks'])} mocks of this batch failed")
-        Path(order["done"]).touch()
+        if failed := len(job_file["mocks"]) - total:
+            raise InputError(f"{failed} of the {len(job_file['mocks'])} mocks of this batch failed")
+        Path(job_file["done"]).touch()
 
 
 def _measure(mock: dict[str, Any], run: Run, threads: int) -> bool:

@@ -118,7 +118,7 @@ class Config(Section):
                 request.estimator().pairs(self.catalogs.box)
             except InputError as error:
                 raise InputError(f"{key}: {error}") from None
-        layout = Layout.serving(**self.table())
+        layout = Layout.for_request(**self.layout_settings())
         for estimator in self.estimators.values():
             estimator.check(layout)
         for observed, randoms in itertools.product([False, True], repeat=2):
@@ -152,8 +152,8 @@ class Config(Section):
         check_mesh_options(given | {"box"} if self.catalogs.box else given)
         return self
 
-    def table(self) -> dict[str, Any]:
-        """Returns the arguments of `Layout.serving` with which one count suits every request."""
+    def layout_settings(self) -> dict[str, Any]:
+        """Returns the arguments of `Layout.for_request` for one count that suits all requests."""
         needed = layout_settings(list(self.estimators.values()))
         return needed | {"los": self.los, "box": self.catalogs.box, "orders": self.mu_orders}
 

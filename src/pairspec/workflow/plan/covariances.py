@@ -40,11 +40,11 @@ class Covariances(Measurements):
 
     def _jackknife(self, id_: str) -> dict[str, Source]:
         """Adds the jackknife of one sample, and returns its covariance for each group."""
-        config, census = self.config, self.manifest.census[""]["data"]
+        config, typical = self.config, self.manifest.typical_sizes[""]["data"]
         sources = [first_output(self._prepare(id_, "", role)) for role in ("data", "randoms")]
-        subsets = config.subsets or default_subsets(census["randoms"] / census["data"])
+        subsets = config.subsets or default_subsets(typical["randoms"] / typical["data"])
         terms = [
-            cost.counting(x, (census, census), subsets, 1, 1, self.layout) for x in ("DR", "RR")
+            cost.counting(x, (typical, typical), subsets, 1, 1, self.layout) for x in ("DR", "RR")
         ]
         seconds, pairs = 1.5 * sum(x.seconds for x in terms), sum(x.pairs for x in terms)
         groups = config.two_point_groups
@@ -54,10 +54,10 @@ class Covariances(Measurements):
             "the jackknife",
             [f"covariance/{x}/jackknife{suffix}" for x in groups for suffix in (".h5", ".txt")],
             sources,
-            Cost(seconds, 1.5 * cost.preparing(census["randoms"]).memory, 0, pairs),
+            Cost(seconds, 1.5 * cost.preparing(typical["randoms"]).memory, 0, pairs),
             requests={x: y for x, y in self._requests.items() if x not in config.triple_requests},
             groups=list(groups.values()),
-            table=self.manifest.table,
+            table=self.manifest.layout_settings,
             regions=config.jackknife,
             subsets=config.subsets,
             seed=config.seed,
@@ -98,7 +98,7 @@ class Covariances(Measurements):
 
     def _omega(self, theory: Theory, region: str) -> list[Job]:
         """Adds the jobs that sample Ω in one region, and returns them."""
-        config, table = self.config, self.manifest.table
+        config, table = self.config, self.manifest.layout_settings
         id_ = theory.catalog or (self.manifest.mocks or [OBSERVED])[0]
         tracers = config.tracers_in_use()
         kinds = ["data"] if self.layout.box else ["data", "randoms"]
@@ -112,12 +112,12 @@ class Covariances(Measurements):
             jobs += counts
 
         # The basis is as fine as the counts, so that a change of bins needs no new sampling.
-        wanted = config.table()
+        wanted = config.layout_settings()
         limits = {key: max(table[key], wanted[key]) for key in ("radius", "k_max", "ell_max")}
         shortest = min(filter(None, [table["smallest_r0"], wanted["smallest_r0"]]), default=None)
-        basis = Basis.serving(**limits, smallest_r0=shortest, r_edges=wanted["r_edges"])
+        basis = Basis.for_request(**limits, smallest_r0=shortest, r_edges=wanted["r_edges"])
         parts = 1 if self.layout.box else theory.jobs
-        census = self.manifest.census[region][roles[0]]
+        typical = self.manifest.typical_sizes[region][roles[0]]
         return [
             self._add(
                 "omega",
@@ -125,7 +125,7 @@ class Covariances(Measurements):
                 "the theory",
                 [f"omega/{name}.h5"],
                 list(map(first_output, jobs)),
-                cost.sampling(census, len(basis), len(places), theory.noise, parts, config.ranks),
+                cost.sampling(typical, len(basis), len(places), theory.noise, parts, config.ranks),
                 [self.manifest.versions[path] for path in theory.xi],
                 roles=roles,
                 counts=places,

@@ -80,20 +80,20 @@ class Measurements(Graph):
             return known
         paths, cosmology = self.manifest.samples[id_][region][role], self.config.cosmology
         kind, tracer = role.removesuffix("2"), "2" * role.endswith("2")
-        census = self.manifest.census[region]["data" + tracer]
+        typical = self.manifest.typical_sizes[region]["data" + tracer]
         return self._add(
             "prepare",
             name,
             self._subject(id_, owner),
             [f"prepared/{name}.h5"],
             [],
-            cost.preparing(census["data"] if kind == "data" else census["randoms"]),
+            cost.preparing(typical["data"] if kind == "data" else typical["randoms"]),
             [counting.KERNEL_VERSION, [self.manifest.versions[path] for path in paths]],
             role=role,
             paths=paths,
             cosmology=cosmology and asdict(cosmology),
             reading=self.config.reading(self.manifest.is_observed(id_), kind == "randoms"),
-            table=self.manifest.table,
+            table=self.manifest.layout_settings,
         )
 
     def _terms(self, tracers: tuple[int, int]) -> tuple[str, ...]:
@@ -119,11 +119,11 @@ class Measurements(Graph):
 
         sources = [first_output(self._prepare(id_, region, role)) for role in ours]
         data = ["data" + "2" * (tracer == 2) for tracer in tracers]
-        first, second = (self.manifest.census[region][role] for role in data)
+        first, second = (self.manifest.typical_sizes[region][role] for role in data)
         sizes = [self.manifest.subset_sizes[region][role] for role in dict.fromkeys(data)]
         subsets = self._subsets(region, data[0])
         # If the layout is kept from an earlier run, RR is thinned as it was then.
-        table = self.manifest.table
+        table = self.manifest.layout_settings
         share = counting.outer_share_for(xi=bool(table["r_edges"])) if config.mesh else None
         if term == "RR":
             how: dict[str, Any] = {"seed": config.seed, "radius": self.layout.radius}
@@ -158,8 +158,8 @@ class Measurements(Graph):
         """Returns the job that puts the randoms on a mesh. Mocks that share RR share this too."""
         rr = self._counts(id_, region, tracers, "RR")[0]
         name = rr.name.removesuffix("/0")
-        census = self.manifest.census[region]
-        ends = [census["data" + "2" * (tracer == 2)] for tracer in dict.fromkeys(tracers)]
+        typical = self.manifest.typical_sizes[region]
+        ends = [typical["data" + "2" * (tracer == 2)] for tracer in dict.fromkeys(tracers)]
         return self.jobs.get(("smooth", name)) or self._add(
             "smooth",
             name,
@@ -169,7 +169,7 @@ class Measurements(Graph):
             cost.smoothing(ends, self.layout),
             MESH_VERSION,
             roles=rr.settings["roles"],
-            table=self.manifest.table,
+            table=self.manifest.layout_settings,
             cell=self.config.mesh_cell,
         )
 
@@ -182,7 +182,7 @@ class Measurements(Graph):
         data = [first_output(self._prepare(id_, region, "data" + tracer))]
         # RR has the same randoms and subsets, and names their owner.
         randoms = [] if layout.box else [*self._counts(id_, region, tracers, "RR")[0].sources]
-        census = self.manifest.census[region]["data" + tracer]
+        typical = self.manifest.typical_sizes[region]["data" + tracer]
         subsets = self._subsets(region, "data" + tracer)
         shape = f"{layout.radius!r}_{layout.radial}_{layout.orders}"
         terms, jobs = counting.triple_terms_of(layout), []
@@ -190,7 +190,7 @@ class Measurements(Graph):
             owner = self._owner(id_, region, ("randoms" if term == "RRR" else "data") + tracer)
             path = joined(term + tracer, owner, region, shape, str(chunk))
             estimate = cost.counting_triples(
-                term, census, self.layout.radius, subsets, config.chunks, config.ranks, layout
+                term, typical, self.layout.radius, subsets, config.chunks, config.ranks, layout
             )
             subject, outputs = self._subject(id_, owner), [f"counts/{path}.h5"]
             sources = randoms if term == "RRR" else data + randoms
@@ -201,7 +201,7 @@ class Measurements(Graph):
 
     def _subsets(self, region: str, role: str) -> int:
         """Returns the expected number of subsets, for the estimate of the cost."""
-        randoms = self.manifest.census[region][role]["randoms"]
+        randoms = self.manifest.typical_sizes[region][role]["randoms"]
         size = self.manifest.subset_sizes[region][role]
         return self.config.subsets or counting.default_subsets(randoms / max(size, 1))
 
