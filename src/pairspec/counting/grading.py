@@ -33,7 +33,7 @@ _FADE = 0.08  # the width in x over which a tier's weight falls to zero
 # RR needs a quarter of its pairs for P, and under half for ξ.
 _THINNED_TIERS = {0.3: 0.72, 0.6: 0.55, 1.0: 0.38}
 OUTER_SHARE_FOR_POWER, OUTER_SHARE_FOR_XI = 0.1, 0.4
-_SHARP = 1e-9  # thinned tiers end in a step, because the mesh cancels the noise of a step
+_SHARP = 1e-9  # thinned tiers need no fading: the mesh uses the same tiers, so their noise cancels
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Tier:
 
     def fade(self, x: Floats) -> Floats:
         """Returns the tier's weight, from 1 to 0, at each x. It is always 1 if the reach is 1."""
-        left = np.clip((self.reach - x) / self.fading, self.reach == 1, 1)
+        left = np.ones_like(x) if self.reach == 1 else np.clip((self.reach - x) / self.fading, 0, 1)
         return np.asarray(left**2 * (3 - 2 * left))
 
 

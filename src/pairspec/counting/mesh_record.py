@@ -65,9 +65,9 @@ class MeshRecord:
         return np.asarray((1 - self.filter(k)) ** 2 * power * tail)
 
     def responses(self, k: Floats, ratios: Sequence[float]) -> tuple[Floats, Floats, Floats]:
-        """Returns G, G² and (1 − G) S (1 − G), which the theory covariance needs.
+        """Returns H, H² and (1 − H) S (1 − H), which the theory covariance needs.
 
-        G is the low-pass filter times the Wiener filter, so the third matrix is the power of the
+        H is the low-pass filter times the Wiener filter, so the third matrix is the power of the
         footprint that the two filters remove. Each is indexed as [k, order, order], and is a mean
         over the tracers as in `missed_power`.
         """

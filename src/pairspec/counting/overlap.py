@@ -47,8 +47,8 @@ class HashedSample:
         For a catalogue with itself this is `shot_noise`, or more if it repeats positions. Two
         catalogues may share any part of their points, and their rows need not be sorted alike.
         """
-        fewer, more = sorted([self, other], key=lambda x: -x.share)
-        ours, theirs = fewer.rows[:, _picked(fewer.rows[0], more.share)], more.rows
+        low, high = sorted([other, self], key=lambda x: x.share)  # `high` is thinned to low.share
+        ours, theirs = high.rows[:, _picked(high.rows[0], low.share)], low.rows
         if not ours[3].any():
             return self.shot_noise * (other is self)
         points = np.hstack([ours, theirs])
@@ -57,7 +57,7 @@ class HashedSample:
         places[by_position] = np.append(0, np.cumsum(np.diff(points[:3, by_position]).any(axis=0)))
         a = np.bincount(places[: ours.shape[1]], ours[3], len(places))
         b = np.bincount(places[ours.shape[1] :], theirs[3], len(places))
-        return float(fewer.shot_noise * np.sum(a * b) / np.sum(ours[3] ** 2))
+        return float(high.shot_noise * np.sum(a * b) / np.sum(ours[3] ** 2))
 
 
 def _picked(x: Floats, share: float) -> NDArray[np.intp]:

@@ -56,7 +56,7 @@ def count_randoms(
 
     Args:
         everything: All the randoms, for the close pairs, and for RR if there is only one subset. If
-            the split has a `dense` part, that is used instead.
+            only some subsets give the close pairs, `split.dense` holds those, and is used instead.
         size: The number of randoms of the first tracer.
         split: The subsets.
         layout: The layout of RR.
@@ -67,7 +67,11 @@ def count_randoms(
         everything = everything[0], None
 
     def counted(subset: Subset, cells: Layout, running: Engine, task: str) -> MomentTable:
-        """Counts one subset. A point in both catalogues makes no pair with itself (§2.4)."""
+        """Counts one subset. A point in both catalogues makes no pair with itself (§2.4).
+
+        Only the first part of a divided count subtracts the number of such pairs. That part is
+        chunk 0 on MPI rank 0; `engine.share` is the index of the rank.
+        """
         table, (first, second) = count(*subset, cells, running, task), subset
         if how.own_norm is None or second is None:
             return table

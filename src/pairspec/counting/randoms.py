@@ -91,12 +91,12 @@ def default_subsets(*ratios: float) -> int:
     return min(max(round(min(ratios)), 1), MOST_SUBSETS)
 
 
-def outer_share_for(xi: bool) -> float:
+def outer_share_for(wants_xi: bool) -> float:
     """Returns the share of the subsets that a thinned RR counts to the full radius.
 
-    `xi` says whether ξ is wanted. It needs a larger share than P does.
+    ξ needs a larger share than P does.
     """
-    return OUTER_SHARE_FOR_XI if xi else OUTER_SHARE_FOR_POWER
+    return OUTER_SHARE_FOR_XI if wants_xi else OUTER_SHARE_FOR_POWER
 
 
 def dense_subsets(subsets: int, outer_share: float | None) -> int:

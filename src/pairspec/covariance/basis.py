@@ -92,12 +92,13 @@ class Basis:
         return np.array([np.einsum("kcq,cnq->cnk", x, functions).reshape(-1, len(k)) for x in each])
 
     def filters(self, k: Floats, responses: Sequence[Floats]) -> list[Floats]:
-        """Returns, for each response, the matrix that applies it to a bin kernel's coefficients.
+        """Turns filters in Fourier space into matrices between basis functions.
 
-        To apply a response is to multiply the bin kernel's Fourier transform by it. A response has
-        the shape [k, order, order], and acts on the orthonormal functions √(2ℓ + 1) L_ℓ. The values
-        of `k` must be evenly spaced, starting one step above zero, and the responses must be
-        negligible beyond the last one.
+        Each of `responses` holds the values of one filter, such as the mesh's, as [k, order, order]
+        between the orthonormal functions √(2ℓ + 1) L_ℓ. Its matrix acts on a bin kernel's
+        coefficients, and has the effect of multiplying that kernel's Fourier transform by the
+        filter. The values of `k` must be evenly spaced, starting one step above zero, and the
+        filters must be negligible beyond the last one.
         """
         _, volumes, functions = self.nodes(3)
         gram = np.einsum("cnq,cmq,cq->cnm", functions, functions, volumes)

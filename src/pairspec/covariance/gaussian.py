@@ -164,7 +164,7 @@ def _projected(omega: Omega, requests: Mapping[str, Request]) -> Terms:
 
     Returns the terms as matrices between the elements of the data vector. P and ξ differ only in
     their bin kernels, so this also gives their cross covariance (Eq. 5.8). Ours has the second
-    factor V (nw)² that is missing from the denominators of Eq. 5.8.
+    factor V⟨n²w²⟩ that is missing from the denominators of Eq. 5.8.
     """
     check_size(sum(len(x.estimator.ells) * len(x.estimator.bins) for x in requests.values()))
     rows = [(omega.basis.project(estimator), pair) for estimator, pair in requests.values()]

@@ -37,7 +37,7 @@ class Block:
 
     @classmethod
     def of(cls, result: Multipoles) -> "Block":
-        """Describes the data vector of a result."""
+        """Returns the block for the data vector of a result."""
         check_type(result, "each mock's result", Multipoles)
         fingerprint, phi = result.counts.catalogs["data"].fingerprint, result.correction.method
         mesh, r0 = bool(result.counts.mesh) or None, _radii(result.symbol, result)
@@ -47,7 +47,7 @@ class Block:
     def of_request(
         cls, estimator: Estimator[Any], fingerprint: str, mesh: bool | None = None
     ) -> "Block":
-        """Describes the data vector that an estimator would give."""
+        """Returns the block for the data vector that an estimator would give."""
         r0 = _radii(symbol := estimator.result.symbol, estimator)
         return cls(symbol, estimator.bins, estimator.ells, r0, estimator.phi, (fingerprint,), mesh)
 

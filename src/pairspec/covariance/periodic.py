@@ -12,7 +12,7 @@ from pairspec.covariance.survey import Cycle, Survey, pair_of
 from pairspec.covariance.xi_model import XiModel
 from pairspec.quadrature import angular_rule, degeneracy, even_legendre, radial_rule
 
-_PHASE = 5.0  # the integrals end where k times the median width of a radial cell is this
+_LAST_KH = 5.0  # the integrals end at k = _LAST_KH / h, where h is the median radial cell's width
 
 
 def closed_form(survey: Survey, basis: Basis) -> Mapping[Cycle, CycleTerms]:
@@ -33,7 +33,7 @@ def closed_form(survey: Survey, basis: Basis) -> Mapping[Cycle, CycleTerms]:
     # The integrand's Fourier transform is zero beyond 2 (radius + reach). So with this step in k,
     # the trapezoid rule is exact.
     step = 0.9 * math.pi / (basis.radius + reach)
-    k = np.arange(step, _PHASE / np.median(np.diff(basis.edges)), step)
+    k = np.arange(step, _LAST_KH / np.median(np.diff(basis.edges)), step)
     mu, weights = angular_rule(32)
     legendre = degeneracy(basis.orders)[:, None] * even_legendre(mu, basis.orders)
     power = {

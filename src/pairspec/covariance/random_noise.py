@@ -8,8 +8,9 @@ which has no tiers and no mesh:
 - RR adds (number of subsets) × (noise ratio)² × ²C₀.
 
 Tiers raise both at the separations where they use fewer subsets. A mesh multiplies the noise of DR
-by G², where G is its low-pass filter times its Wiener filter. It also adds the part of the
-footprint's power that G removes.
+by H², where H is its low-pass filter times its Wiener filter. It also adds the part of the
+footprint's power that H removes, which is (1 − H) S (1 − H). Here S is the footprint's power over
+the shot noise of the randoms. In the code, `h`, `squared` and `missed` are H, H² and that part.
 """
 
 import numpy as np
@@ -19,7 +20,7 @@ from pairspec.counting import PairCounts
 from pairspec.counting.grading import noise_factor, tiers_of
 from pairspec.covariance.basis import Basis
 
-_PHASE = 5.0  # a filter is applied until k times the width of the widest radial cell is this
+_LAST_KH = 5.0  # filters end by k = _LAST_KH / h, where h is the widest radial cell's width
 
 
 class RandomNoise:
@@ -38,7 +39,7 @@ class RandomNoise:
         self._filters = None
         if mesh := counts.mesh:
             step = min(np.pi / 4 / basis.radius, mesh.k_stop / 32)
-            last = min(6 * mesh.k_stop, _PHASE * basis.k_max)
+            last = min(6 * mesh.k_stop, _LAST_KH * basis.k_max)
             k = np.arange(1, last // step + 2) * step
             self._filters = basis.filters(k, mesh.responses(k, counts.galaxies_per_random))
 
@@ -57,9 +58,14 @@ class RandomNoise:
 
         With a mesh, this includes the noise of the mesh's baseline (DR with the randoms in place of
         the data). The baseline has pairs of the same randoms as RR, so the two are correlated.
+        With N_s subsets, and T for the factor from the tiers, `plain` is then multiplied by
+
+            T [N_s − 4 H + 2 H² + 2 (1 − H) S (1 − H)] + 2 H².
+
+        N_s is the noise of RR, −4 H is the correlation, and the rest is the noise of the baseline.
         """
         if self._filters is None:
             return self._tiers * self._subsets * plain
-        g, squared, missed = ((x.T @ plain + plain @ x) / 2 for x in self._filters)
-        within_tiers = self._subsets * plain - 4 * g + 2 * squared + 2 * missed
+        h, squared, missed = ((x.T @ plain + plain @ x) / 2 for x in self._filters)
+        within_tiers = self._subsets * plain - 4 * h + 2 * squared + 2 * missed
         return np.asarray(self._tiers * within_tiers + 2 * squared)

@@ -1,9 +1,13 @@
 """Computes Ω. In a survey, the three- and four-point integrals (Eq. 5.13) are sampled.
 
-The sampling draws points from the randoms: first a centre j, then partners k near it, and then a
-cloud of points i around each k and a cloud of points l around j. Points are drawn more often where
-they contribute more. The inner loop is in the C++ core (cpp/omega.hpp). One round is one call of
-the core for each cycle and each group.
+The sampling draws points from the randoms: first a centre j, then partners k near it, and then
+points i around each k and points l around j. Points are drawn more often where they contribute
+more. The inner loop is in the C++ core (cpp/omega.hpp).
+
+- A cloud is the set of points i that are drawn around one k, or of points l around one j.
+- A cycle says which tracer each of i, j, k and l belongs to. With one tracer there is one cycle.
+- A group is one of several independent runs. Their scatter gives the sampling noise.
+- A round is a unit of work: one call of the core for each cycle and each group.
 """
 
 import itertools
@@ -28,6 +32,7 @@ CENTRES = 128  # the points j in one call of the core, which then takes under a 
 PARTNERS = 16  # the mean number of points k around each j
 CLOUD = 200  # the mean number of points in a cloud
 MOST_ROUNDS = 2048  # this many rounds take about an hour
+_TAIL = 0.15  # partners beyond R0 become rare over this fraction of R0
 
 # A function tabulated as [r, μ], at radii evenly spaced in √r, and the largest of those radii.
 _Surface: TypeAlias = tuple[Floats, float]
@@ -137,11 +142,14 @@ class Sampler:
         return 1 / float(self._survey.corrections[pair_of(first, second)].multipoles(0)[0, 0])
 
     def _arguments(self, cycle: Cycle) -> tuple[Any, ...]:
-        """Returns the arguments of `_core.sample_cycle` that are the same in every round."""
+        """Returns the arguments of `_core.sample_cycle` for the four tracers in `cycle`.
+
+        Only the number of centres and the seed are missing, which `_sample` adds.
+        """
         s, t, u, v = cycle
         basis, trees = self._basis, self._trees
 
-        def leg(own: str, tied: str, other: str) -> tuple[Tree, _Surface, _Surface, _Surface]:
+        def cloud(own: str, tied: str, other: str) -> tuple[Tree, _Surface, _Surface, _Surface]:
             """Returns the randoms, ξ, Φ and the chances for a cloud of points of the tracer `own`.
 
             ξ links these points to the tracer `tied`, and a bin kernel links them to `other`.
@@ -154,13 +162,13 @@ class Sampler:
             rate = self._rate(trees[own], envelope, xi.reach, CLOUD)
             return trees[own], (values, xi.reach), (phi, basis.radius), rate
 
-        i, l = leg(s, u, t), leg(v, t, u)  # noqa: E741
-        reach = basis.radius + max(i[1][1], l[1][1])
+        i, l = cloud(s, u, t), cloud(v, t, u)  # noqa: E741
+        reach = basis.radius + max(xi_reach for _, (_, xi_reach), _, _ in (i, l))
         r = reach * _ROOTS**2
         # All separations of j and k within R0 matter about equally. Larger ones contribute only
         # through the tail of ξ, so they are drawn less often.
-        past = 1 + np.maximum(r / basis.radius - 1, 0) / 0.15
-        envelope = 1 / (r**2 + 4 * basis.edges[1] ** 2) / past**2
+        damping = 1 + np.maximum(r / basis.radius - 1, 0) / _TAIL
+        envelope = 1 / (r**2 + 4 * basis.edges[1] ** 2) / damping**2
         rate = self._rate(trees[u], envelope, reach, PARTNERS)
         return trees[t], trees[u], rate, i, l, basis.edges, basis.orders, self._survey.box
 

@@ -1,7 +1,7 @@
 """Fits the survey correction Φ (Eq. 2.4 and Eq. 2.5) to the moment table of RR.
 
 The function that is fitted is F(r, μ), the normalised RR per unit volume of separation. Then Φ =
-F(0) / F, so F(0) takes the place of the paper's V (nw)². The paper estimates Φ in bins of r and μ
+F(0) / F, so F(0) takes the place of the paper's V⟨n²w²⟩. The paper estimates Φ in bins of r and μ
 before it fits. Here the fit uses the moment table directly.
 """
 
@@ -101,7 +101,7 @@ def uniform_correction(method: str, radius: float, density: float) -> SurveyCorr
 
 
 def _density_at_zero(counts: PairCounts, radius: float) -> float:
-    """Returns the paper's V (nw)² (Eqs. 2.4 and 2.7), normalised in the same way as the counts.
+    """Returns the paper's V⟨n²w²⟩ (Eqs. 2.4 and 2.7), normalised in the same way as the counts.
 
     It comes from the n(z) column if there is one, if there is only one tracer, and if the value
     agrees with F(0). Otherwise it is F(0) of the spline fit.

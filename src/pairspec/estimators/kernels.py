@@ -10,7 +10,8 @@ from pairspec.base import Floats
 def window(r: Floats, r0: float) -> Floats:
     """Returns the window W(r; R0) of Eq. 3.1.
 
-    It is 1 up to R0/2, and then falls to 0 at R0. Its first two derivatives are continuous.
+    It is 1 up to R0/2, and then falls to 0 at R0. Its first two derivatives are continuous. Here
+    y = 2x − 1, where x = r / R0, and the paper's two polynomials are factorised.
     """
     y = np.clip(2 * r / r0 - 1, 0, 1)
     return np.where(y < 0.5, 1 - 8 * y**3 * (1 - y), 8 * (1 - y) ** 3 * y)

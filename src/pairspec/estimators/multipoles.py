@@ -126,11 +126,17 @@ class Estimator(ABC, Generic[Result]):
         return self.result(self.bins, self.ells, multipoles, correction, counts)
 
     def landy_szalay(self, counts: PairCounts, correction: SurveyCorrection) -> Estimate:
-        """The central estimator: Eq. 3.2 for P_ℓ(k), and Eq. 5.7 for ξ_ℓ(r).
+        """Computes the multipoles in each bin: Eq. 3.2 for P_ℓ(k), and Eq. 5.7 for ξ_ℓ(r).
+
+        This is the central estimator. It forms NN = DD − DR − RD + RR from the counts, and divides
+        NN by F, the smooth fit of RR in `correction`. That gives ξ(r, μ). It then takes the
+        multipoles of ξ, with the factor (2ℓ + 1) L_ℓ(μ) of Eq. A.7, and integrates them against
+        each bin's `kernel`. It returns the binned multipoles, and also ξ_ℓ(r) before binning.
 
         The paper multiplies each pair by its kernel A, by Φ and by the window W (Eq. 3.3). Here
         the pairs are summed first, in moment tables, and the same factors are applied to the sums.
-        The steps below are those of Eq. 2.12 and Eq. 2.1.
+        The steps below are those of Eq. 2.12 and Eq. 2.1. Our 1 / F is the paper's Φ / (V ⟨n²w²⟩),
+        where V is the survey's volume and ⟨n²w²⟩ is the mean square of the weighted density.
         """
         layout = counts.layout
         self.check(layout)
@@ -142,11 +148,10 @@ class Estimator(ABC, Generic[Result]):
             dd, dr, rr = (counts.density(term, r) for term in ("DD", "DR", "RR"))
             rd = counts.density("RD", r) if "RD" in terms_of(layout, counts.is_cross) else dr
             nn = dd - dr - rd + rr  # the numerator of Eq. 2.12
-        else:  # In a box, DR, RD and RR are all exactly 1 / V.
+        else:  # In a box, DR, RD and RR are exactly 1 / V. `eye` puts that in the monopole only.
             nn = counts.density("DD", r) - np.eye(1, layout.orders) / np.prod(layout.box)
 
-        # ξ is NN over the smooth fit F of RR (Eq. 2.1). The paper writes 1 / F as Φ / V(nw)².
-        xi = self._over_randoms(nn, r, correction)
+        xi = self._divide_by_f(nn, r, correction)  # Eq. 2.1, with the smooth fit F in place of RR
 
         # Each bin is the integral of ξ_ℓ(r) times that bin's kernel. For P this is Eq. 3.9.
         return Estimate(r, volumes, xi, self.transform(r, volumes, xi))
@@ -209,14 +214,14 @@ class Estimator(ABC, Generic[Result]):
         `density` gives their multipoles per unit volume. A jackknife needs this, for example.
         """
         r, volumes = self._radial_nodes(layout)
-        return r, volumes, self._over_randoms(density(r), r, correction)
+        return r, volumes, self._divide_by_f(density(r), r, correction)
 
     def _radial_nodes(self, layout: Layout) -> tuple[Floats, Floats]:
         """Returns the radii at which the integral over r is evaluated, and the volume of each."""
         r, volumes = radial_rule(layout.breaks(self.radius, self.r_edges))
         return r.ravel(), volumes.ravel()
 
-    def _over_randoms(self, pairs: Floats, r: Floats, correction: SurveyCorrection) -> Floats:
+    def _divide_by_f(self, pairs: Floats, r: Floats, correction: SurveyCorrection) -> Floats:
         """Divides multipoles [r, order] of pairs by F(r, μ), and returns multipoles [ℓ, r]."""
         orders = pairs.shape[1]
         if (needed := self.orders_needed(correction)) > orders:

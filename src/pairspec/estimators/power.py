@@ -63,7 +63,10 @@ class PowerEstimator(Estimator[PowerSpectrum]):
 
     @classmethod
     def of(cls, result: PowerSpectrum) -> "PowerEstimator":
-        """Returns the request that gave this result."""
+        """Returns a request with the bins, multipoles and R0 of this result.
+
+        Its `phi` is always "spline". The fit that the result used is in `result.correction`.
+        """
         estimator = cls(result.bins, result.ells, "spline", float(result.r0.max()))
         estimator._truncate(result.r0)
         return estimator

@@ -21,7 +21,7 @@ KNOTS = np.geomspace(1 / 128, 1, 15)[:-1]  # in units of the fit's radius
 _TRENDS = np.geomspace(3e-3, 3, 4)  # the prior widths for the trend, relative to the mean of F
 _STRUCTURES = np.geomspace(1e-3, 0.2, 6)  # the prior widths for the structure, in the same unit
 _CUTS = np.append(KNOTS, np.inf)  # the last cut uses no knots
-_COST_PER_KNOT = 0.7  # about ln 2: each further knot halves the prior probability
+_LOG_PRIORS = 0.7 * np.arange(len(_CUTS))  # each knot fewer about doubles a cut's prior probability
 
 
 def basis(x: Floats, knots: Floats) -> Floats:
@@ -44,7 +44,7 @@ def fit(x: Floats, multipoles: Floats, information: Floats) -> Floats:
     gram, sums = weighted @ functions, weighted @ multipoles
     results = [_fit_multipole(gram, target, 2 * order) for order, target in enumerate(sums.T)]
     fits, evidences = zip(*results, strict=True)
-    weights, _ = _normalised(np.sum(evidences, axis=0) + _COST_PER_KNOT * np.arange(len(_CUTS)))
+    weights, _ = _normalised(np.sum(evidences, axis=0) + _LOG_PRIORS)
     return np.asarray(weights @ np.array(fits)).T
 
 

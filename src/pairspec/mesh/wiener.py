@@ -38,7 +38,9 @@ def measured_wiener(
     """Measures S and the Wiener filter, and returns each as [wavenumber, order, order].
 
     Args:
-        multipoles: The even T_ℓ of `pairspec.mesh.terms`, without their factor g / V.
+        multipoles: For each even ℓ, the Fourier transform of the randoms with each point weighted
+            by L_ℓ(k̂·x̂), times (−i)^ℓ. This is T_ℓ of `pairspec.mesh.terms`, before it is
+            multiplied by the low-pass filter and divided by the volume of a brick.
         shot_noise: Σw² / (Σw)² of the randoms.
         volume: The volume of the survey, in (Mpc/h)³, which sets the number of independent modes.
         grid: The geometry of the mesh.

@@ -27,7 +27,11 @@ def plot_omega(omega: Omega) -> "style.Figure":
     first, *others = figure.subplots(1, 3)
 
     def cells(matrix: Floats, order: int) -> Floats:
-        """Returns the part of a matrix that belongs to the constant basis functions of one ℓ."""
+        """Returns the part of a matrix with ℓ = 2 × `order`, as [radial cell, radial cell].
+
+        Ω has two basis functions in each radial cell, a constant and a slope. The slopes are
+        left out.
+        """
         own = slice(2 * len(r) * order, 2 * len(r) * (order + 1), 2)
         return matrix[own, own]
 

@@ -88,6 +88,9 @@ def window_of(
     The matrix transforms P_ℓ(k) to ξ_ℓ(r) (Eq. B.2, inverted), and integrates that against each bin
     kernel. `geometry` is for a spectrum that is measured without Φ. It is a function that gives 1/Φ
     as [r, μ], by which ξ is multiplied.
+
+    The factor i^ℓ of Eq. B.2 is inside `bessel`, which takes ℓ/2. That function depends only on the
+    product kr, so r is passed first to get an array [r, k].
     """
     bins, ells = estimator.bins, estimator.ells
     theory_ells = tuple(range(0, MAX_ELL + 1, 2)) if geometry else tuple(sorted(ells))
@@ -120,14 +123,17 @@ def window_of(
 
 
 def multipoles_of(model: Model, k: Floats, ells: tuple[int, ...]) -> Floats:
-    """Returns the Legendre multipoles of a model P(k, μ) (Eq. 6.3), as [ℓ, k]."""
+    """Returns the Legendre multipoles of a model P(k, μ) (Eq. 6.3), as [ℓ, k]. Each ℓ is even."""
     mu, _ = angular_rule(_ANGLES)
     values = np.broadcast_to(model(k[:, None], mu), (len(k), len(mu)))
     return (values @ legendre_projector(_ANGLES, max(ells) // 2 + 1)).T[[ell // 2 for ell in ells]]
 
 
 def binned(model: Model, bins: Floats, ells: tuple[int, ...]) -> Floats:
-    """Returns the model's multipoles averaged over each k bin, without the window, as [ℓ, bin]."""
+    """Returns the model's multipoles in bins, without the window, as [ℓ, bin].
+
+    Each value is the average over a k bin, weighted by k².
+    """
     k, weights = bin_rule(bins, 64)
     values = multipoles_of(model, k.ravel(), ells).reshape(len(ells), *k.shape)
     return np.asarray(np.sum(values * weights, axis=-1))

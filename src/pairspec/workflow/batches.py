@@ -44,13 +44,14 @@ def pack(mocks: Iterable[list[Job]], config: Config, cores: int, prefix: str) ->
         alike[tuple(job.cost for job in jobs)].append(jobs)
 
     batches: list[Batch] = []
-    places = max(cores // (config.ranks * config.threads), 1)
+    side_by_side = max(cores // (config.ranks * config.threads), 1)  # batches that can run together
     for group in alike.values():
         workers = config.threads if _memory(group[0]) <= _MEMORY_OF_A_CORE else 1
         at_once = config.ranks * workers
         seconds = _seconds(group[0], config, config.threads // workers)
         size = at_once * max(math.floor(60 * config.batch_minutes / seconds), 1)
-        number = min(places * math.ceil(len(group) / size / places), -(-len(group) // at_once))
+        waves = math.ceil(len(group) / size / side_by_side)
+        number = min(waves * side_by_side, math.ceil(len(group) / at_once))
         for first in range(number):
             name = f"{prefix}/{len(batches) + 1}"
             batches.append(_batch(name, group[first::number], workers, config))

@@ -24,7 +24,7 @@ def megabytes(needs: Needs, attempt: int, submitted: bool) -> int:
     The first attempt is number 1. A `submitted` job also needs memory for Snakemake itself.
     """
     memory = needs.memory + cost.SNAKEMAKE_BYTES * submitted
-    return math.ceil(0.75 * 2.0**attempt * memory / 1e6)
+    return math.ceil(1.5 * 2.0 ** (attempt - 1) * memory / 1e6)
 
 
 def minutes(needs: Needs, attempt: int) -> int:

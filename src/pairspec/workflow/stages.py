@@ -83,10 +83,17 @@ def split(
     sizes: Sequence[int] = (),
     outer_share: float | None = None,
 ) -> None:
-    """Splits the randoms into subsets, and sorts each.
+    """Splits the randoms into subsets, sorts each by position into a tree, and saves the trees.
 
-    If the number of `subsets` is not given, each is about as large as the data. `sizes` holds the
-    number of data points of each tracer.
+    Args:
+        task: The job. Its inputs are the randoms of each tracer.
+        seed: The seed of the split.
+        radius: The radius of the counts, in Mpc/h. The neighbours within it are estimated for each
+            tree, so that a count can be divided into chunks of equal work.
+        graded: Whether DR is counted in tiers. If so, each tier gets a tree too.
+        subsets: The number of subsets. By default each is about as large as the data.
+        sizes: The number of data points of each tracer.
+        outer_share: For a thinned RR, the share of the subsets that is counted to the full radius.
     """
     randoms = list(map(prepared.read_unsorted, task.inputs))
     first = randoms[0]

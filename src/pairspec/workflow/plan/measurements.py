@@ -124,7 +124,7 @@ class Measurements(Graph):
         subsets = self._subsets(region, data[0])
         # If the layout is kept from an earlier run, RR is thinned as it was then.
         table = self.manifest.layout_settings
-        share = counting.outer_share_for(xi=bool(table["r_edges"])) if config.mesh else None
+        share = counting.outer_share_for(wants_xi=bool(table["r_edges"])) if config.mesh else None
         if term == "RR":
             how: dict[str, Any] = {"seed": config.seed, "radius": self.layout.radius}
             how |= {"subsets": config.subsets} if config.subsets else {"sizes": sizes}
