@@ -72,7 +72,7 @@ def test_a_new_option_and_a_new_format_in_python(extended):
     (extended.folder / "points.json").write_text(json.dumps(columns))
     code = "import pairspec; print(*pairspec.read_catalog('points.json', max_weight=2).weights)"
     assert extended("-c", code) == "1.5 2.0\n"
-    description = "Lower larger weights to this value."
+    description = "The largest weight. Any above it is set to it."
     assert description in extended("-c", "import pairspec; help(pairspec.read_catalog)")
     assert description in run(extended, "inspect --help")
     schema = json.loads(extended("-m", "pairspec.workflow.config.schema"))
