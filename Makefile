@@ -42,7 +42,7 @@ format: install .venv/with-lint
 
 # Writes the JSON schema of a config. Run it after you change an option or a key.
 schema: install
-	$(BIN)/python -m pairspec.workflow.config.schema > config/schema.json
+	$(BIN)/python -m pairspec.workflow.schema > config/schema.json
 
 # The manual as a site. A broken link or anchor, in a page or in the README, fails the build.
 docs: install .venv/with-docs

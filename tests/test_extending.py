@@ -75,7 +75,7 @@ def test_a_new_option_and_a_new_format_in_python(extended):
     description = "The largest weight. Any above it is set to it."
     assert description in extended("-c", "import pairspec; help(pairspec.read_catalog)")
     assert description in run(extended, "inspect --help")
-    schema = json.loads(extended("-m", "pairspec.workflow.config.schema"))
+    schema = json.loads(extended("-m", "pairspec.workflow.schema"))
     assert schema["$defs"]["Catalogs"]["properties"]["max_weight"]["description"] == description
 
 

@@ -72,7 +72,7 @@ def test_options_that_leave_a_doubt_are_refused():
 
 
 def test_the_shipped_schema_is_up_to_date():
-    command = [sys.executable, "-m", "pairspec.workflow.config.schema"]
+    command = [sys.executable, "-m", "pairspec.workflow.schema"]
     assert json.loads(subprocess.check_output(command)) == SCHEMA, "run `make schema`"
 
 

@@ -1,4 +1,4 @@
-"""The workflow's config: a typed model whose errors name the key, and its JSON schema."""
+"""The workflow's config: a typed model whose errors name the key."""
 
 from pairspec.workflow.config.analysis import Model, Theory
 from pairspec.workflow.config.catalogs import Catalogs

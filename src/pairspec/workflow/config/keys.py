@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar, Union, cast
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar, Union
 
 from pydantic import (
     AfterValidator,
@@ -33,9 +33,8 @@ Files = Annotated[list[File], BeforeValidator(_as_list, str | list[str])]
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
-    )
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+    model_config["use_attribute_docstrings"] = "PAIRSPEC_DESCRIBE_KEYS" in os.environ
 
     if TYPE_CHECKING:  # a type checker cannot see the keys that `with_keys` adds
 
@@ -58,8 +57,7 @@ def with_keys(source: Any, *names: str, **defaults: Any) -> Callable[[Kind], Kin
 
 def extended(section: Kind, keys: Mapping[str, Any]) -> Kind:
     """Returns a section of the same name that has more `keys`, each as a type and a field."""
-    wider = create_model(section.__name__, __base__=section, __doc__=section.__doc__, **keys)
-    return cast(Kind, wider)
+    return create_model(section.__name__, __base__=section, __doc__=section.__doc__, **keys)  # type: ignore[return-value]
 
 
 def _key(option: Option, default: Any) -> tuple[Any, Any]:
