@@ -74,7 +74,7 @@ def test_a_new_option_and_a_new_format_in_python(extended):
     assert extended("-c", code) == "1.5 2.0\n"
     description = "The largest weight. Any above it is set to it."
     assert description in extended("-c", "import pairspec; help(pairspec.read_catalog)")
-    assert description in run(extended, "inspect --help")
+    assert description in " ".join(run(extended, "inspect --help").split())
     schema = json.loads(extended("-m", "pairspec.workflow.schema"))
     assert schema["$defs"]["Catalogs"]["properties"]["max_weight"]["description"] == description
 

@@ -40,6 +40,7 @@ def test_a_rank_that_raises_or_is_killed_ends_the_job(failure, rank):
     program = f"""{PRELUDE}
 with failing_together():
     world = join_world(2)
+    world.lack_of_cores(1)  # waits for both ranks, as a job does before it counts
     if world.rank == {rank}:
         {failure}
     signal.pause()
