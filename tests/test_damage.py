@@ -17,7 +17,7 @@ from suites import SURVEY
 
 from pairspec import InputError, read_catalog
 from pairspec.files import read_curve, resolve_bins
-from pairspec.files import text as text_module
+from pairspec.files.formats import text as text_module
 from pairspec.files.suites import read_suite
 from pairspec.workflow.config import read_config
 

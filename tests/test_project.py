@@ -12,6 +12,7 @@ from pairspec import load
 
 LAYERS = [
     {"base", "_core", "memory", "options"},
+    {"units"},
     {"quadrature", "bins", "distortions"},
     {"catalog"},
     {"counting", "mocks"},

@@ -10,8 +10,8 @@ from astropy.table import Table
 
 from pairspec import Catalog, Cosmology, InputError, PairspecWarning, read_catalog, write_catalog
 from pairspec.files import read_curve, resolve_bins
-from pairspec.files import text as text_module
 from pairspec.files.curves import read_xi
+from pairspec.files.formats import text as text_module
 
 ROWS = np.array([[101.5, -20.25, 0.5, 1.25], [3.0, 42.125, 0.625, 0.5], [-7.75, 8.5, 0.25, 2.0]])
 XYZW = np.array([[101.5, -20.25, 300.5, 1.25], [3.0, 42.125, 0.625, 0.5], [-7.75, 8.5, 60, 2.0]])
@@ -248,14 +248,14 @@ def test_curves(content, saved):
 @pytest.mark.parametrize(
     ("read", "content", "message"),
     [
-        (read_xi, "r[kpc/h] xi0\n1 2\n2 1\n", "states the unit 'kpc/h'"),
+        (read_xi, "r[kpc] xi0\n1 2\n2 1\n", "its unit is 'kpc'"),
         (read_xi, "# s monopole sigma\n1 2 3\n2 1 3\n", "must have the columns r xi0"),
-        (lambda path: read_curve(path, "k"), "k[1/Mpc] P\n1 2\n2 1\n", "states the unit '1/Mpc'"),
+        (lambda path: read_curve(path, "k"), "k[1/Mpc] P\n1 2\n2 1\n", "its unit is '1/Mpc'"),
         (lambda path: resolve_bins(path, "k"), "# k_center\n0.1\n0.2\n", "not their centres"),
         (lambda path: resolve_bins(path, "k"), "k_low,k_high\n0.1,\n0.2,\n", "2 names for 1"),
         (
             lambda path: read_catalog(path, FLAT, rsd=0),
-            "x y z vz[m/s]\n1 2 3 4\n",
+            "x y z vz[Mpc/h]\n1 2 3 4\n",
             "rsd needs km/s",
         ),
     ],

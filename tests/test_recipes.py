@@ -25,8 +25,8 @@ from pairspec import (
     power_spectrum,
     read_catalog,
 )
-from pairspec.files import arrays
-from pairspec.files.units import parse_length
+from pairspec.files.formats import arrays
+from pairspec.units import parse_length
 
 FLAT = Cosmology(0.3)
 
@@ -72,6 +72,14 @@ def test_boss(tmp_path):
         read_catalog(tmp_path / "galaxy.fits.gz", FLAT, preset="boss")
     with pytest.raises(InputError, match=r"weight columns WEIGHT_SYSTOT, WEIGHT_CP.*--preset"):
         read_catalog(tmp_path / "galaxy.fits.gz", FLAT)
+
+
+@pytest.mark.parametrize("randoms", [False, True])
+def test_eboss_with_the_weight_of_a_combined_sample(tmp_path, randoms):
+    c = draw(50, 1, *SDSS, "WEIGHT_ALL_NOFKP")
+    write_sdss(tmp_path / "a.fits", c)
+    found = read_catalog(tmp_path / "a.fits", FLAT, preset="eboss", randoms=randoms)
+    assert_is(found, c, c["WEIGHT_ALL_NOFKP"] * c["WEIGHT_FKP"])
 
 
 @pytest.mark.parametrize("randoms", [False, True])
@@ -278,7 +286,7 @@ def test_one_reading_path_for_the_command_the_workflow_and_python(command):
         ({"select": "A"}, "select 'A': a condition is needed"),
         ({"select": "A > 9"}, "is empty once its rows are cut: 5 cut by the selection"),
         ({"z_range": "0.7,0.4"}, "z_range must be two rising"),
-        ({"length_unit": "Mpc"}, "need --hubble"),
+        ({"length_unit": "Mpc", "columns": "x=RA,y=DEC,z=Z"}, "need --hubble"),
         ({"length_unit": "Mpc", "hubble": 70}, "hubble is h"),
         ({"length_unit": "kpc/h"}, "holds sky coordinates, but"),
         ({"velocity": "A"}, "velocity needs rsd"),

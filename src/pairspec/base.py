@@ -56,10 +56,14 @@ def check_type(value: Any, name: str, kind: type) -> None:
         raise InputError(f"{name} must be a pairspec {kind.__name__}, not of type {given}")
 
 
-def extra(name: str) -> ModuleType:
-    """Imports an optional dependency. If it is missing, the error says how to install it."""
+def extra(module: str, name: str | None = None) -> ModuleType:
+    """Imports an optional dependency. If it is missing, the error says how to install it.
+
+    `name` is the extra that provides the module, if the two have different names.
+    """
+    name = name or module
     try:
-        return import_module(name)
+        return import_module(module)
     except ImportError:
         raise InputError(f"this needs pairspec's extra {name!r}: pip install '.[{name}]'") from None
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pairspec.base import Floats, InputError
+from pairspec.units import in_unit
 
 BinSpec: TypeAlias = str | os.PathLike[str] | ArrayLike
 Ells: TypeAlias = str | int | Sequence[int]
@@ -19,11 +20,12 @@ MAX_BISPECTRUM_ELL = 10
 FORMS = "START:STOP:STEP, log:START:STOP:COUNT, a list of edges, or a file that exists"
 
 
-def as_bins(spec: str | ArrayLike, name: str) -> Floats:
+def as_bins(spec: str | ArrayLike, name: str, unit: str | None = None) -> Floats:
     """Returns rising bins as n rows of [low, high), from text, from edges or from such rows.
 
-    `name` is the option that an error names.
+    `name` is the option that an error names. Edges that carry a unit are converted to `unit`.
     """
+    spec = in_unit(spec, unit, name)
     try:
         values = np.array(_parse(spec, name) if isinstance(spec, str) else spec, dtype=np.float64)
     except InputError:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeAlias, TypeVar, Unpack
 import numpy as np
 
 from pairspec.api.counter import Counter
-from pairspec.api.inputs import checked_catalogs, layout_for, subsets_for
+from pairspec.api.inputs import checked_catalogs, layout_for, subsets_for, with_stated_box
 from pairspec.base import Floats, InputError, positive, whole
 from pairspec.bins import as_ells
 from pairspec.counting import Engine, Prepared
@@ -38,8 +38,10 @@ from pairspec.estimators import (
 from pairspec.estimators.statistic import DEFAULT_ELLS, R0, EvenElls, KBins, Phi, R0dk, RBins
 from pairspec.files import PathLike, is_product, load, resolve_bins
 from pairspec.files.curves import as_xi_table, read_xi
+from pairspec.files.formats import is_table
 from pairspec.options import Option, with_options
 from pairspec.progress import progress_display
+from pairspec.units import NUMBER, in_unit
 
 XiSpec: TypeAlias = PathLike | Multipoles | Floats | Callable[[Floats, Floats], Floats]
 Estimate: TypeAlias = SampleCovariance | JackknifeCovariance
@@ -88,9 +90,9 @@ def theory_covariance(
             integrals Ω are then used for the new bins.
         randoms: As for `power_spectrum`.
         xi: The galaxies' correlation function. By default it is measured from the data, and
-            smoothed. It may be an array or a file with the columns r, ξ_0, ξ_2, ...; a measured
-            result; or a function of r and μ. For two tracers, give a mapping from "11", "12" and
-            "22" to these.
+            smoothed. It may be an array, a table or a file with the columns r, ξ_0, ξ_2, ...; a
+            measured result; or a function of r and μ. For two tracers, give a mapping from "11",
+            "12" and "22" to these.
         compare: A `SampleCovariance` or `JackknifeCovariance` of the same data vector.
     """
     statistics = _statistics(r0, k, r, ells, "spline", r0_dk)
@@ -152,7 +154,9 @@ def as_xi_model(xi: XiSpec) -> XiModel:
         return XiModel.measured(xi.counts, fit_correction(xi.counts, radius, "spline"), radius)
     if callable(xi):
         return XiModel.of_function(xi)
-    return XiModel.of_table(*as_xi_table(np.asarray(xi), "xi"))
+    if is_table(xi):
+        return XiModel.of_table(*read_xi(xi))
+    return XiModel.of_table(*as_xi_table(np.asarray(in_unit(xi, NUMBER, "xi")), "xi"))
 
 
 def _statistics(
@@ -186,10 +190,12 @@ def _omega(
     options: CountOptions,
 ) -> Omega:
     """Counts the pairs that Ω needs, and samples Ω until its noise is below `target`."""
+    data, options = with_stated_box(data, options)
     basis = Basis.for_request(**layout_settings(list(statistics.values())))
     layout = layout_for(list(statistics.values()), options)
     pairs = ["11"] if options.get("data2") is None else ["11", "12", "22"]
-    specs = xi if isinstance(xi, Mapping) else {} if xi is None else {"11": xi}
+    by_pair = isinstance(xi, Mapping) and all(str(key).isdecimal() for key in xi)
+    specs: Any = xi if by_pair else {} if xi is None else {"11": xi}
     if xi is not None and sorted(specs) != pairs:
         raise InputError(f"xi is needed for each pair of tracers: {', '.join(pairs)}")
     models = {pair: as_xi_model(spec) for pair, spec in specs.items()}

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any, TypeAlias, Unpack, cast
 
 from pairspec.api.counter import Counter
-from pairspec.api.inputs import checked_catalogs, layout_for
+from pairspec.api.inputs import checked_catalogs, layout_for, with_stated_box
 from pairspec.base import log
 from pairspec.counting import Engine, PairCounts, log_counts
 from pairspec.counting.options import (
@@ -33,9 +33,10 @@ def power_spectrum(
     """Measures the multipoles P_ℓ(k) of the power spectrum, with the window W (Eq. 3.2).
 
     Args:
-        data: A `Catalog`, or an array of rows x, y, z and an optional weight, in Mpc/h. It may
-            also be an earlier result or its `counts`, which are then binned again without counting.
-        randoms: The survey's randoms, as a `Catalog` or an array. Give these or `box`.
+        data: A `Catalog`; an array of rows x, y, z and an optional weight, in Mpc/h; or any path or
+            table that `read_catalog` can read without options. It may also be an earlier result or
+            its `counts`, which are then binned again without counting.
+        randoms: The survey's randoms, in any form of a catalogue. Give these or `box`.
 
     Raises:
         InputError: If the input or the request cannot give a right answer.
@@ -89,6 +90,7 @@ def _count(
     request: AnyEstimator, data: Points, randoms: Points | None, options: CountOptions
 ) -> tuple[PairCounts, SurveyCorrection]:
     """Counts all that a request needs. Returns the counts, and the fit of Φ to their RR."""
+    data, options = with_stated_box(data, options)
     orders, box = options.get("mu_orders"), box_of(options)
     estimator, triples = request.pairs(box), request.triple_layout(box)
     layout = layout_for([estimator], options)

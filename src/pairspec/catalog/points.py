@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,10 +11,36 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pairspec import units
 from pairspec.base import Floats, InputError, check_type
 from pairspec.catalog.cosmology import MAX_REDSHIFT, Cosmology, unit_vectors
 
 _LARGEST = 1e30  # a larger coordinate or weight must be a fill value or an overflow
+_UNITS = {"positions": units.LENGTH, "nbar": units.DENSITY, "redshift": units.NUMBER}
+_UNITS |= {"ra": units.ANGLE, "dec": units.ANGLE}
+
+
+@dataclass(frozen=True)
+class StatedBox:
+    """The periodic box that a catalogue's file states.
+
+    Attributes:
+        sides: Its three sides, in Mpc/h.
+        is_sure: False if a simulation's file does not state its unit, and Mpc/h was assumed.
+    """
+
+    sides: tuple[float, float, float]
+    is_sure: bool
+
+    def agrees_with(self, sides: Sequence[float]) -> bool:
+        """Says whether these are the same sides, perhaps rounded to four or five digits."""
+        return bool(np.allclose(self.sides, sides, rtol=1e-4, atol=0))
+
+    def __str__(self) -> str:
+        sides = self.sides[:1] if len(set(self.sides)) == 1 else self.sides
+        return " × ".join(f"{x:.7g}" for x in sides) + (
+            " Mpc/h" if self.is_sure else ", in no unit"
+        )
 
 
 @dataclass(frozen=True)
@@ -41,6 +68,9 @@ class CatalogSummary:
 class Catalog:
     """Weighted points, in comoving Mpc/h. In a survey the observer is at the origin.
 
+    An array that carries a unit, such as an astropy quantity, is converted. A masked value is an
+    error. To make a catalogue from a table with named columns, use `read_catalog`.
+
     Args:
         positions: The Cartesian positions, with shape (N, 3).
         weights: N weights of any sign; 1 by default. Rows of weight zero are dropped.
@@ -56,7 +86,7 @@ class Catalog:
         *,
         name: str = "catalogue",
     ) -> None:
-        xyz = _floats(positions, name, "positions")
+        xyz = _floats(_by_name(positions, name), name, "positions")
         if not xyz.size:
             raise InputError(f"{name} is empty")
         if xyz.ndim != 2 or xyz.shape[1] != 3:
@@ -72,6 +102,7 @@ class Catalog:
         kept = slice(None) if w.all() else w != 0
         self.name = name
         self.cosmology: Cosmology | None = None  # recorded if it gave the positions
+        self.stated_box: StatedBox | None = None  # recorded if its file states one
         self.positions: Floats = xyz[kept]
         self.weights: Floats = w[kept]
         self.nbar: Floats | None = None if density is None else density[kept]
@@ -101,7 +132,6 @@ class Catalog:
         """
         check_type(cosmology, "cosmology", Cosmology)
         size = np.size(ra)
-        ra, dec = _degrees(ra), _degrees(dec)
         ra, dec = _column(ra, size, name, "ra"), _column(dec, size, name, "dec")
         redshift = _column(redshift, size, name, "redshift")
         positions = np.empty((size, 3))
@@ -122,7 +152,9 @@ class Catalog:
     def take(self, rows: NDArray[np.integer[Any]]) -> "Catalog":
         """Returns a new catalogue of the rows with these indices."""
         nbar = None if self.nbar is None else self.nbar[rows]
-        return Catalog(self.positions.take(rows, axis=0), self.weights[rows], nbar, name=self.name)
+        taken = Catalog(self.positions.take(rows, axis=0), self.weights[rows], nbar, name=self.name)
+        taken.stated_box = self.stated_box
+        return taken
 
     def lean(self) -> "Catalog":
         """Returns a copy without `nbar`, to save memory. It shares the other arrays.
@@ -156,22 +188,27 @@ class Catalog:
 def positions_from_sky(
     ra: Floats,
     dec: Floats,
-    redshift: Floats,
-    cosmology: Cosmology,
+    depth: Floats,
+    cosmology: Cosmology | None,
     name: str,
     labels: Sequence[str],
     rows: Any,
 ) -> Floats:
     """Checks sky coordinates, and returns Cartesian positions in Mpc/h, with shape (N, 3).
 
-    Angles are in degrees. The last three arguments are for error messages: the name of the
+    Angles are in degrees. `depth` holds redshifts or, without a `cosmology`, comoving distances in
+    Mpc/h. The last three arguments are for error messages: the name of the
     catalogue, the names of the three columns, and each point's row index in the file.
     """
     check_range(ra, name, f"column {labels[0]}", -360, 720, rows)
     check_range(dec, name, f"column {labels[1]}", -90, 90, rows)
-    hint = "; if these are velocities, divide by c" * bool(np.any(redshift > MAX_REDSHIFT))
-    check_range(redshift, name, f"column {labels[2]}", 0, MAX_REDSHIFT, rows, hint)
-    return unit_vectors(ra, dec) * cosmology.distance(redshift)[:, None]
+    if cosmology is None:
+        check_range(depth, name, f"column {labels[2]}", 0, rows=rows)
+        return unit_vectors(ra, dec) * depth[:, None]
+    hint = "; if these are velocities, divide by c; for distances, use the column role distance"
+    hint *= bool(np.any(depth > MAX_REDSHIFT))
+    check_range(depth, name, f"column {labels[2]}", 0, MAX_REDSHIFT, rows, hint)
+    return unit_vectors(ra, dec) * cosmology.distance(depth)[:, None]
 
 
 def _blocks(size: int) -> Iterator[slice]:
@@ -180,23 +217,33 @@ def _blocks(size: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, size, step))
 
 
-def _degrees(angles: Any) -> Any:
-    """Converts an astropy quantity or column of angles to degrees. Other input is not changed."""
-    unit = getattr(angles, "unit", None)
-    if unit is None or not unit.is_equivalent("deg"):
-        return angles
-    return np.asanyarray(angles.value, dtype=np.float64) * unit.to("deg")
+def _by_name(positions: Any, name: str) -> Any:
+    """Puts the columns x, y and z of a data frame in sequence. Other input is not changed.
+
+    A frame whose names show that it holds something else is refused.
+    """
+    names = {str(column).lower(): column for column in getattr(positions, "columns", ())}
+    if names.keys() == {"x", "y", "z"}:
+        what = f"{name}, positions"
+        return np.column_stack(
+            [units.in_unit(positions[names[x]], units.LENGTH, what) for x in "xyz"]
+        )
+    if any(re.search(r"^(x|y|z|ra|dec)$|[\[(]|kpc", column) for column in names):
+        raise InputError(
+            f"{name}: the positions have the columns {', '.join(names)}; give a table with named "
+            "columns to read_catalog"
+        )
+    return positions
 
 
 def _floats(values: ArrayLike, name: str, column: str) -> Floats:
     """Returns the values as a contiguous float64 array. `name` and `column` are for messages."""
-    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
-        raise InputError(f"{name}: some of its {column} values are masked; drop those rows")
+    values = units.in_unit(values, _UNITS.get(column), f"{name}, {column}")
     try:
         floats = np.asarray(values).astype(float, casting="same_kind", copy=False)
         return np.ascontiguousarray(floats)
     except (TypeError, ValueError):
-        hint = "; pass the columns of a table one by one" if column == "positions" else ""
+        hint = "; give a table to read_catalog" if column == "positions" else ""
         raise InputError(f"{name}: {column} must be an array of real numbers{hint}") from None
 
 
@@ -216,11 +263,13 @@ def check_range(
     high: float = _LARGEST,
     rows: Any = None,
     hint: str = "",
+    nan_hint: str = "",
 ) -> None:
     """Raises `InputError` at the first value that is not finite, or is outside `low` to `high`.
 
-    The message names the catalogue (`name`), the row and the column (`what`), and ends with `hint`.
-    If some rows of a file were left out, `rows` gives each value's row index in the file.
+    The message names the catalogue (`name`), the row and the column (`what`), and ends with `hint`,
+    or for NaN with `nan_hint`. If some rows of a file were left out, `rows` gives each value's row
+    index in the file.
     """
     low = -_LARGEST if low is None else low
     if not values.size or (values.min() >= low and values.max() <= high):
@@ -228,4 +277,5 @@ def check_range(
     first = int(np.argmin((values >= low) & (values <= high)))
     value, row = values[first], first if rows is None else rows[first]
     fault = f"lies outside {low:g} to {high:g}" if np.isfinite(value) else "is not finite"
+    hint = nan_hint if np.isnan(value) else hint
     raise InputError(f"{name}, row {row + 1}, {what}: {value:g} {fault}{hint}")

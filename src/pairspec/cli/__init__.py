@@ -61,7 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         _fail(error.format_message(), 2)
     except click.ClickException as error:
         message = error.format_message()
-        hint = ". Each file needs its own --randoms or -o" * ("extra argument" in message)
+        hint = ". Each file needs its own -o" * ("extra argument" in message)
         _fail(f"error: {message}{hint}", 2)
     except InputError as error:
         _fail(f"error: {error}", 2)

@@ -6,7 +6,13 @@ import click
 
 from pairspec import api
 from pairspec.base import InputError
-from pairspec.cli.inputs import catalog_flags, check_nothing_to_read, read_catalogs, take_files
+from pairspec.cli.inputs import (
+    ReadsCatalogs,
+    catalog_flags,
+    check_nothing_to_read,
+    read_catalogs,
+    take_files,
+)
 from pairspec.cli.options import flags, given, take
 from pairspec.cli.outputs import outputs_flag, write_outputs
 from pairspec.covariance import Covariance, TheoryCovariance
@@ -14,7 +20,7 @@ from pairspec.files import is_product, load
 from pairspec.plots import suite, theory
 
 
-@click.command()
+@click.command(cls=ReadsCatalogs)
 @click.option(
     "--xi",
     metavar="FILE",
@@ -59,7 +65,7 @@ def covariance(
     write_outputs(result, outputs, draw)
 
 
-@click.command()
+@click.command(cls=ReadsCatalogs)
 @outputs_flag()
 @flags(api.jackknife_covariance, hidden=("mesh", "mesh_cell", "box", "graded", "data2", "randoms2"))
 @catalog_flags

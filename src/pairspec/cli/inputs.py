@@ -1,5 +1,6 @@
 """The catalogues that a command is given: their flags, and how they are read."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -7,13 +8,14 @@ import click
 
 from pairspec.base import InputError, log
 from pairspec.catalog import Catalog
+from pairspec.catalog.box import as_box_or_auto
 from pairspec.cli.options import flag_name, flags, take, together
 from pairspec.cli.outputs import check_outputs
 from pairspec.counting.options import check_geometry, given_names
-from pairspec.files import resolve_bins
+from pairspec.files import is_product, resolve_bins
 from pairspec.files.catalogs import read_with_conversions
 from pairspec.files.paths import reading
-from pairspec.files.read_options import ReadOptions, options_for
+from pairspec.files.read_options import ReadOptions, options_for_role
 from pairspec.files.recipe import Recipe
 from pairspec.options import options_of
 
@@ -21,12 +23,35 @@ randoms_flag = click.option(
     "--randoms", metavar="FILE", multiple=True, help="A survey's randoms. Repeatable."
 )
 catalog_flags = together(
-    click.argument("data"),
+    click.argument("data", nargs=-1, required=True),
     randoms_flag,
     flags(ReadOptions),
     click.option("-q", "--quiet", is_flag=True, help="Show only warnings and errors."),
 )
 _READING = [name for name, option in options_of(ReadOptions).items() if option.flag]
+_FILE_FLAGS = {"--randoms", "--randoms2", "--data2", "--xi", "-o", "--output"}
+
+
+class ReadsCatalogs(click.Command):
+    """A command whose argument DATA may be several files.
+
+    The shell turns `--randoms ran*.fits` into several words, and all but the first would be taken
+    for data. So several data files must stand together, and not right after the file of a flag.
+    """
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        words, rest = ["", "", *args], super().parse_args(ctx, args)
+        files = list(ctx.params.get("data") or ())
+        if len(files) > 1 and not any(
+            words[i : i + len(files)] == files
+            and not {words[i - 2], words[i - 1].partition("=")[0]} & _FILE_FLAGS
+            for i in range(2, len(words))
+        ):
+            raise InputError(
+                f"{' and '.join(files[:2])} would both be read as data. If that is meant, give the "
+                "data files first. Each file needs its own --randoms, --data2 or -o"
+            )
+        return rest
 
 
 def take_files(
@@ -42,35 +67,39 @@ def take_files(
         log.setLevel("WARNING")
     options["progress"] = not quiet
     roles = take(options, "data", "randoms", "data2", "randoms2")
-    files = {role: [x] if isinstance(x, str) else list(x) for role, x in roles.items() if x}
+    files = {role: list(paths) for role, paths in roles.items() if any(paths)}
     if "data" not in files:
         raise InputError("DATA must name a file")
     paths = [path for each in files.values() for path in each]
     for path in paths:
         with reading(path):
             Path(path).stat()
+    if len(files["data"]) > 1 and (saved := next(filter(is_product, files["data"]), None)):
+        raise InputError(f"{saved} is a result of pairspec, and must be the only DATA")
     texts = take(options, *bins)
     check_outputs(outputs, *paths, *others, *texts.values())
     options |= {name: resolve_bins(text, f"--{name}") for name, text in texts.items()}
     return files
 
 
-def take_recipes(options: dict[str, Any]) -> tuple[Recipe, Recipe]:
-    """Removes the reading options, and returns the recipes for the data and for the randoms."""
+def take_recipes(options: dict[str, Any], roles: Iterable[str]) -> dict[str, Recipe]:
+    """Removes the reading options, and returns the recipe for each of the `roles`."""
     chosen = take(options, *_READING)
     if "rsd" in chosen:
         if options.get("box") is None:
             raise InputError("--rsd is for periodic boxes, and needs --box")
         chosen["axis"] = options.get("los")
-    return Recipe(None, options_for(False, chosen)), Recipe(None, options_for(True, chosen))
+    box = None if options.get("box") is None else as_box_or_auto(options["box"])
+    chosen["seed"] = options.get("seed")
+    return {role: Recipe(None, options_for_role(role, chosen), box) for role in roles}
 
 
 def read_catalogs(files: dict[str, list[str]], options: dict[str, Any]) -> dict[str, Catalog]:
     """Reads the files of each role, and removes the reading options from `options`."""
     check_geometry({*files, *given_names(None, options)})
-    recipes, shown = take_recipes(options), options["progress"]
+    recipes, shown = take_recipes(options, files), options["progress"]
     return {
-        role: read_with_conversions(paths, recipes[role.startswith("randoms")], shown)[0].lean()
+        role: read_with_conversions(paths, recipes[role], shown)[0].lean()
         for role, paths in files.items()
     }
 

@@ -8,15 +8,16 @@ import click
 import numpy as np
 
 from pairspec.base import Floats, log
-from pairspec.catalog import Box, Catalog, Cosmology, as_box, check_fills_box
+from pairspec.catalog import Box, Catalog, Cosmology, check_fills_box
+from pairspec.catalog.box import box_from
 from pairspec.catalog.cosmology import spherical
 from pairspec.catalog.footprint import Footprint, effective_area
-from pairspec.cli.inputs import randoms_flag, take_recipes
+from pairspec.cli.inputs import ReadsCatalogs, randoms_flag, take_recipes
 from pairspec.cli.options import flags
 from pairspec.counting.options import CountOptions
 from pairspec.files import check_output
 from pairspec.files.catalogs import read_with_conversions
-from pairspec.files.conversion import Conversion
+from pairspec.files.conversion import Conversion, by_catalog, cuts_of, joined_name
 from pairspec.files.read_options import ReadOptions
 from pairspec.plots import PLOT_SUFFIXES
 from pairspec.plots.footprint import plot_box, plot_survey
@@ -25,34 +26,32 @@ from pairspec.plots.style import save_figure
 _STAND_IN = Cosmology(0.31)
 
 
-@click.command()
-@click.argument("file")
+@click.command(cls=ReadsCatalogs)
+@click.argument("data", metavar="FILE...", nargs=-1, required=True)
 @randoms_flag
-@flags(CountOptions, "box", "los")
+@flags(CountOptions, "box", "los", "seed")
 @click.option("-o", "--output", metavar="FILE", help="The plot.  [default: NAME.inspect.png]")
 @flags(ReadOptions)
-def inspect(file: str, randoms: list[str], output: str | None, **options: Any) -> None:
+def inspect(randoms: list[str], output: str | None, **options: Any) -> None:
     """Say what is read from a catalogue and how, and plot it against its randoms."""
-    output = output or f"{Path(file).name}.inspect.png"
-    check_output(output, PLOT_SUFFIXES, [file, *randoms])
-    box = None if options["box"] is None else as_box(options["box"])
-    recipes = take_recipes(options)
-    for recipe in recipes:  # a look at the sky needs no particular cosmology
+    files = {"data": options.pop("data")} | ({"randoms": randoms} if randoms else {})
+    output = output or f"{Path(files['data'][0]).name}.inspect.png"
+    check_output(output, PLOT_SUFFIXES, [*files["data"], *randoms])
+    recipes = take_recipes(options, files)
+    for recipe in recipes.values():  # a look at the sky needs no particular cosmology
         recipe.stand_in = _STAND_IN
     log.setLevel("WARNING")
-    read = [
-        read_with_conversions(paths, recipe, progress=True)
-        for paths, recipe in zip(([file], randoms), recipes, strict=True)
-        if paths
-    ]
+    read = [read_with_conversions(files[role], recipes[role], progress=True) for role in files]
     catalogs = [catalog for catalog, _ in read]
     data, reference = catalogs[0], catalogs[-1]
+    box = recipes["data"].box
+    box = box_from(data.stated_box, data.name) if isinstance(box, str) else box
     on_sky = box is None and (len(catalogs) > 1 or read[0][1][0].on_sky)
     area = effective_area(reference.positions) if on_sky else None
 
     lines: list[tuple[str, str]] = []
     for catalog, conversions in read:
-        lines += [line for conversion in conversions for line in _how(conversion)]
+        lines += [line for parts in by_catalog(conversions) for line in _how(parts)]
         lines += [*_what(catalog, area, box), ("", "")]
     if randoms:
         lines += [("together", ""), *_together(data, reference), ("", "")]
@@ -65,18 +64,19 @@ def inspect(file: str, randoms: list[str], output: str | None, **options: Any) -
     click.echo(Path(output).absolute())
 
 
-def _how(conversion: Conversion) -> Iterator[tuple[str, str]]:
-    """Yields a label and a text for each fact on how a file was read."""
+def _how(parts: list[Conversion]) -> Iterator[tuple[str, str]]:
+    """Yields a label and a text for each fact on how a file was read, with its other parts."""
+    conversion = parts[0]
     table, recipe = conversion.table, conversion.recipe
-    yield str(conversion.path), ""
-    yield "format", f"{table.format}, {conversion.rows:,} rows"
+    yield joined_name(parts), ""
+    yield "format", f"{table.format}, {sum(part.rows for part in parts):,} rows"
     yield "columns", ", ".join(table.names) if table.names else f"{table.width}, unnamed"
     roles = (role for role in conversion.roles if role != "w")
     yield "read as", ", ".join(f"{role} = {conversion.source(role)}" for role in roles)
-    if set(conversion.scales) != {1}:
-        unit = "degrees" if conversion.on_sky else "Mpc/h"
-        yield "units", f"times {', '.join(f'{x:g}' for x in conversion.scales)}, to give {unit}"
-    if conversion.on_sky:
+    assumed = "Mpc/h and degrees are assumed, as the file states no unit"
+    for i, statement in enumerate(conversion.followed or [assumed]):
+        yield " " if i else "followed", statement
+    if conversion.has_redshifts:
         note = "" if recipe.cosmology else "; for this view only, as --omega-m is not given"
         yield "distances", f"{conversion.cosmology}{note}"
     if recipe.velocity:
@@ -86,7 +86,7 @@ def _how(conversion: Conversion) -> Iterator[tuple[str, str]]:
     conditions += ["{:g} <= redshift < {:g}".format(*recipe.z_range)] if recipe.z_range else []
     if conditions:
         yield "kept", "; ".join(conditions)
-    yield "rows cut", ", ".join(f"{n:,} by {why}" for why, n in conversion.cut.items()) or "none"
+    yield "rows cut", ", ".join(f"{n:,} by {why}" for why, n in cuts_of(parts).items()) or "none"
 
 
 def _what(catalog: Catalog, area: float | None, box: Box | None) -> Iterator[tuple[str, str]]:

@@ -7,7 +7,13 @@ import click
 
 from pairspec.api.measure import measure
 from pairspec.base import InputError, log, warn
-from pairspec.cli.inputs import catalog_flags, check_nothing_to_read, read_catalogs, take_files
+from pairspec.cli.inputs import (
+    ReadsCatalogs,
+    catalog_flags,
+    check_nothing_to_read,
+    read_catalogs,
+    take_files,
+)
 from pairspec.cli.options import flags, given, output_flag
 from pairspec.cli.outputs import outputs_flag, write_outputs
 from pairspec.counting import PairCounts, combine_regions
@@ -21,11 +27,12 @@ from pairspec.theory.forecast import cautions
 def command_of(statistic: Statistic) -> click.Command:
     """Makes the command that measures a statistic."""
     text = (
-        f"Measure the {statistic.title} multipoles.\n\nDATA is a catalogue, given with --randoms "
-        "or --box. It may also be a saved .h5 result, whose counts are then binned again."
+        f"Measure the {statistic.title} multipoles.\n\nDATA is a catalogue in one or more files, "
+        "given with --randoms or --box. It may also be a saved .h5 result, whose counts are then "
+        "binned again."
     )
 
-    @click.command(statistic.name, help=text)
+    @click.command(statistic.name, ReadsCatalogs, help=text)
     @flags(statistic.options, *statistic.request_options)
     @outputs_flag()
     @flags(CountOptions, hidden=statistic.refuses)

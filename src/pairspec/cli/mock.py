@@ -9,7 +9,7 @@ import numpy as np
 
 from pairspec.base import Floats, InputError, log
 from pairspec.catalog import Catalog
-from pairspec.cli.options import flags, given, output_flag, take, together
+from pairspec.cli.options import flags, given, output_flag, pk_column_flag, take, together
 from pairspec.files import check_output, read_curve, write_catalog
 from pairspec.files.catalog_writer import CATALOG_SUFFIXES
 from pairspec.files.read_options import CosmologyOptions, cosmology_of
@@ -64,16 +64,19 @@ def clusters(cluster_density: float, sigma_perp: float, sigma_par: float, **opti
 
 @mock.command(context_settings={"show_default": True})
 @click.option("--pk", metavar="FILE", help="Matter power: columns k and P.  [default: built in]")
+@pk_column_flag
 @click.option("--bias", default=Lognormal.bias, help="Linear bias.")
 @click.option("--beta", default=Lognormal.beta, help="Kaiser parameter f / b.")
 @click.option("--sigma-fog", default=Lognormal.sigma_fog, help="Fingers of God, in Mpc/h.")
 @click.option("--cell", default=Lognormal.cell, help="Grid spacing, in Mpc/h.")
 @box_options
 @shared_options
-def lognormal(pk: str | None, **options: Any) -> None:
+def lognormal(pk: str | None, pk_column: str | None, **options: Any) -> None:
     """A lognormal field with Kaiser and fingers-of-God distortions."""
     parameters = take(options, "bias", "beta", "sigma_fog", "cell")
-    _make(Lognormal(_tabulated(pk) if pk else None, **parameters).sample, options, pk)
+    if pk_column and not pk:
+        raise InputError("--pk-column needs --pk")
+    _make(Lognormal(_tabulated(pk, pk_column) if pk else None, **parameters).sample, options, pk)
 
 
 @mock.command()
@@ -117,8 +120,8 @@ def _cone(options: dict[str, Any]) -> Cone:
     return Cone(**settings)
 
 
-def _tabulated(path: str) -> Callable[[Floats], Floats]:
-    k_table, power = read_curve(path, "k")
+def _tabulated(path: str, column: str | None) -> Callable[[Floats], Floats]:
+    k_table, power = read_curve(path, "k", column)
 
     def interpolate(k: Floats) -> Floats:
         if k.min() < k_table[0] or k.max() > k_table[-1]:

@@ -9,7 +9,7 @@ import click
 
 from pairspec import api, files
 from pairspec.base import InputError, log, positive
-from pairspec.cli.options import flags, given, output_flag, take, together
+from pairspec.cli.options import flags, given, output_flag, pk_column_flag, take, together
 from pairspec.cli.outputs import check_outputs, outputs_flag, write_outputs
 from pairspec.counting.kernel import expected_rate
 from pairspec.covariance import Covariance
@@ -20,6 +20,7 @@ from pairspec.theory import Forecast, MatterPower, fit_model
 
 matter_options = together(
     click.option("--pk", metavar="FILE", help="The matter power: columns k and P."),
+    pk_column_flag,
     click.option(
         "--camb",
         metavar="NAME=VALUE,...",
@@ -94,8 +95,11 @@ def _matter(options: dict[str, Any]) -> MatterPower:
     nonlinear, source = options.pop("nonlinear"), take(options, "pk", "camb")
     if len(source) != 1 or (nonlinear and "pk" in source):
         raise InputError("give either --pk, or --camb with or without --nonlinear")
+    column = options.pop("pk_column", None)
     if "pk" in source:
-        return read_matter_power(source["pk"])
+        return read_matter_power(source["pk"], column)
+    if column:
+        raise InputError("--pk-column needs --pk")
     settings = _values(source["camb"], "--camb")
     needed = [x for x in inspect.signature(MatterPower.from_camb).parameters if x != "nonlinear"]
     if settings.keys() != set(needed):

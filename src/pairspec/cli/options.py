@@ -45,6 +45,11 @@ def output_flag(text: str) -> Decorator:
     return click.option("-o", "--output", metavar="FILE", required=True, help=text)
 
 
+pk_column_flag = click.option(
+    "--pk-column", metavar="NAME", help="The column of P in that file, if it has several."
+)
+
+
 def flag_name(name: str) -> str:
     return "--" + name.replace("_", "-")
 

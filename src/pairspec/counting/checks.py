@@ -3,7 +3,7 @@
 import numpy as np
 
 from pairspec.base import InputError, warn
-from pairspec.catalog import Catalog, check_fills_box
+from pairspec.catalog import Catalog, check_fills_box, check_stated_box
 from pairspec.counting.counts import PairCounts
 from pairspec.counting.layout import Layout
 
@@ -27,6 +27,7 @@ def check_countable(role: str, catalog: Catalog, layout: Layout) -> None:
             "be normalised. Check the signs of the weights"
         )
     if layout.box is not None:
+        check_stated_box(catalog.stated_box, layout.box, catalog.name)
         check_fills_box(catalog, layout.box)
     # The fit of Φ would fail for such a radius, but only after all N² pairs were counted.
     if role.startswith("randoms") and layout.radius > (span := np.linalg.norm(catalog.extent)):

@@ -7,11 +7,13 @@ from numpy.typing import ArrayLike
 
 from pairspec.base import InputError, positive
 from pairspec.catalog import Box, Catalog, as_box
+from pairspec.catalog.box import as_box_or_auto
 from pairspec.counting.kernel import Progress
 from pairspec.counting.randoms import MOST_SUBSETS
 from pairspec.options import Option
 
-Points: TypeAlias = Catalog | ArrayLike
+# A Catalog, an array, a table with named columns, a path, or a list of tables or paths.
+Points: TypeAlias = Catalog | ArrayLike | Any
 ShowProgress: TypeAlias = Annotated[
     bool | Progress,
     Option(
@@ -29,11 +31,15 @@ class CountOptions(TypedDict, total=False):
     box: Annotated[
         str | ArrayLike | None,
         Option(
-            "The side or sides of a periodic box, in Mpc/h.", "L|LX,LY,LZ", parse=as_box, key=False
+            "The side or sides of a periodic box, in Mpc/h. auto takes those that the file states.",
+            "L|LX,LY,LZ|auto",
+            parse=as_box_or_auto,
+            key=False,
         ),
     ]
     data2: Annotated[
-        Points | None, Option("A second tracer, to cross with the first.", "FILE", key=False)
+        Points | None,
+        Option("A second tracer, to cross with the first.", "FILE", repeatable=True, key=False),
     ]
     randoms2: Annotated[
         Points | None, Option("The second tracer's randoms.", "FILE", repeatable=True, key=False)

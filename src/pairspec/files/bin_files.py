@@ -1,39 +1,56 @@
-"""Reads bins in any form that a user may give: text, an array, or the path of a file."""
+"""Reads bins in any form that a user may give: text, an array, a table, or the path of a file."""
 
 import os
 import re
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from pairspec import units
 from pairspec.base import Floats, InputError
-from pairspec.bins import BinSpec, as_bins
-from pairspec.files.curves import check_units
-from pairspec.files.formats import open_table
+from pairspec.bins import MAX_BINS, as_bins
+from pairspec.files.formats import as_source, is_table, open_table
+from pairspec.files.statements import Statements
+from pairspec.files.table import Table
 
-_EDGE_NAME = re.compile(r"^[krs]_?(lo|hi|min|max|cent|mid|mean|eff)", re.IGNORECASE)
+_EDGE_NAME = re.compile(r"^[krs]_?(lo|hi|min|max|cent|mid|mean|eff|edge|$)", re.IGNORECASE)
+_UPPER = re.compile(r"max|hi|up|right|stop|end", re.IGNORECASE)
+_UNITS = {"k": units.WAVENUMBER, "r": units.LENGTH}
 
 
-def resolve_bins(spec: BinSpec, name: str) -> Floats:
-    """Returns the bins that `spec` describes, as `as_bins` does, but also reads them from a file.
+def resolve_bins(spec: Any, name: str) -> Floats:
+    """Returns the bins that `spec` describes, as `as_bins` does, but also reads them from a table.
 
-    Each row of a file has one edge, or the low and high edges of one bin. `name` is what error
-    messages call the bins.
+    A table has one column or one row of edges, or the low and high edges of one bin in each row.
+    `name` is the option that holds the bins, such as "k" or "--r".
     """
-    if isinstance(spec, str) and (
-        re.fullmatch(r"log:.*|[-+\d\s.,:eE]*", spec) or not _exists(spec)
-    ):
-        return as_bins(spec, name)
-    if not isinstance(spec, str | os.PathLike):
-        return as_bins(spec, name)
-    with open_table(Path(spec), is_name=lambda word: bool(_EDGE_NAME.search(word))) as table:
-        check_units(spec, table)
-        if any(re.search("cent|mid|mean|eff", name.lower()) for name in table.names or ()):
-            raise InputError(f"{spec}: a bin file holds the bins' edges, and not their centres")
-        if table.width > 2:
-            raise InputError(f"{spec}: a bin file has one or two columns, not {table.width}")
-        columns = table.read(range(table.width))
-    return as_bins(np.column_stack(columns) if len(columns) == 2 else columns[0], str(spec))
+    unit = _UNITS.get(name.lstrip("-").removesuffix("_bin"))
+    is_file = isinstance(spec, os.PathLike) or (
+        isinstance(spec, str) and not re.fullmatch(r"log:.*|[-+\d\s.,:eE]*", spec) and _exists(spec)
+    )
+    if not (is_file or is_table(spec)):
+        return as_bins(spec, name, unit)
+    with open_table(as_source(spec, name), lambda word: bool(_EDGE_NAME.search(word))) as table:
+        edges = _edges(table, unit)
+    return as_bins(edges, table.name)
+
+
+def _edges(table: Table, unit: str | None) -> Floats:
+    """Returns the edges as one row, or as rows of a low and a high edge."""
+    indices = [i for i in range(table.width) if i not in table.masks.values()]
+    names = [table.columns[i].name for i in indices]
+    if any(re.search("cent|mid|mean|eff", name.lower()) for name in names):
+        raise InputError(f"{table.name}: a bin file holds the bins' edges, and not their centres")
+    if len(names) == 2 and _UPPER.search(names[0]) and not _UPPER.search(names[1]):
+        indices.reverse()
+    statements = Statements(table)
+    scales = [statements.factor(i, unit) if unit else 1.0 for i in indices]
+    edges = np.column_stack(table.read(indices, MAX_BINS + 1)) * scales
+    if len(indices) > 2 and (len(edges) > 1 or table.names):
+        raise InputError(
+            f"{table.name}: a bin file has one or two columns, not {len(indices)}; or else one row"
+        )
+    return edges if len(indices) == 2 else edges.ravel()
 
 
 def _exists(text: str) -> bool:

@@ -1,45 +1,68 @@
-"""Reads catalogues from files."""
+"""Reads catalogues from files and from tables in memory."""
 
 import hashlib
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
 from pairspec.base import Floats, InputError, log, warn
 from pairspec.catalog import Catalog, Cosmology
+from pairspec.catalog.box import StatedBox, check_stated_box
 from pairspec.counting import Progress
 from pairspec.counting.options import ShowProgress
 from pairspec.files.columns import is_column_name
-from pairspec.files.conversion import Conversion
-from pairspec.files.formats import open_table
+from pairspec.files.conversion import Conversion, by_catalog, cuts_of, joined_name
+from pairspec.files.formats import InMemory, as_source, is_table, open_table
+from pairspec.files.lookalikes import sky_columns
+from pairspec.files.parts import check_whole, open_whole
 from pairspec.files.paths import PathLike
 from pairspec.files.products import is_product
 from pairspec.files.read_options import ReadOptions, options_for
 from pairspec.files.recipe import Recipe
+from pairspec.memory import available_memory
 from pairspec.options import with_options
 from pairspec.progress import progress_display
+
+MOST_POINTS = 2**31 - 1
+_POINT_BYTES = 32  # a position and a weight
+
+
+class Outline(NamedTuple):
+    """What is known of a catalogue before its rows are read.
+
+    Attributes:
+        rows: The number of rows in the subsample, before any other cut. For text it is rough.
+        box: The box that its files state, if they do.
+    """
+
+    rows: int
+    box: StatedBox | None
 
 
 @with_options
 def read_catalog(
-    paths: PathLike | Sequence[PathLike],
+    paths: PathLike | Sequence[PathLike] | Any,
     cosmology: Cosmology | None = None,
     *,
     progress: ShowProgress = False,
     **options: Unpack[ReadOptions],
 ) -> Catalog:
-    """Reads a FITS, HDF5, Parquet, text, ECSV or .npy catalogue. Several files are joined.
+    """Reads a catalogue from a file, or from a table in memory. Several are joined.
 
-    Columns named ra, dec, z (or redshift) or x, y, z are found in any case and order, with an
-    optional weight (or w) and nbar (or nz). Unnamed columns are x, y, z and an optional weight.
-    `columns` may also be a list, or a mapping such as `{"w": 5}`.
+    Columns named ra, dec, z (or redshift); ra, dec, distance; or x, y, z are found in any case and
+    order, with an optional weight (or w) and nbar (or nz). Unnamed columns are x, y, z and an
+    optional weight. `columns` may also be a list, or a mapping such as `{"w": 5}`.
 
     Args:
-        paths: One file or several.
-        cosmology: Sky coordinates and `rsd` need this, or else `omega_m`.
+        paths: A FITS, HDF5, Parquet, text, ECSV, .npy, .npz or Abacus file; a pandas or polars
+            frame, an astropy or Arrow table, an array, or a dict of columns; or a list of these.
+            One file of a simulation's snapshot or halo list stands for all its files.
+        cosmology: Redshifts and `rsd` need this, or else `omega_m`.
     """
     own = [name for name, x in options.items() if name.startswith("random_") and x is not None]
     if own and options.get("randoms") is None:
@@ -48,78 +71,163 @@ def read_catalog(
     return read_with_conversions(paths, recipe, progress)[0]
 
 
+def is_readable(given: Any) -> bool:
+    """Says whether something is a path, a table with named columns, or a list of these."""
+    first = given[0] if isinstance(given, list | tuple) and given else given
+    return is_table(first) or isinstance(as_source(first), Path)
+
+
 def read_with_conversions(
-    paths: PathLike | Sequence[PathLike], recipe: Recipe, progress: bool | Progress = False
+    given: Any, recipe: Recipe, progress: bool | Progress = False, name: str = ""
 ) -> tuple[Catalog, list[Conversion]]:
-    """Returns the catalogue, and for each file the `Conversion` that tells how it was read."""
-    several = [paths] if isinstance(paths, str) or not isinstance(paths, Sequence) else paths
-    if not several:
-        raise InputError("no catalogue file was given")
+    """Returns the catalogue, and for each file the `Conversion` that tells how it was read.
+
+    `given` is as `paths` in `read_catalog`. `name` is what messages call a table in memory.
+    """
     arrays = [np.empty((0, 3)), np.empty(0), np.empty(0)]  # positions, weights and nbar
-    conversions: dict[bytes, Conversion] = {}  # by a hash of some points, to notice a repeated file
-    for path in map(Path, several):
-        start = len(arrays[0])
+    seen: dict[bytes, str] = {}  # the files by a hash of some points, to notice a repeated file
+    draws = np.random.default_rng([recipe.seed, recipe.randoms])
+    with _conversions(given, recipe, name) as conversions:
+        _check_size(conversions, recipe, available_memory())
         with progress_display(progress) as report:
-            conversion = _append(path, recipe, arrays, report)
-        _check(conversion, arrays[0][start:])
-        stride = 1 + (len(arrays[0]) - start) // 10_000
-        if (key := hashlib.sha256(arrays[0][start::stride].tobytes()).digest()) in conversions:
-            raise InputError(f"{path} holds the same points as {conversions[key].path}")
-        conversions[key] = conversion
+            starts = [_append(conversion, draws, arrays, report) for conversion in conversions]
 
     positions, weights, nbar = arrays
-    name = " + ".join(str(each.path) for each in conversions.values())
+    for conversion, own in zip(conversions, np.split(positions, starts[1:]), strict=True):
+        if not len(own) and len(positions) and (conversion.table.siblings or recipe.subsample < 1):
+            continue  # the cuts may leave nothing of one part
+        _check_points(conversion, own)
+        key = hashlib.sha256(own[:: 1 + len(own) // 10_000].tobytes()).digest()
+        if key in seen:
+            raise InputError(f"{conversion.name} holds the same points as {seen[key]}")
+        seen[key] = conversion.name
+    _log(conversions)
+
+    name = " + ".join(map(joined_name, by_catalog(conversions)))
     catalog = Catalog(positions, weights, nbar if len(nbar) == len(weights) else None, name=name)
-    used = (each.cosmology for each in conversions.values() if each.on_sky or recipe.velocity)
-    catalog.cosmology = next(used, None)
-    return catalog, list(conversions.values())
+    used = (x.cosmology for x in conversions if x.has_redshifts or recipe.velocity)
+    catalog.cosmology, catalog.stated_box = next(used, None), _box(conversions)
+    return catalog, conversions
 
 
-def _append(path: Path, recipe: Recipe, arrays: list[Any], report: Progress | None) -> Conversion:
-    """Reads one file, and appends its positions, weights and nbar to the three `arrays`."""
-    if is_product(path):
-        raise InputError(f"{path} is a result of pairspec, not a catalogue")
-    mentioned = [
-        *recipe.columns.values(),
-        *(x for each in recipe.expressions for x in each.columns),
-    ]
-    with open_table(path, partial(is_column_name, mentioned=mentioned), recipe.part) as table:
-        conversion = Conversion(path, table, recipe)
-        for block in conversion.blocks():
-            for array, values in zip(arrays, block, strict=True):
-                if values is not None and len(values):  # in place, so that memory never doubles
-                    array.resize((len(array) + len(values), *array.shape[1:]), refcheck=False)
-                    array[-len(values) :] = values
-            if report:
-                report(f"reading {path.name}", min(conversion.rows / max(table.length, 1), 1))
-    return conversion
+def outline(paths: Sequence[PathLike], recipe: Recipe) -> Outline:
+    """Opens the files of a catalogue, and checks all that can be checked without their rows."""
+    with _conversions(paths, recipe, "") as conversions:
+        rows = sum(conversion.length for conversion in conversions) * recipe.subsample
+        _check_size(conversions, recipe, memory=math.inf)  # another machine may read them
+        return Outline(round(rows), _box(conversions))
 
 
-def _check(conversion: Conversion, positions: Floats) -> None:
-    """Refuses an empty file, or sky coordinates that were read as x, y, z. Logs what was read."""
-    path, recipe = conversion.path, conversion.recipe
-    cuts = ", ".join(f"{number:,} cut by {reason}" for reason, number in conversion.cut.items())
+@contextmanager
+def _conversions(given: Any, recipe: Recipe, name: str) -> Iterator[list[Conversion]]:
+    """Opens all the files of a catalogue, and yields a Conversion for each that has rows."""
+    is_list = isinstance(given, Sequence) and not isinstance(given, str)
+    if is_list and not given:
+        raise InputError("no catalogue file was given")
+    is_array_of_paths = isinstance(given, np.ndarray) and given.dtype.kind == "U"
+    several = given if is_array_of_paths or (is_list and is_readable(given[0])) else [given]
+    sources = [as_source(each, name) for each in several]
+    if len(sources) > 1:
+        numbered = enumerate(sources, 1)
+        sources = [
+            x._replace(name=f"{x} {i}") if isinstance(x, InMemory) else x for i, x in numbered
+        ]
+    for source in sources:
+        if isinstance(source, Path) and is_product(source):
+            raise InputError(f"{source} is a result of pairspec, not a catalogue")
+    mentioned = [*recipe.columns.values(), *(x for y in recipe.expressions for x in y.columns)]
+    is_name = partial(is_column_name, mentioned=mentioned)
+
+    with open_whole(sources, lambda source: open_table(source, is_name, recipe.part)) as tables:
+        conversions = [Conversion(table, recipe) for table in tables if table.columns]
+        for folder in {x.folder for x in conversions} or tables[0].shares:
+            if note := check_whole(tables, folder):
+                conversions[0].followed.append(note)
+        if not conversions:
+            raise InputError(f"{tables[0].name} is empty")
+        if isinstance(recipe.box, tuple):
+            check_stated_box(_box(conversions), recipe.box, conversions[0].name)
+        yield conversions
+
+
+def _box(conversions: Sequence[Conversion]) -> StatedBox | None:
+    """Returns the box that the files state. Files that state different boxes are refused."""
+    stated = [(x.name, x.box) for x in conversions if x.box]
+    for name, box in stated[1:]:
+        if not box.agrees_with(stated[0][1].sides):
+            first = "{} states a box of {}".format(*stated[0])
+            raise InputError(f"{first}, and {name} one of {box}, so they cannot be joined")
+    return stated[0][1] if stated else None
+
+
+def _check_size(conversions: Sequence[Conversion], recipe: Recipe, memory: float) -> None:
+    """Refuses too many rows for this `memory`, unless a cut may leave few enough of them."""
+    if not (recipe.select or recipe.z_range):
+        rows = sum(conversion.length for conversion in conversions) * recipe.subsample
+        largest = max(conversions, key=lambda conversion: conversion.length)
+        _check_points_fit(round(rows), largest.name, memory)
+
+
+def _check_points_fit(points: int, name: str, memory: float) -> None:
+    remedy = "keep fewer with --subsample or --select"
+    if points > MOST_POINTS:
+        raise InputError(
+            f"{name}: {points:,} points are more than the limit of {MOST_POINTS:,}; {remedy}"
+        )
+    if points * _POINT_BYTES > memory:
+        raise InputError(
+            f"{name}: {points:,} points need {points * _POINT_BYTES / 1e9:.3g} GB, and only "
+            f"{memory / 1e9:.3g} GB are free; {remedy}"
+        )
+
+
+def _append(conversion: Conversion, draws: Any, arrays: list[Any], report: Progress | None) -> int:
+    """Reads one file, and appends its positions, weights and nbar to the three `arrays`.
+
+    Returns the index of its first point in them.
+    """
+    start = len(arrays[0])
+    memory = available_memory() + start * _POINT_BYTES
+    for block in conversion.blocks(draws):
+        _check_points_fit(len(arrays[0]) + len(block[0]), conversion.name, memory)
+        for array, values in zip(arrays, block, strict=True):
+            if values is not None and len(values):  # in place, so that memory never doubles
+                array.resize((len(array) + len(values), *array.shape[1:]), refcheck=False)
+                array[-len(values) :] = values
+        if report:
+            done = min(conversion.rows / max(conversion.length, 1), 1)
+            report(f"reading {Path(conversion.name).name}", done)
+    return start
+
+
+def _check_points(conversion: Conversion, positions: Floats) -> None:
+    """Refuses an empty file, and sky coordinates that were read as x, y, z."""
+    name, recipe = conversion.name, conversion.recipe
     if not len(positions):
-        raise InputError(f"{path} is empty" + f" once its rows are cut: {cuts}" * bool(cuts))
+        cuts = _cuts([conversion])
+        raise InputError(f"{name} is empty" + f" once its rows are cut: {cuts}" * bool(cuts))
     if conversion.table.names is None and not (conversion.on_sky or recipe.is_cartesian):
-        if _looks_like_sky(*positions.T):
-            raise InputError(
-                f"{path} names no columns, and its values look like RA, Dec and redshift: say so "
-                "with --columns ra,dec,z (add ,w for weights), or else give --columns x,y,z"
+        if likeness := sky_columns(positions, in_box=recipe.box is not None):
+            message = (
+                f"{name} names no columns, and its values look like {likeness.words}: say so with "
+                f"--columns {likeness.roles} (add ,w for weights), or else give --columns x,y,z"
             )
-        if recipe.cosmology:
-            warn(f"{path} names no columns and is read as x y z, though a cosmology is given")
-    used = ", ".join(f"{role} = {conversion.source(role)}" for role in list(conversion.roles)[:3])
-    notes = filter(None, [used, f"w = {conversion.weight_formula}", cuts])
-    log.info("%s: %s objects (%s)", path, f"{len(positions):,}", "; ".join(notes))
+            if likeness.is_clear:
+                raise InputError(message)
+            warn(message)
+        elif recipe.cosmology:
+            warn(f"{name} names no columns and is read as x y z, though a cosmology is given")
 
 
-def count_rows(path: PathLike, recipe: Recipe) -> int:
-    """Returns the number of rows before any cuts, without reading them. For text it is rough."""
-    with open_table(Path(path), lambda word: False, recipe.part) as table:
-        return table.length
+def _log(conversions: Sequence[Conversion]) -> None:
+    """Logs what was read: one line for each file, or for all the parts of a simulation."""
+    for parts in by_catalog(conversions):
+        first, kept = parts[0], sum(part.rows for part in parts) - cuts_of(parts).total()
+        used = ", ".join(f"{role} = {first.source(role)}" for role in first.axes)
+        converted = ", ".join(f"{role} × {x:.6g}" for role, x in first.scales.items() if x != 1)
+        notes = filter(None, [used, f"w = {first.weight_formula}", converted, _cuts(parts)])
+        log.info("%s: %s objects (%s)", joined_name(parts), f"{kept:,}", "; ".join(notes))
 
 
-def _looks_like_sky(ra: Floats, dec: Floats, z: Floats) -> bool:
-    in_range = ra.min() >= -180 and ra.max() <= 360 and np.abs(dec).max() <= 90
-    return bool(in_range and z.min() > -0.1 and 0 < z.max() < 10 and np.ptp(z) < np.ptp(ra) * 0.9)
+def _cuts(conversions: Sequence[Conversion]) -> str:
+    return ", ".join(f"{n:,} cut by {reason}" for reason, n in cuts_of(conversions).items())

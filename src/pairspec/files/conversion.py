@@ -1,54 +1,93 @@
 """Applies a recipe to one file, a block of rows at a time."""
 
+import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
+from pairspec import units
 from pairspec.base import Floats, InputError, warn
+from pairspec.catalog.box import StatedBox
 from pairspec.catalog.points import check_range, positions_from_sky
-from pairspec.files import units
-from pairspec.files.columns import NAMES, assign_roles, find_column
+from pairspec.files.columns import NAMES, assign_roles, find_column, folder_of
 from pairspec.files.expressions import Column, Expression
 from pairspec.files.recipe import Recipe
+from pairspec.files.statements import Statements
 from pairspec.files.table import Table
+
+_LENGTH_REMEDY = (
+    f"Say what is meant with --length-unit, one of {', '.join(units.LENGTH_UNITS)}; a unit "
+    "without h also needs --hubble"
+)
 
 
 class Conversion:
-    """Turns the table of one file into points. It finds the columns when it is made.
+    """Turns one table into points. It finds the columns and their units when it is made.
 
     Attributes:
         roles: The index of the column that has each column role, such as "ra" or "w".
         places: The index of each column that a formula uses.
-        scales: The factors that take the three coordinates to Mpc/h or to degrees.
+        scales: For each column role, the factor that takes its column to pairspec's unit.
+        followed: The statements of the file that were followed, in words.
+        box: The box that the file states, if it does.
         rows: The number of rows that have been read so far.
         cut: The number of rows that have been dropped so far, for each reason.
     """
 
-    def __init__(self, path: Path, table: Table, recipe: Recipe) -> None:
-        self.path, self.recipe = path, recipe
-        self.table = table = _with_preset_names(path, table, recipe)
-        self.roles = assign_roles(path, table, recipe.columns)
-        self.on_sky = "ra" in self.roles
-        self.cosmology = recipe.cosmology or (recipe.stand_in if self.on_sky else None)
+    def __init__(self, table: Table, recipe: Recipe) -> None:
+        _check_table_exists(table, recipe)
+        self.table = table = _with_preset_names(table, recipe)
+        self.name, self.recipe = table.name, (recipe := recipe.for_columns(table.names or ()))
+        self.roles = assign_roles(table, recipe.columns)
+        self.axes = list(self.roles)[:3]
+        self.on_sky, self.has_redshifts = "ra" in self.roles, self.axes == ["ra", "dec", "z"]
+        self.cosmology = recipe.cosmology or (recipe.stand_in if self.has_redshifts else None)
         self._check_geometry()
-        self.scales = self._angle_scales() if self.on_sky else self._length_scales()
         self.places: dict[Column, int] = {}
         for expression in recipe.expressions:
             self.places |= {column: self._find(column, expression) for column in expression.columns}
-        self._check_velocity()
+
+        statements = Statements(table, recipe.hubble)
+        self.followed = statements.followed
+        self.scales = self._coordinate_scales(statements)
+        self.box = self._stated_box(statements)
+        self._scale_density(statements)
+        self._scale_velocity(statements)
+        masked = sorted(table.masks.keys() & {*self.roles.values(), *self.places.values()})
+        self.followed += [f"{table.columns[i].name} has a mask" for i in masked]
         self.rows = 0
         self.cut: Counter[str] = Counter()
 
-    def blocks(self) -> Iterator[tuple[Floats, Floats, Floats | None]]:
-        """Yields the positions, weights and nbar of the rows that are kept, a block at a time."""
+    @property
+    def folder(self) -> str:
+        """The name of the table with the positions, if the file has several tables."""
+        return folder_of(self.table.columns[self.roles[self.axes[0]]].name)
+
+    @property
+    def length(self) -> int:
+        """The number of rows before any cuts. For a text file it is an estimate."""
+        return self.table.columns[self.roles[self.axes[0]]].rows or self.table.length
+
+    def blocks(self, draws: Generator) -> Iterator[tuple[Floats, Floats, Floats | None]]:
+        """Yields the positions, weights and nbar of the rows that are kept, a block at a time.
+
+        A subsample takes one number from `draws` for each row.
+        """
         wanted = list(dict.fromkeys([*self.roles.values(), *self.places.values()]))
         for block in self.table.blocks(wanted):
-            start, self.rows = self.rows, self.rows + len(block[0])
-            yield self._convert(dict(zip(wanted, block, strict=True)), np.arange(start, self.rows))
+            start, size = self.rows, len(block[0])
+            self.rows += size
+            if self.recipe.subsample < 1:
+                kept = np.flatnonzero(draws.random(size) < self.recipe.subsample)
+                self.cut["the subsample"] += size - len(kept)
+                block, rows = [column[kept] for column in block], start + kept
+            else:
+                rows = np.arange(start, self.rows)
+            yield self._convert(dict(zip(wanted, block, strict=True)), rows)
 
     def label(self, role: str) -> str:
         """Returns the name or number of a column, as an error gives it after the word "column"."""
@@ -74,7 +113,7 @@ class Conversion:
         self, values: dict[int, Floats], rows: Any
     ) -> tuple[Floats, Floats, Floats | None]:
         """Converts one block. `values` holds its columns by index, and `rows` its row numbers."""
-        recipe, name = self.recipe, str(self.path)
+        recipe, name = self.recipe, self.name
 
         def keep(kept: Any, reason: str) -> None:
             nonlocal values, rows
@@ -82,10 +121,19 @@ class Conversion:
                 self.cut[reason] += int(np.sum(~kept))
                 values, rows = {i: column[kept] for i, column in values.items()}, rows[kept]
 
+        def numbers(index: int, label: str, low: float | None = None) -> Floats:
+            """Returns a column as float64, and checks that all its values are there."""
+            result: Floats = values[index].astype(np.float64, copy=False)
+            leaf = label.rpartition("/")[2]
+            usable = leaf if leaf.isidentifier() else f"col({index + 1})"
+            hint = f"; it may be masked. To drop such rows, give --select 'isfinite({usable})'"
+            check_range(result, name, f"column {label}", low, rows=rows, nan_hint=hint)
+            return result
+
         def checked(expression: Expression) -> Mapping[Column, Floats]:
             """Returns a formula's columns. NaN is refused, since it would silently fail a cut."""
             for column in expression.columns.keys() - expression.guarded:
-                check_range(values[self.places[column]], name, f"column {column}", rows=rows)
+                numbers(self.places[column], str(column))
             return {column: values[self.places[column]] for column in expression.columns}
 
         def evaluated(expression: Expression) -> Floats:
@@ -94,9 +142,8 @@ class Conversion:
             return result
 
         def column(role: str, low: float | None = None) -> Floats:
-            result = values[self.roles[role]]
-            check_range(result, name, f"column {self.label(role)}", low, rows=rows)
-            return result
+            result = numbers(self.roles[role], self.label(role), low)
+            return result if (scale := self.scales.get(role, 1)) == 1 else result * scale
 
         if recipe.select:
             keep(recipe.select.holds(checked(recipe.select), len(rows)), "the selection")
@@ -104,23 +151,25 @@ class Conversion:
             z = column("z")
             keep((z >= recipe.z_range[0]) & (z < recipe.z_range[1]), "the redshift range")
 
-        axes = list(self.roles)[:3]
-        a, b, c = (
-            column(x) if s == 1 else column(x) * s for x, s in zip(axes, self.scales, strict=True)
-        )
-        if self.on_sky and self.cosmology:
-            labels = [self.label(role) for role in axes]
-            positions = positions_from_sky(a, b, c, self.cosmology, name, labels, rows)
+        a, b, c = map(column, self.axes)
+        if self.on_sky:
+            labels = [self.label(role) for role in self.axes]
+            cosmology = self.cosmology if self.has_redshifts else None
+            positions = positions_from_sky(a, b, c, cosmology, name, labels, rows)
         else:
             positions = np.column_stack([a, b, c])
         if recipe.velocity:
-            positions[:, recipe.axis] += recipe.shift * evaluated(recipe.velocity)
+            shift = recipe.shift * self.scales["velocity"]
+            positions[:, recipe.axis] += shift * evaluated(recipe.velocity)
 
         weights = column("w") if "w" in self.roles else np.ones(len(rows))
         weights = evaluated(recipe.weight) if recipe.weight else weights
         if recipe.fkp_power:
             weights = weights / (1 + recipe.fkp_power * column("nbar", low=0))
-        nbar = values[self.roles["nbar"]] if "nbar" in self.roles else None
+        nbar = None
+        if "nbar" in self.scales:  # a subsample has a lower density than the file states
+            scale = self.scales["nbar"] * recipe.subsample
+            nbar = values[self.roles["nbar"]].astype(np.float64, copy=False) * scale
         if weights.all():
             return positions, weights, nbar
         self.cut["a weight of zero"] += int(np.sum(weights == 0))
@@ -128,34 +177,25 @@ class Conversion:
         return positions[kept], weights[kept], None if nbar is None else nbar[kept]
 
     def _check_geometry(self) -> None:
-        path, recipe = self.path, self.recipe
-        if self.on_sky and self.cosmology is None:
+        name, recipe = self.name, self.recipe
+        if self.has_redshifts and self.cosmology is None:
             raise InputError(
-                f"{path} holds sky coordinates: set --omega-m (in a config or a call, `omega_m`)"
+                f"{name} holds sky coordinates: set --omega-m (in a config or a call, `omega_m`)"
             )
-        if self.on_sky and (recipe.velocity or recipe.length_unit):
-            raise InputError(f"{path} holds sky coordinates, but rsd and length_unit need x, y, z")
+        if self.on_sky and (recipe.velocity or (recipe.length_unit and self.has_redshifts)):
+            raise InputError(f"{name} holds sky coordinates, but rsd and length_unit need x, y, z")
         if recipe.z_range and not self.on_sky:
-            raise InputError(f"{path} holds x, y, z, and no redshifts for z_range; use select")
+            raise InputError(f"{name} holds x, y, z, and no redshifts for z_range; use select")
+        if recipe.z_range and "z" not in self.roles:
+            raise InputError(f"{name}: z_range needs redshifts too: give --columns z=NAME")
         if recipe.fkp_power and "nbar" not in self.roles:
-            raise InputError(f"{path} has no n(z) for fkp_power: name it with --columns nbar=NAME")
+            raise InputError(f"{name} has no n(z) for fkp_power: name it with --columns nbar=NAME")
         if recipe.preset_name == "boss" and not (recipe.z_range or recipe.select):
             warn("BOSS's files are not cut in redshift, and no z_range is given")
 
-    def _check_velocity(self) -> None:
-        """Refuses a velocity column that is not in km/s. A formula may convert it, so passes."""
-        velocity = self.recipe.velocity
-        if velocity and velocity.text in velocity.columns:
-            stated = self.table.units.get(self.places[velocity.text], "").strip(" -")
-            if stated and "km" not in stated.lower():
-                raise InputError(
-                    f"{self.path}, column {velocity.text}: its unit is {stated!r}, but rsd needs "
-                    f"km/s. Convert it with --velocity '{velocity.text} * FACTOR'"
-                )
-
     def _find(self, column: Column, expression: Expression) -> int:
         try:
-            return find_column(self.path, self.table, column, beside=self.roles["z"])
+            return find_column(self.table, column, beside=self.roles[self.axes[0]])
         except InputError as error:
             option = expression.option
             hint = f"; randoms can have their own, --random-{option}" * (
@@ -163,30 +203,106 @@ class Conversion:
             )
             raise InputError(f"{option} {expression.text!r}: {error}{hint}") from None
 
-    def _angle_scales(self) -> list[float]:
-        stated = (self.table.units.get(self.roles[role], "") for role in ("ra", "dec"))
-        return [*map(units.angle_scale, stated), 1.0]
+    def _coordinate_scales(self, statements: Statements) -> dict[str, float]:
+        """Returns the factors that take the coordinates to Mpc/h and degrees."""
+        scales = {}
+        if self.on_sky:
+            scales = {x: statements.factor(self.roles[x], units.ANGLE) for x in ("ra", "dec")}
+            if "z" in self.roles:
+                remedy = "z must be a redshift; for a distance, give --columns distance=NAME"
+                scales["z"] = statements.factor(self.roles["z"], units.NUMBER, remedy)
+        lengths = {role: self.roles[role] for role in self.axes if role not in scales}
+        factors = statements.lengths(
+            list(lengths.values()), self.recipe.length_unit, _LENGTH_REMEDY
+        )
+        return scales | dict(zip(lengths, factors, strict=True))
 
-    def _length_scales(self) -> list[float]:
-        """Returns the factors from x, y and z to Mpc/h. `length_unit` overrules the file.
+    def _stated_box(self, statements: Statements) -> StatedBox | None:
+        """Returns the box that the file states, in Mpc/h.
 
-        A stated unit without h is refused, since files often say Mpc where they mean Mpc/h.
+        Only a simulation is sure to give its box in the unit of its positions. So in other files
+        the box counts only if the positions are in Mpc/h.
         """
-        if unit := self.recipe.length_unit:
-            return [units.length_scale(unit, self.recipe.hubble)] * 3
-        scales = []
-        for role in "xyz":
-            stated = self.table.units.get(self.roles[role], "").strip(" -") or "Mpc/h"
-            if not (unit := units.parse_length(stated) or "").endswith("/h"):
-                raise InputError(
-                    f"{self.path}, column {self.label(role)}: its unit is {stated!r}. Say what is "
-                    f"meant with --length-unit, one of {', '.join(units.LENGTH_UNITS)}"
-                )
-            scales.append(units.length_scale(unit, None))
-        return scales
+        table, unit = self.table, self.recipe.length_unit
+        in_our_unit = all(self.scales[role] == 1 for role in self.axes)
+        if not table.box or self.on_sky or not (table.is_simulation or in_our_unit):
+            return None
+        unit = unit or statements.unit(self.roles["x"], units.LENGTH)
+        scale = units.factor(unit, units.LENGTH, statements.hubble, redshift=0)  # a box is comoving
+        x, y, z = (float(f"{side * scale:.12g}") for side in table.box)
+        box = StatedBox((x, y, z), is_sure=bool(unit) or not table.is_simulation)
+        self.followed.append(f"the box is {box}")
+        return box
+
+    def _scale_density(self, statements: Statements) -> None:
+        """Finds the factor for nbar. If there is none, nbar is left out unless it is asked for."""
+        if "nbar" in self.roles:
+            try:
+                self.scales["nbar"] = statements.factor(self.roles["nbar"], units.DENSITY)
+            except InputError as error:
+                if self.recipe.fkp_power or "nbar" in self.recipe.columns:
+                    raise
+                self.followed.append(f"nbar is not used: {error}")
+                del self.roles["nbar"]
+
+    def _scale_velocity(self, statements: Statements) -> None:
+        """Finds the factor that takes the velocity to km/s.
+
+        A formula is the user's own conversion, so it gets the values as they are stored.
+        """
+        if not (velocity := self.recipe.velocity):
+            return
+        self.scales["velocity"] = 1.0
+        if velocity.only_column is not None:
+            remedy = f"rsd needs km/s: convert it with --velocity '{velocity.text} * FACTOR'"
+            place = self.places[velocity.only_column]
+            self.scales["velocity"] = statements.factor(place, units.VELOCITY, remedy)
+        else:
+            stated = {x: statements.unit(self.places[x], units.VELOCITY) for x in velocity.columns}
+            note = "the formula takes {} as stored, in {}"
+            self.followed += [note.format(*pair) for pair in stated.items() if pair[1]]
+        given, own = self.recipe.options.get("rsd") or 0, self.table.redshift
+        if own is not None and not math.isclose(1 + given, 1 + own, rel_tol=0.01):
+            warn(f"{self.name} states the redshift {own:.4g}, but rsd is {given:g}")
 
 
-def _with_preset_names(path: Path, table: Table, recipe: Recipe) -> Table:
+def by_catalog(conversions: Sequence[Conversion]) -> list[list[Conversion]]:
+    """Groups the parts of each simulation's catalogue. Any other file is a group of its own."""
+    groups: dict[Any, list[Conversion]] = {}
+    for i, conversion in enumerate(conversions):
+        siblings = conversion.table.siblings
+        groups.setdefault(siblings[0].resolve() if siblings else i, []).append(conversion)
+    return list(groups.values())
+
+
+def joined_name(parts: Sequence[Conversion]) -> str:
+    if len(parts) > 2:
+        return f"{parts[0].name} and {len(parts) - 1} more parts"
+    return " + ".join(part.name for part in parts)
+
+
+def cuts_of(parts: Sequence[Conversion]) -> Counter[str]:
+    return sum((part.cut for part in parts), Counter())
+
+
+def _check_table_exists(table: Table, recipe: Recipe) -> None:
+    """Refuses to read other data than the user asked for.
+
+    The option `table` applies to all files, and may be meant for only some of them. So there is
+    only a warning for randoms, and for a survey's file in a format without tables.
+    """
+    if table.instead is not None and (asked := recipe.options.get("table")) is not None:
+        found = f"only {', '.join(table.instead)}" if table.instead else "as it has no named tables"
+        message = f"{table.name} has no table {asked}, {found}"
+        if not recipe.randoms and (table.instead or recipe.box):
+            raise InputError(f"{message}: correct --table, or leave it out")
+        warn(f"{message}. It is read all the same; --random-table is for the randoms alone")
+    kinds = dict.fromkeys(share.of.removeprefix("rows of ") for share in table.shares.values())
+    if len(kinds) > 1 and not recipe.columns.keys() & {"x", "y", "z"}:
+        raise InputError(f"{table.name} holds {', '.join(kinds)}: choose with --table")
+
+
+def _with_preset_names(table: Table, recipe: Recipe) -> Table:
     """Names the columns of a text file as the preset says, if the file has that many."""
     if not (recipe.preset and (names := recipe.preset.names)):
         return table
@@ -195,7 +311,8 @@ def _with_preset_names(path: Path, table: Table, recipe: Recipe) -> Table:
         kind = "randoms" if recipe.randoms else "data"
         found = ", ".join(table.names) if table.names else f"{table.width} columns"
         raise InputError(
-            f"{path} has {found}, but {recipe.preset_name} {kind} have {len(names)}: "
+            f"{table.name} has {found}, but {recipe.preset_name} {kind} have {len(names)}: "
             + " ".join(names)
         )
-    return replace(table, names=list(names))
+    columns = [replace(column, name=x) for column, x in zip(table.columns, names, strict=True)]
+    return replace(table, columns=columns)

@@ -1,32 +1,42 @@
 """Reads tabulated functions, such as P(k), n(z) and ξ(r), from small tables."""
 
 import re
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from pairspec import units
 from pairspec.base import Floats, InputError
-from pairspec.files.formats import open_table
+from pairspec.files.columns import find_column
+from pairspec.files.formats import as_source, open_table
 from pairspec.files.paths import PathLike
+from pairspec.files.statements import Statements
 from pairspec.files.table import Table
 from pairspec.theory import MatterPower
 
+_MOST_ROWS = 10**7
 _XI_WORDS = {"monopole": "xi0", "quadrupole": "xi2", "hexadecapole": "xi4"}
-_CURVE_NAMES = {"k", "p", "pk", "z", "n", "nz", "nbar"}
+# For each argument: its names, the plain names of the value, any name of the value, and both units.
+_CURVES = {
+    "k": (r"k|k_?h|k/h", r"p|p_?k|power", r"p\w{0,9}", units.WAVENUMBER, units.POWER),
+    "z": (r"z|redshift", r"n|n_?z|nbar", r"n\w{0,3}", units.NUMBER, units.DENSITY),
+}
 
 
-def read_curve(path: PathLike, argument: str) -> tuple[Floats, Floats]:
-    """Reads a function from a table of two columns. Returns its arguments and its values.
+def read_curve(path: Any, argument: str, column: str | int | None = None) -> tuple[Floats, Floats]:
+    """Reads a function from a table. Returns its arguments and its values.
 
-    `argument` names the variable, such as "k". It is the first column, unless the header gives that
-    name to the second. The arguments must increase, and no number may be negative.
+    `argument` is "k" for P(k), or "z" for n(z). Of more than two columns, the two are found by
+    name, and `column` may give the name or number of the values. The arguments must increase, and
+    no number may be negative.
     """
-    with open_table(Path(path), is_name=lambda word: word.lower() in _CURVE_NAMES) as table:
-        check_units(path, table)
-        if table.width != 2:
-            raise InputError(f"{path}: expected two columns, not {table.width}")
-        swapped = table.names is not None and table.names[1].lower() == argument
-        x, y = table.read([1, 0] if swapped else [0, 1])
+    own, _, any_value, *wanted = _CURVES[argument]
+    is_name = re.compile(f"{own}|{any_value}|{re.escape(str(column))}", re.IGNORECASE).fullmatch
+    with open_table(as_source(path), lambda word: bool(is_name(word))) as table:
+        path, statements = table.name, Statements(table)
+        indices = _curve_columns(table, argument, column)
+        scales = [statements.factor(i, unit) for i, unit in zip(indices, wanted, strict=True)]
+        x, y = np.array(table.read(indices, _MOST_ROWS)) * np.array(scales)[:, None]
     for valid, fault in (
         (np.isfinite(x) & np.isfinite(y), "values must be finite"),
         (np.diff(x, prepend=-np.inf) > 0, f"{argument} must rise"),
@@ -37,32 +47,60 @@ def read_curve(path: PathLike, argument: str) -> tuple[Floats, Floats]:
     return x, y
 
 
-def read_matter_power(path: PathLike) -> MatterPower:
-    """Reads a matter power spectrum from a file.
+def _curve_columns(table: Table, argument: str, column: str | int | None) -> list[int]:
+    """Returns the indices of the argument and of the values."""
+    usable = [i for i in range(table.width) if i not in table.masks.values()]
+    own, plain, any_value = (
+        [i for i in usable if re.fullmatch(pattern, table.columns[i].name, re.IGNORECASE)]
+        for pattern in _CURVES[argument][:3]
+    )
+    first = own[0] if own else usable[0]
+    others = [i for i in usable if i != first]
+    if column is not None:
+        values = [find_column(table, int(column) if str(column).isdecimal() else column)]
+    else:
+        values = others if len(others) == 1 else (plain or any_value) * (len(own) == 1)
+    if len(values) != 1 or values == [first]:
+        found = f" ({' '.join(table.names)})" if table.names else ""
+        remedy = "; choose P with --pk-column" * (argument == "k" and len(others) > 1)
+        raise InputError(f"{table.name}: expected two columns, not {len(usable)}{found}{remedy}")
+    return [first, *values]
+
+
+def read_matter_power(path: PathLike | Any, column: str | int | None = None) -> MatterPower:
+    """Reads a matter power spectrum from a file, or from a table in memory.
 
     Args:
-        path: A table with two columns: k in h/Mpc, increasing, and P(k) in (Mpc/h)³. A row with k =
-            0 is left out.
+        path: A table with k in h/Mpc, increasing, and P(k) in (Mpc/h)³. A row with k = 0 is left
+            out.
+        column: The name of the column with P, or its number from 1, if there are several.
     """
-    k, power = read_curve(path, "k")
-    return MatterPower(k[k > 0], power[k > 0], str(path))
+    k, power = read_curve(path, "k", column)
+    return MatterPower(k[k > 0], power[k > 0], str(as_source(path)))
 
 
-def read_xi(path: PathLike) -> tuple[Floats, Floats]:
+def read_xi(path: Any) -> tuple[Floats, Floats]:
     """Reads the multipoles of ξ from the columns r (or r_min and r_max), xi0, xi2, and so on.
 
     Returns the radii in Mpc/h and the multipoles. The radii have the shape (rows,), or (rows, 2) if
     the file gives r_min and r_max. The multipoles have the shape (rows, orders). An even order that
     the header skips is filled with zeros.
     """
-    with open_table(Path(path), is_name=_is_xi_name) as table:
-        check_units(path, table)
-        roles = [_xi_role(name) for name in table.names or ()]
+    with open_table(as_source(path, "xi"), is_name=_is_xi_name) as table:
+        path, statements = table.name, Statements(table)
+        indices = [i for i in range(table.width) if i not in table.masks.values()]
+        roles = [_xi_role(table.columns[i].name) for i in indices if table.names]
         if table.names and (None in roles or len(set(roles)) < len(roles)):
             raise InputError(
                 f"{path} must have the columns r xi0 xi2 xi4, not {' '.join(table.names)}"
             )
-        columns = table.read(range(table.width))
+        is_radius = [str(role).startswith("r") for role in roles] or [not i for i in indices]
+        columns = [
+            values * statements.factor(i, units.LENGTH if radius else units.NUMBER)
+            for i, radius, values in zip(
+                indices, is_radius, table.read(indices, _MOST_ROWS), strict=True
+            )
+        ]
     if not roles:
         if (
             len(columns) > 2
@@ -108,13 +146,6 @@ def as_xi_table(rows: Floats, name: str) -> tuple[Floats, Floats]:
         if not valid.all():
             raise InputError(f"{name}, row {np.argmin(valid) + 1}: {fault}")
     return rows[:, 0].astype(np.float64), rows[:, 1:].astype(np.float64)
-
-
-def check_units(path: PathLike, table: Table) -> None:
-    """Refuses a table that states a unit in parsecs, unless that unit has both Mpc and h."""
-    for stated in table.units.values():
-        if "pc" in (unit := stated.lower()) and not ("mpc" in unit and "h" in unit):
-            raise InputError(f"{path} states the unit {stated!r}, but lengths must be in Mpc/h")
 
 
 def _is_xi_name(word: str) -> bool:

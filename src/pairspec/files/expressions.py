@@ -9,18 +9,20 @@ import warnings
 from collections.abc import Callable, Mapping
 from functools import reduce
 from itertools import pairwise
-from operator import itemgetter
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from pairspec.base import Floats, InputError
+from pairspec.files.table import EXACT_BELOW
 
 Column: TypeAlias = str | int  # a name, or a number from 1
-_Node: TypeAlias = Callable[[Mapping[Column, Floats]], Any]
+# Takes the columns, and whether to compute with Python's exact numbers.
+_Node: TypeAlias = Callable[[Mapping[Column, Any], bool], Any]
 
 LONGEST = 1000  # characters
 _DEEPEST = 100  # levels of nesting
+_IS_INTEGER = np.frompyfunc(lambda value: type(value) is int, 1, 1)
 
 
 def _truth(values: Any) -> Any:
@@ -32,10 +34,48 @@ def _truth(values: Any) -> Any:
 
 def _bit(flags: Any, place: Any) -> Any:
     """Returns bit number `place` of `flags`, where bit 0 is the lowest."""
-    whole = (flags % 1 == 0) & (np.abs(flags) < 2**53) & (place % 1 == 0) & (place >= 0)
-    if not np.all(whole & (place < 53)):
-        raise InputError("bit(FLAGS, N) needs whole numbers, FLAGS below 2**53 and N below 53")
-    return np.floor(flags / 2**place) % 2
+    whole = (flags % 1 == 0) & (place % 1 == 0) & (place >= 0) & (place < 64)
+    is_exact = _IS_INTEGER(flags) if flags.dtype == object else np.abs(flags) < EXACT_BELOW
+    if not np.all(whole & np.asarray(is_exact, bool)):
+        raise InputError(
+            "bit(FLAGS, N) needs whole numbers, and N below 64. FLAGS from 2**53 on must be stored "
+            "as integers"
+        )
+    return flags // 2**place % 2
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    """Raises one number to a power, exactly if the result is an integer of a modest size."""
+    is_whole = type(base) is type(exponent) is int and 0 <= exponent * base.bit_length() <= 256
+    return (
+        base**exponent if is_whole and exponent >= 0 else np.float64(base) ** np.float64(exponent)
+    )
+
+
+def _exactly(function: Callable[..., Any], operands: list[Any]) -> Any:
+    """Applies a function to arrays of Python's numbers, so that long integers keep every digit."""
+    if function is np.power:
+        result = np.frompyfunc(_power, 2, 1)(*operands)
+    elif function in _EXACT:
+        result = function(*operands)
+    else:
+        result = function(*(x.astype(np.float64) for x in operands))
+    return _as_exact(result)
+
+
+def _as_exact(values: Any) -> Any:
+    """Returns an array of Python's numbers, in which whole numbers are integers."""
+    values = np.asarray(values)
+    if values.dtype == object:
+        return values
+    values = values.astype(np.float64)
+    is_whole = (np.abs(values) < EXACT_BELOW) & (values % 1 == 0)
+    integers = np.where(is_whole, values, 0).astype(np.int64).astype(object)
+    return np.where(is_whole, integers, values.astype(object))
+
+
+def _where(test: Any, a: Any, b: Any) -> Any:
+    return np.where(_truth(test), a, b)
 
 
 def _both(a: Any, b: Any) -> Any:
@@ -75,8 +115,19 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "min": (np.minimum, 2),
     "max": (np.maximum, 2),
     "bit": (_bit, 2),
-    "where": (lambda test, a, b: np.where(_truth(test), a, b), 3),
+    "where": (_where, 3),
 }
+# The operations whose results would change if long integers were rounded.
+_EXACT: set[Callable[..., Any]] = {
+    np.add,
+    np.subtract,
+    np.multiply,
+    np.mod,
+    np.positive,
+    np.negative,
+    np.abs,
+}
+_EXACT |= {np.minimum, np.maximum, _bit, _where}
 
 
 class Expression:
@@ -87,6 +138,7 @@ class Expression:
         option: The name of the option that gave the formula, for error messages.
         columns: The columns that it uses, as the keys of a dictionary, in sequence.
         guarded: The columns that it tests with `isfinite`.
+        only_column: The column, if the formula is nothing more than one column.
     """
 
     def __init__(self, text: str | float, option: str) -> None:
@@ -103,14 +155,19 @@ class Expression:
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             hint = 'write col("NAME") for an unusual name and col(N) for column N; equality is =='
             raise self._error(f"this is no formula; {hint}") from None
-        self._root = self._compile(tree.body, 0)
+        self._root, self.only_column = self._compile(tree.body, 0), _column(tree.body)
 
     def __call__(self, columns: Mapping[Column, Floats], size: int) -> Floats:
-        """Evaluates the formula on `size` rows, as float64. A condition gives 0 or 1."""
+        """Evaluates the formula on `size` rows, as float64. A condition gives 0 or 1.
+
+        If a column holds Python's integers, as `Table.blocks` gives for long ids, the formula is
+        evaluated with those.
+        """
+        exact = any(values.dtype == object for values in columns.values())
         try:
             with np.errstate(all="ignore"):  # the caller reports values that are not finite
-                return np.broadcast_to(self._root(columns), size)
-        except InputError as error:
+                return np.broadcast_to(np.asarray(self._root(columns, exact), np.float64), size)
+        except (InputError, ArithmeticError) as error:
             raise self._error(str(error)) from None
 
     def holds(self, columns: Mapping[Column, Floats], size: int) -> Any:
@@ -129,16 +186,27 @@ class Expression:
         if depth > _DEEPEST:
             raise self._error(f"it is nested more than {_DEEPEST} deep")
 
-        def apply(function: Callable[..., Any], *operands: ast.expr) -> _Node:
+        def apply(
+            function: Callable[..., Any], *operands: ast.expr, compares: bool = False
+        ) -> _Node:
             parts = [self._compile(operand, depth + 1) for operand in operands]
-            return lambda columns: np.asarray(function(*(x(columns) for x in parts)), np.float64)
 
-        if (column := _column(node)) is not None:
-            self.columns[column] = None
-            return itemgetter(column)
+            def evaluate(columns: Mapping[Column, Any], exact: bool) -> Any:
+                values = [part(columns, exact) for part in parts]
+                if exact:
+                    return _as_exact(function(*values)) if compares else _exactly(function, values)
+                return np.asarray(function(*values), np.float64)
+
+            return evaluate
+
+        if (used := _column(node)) is not None:
+            self.columns[used] = None
+            return lambda columns, exact: _as_exact(columns[used]) if exact else columns[used]
         match node:
             case ast.Constant(int() | float() as number) if abs(number) < 1e300:
-                return lambda columns: np.float64(number)
+                plain = np.asarray(number, np.float64)
+                as_given = np.array(number, object) if type(number) is int else _as_exact(plain)
+                return lambda columns, exact: as_given if exact else plain
             case ast.UnaryOp(op, operand):
                 return apply(_OPERATORS[type(op)], operand)
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
@@ -148,7 +216,7 @@ class Expression:
             case ast.Compare(left, ops, rest) if all(type(op) in _OPERATORS for op in ops):
                 if any(map(_is_bitwise, (left, *rest))):
                     raise self._error("&, | and ~ bind before a comparison: use and, or and not")
-                return apply(lambda *values: _chain(ops, values), left, *rest)
+                return apply(lambda *values: _chain(ops, values), left, *rest, compares=True)
             case ast.Call(ast.Name(name), operands, []) if name.lower() in _FUNCTIONS:
                 function, needed = _FUNCTIONS[name.lower()]
                 if len(operands) != needed:

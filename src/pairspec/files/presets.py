@@ -11,18 +11,25 @@ class Preset:
         weight: The formula for the total weight, which includes the FKP weight.
         table: The name or number of the table to read, if the file has several.
         names: The names of the columns, for a text file without a header.
+        better_weight: A formula that is used in place of `weight`, if the file has its columns.
     """
 
     weight: str
     table: str | int | None = None
     names: tuple[str, ...] = ()
+    better_weight: str | None = None
 
 
 def _named(weight: str, names: str) -> Preset:
     return Preset(weight, names=tuple(names.split()))
 
 
-_EBOSS = Preset("WEIGHT_SYSTOT * WEIGHT_CP * WEIGHT_NOZ * WEIGHT_FKP", 1)
+# The combined sample LRGpCMASS has WEIGHT_ALL_NOFKP, since its two surveys have different recipes.
+_EBOSS = Preset(
+    "WEIGHT_SYSTOT * WEIGHT_CP * WEIGHT_NOZ * WEIGHT_FKP",
+    1,
+    better_weight="WEIGHT_ALL_NOFKP * WEIGHT_FKP",
+)
 _DESI = Preset("WEIGHT * WEIGHT_FKP", "LSS")
 _PATCHY = "veto * fibre / (1 + 1e4 * nbar)"
 

@@ -7,8 +7,8 @@ from pairspec.base import InputError
 from pairspec.catalog import Cosmology
 from pairspec.files.columns import ColumnSpec
 from pairspec.files.presets import PRESETS
-from pairspec.files.units import LENGTH_UNITS
 from pairspec.options import Option, options_of
+from pairspec.units import LENGTH_UNITS
 
 
 class CosmologyOptions(TypedDict, total=False):
@@ -29,7 +29,8 @@ class ReadOptions(CosmologyOptions, total=False):
         str | None, Option("The columns and weights of a known survey.", choices=PRESETS)
     ]
     table: Annotated[
-        str | int | None, Option("The HDU or HDF5 group to read, if a file has several.", "NAME")
+        str | int | None,
+        Option("The HDU, HDF5 group or particle type to read, such as PartType1.", "NAME"),
     ]
     columns: Annotated[
         ColumnSpec | None,
@@ -40,6 +41,13 @@ class ReadOptions(CosmologyOptions, total=False):
         Option("The weight, as in 'WEIGHT * WEIGHT_FKP'. 1 means no weights.", "FORMULA"),
     ]
     select: Annotated[str | None, Option("The rows to keep, as in 'MASS > 1e13'.", "CONDITION")]
+    subsample: Annotated[
+        float | None,
+        Option(
+            "Keep each row with this probability, such as 0.01, drawn from the seed.", "FRACTION"
+        ),
+    ]
+    random_table: Annotated[str | int | None, Option("The randoms' table, if it differs.", "NAME")]
     random_columns: Annotated[ColumnSpec | None, Option("The randoms' columns, if they differ.")]
     random_weight: Annotated[str | None, Option("The randoms' weight, if it differs.", "FORMULA")]
     random_select: Annotated[
@@ -51,7 +59,7 @@ class ReadOptions(CosmologyOptions, total=False):
     ]
     fkp_power: Annotated[float | None, Option("P0, to multiply the weights by 1 / (1 + nbar P0).")]
     length_unit: Annotated[
-        str | None, Option(f"The unit of x, y and z in the files: {', '.join(LENGTH_UNITS)}.")
+        str | None, Option(f"The unit of the positions in the files: {', '.join(LENGTH_UNITS)}.")
     ]
     hubble: Annotated[float | None, Option("The value of h, for a length unit without h.")]
     rsd: Annotated[
@@ -60,7 +68,10 @@ class ReadOptions(CosmologyOptions, total=False):
     velocity: Annotated[
         str | None, Option("The velocity for rsd, in km/s. By default vx, vy or vz.", "FORMULA")
     ]
-    # A command and a config know these two from their other options.
+    # A command and a config know these three from their other options.
+    seed: Annotated[
+        int | None, Option("The seed of subsample. By default 0.", flag=False, key=False)
+    ]
     axis: Annotated[
         str | None, Option("The line of sight for rsd: z (default), x or y.", flag=False, key=False)
     ]
@@ -77,6 +88,16 @@ def options_for(randoms: bool, given: Mapping[str, Any]) -> ReadOptions:
     if randoms:
         options |= {x.removeprefix("random_"): given[x] for x in names if x.startswith("random_")}
     return cast(ReadOptions, options | {"randoms": randoms})
+
+
+def options_for_role(role: str, given: Mapping[str, Any]) -> ReadOptions:
+    """Picks the options for data, randoms, data2 or randoms2, from those of a command or a config.
+
+    The second tracer's subsample has the next seed. Its rows may lie close to the same rows of the
+    first tracer, and keeping the same rows of both would then add pairs.
+    """
+    seed = (given.get("seed") or 0) + role.endswith("2") if given.get("subsample") else None
+    return options_for(role.startswith("randoms"), {**given, "seed": seed})
 
 
 def cosmology_of(options: Mapping[str, Any], whole: Cosmology | None = None) -> Cosmology | None:

@@ -1,16 +1,17 @@
 """A recipe says how a file's rows become weighted points. It is checked before any row is read."""
 
+import copy
 import math
 from collections.abc import Sequence
 
-from pairspec.base import InputError, check_type, one_of, positive
-from pairspec.catalog import Cosmology
+from pairspec.base import InputError, check_type, one_of, positive, whole
+from pairspec.catalog import Box, Cosmology
 from pairspec.catalog.cosmology import MAX_REDSHIFT
 from pairspec.files.columns import parse_columns
 from pairspec.files.expressions import Expression
 from pairspec.files.presets import PRESETS
 from pairspec.files.read_options import ReadOptions, cosmology_of
-from pairspec.files.units import LENGTH_UNITS, length_scale, parse_length
+from pairspec.units import LENGTH_UNITS, parse_length
 
 
 class Recipe:
@@ -19,16 +20,20 @@ class Recipe:
     Attributes:
         options: The options as they were given, after `options_for`.
         stand_in: The cosmology to use if none is given. Only `pairspec inspect` sets one.
+        box: The box in which the points will be measured: its sides, "auto", or None if unknown.
         part: The HDU or HDF5 group to read.
         shift: How far rsd moves a point, in Mpc/h for each km/s.
     """
 
-    def __init__(self, cosmology: Cosmology | None, options: ReadOptions) -> None:
+    def __init__(
+        self, cosmology: Cosmology | None, options: ReadOptions, box: Box | str | None = None
+    ) -> None:
         if cosmology is not None:
             check_type(cosmology, "cosmology", Cosmology)
         self.options, self.randoms = options, options.get("randoms", False)
         self.cosmology = cosmology_of(options, cosmology)
         self.stand_in: Cosmology | None = None
+        self.box = box
         self.columns = parse_columns(options.get("columns"))
         self.preset_name = name = options.get("preset")
         self.preset = PRESETS[one_of(name, "preset", PRESETS)][self.randoms] if name else None
@@ -40,7 +45,12 @@ class Recipe:
         self.select = _expression(options.get("select"), "select")
         self.z_range = _z_range(options.get("z_range"))
         self.fkp_power = _optional(options.get("fkp_power"), "fkp_power")
+        self.better_weight: Expression | None = None
         self._settle_weight(given=options.get("weight") is not None)
+        self.subsample = _optional(options.get("subsample"), "subsample") or 1.0
+        if self.subsample > 1:
+            raise InputError(f"subsample is a fraction, such as 0.01, not {self.subsample:g}")
+        self.seed = whole(options.get("seed") or 0, "seed", 0)
 
         self.hubble = _optional(options.get("hubble"), "hubble")
         if self.hubble and self.hubble > 2:
@@ -48,8 +58,7 @@ class Recipe:
         self.length_unit = None
         if (unit := options.get("length_unit")) is not None:
             self.length_unit = one_of(parse_length(unit) or unit, "length_unit", LENGTH_UNITS)
-            length_scale(self.length_unit, self.hubble)
-        if self.hubble and (self.length_unit or "/h").endswith("/h"):
+        if self.hubble and (self.length_unit or "").endswith("/h"):
             raise InputError("hubble is only for a length_unit without h, such as Mpc")
 
         self.velocity: Expression | None = None
@@ -64,9 +73,9 @@ class Recipe:
         if given and self.columns.get("w") is not None:
             raise InputError("give the weight as a formula or in columns, not both")
         if self.preset and not given and self.columns.get("w", 0) == 0:
-            self.weight = Expression(
-                self.preset.weight, f"the weight of preset {self.preset_name},"
-            )
+            option = f"the weight of preset {self.preset_name},"
+            self.weight = Expression(self.preset.weight, option)
+            self.better_weight = _expression(self.preset.better_weight, option)
             if self.fkp_power:
                 raise InputError(
                     f"preset {self.preset_name} has its FKP weight already; for another fkp_power, "
@@ -87,6 +96,15 @@ class Recipe:
         self.velocity = Expression(velocity or f"v{axis}", "velocity")
         self.shift = (1 + redshift) / self.cosmology.hubble_rate(redshift)
 
+    def for_columns(self, names: Sequence[str]) -> "Recipe":
+        """Returns the recipe for a file with these columns, on which a preset may depend."""
+        found = {name.rpartition("/")[2].upper() for name in names}
+        if not (self.better_weight and found.issuperset(self.better_weight.columns)):
+            return self
+        recipe = copy.copy(self)
+        recipe.weight = self.better_weight
+        return recipe
+
     @property
     def is_cartesian(self) -> bool:
         """Whether the user has said, in one way or another, that the columns are x, y, z."""
@@ -94,7 +112,7 @@ class Recipe:
 
     @property
     def expressions(self) -> list[Expression]:
-        """All formulas in use. Their columns must be read too."""
+        """All formulas in use."""
         return [x for x in (self.select, self.weight, self.velocity) if x]
 
 

@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 
 from pairspec.base import InputError, warn
+from pairspec.files.formats.text import open_text
 from pairspec.files.paths import PathLike, reading
-from pairspec.files.text import open_text
 
 COLUMNS = ("id", "path", "randoms", "path2", "randoms2")
 _DELIMITERS = "\t;,| "

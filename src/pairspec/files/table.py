@@ -1,40 +1,192 @@
-"""The Table: one view of a file's rows and columns, which is the same for every format."""
+"""The Table: one description of rows and columns, which every format fills in.
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+A format only reports what its file states. The rules on masks and exact integers are applied here,
+those on units in `statements.py`, and those on files with several parts in `parts.py`.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pairspec.base import Floats
+from pairspec.base import Floats, InputError
+from pairspec.files.paths import reading
+from pairspec.units import mask_of, states_a_unit
 
 BLOCK_ROWS = 2**17  # few enough to stay in cache, and to let Ctrl-C through
+EXACT_BELOW = 2**53  # float64 holds every whole number below this
+
+BRACKETS = re.compile(r" *(\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\))((?:\^|\*\*)[-+]?\d|[²³])?")
+_NOT_A_UNIT = re.compile(r"\((\d+|[krsz]([=,].*)?)\)")  # as in x(17), P(k) and P(k, z=0)
+_UNIT_IN_NAME = re.compile(r"_(rad|radians|c?kpc(?:_?h)?)$", re.IGNORECASE)  # as in ra_rad
+
+
+class Scaling(NamedTuple):
+    """The unit of a simulation's array: the physical value is stored × cgs × a^of_a × h^of_h."""
+
+    cgs: float
+    of_a: float
+    of_h: float
+
+
+class Share(NamedTuple):
+    """How much of a table one file `holds`, out of the `whole`. `of` says what is counted."""
+
+    holds: float
+    whole: float
+    of: str
+
+
+@dataclass(frozen=True)
+class Column:
+    """What a file states about one column.
+
+    Attributes:
+        name: Its name, or "". If a file holds several tables, it has the form "table/column".
+        unit: Its unit, or "" if none is stated.
+        aliases: Other names that find it, such as x for Xc in a halo list.
+        rows: Its number of rows, if the columns of a file may differ in that.
+        is_link: Whether it repeats another column of the file under a second name.
+    """
+
+    name: str = ""
+    unit: str | Scaling = ""
+    aliases: tuple[str, ...] = ()
+    rows: int | None = None
+    is_link: bool = False
 
 
 @dataclass(frozen=True)
 class Table:
-    """Columns of numbers in a file, with or without names. They are read only when needed.
+    """Columns of numbers in a file or in memory. They are read only when needed.
 
     Attributes:
-        format: The name of the file format.
-        width: The number of columns.
-        names: The names of the columns, or None. If a file holds several tables, a name has the
-            form "table/column".
-        blocks: Takes the indices of some columns, and yields those columns for one block of rows
-            after another.
+        name: The path of the file, or what messages call a table in memory.
+        format: The name of the format.
+        columns: What is stated about each column.
+        stored: Takes the indices of some columns, and yields those columns for one block of rows
+            after another. They are arrays of any type, and may be masked.
         length: The number of rows. For a text file it is an estimate.
-        units: The units that the file states, by the index of the column.
+        remarks: Comments and metadata, which may state a unit in words.
         comment: A line of a text file that may have been meant as its header.
+        box: The stated sides of the periodic box, in the unit of the positions.
+        is_simulation: Whether a simulation code wrote the file. Its lengths are then in the code's
+            own unit, which is often not Mpc/h.
+        hubble: The h of a simulation.
+        redshift: The redshift of a snapshot.
+        siblings: All the files, if this is one part of a catalogue in several files.
+        shares: For each table of the file, how much of it this part holds.
+        instead: If a table was asked for that is not there, the names of those that are.
     """
 
+    name: str
     format: str
-    width: int
-    names: list[str] | None
-    blocks: Callable[[Sequence[int]], Iterator[list[Floats]]]
+    columns: Sequence[Column]
+    stored: Callable[[Sequence[int]], Iterator[list[Any]]]
     length: int
-    units: dict[int, str] = field(default_factory=dict)
+    remarks: Sequence[str] = ()
     comment: str | None = None
+    box: tuple[float, ...] | None = None
+    is_simulation: bool = False
+    hubble: float | None = None
+    redshift: float | None = None
+    siblings: Sequence[Path] = ()
+    shares: Mapping[str, Share] = field(default_factory=dict)
+    instead: Sequence[str] | None = None
 
-    def read(self, columns: Sequence[int]) -> list[Floats]:
-        """Reads the whole of the columns with these indices, and returns one array for each."""
-        blocks = [[np.empty(0)] * len(columns), *self.blocks(columns)]
-        return [np.concatenate(parts) for parts in zip(*blocks, strict=True)]
+    @property
+    def width(self) -> int:
+        return len(self.columns)
+
+    @cached_property
+    def names(self) -> list[str] | None:
+        """The names of the columns, or None if they have none."""
+        names = [column.name for column in self.columns]
+        return names if any(names) else None
+
+    @cached_property
+    def masks(self) -> dict[int, int]:
+        """For each column with a mask, the index of that mask.
+
+        astropy stores the mask of the column NAME as the column NAME.mask.
+        """
+        places = {column.name: i for i, column in enumerate(self.columns)}
+        return {
+            i: places[mask]
+            for i, column in enumerate(self.columns)
+            for name in (column.name, *column.aliases)
+            for mask in (f"{name}.mask", re.sub(r"\.([xyz])$", r".mask.\1", name))
+            if mask != name and mask in places
+        }
+
+    def blocks(self, columns: Sequence[int]) -> Iterator[list[Any]]:
+        """Yields the columns with these indices, for one block of rows after another.
+
+        They are float64, with NaN for a masked value. Only whole numbers that float64 would round,
+        such as long ids, come as arrays of Python's exact integers.
+        """
+        masks = {i: self.masks[i] for i in columns if i in self.masks}
+        wanted = list(dict.fromkeys([*columns, *masks.values()]))
+        with reading(self.name):
+            for block in self.stored(wanted):
+                values = dict(zip(wanted, block, strict=True))
+                yield [self._numbers(i, values[i], values.get(masks.get(i, -1))) for i in columns]
+
+    def read(self, columns: Sequence[int], most: int) -> list[Floats]:
+        """Reads the whole of some columns as float64. More than `most` rows are refused."""
+        blocks, rows = [[np.empty(0)] * len(columns)], 0
+        for block in self.blocks(columns):
+            if (rows := rows + len(block[0])) > most:
+                raise InputError(f"{self.name} has more rows than the limit of {most:,}")
+            blocks.append(block)
+        return [np.concatenate(parts).astype(np.float64) for parts in zip(*blocks, strict=True)]
+
+    def _numbers(self, index: int, stored: Any, mask: Any) -> Any:
+        """Turns the `stored` values of one column into numbers. `mask` is its mask, or None."""
+        values = np.asarray(stored)
+        is_exact = values.dtype == object and set(map(type, values.flat)) <= {int, float}
+        if values.size != len(values) or not (values.dtype.kind in "fiub" or is_exact):
+            column = self.columns[index].name or index + 1
+            raise InputError(f"{self.name}, column {column}: expected one number in each row")
+        values = values.reshape(-1)
+        if values.dtype.kind in "iu" and values.itemsize == 8 and values.size:
+            is_exact = max(int(values.max()), -int(values.min())) >= EXACT_BELOW
+        with np.errstate(all="ignore"):  # values that are not finite are reported later, by row
+            values = values.astype(object if is_exact else np.float64, copy=False)
+        missing = mask_of(stored).reshape(-1)
+        if mask is not None:
+            missing = missing | (np.asarray(mask).reshape(-1) != 0)
+        return np.where(missing, np.nan, values) if missing.any() else values
+
+
+def labelled(columns: Sequence[Column]) -> list[Column]:
+    """Takes the brackets off names such as "x [kpc/h]" and "x(17)", and reads units from them.
+
+    A name keeps its brackets if it would otherwise equal another, as b_to_a(500c) would. The other
+    form is always an alias. A unit that the column already has comes first.
+    """
+    names = [BRACKETS.sub("", column.name).strip() for column in columns]
+    repeated = {name for name, count in Counter(names).items() if count > 1}
+    result = []
+    for column, bare in zip(columns, names, strict=True):
+        unnumbered = re.sub(r" *\(\d+\)$", "", column.name)
+        name = unnumbered if bare in repeated or not bare else bare
+        aliases = dict.fromkeys(x for x in (*column.aliases, column.name, unnumbered) if x != name)
+        unit = column.unit
+        if isinstance(unit, str) and not states_a_unit(unit):
+            unit = unit_in_label(column.name)
+        result.append(replace(column, name=name, unit=unit, aliases=tuple(aliases)))
+    return result
+
+
+def unit_in_label(label: str) -> str:
+    """Returns the unit that a label such as "P(k) [Mpc^3]" or "ra_rad" states, or ""."""
+    groups = [x for x in BRACKETS.finditer(label) if not _NOT_A_UNIT.fullmatch(x[1])]
+    if groups:
+        return groups[-1][0].strip() if groups[-1][2] else groups[-1][1][1:-1].strip()
+    return found[1] if (found := _UNIT_IN_NAME.search(label)) else ""

@@ -15,6 +15,7 @@ from pairspec.bins import as_bins, as_bispectrum_ells, as_ells
 from pairspec.catalog import Catalog
 from pairspec.mocks.geometry import Geometry, check_size, generator
 from pairspec.quadrature import angular_rule, bin_rule, legendre_projector
+from pairspec.units import WAVENUMBER
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Clusters:
         orders, nodes = np.array(as_ells(ells)) // 2, 64
         mu, _ = angular_rule(nodes)
         averages = []
-        for wavenumbers, weights in zip(*bin_rule(as_bins(k, "k"), nodes), strict=True):
+        for wavenumbers, weights in zip(*bin_rule(as_bins(k, "k", WAVENUMBER), nodes), strict=True):
             averages.append(weights @ self.power(wavenumbers[:, None], mu))
         return np.asarray(averages @ legendre_projector(nodes, orders.max() + 1)[:, orders]).T
 
@@ -64,7 +65,7 @@ class Clusters:
         from scipy.special import i0e  # slow to import
 
         nodes, ells = 32, as_bispectrum_ells(ells)
-        wavenumbers, volumes = bin_rule(as_bins(k, "k"), nodes // 2)
+        wavenumbers, volumes = bin_rule(as_bins(k, "k", WAVENUMBER), nodes // 2)
         cosines, weights = legendre.leggauss(2 * nodes)
         projector = legendre.legvander(cosines, max(ells)) * (np.arange(max(ells) + 1) + 0.5)
         projector = projector[:, ells] * weights[:, None]

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pairspec.base import Floats, InputError, extra, positive
 from pairspec.distortions import kaiser_lorentzian
+from pairspec.units import POWER, WAVENUMBER, in_unit
 
 _CAMB_K = np.geomspace(1e-4, 50, 1500)
 
@@ -30,6 +31,9 @@ class MatterPower:
     name: str = "the table of P(k)"
 
     def __post_init__(self) -> None:
+        for field, unit in (("k", WAVENUMBER), ("power", POWER)):
+            values = in_unit(getattr(self, field), unit, f"{self.name}, {field}")
+            object.__setattr__(self, field, values)  # the dataclass is frozen
         k, power = (np.asarray(x, dtype=np.float64) for x in (self.k, self.power))
         if k.ndim != 1 or k.shape != power.shape or len(k) < 4:
             raise InputError(f"{self.name} needs four or more rows of k and P")
@@ -41,7 +45,7 @@ class MatterPower:
             )
 
     def __call__(self, k: ArrayLike) -> Floats:
-        logs = np.log(np.maximum(k, 1e-300))
+        logs = np.log(np.maximum(in_unit(k, WAVENUMBER, "k"), 1e-300))
         within = logs.clip(*np.log([self.k[0], self.k[-1]]))
         return np.asarray(np.exp(self._spline(within) + self._spline(within, 1) * (logs - within)))
 

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pairspec.base import Floats, InputError
+from pairspec.units import LENGTH, NUMBER, POWER, WAVENUMBER, in_unit
 
 _PER_E_FOLD = 400  # the grid points in each e-fold, which is a step of 1 in ln k or ln r
 _PADDING = 12  # the e-folds added on each side, because the FFT treats the grid as periodic
@@ -16,6 +17,8 @@ def power_to_xi(k: ArrayLike, power: ArrayLike, r: ArrayLike, ell: int = 0) -> F
     Beyond each end, the tabulated values are continued as a power law that fades to zero. For an
     accurate result, `k` should extend far below and far above 1/r.
     """
+    k, r = in_unit(k, WAVENUMBER, "k"), in_unit(r, LENGTH, "r")
+    power = in_unit(power, POWER, "power")
     return _hankel(k, power, r, ell, "k", "r") / (2 * np.pi**2)
 
 
@@ -24,6 +27,8 @@ def xi_to_power(r: ArrayLike, xi: ArrayLike, k: ArrayLike, ell: int = 0) -> Floa
 
     The ends are treated as in `power_to_xi`.
     """
+    k, r = in_unit(k, WAVENUMBER, "k"), in_unit(r, LENGTH, "r")
+    xi = in_unit(xi, NUMBER, "xi")
     return 4 * np.pi * _hankel(r, xi, k, ell, "r", "k")
 
 

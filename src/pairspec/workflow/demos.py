@@ -26,7 +26,7 @@ def make_demo() -> Path:
     catalogs = read_config(config := SHARE / "config" / "demo.yaml").catalogs
     assert catalogs.mocks is not None
     cone = Cone((175, 185), (-5, 5), (0.45, 0.57), (4e-4, 4e-4), BOSS_PATCH.cosmology, holes=10)
-    paths = [catalogs.mocks.format(id=seed) for seed in range(DEMO_MOCKS)] + catalogs.randoms
+    paths = [catalogs.mocks[0].format(id=seed) for seed in range(DEMO_MOCKS)] + catalogs.randoms
 
     def make(seed: int, path: str) -> None:
         catalog = Lognormal().sample(cone, seed) if seed < DEMO_MOCKS else cone.randoms(20)
@@ -43,7 +43,7 @@ def make_paper(mocks: int) -> Path:
     spectrum of the config, and have the columns of QPM's files.
     """
     settings = read_config(config := SHARE / "config" / "paper.yaml")
-    pattern, (randoms,) = settings.catalogs.mocks, settings.catalogs.randoms
+    (pattern,), (randoms,) = settings.catalogs.mocks or [""], settings.catalogs.randoms
     assert pattern and settings.model and settings.model.camb  # noqa: PT018
     model = Lognormal(MatterPower.from_camb(**settings.model.camb.model_dump()))
     folder = Path(randoms).parent

@@ -5,7 +5,7 @@ run reads it to keep the layouts that still suit its requests, so that nothing i
 """
 
 import warnings
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
@@ -13,12 +13,14 @@ from typing import Any
 
 from pairspec.api.covariances import as_xi_model
 from pairspec.base import InputError, extra
+from pairspec.catalog.box import AUTO
 from pairspec.counting import Layout, TripleLayout
 from pairspec.files import read_matter_power
+from pairspec.files.parts import other_parts
 from pairspec.files.records import FORMAT_VERSION, stamp
 from pairspec.workflow.config import Config, parse_config
 from pairspec.workflow.jobs import read_json, write_json
-from pairspec.workflow.sizes import CatalogSize, measure_sizes
+from pairspec.workflow.sizes import CatalogSize, measure_sizes, stated_box
 from pairspec.workflow.suite import OBSERVED, Sample, check_observed, files_of, find_samples
 from pairspec.workflow.versions import code_version, version
 
@@ -40,6 +42,7 @@ class Manifest:
             subsets, and is kept so that a changed mock cannot change RR.
         triples: For each bispectrum, the arguments of its `TripleLayout` without the box.
         code: The version of pairspec's Python. Older manifests have none.
+        parts: For each file that is one part of a simulation, the other parts that are read too.
     """
 
     config: Config
@@ -50,6 +53,7 @@ class Manifest:
     subset_sizes: dict[str, dict[str, int]]
     triples: dict[str, dict[str, Any]]
     code: str = ""
+    parts: dict[str, list[str]] = field(default_factory=dict)
 
     @cached_property
     def layout(self) -> Layout:
@@ -74,7 +78,13 @@ class Manifest:
         check_observed(config.catalogs, samples)
         _check_roles(config, samples)
         _check_analysis(config, samples)
-        versions = {path: version(path, root) for path in user_files(config, samples)}
+        if config.catalogs.box == AUTO:
+            settings = config.model_dump(mode="json", exclude_unset=True)
+            settings["catalogs"]["box"] = list(stated_box(config, samples))
+            config = parse_config(settings, "with the box that the files state")
+        parts = _parts(samples)
+        paths = [*user_files(config, samples), *(x for each in parts.values() for x in each)]
+        versions = {path: version(path, root) for path in paths}
 
         earlier, table = _stored(root), config.layout_settings()
         if earlier and _still_suits(earlier["table"], config):
@@ -90,7 +100,7 @@ class Manifest:
             for region, tracers in typical.items()
         }
         triples = _triples(config, earlier)
-        return cls(config, samples, versions, table, typical, sizes, triples, code_version())
+        return cls(config, samples, versions, table, typical, sizes, triples, code_version(), parts)
 
     @classmethod
     def load(cls, root: Path) -> "Manifest":
@@ -112,6 +122,12 @@ def user_files(config: Config, samples: dict[str, Sample]) -> list[str]:
     paths += config.theory.xi if config.theory else ()
     paths += [config.model.pk] if config.model and config.model.pk else ()
     return list(dict.fromkeys(paths))
+
+
+def _parts(samples: dict[str, Sample]) -> dict[str, list[str]]:
+    """Returns the value of `Manifest.parts`."""
+    lists = {tuple(x) for sample in samples.values() for y in sample.values() for x in y.values()}
+    return {path: others for paths in sorted(lists) for path, others in other_parts(paths).items()}
 
 
 def _stored(root: Path) -> dict[str, Any]:
@@ -158,7 +174,7 @@ def _check_analysis(config: Config, samples: dict[str, Sample]) -> None:
     for path in config.theory.xi if config.theory else ():
         as_xi_model(path)
     if config.model and config.model.pk:
-        read_matter_power(config.model.pk)
+        read_matter_power(config.model.pk, config.model.pk_column)
     if config.model and config.model.camb and not find_spec("camb"):
         extra("camb")
     if config.export == "sacc" and not find_spec("sacc"):

@@ -18,11 +18,13 @@ from pairspec.workflow import versions
 from pairspec.workflow.stages import Stage, Task
 
 
-def matter(task: Task, pk: str | None, camb: dict[str, Any] | None) -> None:
+def matter(
+    task: Task, pk: str | None, camb: dict[str, Any] | None, column: str | int | None = None
+) -> None:
     """Writes the matter power, from the user's file `pk` or from CAMB."""
     if pk:
         versions.remember(pk, task.root)
-    table = read_matter_power(pk) if pk else MatterPower.from_camb(**camb or {})
+    table = read_matter_power(pk, column) if pk else MatterPower.from_camb(**camb or {})
     rows = np.column_stack([table.k, table.power]).tolist()
     plain.write_table(task.outputs[0], stamp("matter_power"), ["k", "P"], rows)
 

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from typing import NotRequired, TypedDict
 
 from pairspec.base import InputError, log
+from pairspec.catalog.box import Box, box_from
 from pairspec.counting import Layout
 from pairspec.counting.tree import sort
-from pairspec.files.catalogs import count_rows, read_with_conversions
-from pairspec.files.recipe import Recipe
+from pairspec.files.catalogs import outline, read_with_conversions
 from pairspec.mesh.choice import check_memory, finest_grid
 from pairspec.mesh.grid import sample_of
 from pairspec.workflow.config import Config
@@ -56,17 +56,29 @@ def measure_sizes(
     raise errors[0]
 
 
+def stated_box(config: Config, samples: Mapping[str, Sample]) -> Box:
+    """Returns the box that the first readable sample states. Each job checks its own sample."""
+    errors = []
+    for id_, sample in samples.items():
+        paths, observed = sample[""]["data"], id_ == OBSERVED and config.catalogs.data is not None
+        try:
+            return box_from(outline(paths, config.recipe(observed, "data")).box, paths[0])
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]
+
+
 def _size_of(
     config: Config, observed: bool, files: Paths, tracer: str, layout: Layout, memory: float
 ) -> CatalogSize:
     """Finds the catalogue sizes of one tracer, whose `tracer` suffix is "" or "2"."""
     paths, radius = files["data" + tracer], layout.radius
-    recipes = [Recipe(config.cosmology, config.reading(observed, x)) for x in (False, True)]
+    recipes = [config.recipe(observed, kind + tracer) for kind in ("data", "randoms")]
     if box := config.catalogs.box:  # a box may be huge, and its number of rows is enough
-        size = sum(count_rows(path, recipes[0]) for path in paths)
+        size = outline(paths, recipes[0]).rows
         neighbours = size * 4 / 3 * math.pi * radius**3 / math.prod(box)
         return CatalogSize(data=size, randoms=0, neighbours=neighbours)
-    randoms = sum(count_rows(path, recipes[1]) for path in files["randoms" + tracer])
+    randoms = outline(files["randoms" + tracer], recipes[1]).rows
     data, _ = read_with_conversions(paths, recipes[0])
     tree = sort(data, None).probed(radius, None)
     neighbours = float(tree.neighbours[:, 0].mean())

@@ -18,7 +18,11 @@ from pairspec.catalog import Cosmology, as_box
 from pairspec.counting import Engine, Layout, PairCounts, Prepared, TripleLayout
 from pairspec.counting.randoms import SplitRandoms, Subset
 from pairspec.estimators import STATISTICS, fit_correction
-from pairspec.files import load, prepared, read_catalog, save
+from pairspec.files import load, prepared, save
+from pairspec.files.catalogs import read_with_conversions
+from pairspec.files.parts import other_parts
+from pairspec.files.read_options import ReadOptions
+from pairspec.files.recipe import Recipe
 from pairspec.mesh import Smoother
 from pairspec.progress import progress_display
 from pairspec.workflow import versions
@@ -58,15 +62,15 @@ def prepare(
     role: str,
     paths: list[str],
     cosmology: dict[str, float] | None,
-    reading: dict[str, Any],
+    reading: ReadOptions,
     table: dict[str, Any],
 ) -> None:
     """Reads, checks and sorts a catalogue once, however many jobs then use it."""
-    for path in paths:
+    for path in [*paths, *(x for each in other_parts(paths).values() for x in each)]:
         versions.remember(path, task.root)
     layout = Layout.for_request(**table)
     background = Cosmology(**cosmology) if cosmology else None
-    catalog = read_catalog(paths, background, progress=True, **reading)
+    catalog, _ = read_with_conversions(paths, Recipe(background, reading, layout.box), True)
     counting.check_countable(role, catalog, layout)
     are_randoms = role.startswith("randoms")
     ready = Prepared.of(catalog, layout.box, task.threads, are_randoms, with_rows=True)

@@ -20,7 +20,7 @@ def find_samples(catalogs: Catalogs) -> dict[str, Sample]:
     """Returns the samples by id, with the observed catalogue first. Files need not exist yet."""
     samples = {}
     if catalogs.data:
-        data = {"data": [catalogs.data], "data2": [catalogs.data2 or ""]}
+        data = {"data": catalogs.data, "data2": catalogs.data2 or []}
         samples[OBSERVED] = _sample(catalogs.observed(), OBSERVED, data)
     if catalogs.mocks:
         mocks = _listed(catalogs) if catalogs.is_table else _matched(catalogs, samples)
@@ -70,8 +70,8 @@ def _matched(catalogs: Catalogs, observed: dict[str, Sample]) -> dict[str, Sampl
     If `catalogs.ids` is given, it lists the mocks and no files are searched for. Otherwise the
     files of the `observed` catalogue are never taken for mocks.
     """
-    pattern = catalogs.mocks or ""
-    own = {"data": [pattern], "data2": [catalogs.mocks2 or ""]}
+    own = {"data": catalogs.mocks or [], "data2": catalogs.mocks2 or []}
+    pattern = own["data"][0]  # the first path of a list finds the ids
     if catalogs.ids:
         return {id_: _sample(catalogs, id_, own) for id_ in catalogs.ids}
     ids: set[str] = set()
@@ -83,14 +83,12 @@ def _matched(catalogs: Catalogs, observed: dict[str, Sample]) -> dict[str, Sampl
     mocks = {id_: _sample(catalogs, id_, own) for id_ in sorted(ids, key=_natural)}
 
     # mock_{id}.fits also matches mock_7_randoms.fits, which holds randoms and is not a mock.
-    taken = {x for mock in mocks.values() for role, x in files_of(mock) if role != "data"}
+    firsts = {id_: [roles["data"][0] for roles in mock.values()] for id_, mock in mocks.items()}
+    taken = {x for id_, mock in mocks.items() for _, x in files_of(mock) if x not in firsts[id_]}
+    taken |= {x for mock in mocks.values() for role, x in files_of(mock) if role != "data"}
     taken |= {path for sample in observed.values() for _, path in files_of(sample)}
     taken = set(map(os.path.realpath, taken))
-    mocks = {
-        id_: mock
-        for id_, mock in mocks.items()
-        if all(role != "data" or os.path.realpath(x) not in taken for role, x in files_of(mock))
-    }
+    mocks = {x: y for x, y in mocks.items() if taken.isdisjoint(map(os.path.realpath, firsts[x]))}
     if not mocks:
         raise InputError(
             f"catalogs.mocks: no mock matches {pattern} in {Path.cwd()}; if a rule of yours makes "
@@ -101,14 +99,14 @@ def _matched(catalogs: Catalogs, observed: dict[str, Sample]) -> dict[str, Sampl
 
 def _listed(catalogs: Catalogs) -> dict[str, Sample]:
     """Returns the mocks that the table `catalogs.mocks` lists, by id."""
-    table = catalogs.mocks or ""
+    (table,) = catalogs.mocks or [""]
     if not Path(table).is_file():
         raise InputError(f"catalogs.mocks: there is no table {table}; a pattern needs {{id}}")
     mocks = {}
     for id_, row in read_suite(table).items():
         if "/" in id_:
             raise InputError(f"{table}: the id {id_} will name a file, so it cannot hold a slash")
-        own = {"data2": [catalogs.mocks2 or ""]}
+        own = {"data2": catalogs.mocks2 or []}
         for column, path in row.items():
             if bool(catalogs.regions) != ("{region}" in path):
                 raise InputError(

@@ -41,6 +41,8 @@ class Model(Section):
 
     pk: File | None = None
     """A file with the matter power, in the columns k and P."""
+    pk_column: str | int | None = None
+    """The column of P in that file, if it has several."""
     camb: Camb | None = None
     """In place of pk: the settings with which CAMB computes the matter power."""
     fixed: list[Literal["bias", "beta", "sigma_fog"]] = []
@@ -56,4 +58,6 @@ class Model(Section):
     def _one_source(self) -> Self:
         if (self.pk is None) == (self.camb is None):
             raise InputError("give either pk or camb")
+        if self.pk_column is not None and not self.pk:
+            raise InputError("pk_column needs pk")
         return self

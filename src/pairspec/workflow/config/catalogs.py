@@ -5,13 +5,15 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, StringConstraints, field_validator, model_validator
 
 from pairspec.base import InputError
+from pairspec.catalog.box import AUTO, Box
 from pairspec.counting.options import CountOptions
 from pairspec.files.read_options import CosmologyOptions, ReadOptions
 from pairspec.options import options_of
-from pairspec.workflow.config.keys import File, Files, Name, Section, with_keys
+from pairspec.workflow.config.keys import Files, Name, Section, with_keys
 
 # The data and their randoms must agree on these options.
 _SHARED = ("z_range", "fkp_power", *options_of(CosmologyOptions))
+_ANY_BOX = (1e9, 1e9, 1e9)
 
 
 def _as_ids(ids: Any) -> Any:
@@ -25,6 +27,7 @@ def _as_ids(ids: Any) -> Any:
 
 Id = Annotated[str, StringConstraints(pattern=r"^[^/]+$")]
 Ids = Annotated[list[Id], Field(min_length=1), BeforeValidator(_as_ids, int | list[str])]
+Joined = Annotated[Files, Field(min_length=1)]
 
 
 @with_keys(ReadOptions)
@@ -48,15 +51,16 @@ class Reading(Section):
 class Catalogs(Reading):
     """The catalogues to measure, and how their files are read."""
 
-    data: File | None = None
-    """The observed catalogue."""
-    mocks: File | None = None
-    """A path with {id}, which finds all the mocks; or a table with the columns id and path."""
+    data: Joined | None = None
+    """The observed catalogue. The files of a list are joined."""
+    mocks: Joined | None = None
+    """A path with {id}, which finds all the mocks, or a list of such paths whose files are joined;
+    or a table with the columns id and path."""
     ids: Ids | None = None
     """The ids of the mocks, or their number. By default, those of all files that match."""
-    data2: File | None = None
+    data2: Joined | None = None
     """The observed catalogue of a second tracer."""
-    mocks2: File | None = None
+    mocks2: Joined | None = None
     """A path with {id} for the mocks of a second tracer."""
     regions: list[Name] = []
     """Parts of the survey that are counted apart, such as NGC and SGC. Each path needs {region}."""
@@ -66,7 +70,15 @@ class Catalogs(Reading):
     @property
     def is_table(self) -> bool:
         """Whether `mocks` names a table of mocks, and not a pattern of paths."""
-        return self.mocks is not None and "{id}" not in self.mocks
+        return self.mocks is not None and "{id}" not in self.mocks[0]
+
+    @property
+    def sides(self) -> Box | None:
+        """The sides of the box. `Manifest.resolve` reads those of "auto" from the files.
+
+        Until then such a box is taken to be so large that it allows any request.
+        """
+        return _ANY_BOX if self.box == AUTO else self.box
 
     @property
     def has_second(self) -> bool:
@@ -104,19 +116,22 @@ class Catalogs(Reading):
             )
         if not self.box and (self.rsd is not None or observed.rsd is not None):
             raise InputError("rsd is for periodic boxes")
-        if self.ids and "{id}" not in (self.mocks or ""):
+        if self.mocks and len(self.mocks) > 1 and not all("{id}" in x for x in self.mocks):
+            raise InputError("a list of mocks joins files for each mock, so each path needs {id}")
+        if self.ids and (self.is_table or not self.mocks):
             raise InputError("ids needs mocks with {id}, as in mocks/mock_{id}.fits")
         if self.ids and len(set(self.ids)) < len(self.ids):
             raise InputError("ids: an id is given twice")
-        if self.mocks2 and "{id}" not in self.mocks2:
+        if not all("{id}" in path for path in self.mocks2 or ()):
             raise InputError("mocks2 needs {id}, as in mocks/elg_{id}.fits")
-        own = [self.data, self.data2, *observed.randoms, *observed.randoms2] if self.data else []
-        if any("{id}" in path for path in own if path):
+        own = [*(self.data2 or ()), *observed.randoms, *observed.randoms2]
+        own = [*self.data, *own] if self.data else []
+        if any("{id}" in path for path in own):
             raise InputError("the observed catalogue has no {id}: give its randoms in for_data")
         if len(set(self.regions)) < len(self.regions):
             raise InputError("regions: a name is given twice")
-        paths = [*own, None if self.is_table else self.mocks, self.mocks2]
-        for path in filter(None, [*paths, *self.randoms, *self.randoms2]):
+        mocks = [*(() if self.is_table else self.mocks or ()), *(self.mocks2 or ())]
+        for path in (*own, *mocks, *self.randoms, *self.randoms2):
             if bool(self.regions) != ("{region}" in path):
                 raise InputError(f"{path}: with regions every path needs {{region}}, and only then")
         return self

@@ -11,7 +11,7 @@ from pairspec.counting import Layout
 from pairspec.counting.options import CountOptions, check_mesh_options
 from pairspec.covariance.jackknife import MOST_REGIONS
 from pairspec.estimators import STATISTICS, Estimator, layout_settings
-from pairspec.files.read_options import ReadOptions, options_for
+from pairspec.files.read_options import ReadOptions, options_for_role
 from pairspec.files.recipe import Recipe
 from pairspec.workflow.config.analysis import Model, Theory
 from pairspec.workflow.config.catalogs import Catalogs
@@ -89,7 +89,7 @@ class Config(Section):
     @property
     def estimators(self) -> dict[str, Estimator[Any]]:
         """For each request, the estimator that says which pairs it needs."""
-        return {name: x.estimator().pairs(self.catalogs.box) for name, x in self.requests.items()}
+        return {name: x.estimator().pairs(self.catalogs.sides) for name, x in self.requests.items()}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -115,15 +115,15 @@ class Config(Section):
                     f"{key}.tracers: a {request.statistic.name} is of one, [1, 1] or [2, 2]"
                 )
             try:
-                request.estimator().pairs(self.catalogs.box)
+                request.estimator().pairs(self.catalogs.sides)
             except InputError as error:
                 raise InputError(f"{key}: {error}") from None
         layout = Layout.for_request(**self.layout_settings())
         for estimator in self.estimators.values():
             estimator.check(layout)
-        for observed, randoms in itertools.product([False, True], repeat=2):
+        for observed, role in itertools.product([False, True], ["data", "randoms"]):
             try:
-                Recipe(self.cosmology, self.reading(observed, randoms))
+                self.recipe(observed, role)
             except InputError as error:
                 raise InputError(f"catalogs{'.for_data' * observed}: {error}") from None
         return self
@@ -155,19 +155,24 @@ class Config(Section):
     def layout_settings(self) -> dict[str, Any]:
         """Returns the arguments of `Layout.for_request` for one count that suits all requests."""
         needed = layout_settings(list(self.estimators.values()))
-        return needed | {"los": self.los, "box": self.catalogs.box, "orders": self.mu_orders}
+        return needed | {"los": self.los, "box": self.catalogs.sides, "orders": self.mu_orders}
 
-    def reading(self, observed: bool, randoms: bool) -> ReadOptions:
-        """Returns the keywords of `read_catalog` for the data or the randoms of one sample.
+    def reading(self, observed: bool, role: str) -> ReadOptions:
+        """Returns the keywords of `read_catalog` for one role of a sample, such as "randoms".
 
         `observed` is true for the observed catalogue. If it shares the mocks' randoms, those are
         read with the mocks' options.
         """
+        randoms = role.startswith("randoms")
         own = observed and (
             self.catalogs.observed_has_own_randoms or not randoms or not self.catalogs.mocks
         )
         given = dict(self.catalogs.observed() if own else self.catalogs)
-        return options_for(randoms, given | {"axis": None if given["rsd"] is None else self.los})
+        given |= {"axis": None if given["rsd"] is None else self.los, "seed": self.seed}
+        return options_for_role(role, given)
+
+    def recipe(self, observed: bool, role: str) -> Recipe:
+        return Recipe(self.cosmology, self.reading(observed, role), self.catalogs.box)
 
     def regions_of(self, request: Request) -> list[str]:
         """Returns the regions that a request combines. Without regions there is one, unnamed."""

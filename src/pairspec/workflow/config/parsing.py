@@ -8,8 +8,8 @@ import yaml
 from pydantic import ValidationError
 
 from pairspec.base import InputError
+from pairspec.files.formats.text import open_text
 from pairspec.files.paths import reading
-from pairspec.files.text import open_text
 from pairspec.workflow.config.main import Config
 
 

@@ -71,6 +71,7 @@ class Plan(Covariances):
         """Adds the jobs for the matter power, and for the forecast and the fit of one spectrum."""
         version = self.manifest.versions.get(model.pk or "")
         origin = model.model_dump(include={"pk", "camb"})
+        origin |= {"column": model.pk_column} if model.pk_column is not None else {}
         matter = self._small("matter", "all", [MATTER_FILE], [], version=version, **origin)
         sources = [first_output(matter), self._result(self._reference, name)]
         values = model.model_dump(include={"bias", "beta", "sigma_fog"})

@@ -79,6 +79,7 @@ class Measurements(Graph):
         if known := self.jobs.get(("prepare", name)):
             return known
         paths, cosmology = self.manifest.samples[id_][region][role], self.config.cosmology
+        read = [*paths, *(x for path in paths for x in self.manifest.parts.get(path, ()))]
         kind, tracer = role.removesuffix("2"), "2" * role.endswith("2")
         typical = self.manifest.typical_sizes[region]["data" + tracer]
         return self._add(
@@ -88,11 +89,11 @@ class Measurements(Graph):
             [f"prepared/{name}.h5"],
             [],
             cost.preparing(typical["data"] if kind == "data" else typical["randoms"]),
-            [counting.KERNEL_VERSION, [self.manifest.versions[path] for path in paths]],
+            [counting.KERNEL_VERSION, [self.manifest.versions[path] for path in read]],
             role=role,
             paths=paths,
             cosmology=cosmology and asdict(cosmology),
-            reading=self.config.reading(self.manifest.is_observed(id_), kind == "randoms"),
+            reading=self.config.reading(self.manifest.is_observed(id_), role),
             table=self.manifest.layout_settings,
         )
 

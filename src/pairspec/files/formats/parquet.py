@@ -1,0 +1,82 @@
+"""Parquet files, and the columns of Arrow that Parquet and data frames share."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pairspec.files.formats.arrays import components, parsing
+from pairspec.files.formats.metadata import astropy_header, text_of, with_metadata
+from pairspec.files.table import BLOCK_ROWS, Column, Table, labelled
+
+
+def tables(path: Path) -> Iterator[Table]:
+    """Yields one Table, while the file stays open."""
+    from pyarrow import parquet  # slow to import
+
+    with parsing(path):
+        file = parquet.ParquetFile(path)
+    schema = file.schema_arrow
+    units, metadata = arrow_statements(path, schema)
+    columns = [Column(name, units.get(name, "")) for name in schema.names]
+    places: list[tuple[str, int | None]] = [(name, None) for name in schema.names]
+    for field in schema:  # the components of vectors come last, after the file's own columns
+        if hasattr(field.type, "value_field") and getattr(field.type, "list_size", 3) == 3:
+            for i, (name, aliases) in enumerate(components(field.name)):
+                columns.append(Column(name, units.get(field.name, ""), aliases))
+                places.append((field.name, i))
+
+    def stored(indices: Sequence[int]) -> Iterator[list[Any]]:
+        chosen = [places[i] for i in indices]
+        names = list(dict.fromkeys(name for name, _ in chosen))
+        with parsing(path):
+            for batch in file.iter_batches(BLOCK_ROWS, columns=names):
+                values = {name: from_arrow(batch[name]) for name in names}
+                yield [_component(values[name], i) for name, i in chosen]
+
+    with file:
+        table = Table(str(path), "Parquet", labelled(columns), stored, file.metadata.num_rows)
+        yield with_metadata(table, metadata.items())
+
+
+def arrow_statements(name: object, schema: Any) -> tuple[dict[str, str], dict[str, Any]]:
+    """Returns the units that an Arrow schema states, by column, and its other metadata."""
+    metadata = {text_of(key): value for key, value in (schema.metadata or {}).items()}
+    units: dict[str, str] = {}
+    if header := metadata.pop("table_meta_yaml", None):
+        units, own = astropy_header(name, text_of(header).split("\n"))
+        metadata |= own
+    metadata.pop("pandas", None)  # it lists the columns and their types
+    for field in schema:
+        attributes = {key.lower(): value for key, value in (field.metadata or {}).items()}
+        if unit := attributes.get(b"unit", attributes.get(b"units")):
+            units.setdefault(field.name, text_of(unit))
+    return units, metadata
+
+
+def from_arrow(column: Any) -> Any:
+    """Returns an Arrow array as a NumPy array, in which nulls are masked and integers stay exact.
+
+    Lists of three numbers give the shape (N, 3). Anything but numbers gives empty texts.
+    """
+    import pyarrow as pa  # slow to import
+
+    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    kind = column.type
+    if hasattr(kind, "value_field"):
+        lengths = column.value_lengths().fill_null(3).to_numpy()
+        if np.all(lengths == 3) and (flat := from_arrow(column.flatten())).ndim == 1:
+            values = np.ma.masked_array(np.zeros((len(column), 3), flat.dtype), True)
+            values[column.is_valid().to_numpy(zero_copy_only=False)] = flat.reshape(-1, 3)
+            return values
+    if not (pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind)):
+        return np.broadcast_to("", len(column))
+    if not column.null_count:
+        return column.to_numpy(zero_copy_only=False)
+    filled = column.fill_null(pa.scalar(0).cast(kind)).to_numpy(zero_copy_only=False)
+    return np.ma.masked_array(filled, column.is_null().to_numpy(zero_copy_only=False))
+
+
+def _component(values: Any, index: int | None) -> Any:
+    return values if index is None or values.ndim == 1 else values[:, index]

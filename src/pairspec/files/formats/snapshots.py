@@ -1,0 +1,179 @@
+"""The HDF5 snapshots and group catalogues of Gadget, AREPO, GIZMO and SWIFT.
+
+These codes share one layout: a group Header, and a group of arrays for each type of particle.
+"""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pairspec.base import InputError
+from pairspec.files.formats.arrays import StoredArray, table_of
+from pairspec.files.formats.metadata import as_sides, text_of
+from pairspec.files.table import Scaling, Share, Table
+
+# The attributes that give an array's unit, in the sequence of `Scaling`.
+_SCALINGS = (
+    ("to_cgs", "a_scaling", "h_scaling"),  # Gadget-4 and AREPO
+    (
+        "conversion factor to cgs (not including cosmological corrections)",
+        "a-scale exponent",
+        "h-scale exponent",
+    ),  # SWIFT
+    ("cgsconversionfactor", "aexp-scale-exponent", "h-scale-exponent"),  # EAGLE's Gadget-3
+)
+_POSITIONS = {"Coordinates", "GroupPos", "SubhaloPos", "Centres", "HaloCentre"}
+# Without such attributes Gadget's convention holds: the peculiar velocity is the stored one times
+# this power of a.
+_VELOCITIES = {"Velocities": 0.5, "Velocity": 0.5, "GroupVel": -1, "SubhaloVel": 0}
+# The keys of the Header that count the rows of each table of haloes, over all files.
+_HALO_TOTALS = {
+    "Group": ("ngroups_total",),
+    "Subhalo": ("nsubhalos_total", "nsubgroups_total"),
+    "Groups": ("numgroups_total",),
+    "InputHalos": ("numsubhalos_total",),
+}
+
+
+def scaling_of(path: Path, name: str, attributes: Mapping[str, Any]) -> Scaling | None:
+    """Returns the unit that the attributes of an array state, or None if they state none."""
+    for keys in _SCALINGS:
+        if any(key in attributes for key in keys):
+            # A factor that is not stated is NaN. It is an error only if the array is used.
+            cgs, of_a, of_h = (_number(path, name, attributes.get(key, np.nan)) for key in keys)
+            is_physical = np.any(attributes.get("value stored as physical", 0))
+            return Scaling(cgs, 0 if is_physical else of_a, of_h)
+    return None
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """What the header of a simulation's file states.
+
+    Attributes:
+        path: The file.
+        header: The attributes of the groups that describe the run, with their names in lower case.
+        groups: The names of the file's groups.
+    """
+
+    path: Path
+    header: dict[str, Any]
+    groups: list[str]
+
+    @classmethod
+    def of(cls, path: Path, file: Any) -> "Snapshot | None":
+        """Reads the header of an open HDF5 file. Returns None if no simulation wrote the file."""
+        if "Header" not in file:
+            return None
+        groups = [x for x in ("Parameters", "Units", "Cosmology", "Header") if x in file]
+        header = {key.lower(): value for x in groups for key, value in file[x].attrs.items()}
+        marks = {"numpart_total", "numpart_thisfile", *sum(_HALO_TOTALS.values(), ())}
+        has_particles = any(name.startswith("PartType") for name in file)
+        return cls(path, header, list(file)) if marks & header.keys() or has_particles else None
+
+    def completed(self, name: str, source: StoredArray) -> StoredArray:
+        """Marks the positions and velocities, and completes their units from the header."""
+        folder, _, last = name.rpartition("/")
+        if folder == "Cells" or last not in {*_POSITIONS, *_VELOCITIES}:  # SWIFT's grid of cells
+            return source
+        is_position = last in _POSITIONS
+        unit, usual = source.units[""], self._usual_unit(last)
+        if isinstance(unit, Scaling):
+            unit = Scaling(*np.where(np.isnan(unit), usual, unit).tolist())
+        elif not unit and not np.isnan(usual.cgs):
+            unit = usual
+        return replace(source, units={"": unit}, role="pos" if is_position else "vel")
+
+    def is_elsewhere(self, table: str) -> bool:
+        """Says whether this file has none of a table's rows because its other parts have them."""
+        return self._files > 1 and table.strip("/").lower() in map(str.lower, self._totals)
+
+    def table(self, sources: dict[str, StoredArray], part: str | int | None) -> Table:
+        """Returns the Table of the arrays that were chosen with `part`."""
+        held = {
+            name.rpartition("/")[0]: len(x.array) for name, x in sources.items() if x.role == "pos"
+        }
+        chosen = None if part is None else str(part).strip("/").lower()
+        shares = {
+            folder: Share(held.get(folder, 0), total, f"rows of {folder}")
+            for folder, total in self._totals.items()
+            if folder in held or (self._files > 1 and chosen in (None, folder.lower()))
+        }
+        for name, source in sources.items():  # SWIFT's DMParticles is a link to PartType1
+            link, file = name.rpartition("/")[0], source.array.file
+            for folder, total in self._totals.items() if source.role == "pos" else ():
+                if link and file.get(folder) == file.get(link, file):
+                    shares[link] = Share(held[link], total, f"rows of {folder}")
+
+        if shares and not any(share.holds for share in shares.values()):
+            table = Table(str(self.path), "HDF5", [], lambda columns: iter(()), 0)
+        else:
+            table = table_of(self.path, "HDF5", sources)
+        found = re.fullmatch(r"(.*\.)\d+(\.\w+)", self.path.name)
+        is_part = any(share.holds != share.whole for share in shares.values())
+        numbers = range(min(self._files, 2**17)) if found and is_part and self._files > 1 else ()
+        return replace(
+            table,
+            format=f"HDF5 of {text_of(self.header.get('code')) or 'the Gadget family'}",
+            box=as_sides(self.header.get("boxsize")),
+            is_simulation=True,
+            hubble=self._number("hubbleparam", "h"),
+            redshift=self._number("redshift"),
+            siblings=[self.path.with_name(f"{found[1]}{i}{found[2]}") for i in numbers if found],
+            shares=shares,
+        )
+
+    def _usual_unit(self, name: str) -> Scaling:
+        """Returns the unit of the positions or the velocities by the conventions of the code."""
+        length = self._number("unitlength_in_cm", "unitlength_in_cgs", "unit length in cgs (u_l)")
+        is_swift = "unit length in cgs (u_l)" in self.header
+        if name in _POSITIONS:
+            return Scaling(length or np.nan, 1, 0 if is_swift else -1)
+        if is_swift:
+            time = self._number("unit time in cgs (u_t)")
+            return Scaling(length / time if length and time else np.nan, 0, 0)
+        speed = self._number("unitvelocity_in_cm_per_s", "unitvelocity_in_cgs")
+        # A run without expansion has redshift 0, so the power of a does no harm there.
+        return Scaling(speed or 1e5, _VELOCITIES[name], 0)
+
+    @cached_property
+    def _files(self) -> int:
+        return int(self._number("numfilespersnapshot", "numfiles") or 1)
+
+    @cached_property
+    def _totals(self) -> dict[str, int]:
+        """The number of rows of each table that has any, over all files."""
+        low = np.ravel(self.header.get("numpart_total", [])).tolist()
+        high = np.ravel(self.header.get("numpart_total_highword", [0] * len(low))).tolist()
+        # Older codes store a count as two numbers of 32 bits, which may have been given a sign.
+        counts = (
+            x if x >= 2**32 else x % 2**32 + y * 2**32 for x, y in zip(low, high, strict=False)
+        )
+        totals = {f"PartType{i}": int(count) for i, count in enumerate(counts)}
+        halos = {folder: int(self._number(*keys) or 0) for folder, keys in _HALO_TOTALS.items()}
+        if any(halos.values()) and not any(x.startswith("PartType") for x in self.groups):
+            totals = halos
+        if self._files > 1 and not any(totals.values()):
+            raise InputError(
+                f"{self.path} states that it is one of {self._files} files, but not how many rows "
+                "they hold in all, so pairspec cannot tell whether it has the whole"
+            )
+        return {folder: total for folder, total in totals.items() if total}
+
+    def _number(self, *keys: str) -> float | None:
+        """Returns the value of the first of these keys that the header has, or None."""
+        return next((_number(self.path, x, self.header[x]) for x in keys if x in self.header), None)
+
+
+def _number(path: Path, name: str, value: Any) -> float:
+    try:
+        return float(np.asarray(value).item())
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{path}: the attribute {value!r} of {name} should be one number"
+        ) from None

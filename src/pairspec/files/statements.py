@@ -1,0 +1,151 @@
+"""Acts on the units that a table states. Catalogues, bins and curves all follow these rules.
+
+A stated unit is converted or refused, and never ignored.
+"""
+
+import math
+import re
+from collections.abc import Sequence
+
+from pairspec import units
+from pairspec.base import InputError
+from pairspec.files.table import Scaling, Table
+
+# The words with which a comment speaks of each kind of value.
+_SUBJECTS = {
+    units.LENGTH: r"positions?|coord\w*|lengths?|distances?|separations?|edges|\b[xr]\b|units?",
+    units.WAVENUMBER: r"\bk\b|wavenumbers?|edges|units?",
+    units.POWER: r"\bp(?:k|\(k\))?(?!\w)|power",
+    units.DENSITY: r"nbar|n\(z\)|density",
+    units.VELOCITY: r"velocit\w+|\bv[xyz]\b",
+    units.ANGLE: r"\bra\b|\bdec\b|angles?|coord\w*|units?",
+}
+_H = r"h(?:\^|\*\*)?[({]?-?\d?[)}]?"
+_UNIT = (  # a unit in the middle of a sentence
+    rf"(?:(?:physical|proper) )?\(?(?:1 ?/ ?|\b{_H} ?/? ?)?[cp]?[kmg]pc"
+    rf"(?: ?/? ?(?:little)?{_H}(?![a-z]))?"
+    r"(?:\)?(?:\^|\*\*)?[-(]*[13³]\)?)?(?: ?/ ?h\^?3)?|\brad(?:ians?)?\b|\b[ck]?m ?/ ?s\b(?! ?/)"
+)
+
+
+class Statements:
+    """Gives the factors that convert a table's columns, and notes what was followed.
+
+    Args:
+        table: The table.
+        hubble: The h that the user gave, for units without h.
+    """
+
+    def __init__(self, table: Table, hubble: float | None = None) -> None:
+        if hubble and table.hubble and not math.isclose(hubble, table.hubble, rel_tol=1e-3):
+            raise InputError(
+                f"{table.name} states h = {table.hubble:g}, not {hubble:g}: leave --hubble out"
+            )
+        self.table, self.hubble = table, hubble or table.hubble
+        self._given_hubble = hubble
+        self.followed: list[str] = []
+
+    def factor(self, index: int, wanted: str, remedy: str = "") -> float:
+        """Returns the factor that takes a column to the `wanted` unit, such as `units.LENGTH`.
+
+        An error ends with `remedy`.
+        """
+        table, stated = self.table, self.unit(index, wanted)
+        column = table.columns[index].name or index + 1
+        remedy = remedy or f"Convert the column to {wanted}, or correct its unit"
+        if not stated:
+            self._check_remarks(wanted, column, remedy)
+            return 1.0
+        try:
+            scale = units.factor(stated, wanted, self.hubble, table.redshift)
+        except InputError as error:
+            if wanted == units.NUMBER and isinstance(error, units.UnknownUnitError):
+                return 1.0  # a label, as in z(cosmological)
+            raise InputError(
+                f"{table.name}, column {column}: its unit is {stated!r}, {error}. {remedy}"
+            ) from None
+        converted = f", times {scale:.7g} to give {wanted}" * (scale != 1)
+        if scale != 1 and wanted == units.LENGTH and self._needs_hubble(stated):
+            converted += f" with h = {self.hubble:g}"
+        self.followed.append(f"{column} is in {stated}{converted}")
+        return scale
+
+    def lengths(self, indices: Sequence[int], overruling: str | None, remedy: str) -> list[float]:
+        """Returns the factors that take the lengths of one position to Mpc/h.
+
+        `overruling` is the unit that the user gave, which comes before the file's own.
+        """
+        name, stated = self.table.name, [self.unit(i, units.LENGTH) for i in indices]
+        if overruling:
+            if not (overruling.endswith("/h") or self.hubble):
+                raise InputError(f"{name}: lengths in {overruling} need --hubble, such as 0.677")
+            scale = units.factor(overruling, units.LENGTH, self.hubble)
+            own = f", and not in {stated[0]} as the file states" * (
+                stated[0] not in ("", overruling)
+            )
+            self.followed.append(f"lengths are in {overruling} by --length-unit{own}")
+            return [scale] * len(indices)
+        if not all(stated) and (unit := next((x for x in stated if _differs(x, units.LENGTH)), "")):
+            raise InputError(
+                f"{name} states the unit {unit!r} for only some of x, y and z. {remedy}"
+            )
+        scales = [self.factor(i, units.LENGTH, remedy) for i in indices]
+        if self._given_hubble and not any(map(self._needs_hubble, stated)):
+            raise InputError(f"{name}: hubble is only for lengths in a unit without h, such as Mpc")
+        return scales
+
+    def _needs_hubble(self, stated: str) -> bool:
+        scales = {units.factor(stated, units.LENGTH, h, self.table.redshift) for h in (1, 2)}
+        return len(scales) > 1
+
+    def unit(self, index: int, wanted: str) -> str:
+        """Returns the unit that is stated for a column, as text, or "" if there is none."""
+        unit = self.table.columns[index].unit
+        if isinstance(unit, Scaling):
+            return _as_text(unit, wanted)
+        return unit if units.states_a_unit(unit) else ""
+
+    def _check_remarks(self, wanted: str, column: str | int, remedy: str) -> None:
+        """Refuses a column without a unit, if a comment gives such values another unit than ours.
+
+        The comment is not followed, since we cannot be sure which columns its words mean.
+        """
+        if wanted not in _SUBJECTS:
+            return
+        # A number before or after the unit shows that it belongs to that number.
+        pattern = rf"(?:{_SUBJECTS[wanted]})[^;\d]{{0,40}}?({_UNIT})(?P<number>\W*[:=]\s*\d)?"
+        for remark in self.table.remarks:
+            for found in re.finditer(pattern, remark.replace("_", " "), re.IGNORECASE):
+                stated = found[1].removeprefix("(") if ")" not in found[1] else found[1]
+                if not found["number"] and _differs(stated, wanted):
+                    raise InputError(
+                        f"{self.table.name} says {remark.strip('# ')[:100]!r}, and column {column} "
+                        f"has no unit of its own, as in '{column} [{wanted}]'. {remedy}"
+                    )
+
+
+def _differs(stated: str, wanted: str) -> bool:
+    """Says whether `stated` is a unit of the same kind as `wanted`, but of another size."""
+    try:
+        return not math.isclose(units.factor(stated, wanted, hubble=0.5, redshift=2), 1)
+    except InputError:
+        return False
+
+
+def _as_text(scaling: Scaling, wanted: str) -> str:
+    """Writes a simulation's unit as text, such as "kpc/h", of the same kind as `wanted`."""
+    if wanted not in (units.LENGTH, units.VELOCITY):
+        return ""
+    is_length = wanted == units.LENGTH
+    name, size = (
+        ("Mpc", scaling.cgs / units.MPC_IN_CM) if is_length else ("km/s", scaling.cgs / 1e5)
+    )
+    # Codes round the parsec, to as few as four digits, and mean the exact unit.
+    if size > 0 and math.isclose(size, rounded := 10.0 ** round(math.log10(size)), rel_tol=1e-3):
+        size = rounded
+    if is_length and size == 1e-3:
+        name, size = "kpc", 1
+    of_h, of_a = scaling.of_h, scaling.of_a - is_length  # a comoving length leaves out one a
+    text = f"{size:.12g} " * (size != 1) + name
+    text += "/h" if of_h == -1 else f" h^{of_h:g}" * bool(of_h)
+    return text + f" a^{of_a:g}" * bool(of_a)
