@@ -12,6 +12,7 @@ from suites import FINE, assert_same, work
 
 from pairspec import InputError, PairspecWarning, correlation_function, power_spectrum, read_catalog
 from pairspec.files import parts
+from pairspec.files.formats import snapshots
 
 pytestmark = pytest.mark.filterwarnings("ignore:there is no precision", "ignore:some mocks are")
 
@@ -336,3 +337,16 @@ def test_a_suite_joins_a_list_of_files():
     assert sorted(counted) == ["DD/1/0", "DD/2/0", "DD/data/0"]
     for id_ in ("1", "data"):
         assert_same(f"results/power/fine/{id_}.h5", expected_power())
+
+
+def test_counts_that_ignored_a_statement_are_redone(monkeypatch):
+    write_snapshot(".", "gadget4")
+    catalogs = {"data": "snap.0.hdf5", "box": BOX}
+    config = {"catalogs": catalogs | RSD, "spectra": {"fine": FINE}}
+    with monkeypatch.context() as earlier:  # as a release that did not know the factor √a
+        earlier.setitem(snapshots._VELOCITIES, "Velocities", 0)
+        earlier.setattr("pairspec.files.formats.hdf5.scaling_of", lambda *_: None)
+        assert work(config) == ["DD/data/0"]
+    assert work(config) == ["DD/data/0"]
+    assert_same("results/power/fine/data.h5", expected_power(SHIFTED))
+    assert work(config) == []

@@ -128,6 +128,7 @@ def test_units_in_a_text_header(header):
             "# All positions are in kpc/h\n# x y z",
             "says 'All positions are in kpc/h'.*--length-unit",
         ),
+        ("# all in kpc/h", "says 'all in kpc/h'"),
         ("# units: Mpc\n# x y z", "says 'units: Mpc'"),
         ("# RA and Dec in radians\n# ra dec z", "says 'RA and Dec in radians'"),
         ("# z[kpc/h] y x", "for only some of x, y and z"),
@@ -149,6 +150,7 @@ def test_statements_that_cannot_be_followed(header, message):
         "softening length (kpc/h): 5",
         "box length 142.9 Mpc, H0 = 70 km/s/Mpc",
         "units of H0 are km/s/Mpc",
+        "radii in kpc/h",
     ],
 )
 def test_comments_that_agree_or_speak_of_other_things(comment):
@@ -361,6 +363,7 @@ def test_a_long_line_is_named(zipped, end):
         "1 5 10\n",
         "1\n5\n10\n",
         "r_max,r_min\n5,1\n10,5\n",
+        "r_min,r_mid,r_max,remark\n1,3,5,near\n5,7,10,far\n",
         "# r_lo [kpc/h] r_hi [Gpc/h]\n1000 0.005\n5000 0.01\n",
         "# r [kpc/h]\n1000\n5000\n10000\n",
     ],
@@ -409,6 +412,7 @@ def test_forms_of_the_matter_power(content, column):
         ("# k [h/Mpc] P(k) [Mpc^3]\n" + ROWS, r"its unit is 'Mpc\^3'"),
         ("# wavenumber [1/Mpc] spectrum [Mpc^3]\n" + ROWS, "1/Mpc"),
         ("# k in Mpc^-1, and the power\n" + ROWS, "says 'k in Mpc"),
+        ("k,modes,P\n" + ROWS.replace(" ", ","), "3 names for 2 columns"),
         ("# k Plin Pnl\n" + THREE, r"\(k Plin Pnl\); choose P with --pk-column"),
     ],
 )

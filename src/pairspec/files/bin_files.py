@@ -14,6 +14,7 @@ from pairspec.files.statements import Statements
 from pairspec.files.table import Table
 
 _EDGE_NAME = re.compile(r"^[krs]_?(lo|hi|min|max|cent|mid|mean|eff|edge|$)", re.IGNORECASE)
+_END_NAME = re.compile(r"[krs]_?(lo|hi|min|max)", re.IGNORECASE)
 _UPPER = re.compile(r"max|hi|up|right|stop|end", re.IGNORECASE)
 _UNITS = {"k": units.WAVENUMBER, "r": units.LENGTH}
 
@@ -38,6 +39,8 @@ def resolve_bins(spec: Any, name: str) -> Floats:
 def _edges(table: Table, unit: str | None) -> Floats:
     """Returns the edges as one row, or as rows of a low and a high edge."""
     indices = [i for i in range(table.width) if i not in table.masks.values()]
+    ends = [i for i in indices if _END_NAME.match(table.columns[i].name)]
+    indices = ends if len(ends) == 2 else indices  # other columns, such as centres, are not needed
     names = [table.columns[i].name for i in indices]
     if any(re.search("cent|mid|mean|eff", name.lower()) for name in names):
         raise InputError(f"{table.name}: a bin file holds the bins' edges, and not their centres")

@@ -38,10 +38,12 @@ class Outline(NamedTuple):
     Attributes:
         rows: The number of rows in the subsample, before any other cut. For text it is rough.
         box: The box that its files state, if they do.
+        depends_on_statements: As in `Conversion`, for any of its files.
     """
 
     rows: int
     box: StatedBox | None
+    depends_on_statements: bool
 
 
 @with_options
@@ -115,7 +117,8 @@ def outline(paths: Sequence[PathLike], recipe: Recipe) -> Outline:
     with _conversions(paths, recipe, "") as conversions:
         rows = sum(conversion.length for conversion in conversions) * recipe.subsample
         _check_size(conversions, recipe, memory=math.inf)  # another machine may read them
-        return Outline(round(rows), _box(conversions))
+        depends = any(conversion.depends_on_statements for conversion in conversions)
+        return Outline(round(rows), _box(conversions), depends)
 
 
 @contextmanager

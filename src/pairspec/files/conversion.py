@@ -33,6 +33,8 @@ class Conversion:
         places: The index of each column that a formula uses.
         scales: For each column role, the factor that takes its column to pairspec's unit.
         followed: The statements of the file that were followed, in words.
+        depends_on_statements: Whether a stated unit, a mask or an optional column of the preset
+            changes the points.
         box: The box that the file states, if it does.
         rows: The number of rows that have been read so far.
         cut: The number of rows that have been dropped so far, for each reason.
@@ -41,7 +43,8 @@ class Conversion:
     def __init__(self, table: Table, recipe: Recipe) -> None:
         _check_table_exists(table, recipe)
         self.table = table = _with_preset_names(table, recipe)
-        self.name, self.recipe = table.name, (recipe := recipe.for_columns(table.names or ()))
+        given, recipe = recipe, recipe.for_columns(table.names or ())
+        self.name, self.recipe = table.name, recipe
         self.roles = assign_roles(table, recipe.columns)
         self.axes = list(self.roles)[:3]
         self.on_sky, self.has_redshifts = "ra" in self.roles, self.axes == ["ra", "dec", "z"]
@@ -59,6 +62,9 @@ class Conversion:
         self._scale_velocity(statements)
         masked = sorted(table.masks.keys() & {*self.roles.values(), *self.places.values()})
         self.followed += [f"{table.columns[i].name} has a mask" for i in masked]
+        overruled = self.axes if recipe.length_unit else ()
+        is_converted = any(x != 1 and role not in overruled for role, x in self.scales.items())
+        self.depends_on_statements = bool(is_converted or masked or self.recipe is not given)
         self.rows = 0
         self.cut: Counter[str] = Counter()
 

@@ -16,10 +16,11 @@ from pairspec.theory import MatterPower
 
 _MOST_ROWS = 10**7
 _XI_WORDS = {"monopole": "xi0", "quadrupole": "xi2", "hexadecapole": "xi4"}
+_ANY_POWER = r"power|p(_?k)?(_\w+|lin\w*|nl|nonlin\w*|mm?|cb|tot|\d)?"
 # For each argument: its names, the plain names of the value, any name of the value, and both units.
 _CURVES = {
-    "k": (r"k|k_?h|k/h", r"p|p_?k|power", r"p\w{0,9}", units.WAVENUMBER, units.POWER),
-    "z": (r"z|redshift", r"n|n_?z|nbar", r"n\w{0,3}", units.NUMBER, units.DENSITY),
+    "k": (r"k|k_?h|k/h", r"p|p_?k|power", _ANY_POWER, units.WAVENUMBER, units.POWER),
+    "z": (r"z|redshift", r"n|n_?z|nbar", r"n|n_?z|nbar", units.NUMBER, units.DENSITY),
 }
 
 

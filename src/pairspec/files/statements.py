@@ -13,7 +13,7 @@ from pairspec.files.table import Scaling, Table
 
 # The words with which a comment speaks of each kind of value.
 _SUBJECTS = {
-    units.LENGTH: r"positions?|coord\w*|lengths?|distances?|separations?|edges|\b[xr]\b|units?",
+    units.LENGTH: r"positions?|coord\w*|lengths?|distances?|separations?|edges|\b[xr]\b|units?|\ball\b",
     units.WAVENUMBER: r"\bk\b|wavenumbers?|edges|units?",
     units.POWER: r"\bp(?:k|\(k\))?(?!\w)|power",
     units.DENSITY: r"nbar|n\(z\)|density",

@@ -23,12 +23,14 @@ class CatalogSize(TypedDict):
         randoms: The number of randoms, which is 0 in a periodic box.
         neighbours: The mean number of galaxies within the layout's radius of a galaxy.
         cells: The largest number of mesh cells. It is present only if a mesh is used.
+        stated: Those of "data" and "randoms" whose points depend on what their files state.
     """
 
     data: int
     randoms: int
     neighbours: float
     cells: NotRequired[int]
+    stated: NotRequired[list[str]]
 
 
 def measure_sizes(
@@ -73,16 +75,21 @@ def _size_of(
 ) -> CatalogSize:
     """Finds the catalogue sizes of one tracer, whose `tracer` suffix is "" or "2"."""
     paths, radius = files["data" + tracer], layout.radius
-    recipes = [config.recipe(observed, kind + tracer) for kind in ("data", "randoms")]
+    kinds = ["data"] if config.catalogs.box else ["data", "randoms"]
+    recipes = {kind: config.recipe(observed, kind + tracer) for kind in kinds}
+    outlines = {kind: outline(files[kind + tracer], recipes[kind]) for kind in kinds}
+    stated = [kind for kind in kinds if outlines[kind].depends_on_statements]
     if box := config.catalogs.box:  # a box may be huge, and its number of rows is enough
-        size = outline(paths, recipes[0]).rows
+        size = outlines["data"].rows
         neighbours = size * 4 / 3 * math.pi * radius**3 / math.prod(box)
-        return CatalogSize(data=size, randoms=0, neighbours=neighbours)
-    randoms = outline(files["randoms" + tracer], recipes[1]).rows
-    data, _ = read_with_conversions(paths, recipes[0])
+        return CatalogSize(data=size, randoms=0, neighbours=neighbours, stated=stated)
+    randoms = outlines["randoms"].rows
+    data, _ = read_with_conversions(paths, recipes["data"])
     tree = sort(data, None).probed(radius, None)
     neighbours = float(tree.neighbours[:, 0].mean())
-    typical = CatalogSize(data=len(data), randoms=randoms, neighbours=max(neighbours, 0))
+    typical = CatalogSize(
+        data=len(data), randoms=randoms, neighbours=max(neighbours, 0), stated=stated
+    )
     if config.mesh:  # the data cover the same footprint as the randoms, and are quicker to read
         grid = finest_grid(points := sample_of([tree]), layout, randoms, config.mesh_cell)
         check_memory(grid, points, layout, 1, memory)

@@ -13,6 +13,7 @@ _LABEL = re.compile(r"^\s*\w+\s*:\s")  # as in "# columns: x y z"
 _NUMBERING = re.compile(r"(?<!\S)\d+:(?=[A-Za-z])")  # as in CLASS's "1:k"
 _HIDDEN = "\ue000"  # a character for private use, which stands for one pair of brackets
 _UNIT_WORD = re.compile(r"\S*[kmg]pc\S*|rad(ians?)?|arc(min|sec)|hourangle|[ck]?m/s", re.IGNORECASE)
+_PROSE = re.compile(r"\b(in|of|and|the|is|are)\b|[:=]")  # a sentence, and not a row of units
 _LISTED = re.compile(
     r"[#%]\s*(?:col\w*\.?\s*)?\(?(\d{1,4})[\s:.=)-]+([A-Za-z_]\w*)(.*)", re.IGNORECASE
 )
@@ -58,7 +59,8 @@ def _labels(
         if len(words) == width and has_data(line) and not any(map(is_number, words)):
             unknown = unknown or labels  # keep looking: this may be the units, under the header
             continue
-        if len(known) == len(words) >= 2 or (len(known) >= 3 and has_data(line)):
+        is_header = has_data(line) and len(known) >= (2 if delimiter and delimiter in line else 3)
+        if len(known) == len(words) >= 2 or is_header:
             raise InputError(f"{path}, line {number}: {len(words)} names for {width} columns")
         expected = known[:3] == ["x", "y", "z"] and (width == 3 or len(known) > 3)
         if (len(known) >= 3 and not expected) or len(words) == width == 4:
@@ -130,7 +132,7 @@ def _units(preamble: Sequence[str], names: list[str], delimiter: str | None) -> 
         words = [x[0].strip() for x in BRACKETS.finditer(text)]
         if len(words) == len(names) and not BRACKETS.sub("", text).strip(" \t\r\n,;"):
             units |= {i: unit_in_label(word) for i, word in enumerate(words)}
-        elif len(words := split(text, delimiter)) == len(names):
+        elif len(words := split(text, delimiter)) == len(names) and not _PROSE.search(text):
             stated = (unit_in_label(x) if x.startswith(("[", "(")) else x for x in words)
             units |= {i: word for i, word in enumerate(stated) if _UNIT_WORD.fullmatch(word)}
     return units

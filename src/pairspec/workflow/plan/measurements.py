@@ -82,6 +82,8 @@ class Measurements(Graph):
         read = [*paths, *(x for path in paths for x in self.manifest.parts.get(path, ()))]
         kind, tracer = role.removesuffix("2"), "2" * role.endswith("2")
         typical = self.manifest.typical_sizes[region]["data" + tracer]
+        # Format version 1 ignored some statements of files, so its counts of those are redone.
+        stated = ["stated"] if kind in typical.get("stated", ()) else []
         return self._add(
             "prepare",
             name,
@@ -89,7 +91,7 @@ class Measurements(Graph):
             [f"prepared/{name}.h5"],
             [],
             cost.preparing(typical["data"] if kind == "data" else typical["randoms"]),
-            [counting.KERNEL_VERSION, [self.manifest.versions[path] for path in read]],
+            [counting.KERNEL_VERSION, [self.manifest.versions[path] for path in read], *stated],
             role=role,
             paths=paths,
             cosmology=cosmology and asdict(cosmology),
