@@ -6,7 +6,7 @@ catalogs:
   mocks: mocks/mock_{id}.fits # every file that matches; or a table with the columns id and path
   # ids: 100 # in place of every file that matches: the mocks 0 to 99, or a list of ids in quotes
   randoms: [randoms.fits] # shared by all mocks; with {id} in the path, each has its own
-  # box: 1000 # in place of randoms and mesh: the side of periodic boxes, in Mpc/h
+  # box: 1000 # in place of randoms and mesh: the side of periodic boxes, in Mpc/h, or auto
   # data: galaxies.fits # an observed catalogue, measured beside the mocks
   # for_data: {randoms: [data_randoms.fits]} # whatever it does not share with them
   # regions: [NGC, SGC] # counted apart and then combined; every path then holds {region}
@@ -17,6 +17,8 @@ catalogs:
   # z_range: [0.43, 0.7]
   # weight: WEIGHT * WEIGHT_FKP # likewise random_weight
   # select: MASS > 1e13
+  # table: PartType1 # the type of particle in a snapshot
+  # subsample: 0.01 # keeps this fraction of the rows
 
 # For catalogues in RA, Dec and z. It also takes omega_k and w.
 # cosmology: {omega_m: 0.31}

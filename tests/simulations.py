@@ -55,6 +55,15 @@ def snapshot(code, rows=slice(None), files=1):
         velocities = gadget_v, {"a_scaling": 0.5, "h_scaling": 0.0, "to_cgs": 1e5}
         other = {"Parameters": {"HubbleParam": head.pop("HubbleParam")}}
         head["BoxSize"] = BOX
+    elif code == "gadget4 without h":
+        coordinates = x / H, {"a_scaling": 1.0, "h_scaling": -1.0, "to_cgs": KPC * 1000}
+        velocities = gadget_v, {"a_scaling": 0.5, "h_scaling": 0.0, "to_cgs": 1e5}
+        head |= {"HubbleParam": 1.0, "BoxSize": BOX / H}
+        units = {"UnitLength_in_cm": KPC * 1000, "UnitVelocity_in_cm_per_s": 1e5}
+        other = {"Parameters": units | {"Hubble": 100 * H}}
+    elif code == "gizmo":  # its header has the unit of length with h divided out
+        coordinates, velocities = (gadget_x, {}), (gadget_v, {})
+        head |= {"UnitLength_In_CGS": KPC / H, "UnitVelocity_In_CGS": 1e5}
     elif code == "arepo":  # the header alone states the units
         coordinates, velocities = (gadget_x, {}), (gadget_v * 1000, {})
         head |= {"UnitLength_in_cm": KPC, "UnitVelocity_in_cm_per_s": 100.0}
@@ -102,6 +111,9 @@ def write_groups(folder):
                 "Group/GroupVel": (VELOCITIES[groups] * A, {}),
                 "Group/GroupLen": (np.arange(600)[groups], {}),
                 "Subhalo/SubhaloPos": (POSITIONS[subhalos] * 1000, {}),
+                "Subhalo/SubhaloCM": (POSITIONS[subhalos] * 1000, {}),
+                "Subhalo/SubhaloLenType": (np.arange(3600).reshape(600, 6)[subhalos], {}),
+                "Subhalo/SubhaloGasMetallicitySfrWeighted": (np.ones(600)[subhalos], {}),
                 "Subhalo/SubhaloVel": (VELOCITIES[subhalos], {}),
             }
         paths.append(write_hdf5(Path(folder, f"fof_subhalo_tab_099.{i}.hdf5"), content))

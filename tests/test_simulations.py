@@ -36,7 +36,9 @@ def expected_power(points=POSITIONS):
 
 
 @pytest.mark.parametrize("cuts", [(0, 600), (0, 0, 250, 600)])
-@pytest.mark.parametrize("code", ["gadget2", "gadget4", "arepo", "eagle", "swift"])
+@pytest.mark.parametrize(
+    "code", ["gadget2", "gadget4", "gadget4 without h", "gizmo", "arepo", "eagle", "swift"]
+)
 def test_any_file_of_a_snapshot_gives_the_whole_in_redshift_space(code, cuts):
     options = RSD | ({"length_unit": "kpc/h"} if code == "gadget2" else {})
     paths = write_snapshot(".", code, cuts)
@@ -79,7 +81,7 @@ def test_parts_keep_the_sequence_in_which_all_are_given(monkeypatch):
     [
         ({"NumPart_Total": [0, 601, 0, 0, 0, 0]}, {}, "states 601 rows of PartType1.* hold 600"),
         ({"NumPart_Total_HighWord": [0, 1, 0, 0, 0, 0]}, {}, "states 4,294,967,896 rows"),
-        ({"NumFilesPerSnapshot": 2, "NumPart_Total": [0] * 6}, {}, "one of 2 files, but not how"),
+        ({"NumFilesPerSnapshot": 2, "NumPart_Total": [0] * 6}, {}, "states 2 files, and .* hold 1"),
         ({"NumFilesPerSnapshot": "two"}, {}, "should be one number"),
         ({}, {"table": "PartType0"}, "has no table PartType0, only PartType1"),
         ({}, {"hubble": 0.6, "length_unit": "kpc"}, "states h = 0.7, not 0.6"),
@@ -133,6 +135,8 @@ def test_a_virtual_snapshot_needs_its_parts():
         dataset = file.create_virtual_dataset("PartType1/Coordinates", layout)
         dataset.attrs.update(content["PartType1/Coordinates"][1])
     assert_points(read_catalog("snap.hdf5"), POSITIONS)
+    with pytest.raises(InputError, match="holds all the rows of"):
+        read_catalog(["snap.hdf5", *paths])
     paths[1].unlink()
     with pytest.raises(InputError, match=r"takes rows from snap.1.hdf5, which is missing"):
         read_catalog("snap.hdf5")
@@ -146,8 +150,59 @@ def test_group_catalogues():
     assert_points(
         read_catalog(paths[0], table="Group", select="GroupLen >= 70", **RSD), SHIFTED[70:100]
     )
+    options = {"columns": {x: f"SubhaloCM.{x}" for x in "xyz"}, "select": "SubhaloLenType[4] < 60"}
+    assert_points(read_catalog(paths[0], table="Subhalo", **options), POSITIONS[:10])
     columns = {axis: f"GroupPos.{axis}" for axis in "xyz"}
     assert_points(read_catalog(paths[0], columns=columns), POSITIONS[:100])
+
+
+def test_groups_without_a_total_are_counted_by_their_files():
+    """EAGLE's header has the totals of the snapshot's particles, and not those of its groups."""
+    stated = sims.snapshot("eagle")["PartType1/Coordinates"][1]
+    for i, rows in enumerate((slice(250), slice(250, 600))):
+        header = sims.header(10**5, 10**6, files=2)
+        write_hdf5(
+            f"tab.{i}.hdf5",
+            {"Header": header, "Subhalo/CentreOfPotential": (POSITIONS[rows], stated)},
+        )
+    assert_points(read_catalog("tab.1.hdf5"), POSITIONS)
+
+
+def test_soap_has_other_centres_that_are_not_the_positions():
+    content = sims.snapshot("swift")
+    centres = content["PartType1/Coordinates"]
+    content = {x: y for x, y in content.items() if "PartType" not in x}
+    content["Header"] |= {"NumSubhalos_Total": [600], "NumPart_Total": [0] * 7}
+    content |= {"InputHalos/HaloCentre": centres, "InputHalos/FOF/Centres": (0 * POSITIONS, {})}
+    assert_points(read_catalog(write_hdf5("soap.hdf5", content)), POSITIONS)
+
+
+def test_galaxies_under_a_copy_of_a_snapshots_header_follow_no_convention():
+    galaxies = {"Galaxies/pos": (POSITIONS, {}), "Galaxies/Velocities": (VELOCITIES, {})}
+    path = write_hdf5("galaxies.hdf5", {"Header": sims.header(10**5, 10**6, files=8), **galaxies})
+    catalog = read_catalog(path, **RSD)
+    assert_points(catalog, SHIFTED)
+    assert catalog.stated_box is None
+
+
+def test_numbered_lists_with_their_own_headers_are_not_parts():
+    for i in range(2):
+        sims.write_ahf(f"mock.{i:04}.z1.000.AHF_halos", slice(300 * i, 300 * i + 300))
+    assert_points(read_catalog("mock.0000.z1.000.AHF_halos"), POSITIONS[:300])
+
+
+@pytest.mark.parametrize(
+    ("path", "options", "message"),
+    [
+        ("hlist_0.50000.list", {"rsd": 0}, "states the redshift 1, but"),
+        ("hlist_0.50000.list", {"omega_m": 0.9}, "states omega_m = 0.3, but"),
+        ("run.z1.000.AHF_halos", {"rsd": 0}, "states the redshift 1, but"),
+    ],
+)
+def test_another_redshift_or_cosmology_than_the_files(path, options, message):
+    (sims.write_hlist if "hlist" in path else sims.write_ahf)(path)
+    with pytest.warns(PairspecWarning, match=message):
+        read_catalog(path, **RSD | options)
 
 
 @pytest.mark.parametrize("write", [sims.write_rockstar, sims.write_hlist, sims.write_ahf])
@@ -315,6 +370,8 @@ def test_a_suite_of_snapshots_follows_every_part():
     assert work(config) == ["DD/a/0", "DD/b/0"]
     assert_same("results/power/fine/b.h5", expected_power())
     assert work(config) == []
+    with pytest.raises(InputError, match="are parts of one catalogue"):
+        work(config | {"catalogs": {"mocks": "{id}.hdf5", "box": BOX}})
 
     with h5py.File(paths[1], "a") as file:
         file["PartType1/Coordinates"][0] = 0

@@ -128,6 +128,13 @@ def test_units_in_a_text_header(header):
             "# All positions are in kpc/h\n# x y z",
             "says 'All positions are in kpc/h'.*--length-unit",
         ),
+        ("# positions of the z=0.5 haloes in kpc/h\n# x y z", "says 'positions of"),
+        ("# length_unit = 1 kpc/h\n# x y z", "says 'length_unit"),
+        ("# coordinates in physical Mpc/h\n# x y z", "says 'coordinates"),
+        ("# x y z\n# [kpc/h]", r"says '\[kpc/h"),
+        ("# RA in hours\n# ra dec z", "says 'RA in hours"),
+        ("# x y z\n# pc pc pc", "its unit is 'pc'"),
+        ("# ra dec zspec", "z=NAME or distance=NAME"),
         ("# all in kpc/h", "says 'all in kpc/h'"),
         ("# units: Mpc\n# x y z", "says 'units: Mpc'"),
         ("# RA and Dec in radians\n# ra dec z", "says 'RA and Dec in radians'"),
@@ -151,6 +158,10 @@ def test_statements_that_cannot_be_followed(header, message):
         "box length 142.9 Mpc, H0 = 70 km/s/Mpc",
         "units of H0 are km/s/Mpc",
         "radii in kpc/h",
+        "Units: Radii in kpc/h",
+        "R is in kpc, out to 3 Mpc",
+        *(f"positions in {x}" for x in ("h⁻¹ Mpc", "Mpc*h^-1", "Mpc per h", "Mpc_h", "Mpch^-1")),
+        " " * 100_000 + "[" * 20_000,
     ],
 )
 def test_comments_that_agree_or_speak_of_other_things(comment):
@@ -168,6 +179,64 @@ def test_units_in_metadata():
         with pytest.raises(InputError, match=r"kpc/h.*has no unit of its own"):
             read_catalog(source)
         np.testing.assert_allclose(read_catalog(source, length_unit="kpc/h").positions, XYZ / 1000)
+
+
+def test_units_in_descriptions_and_in_open_files():
+    table = Table(XYZ, names=list("xyz"), descriptions=["position in kpc/h"] * 3)
+    table.write("a.fits")
+    table.write("a.ecsv")
+    hdu = fits.table_to_hdu(Table(XYZ, names=list("xyz")))
+    hdu.header.comments["TTYPE1"] = "position (kpc/h)"
+    hdu.writeto("b.fits")
+    np.savez("a.npz", pos=XYZ, units=["kpc/h"] * 3)
+    with h5py.File("b.h5", "w") as file:
+        file["pos"] = XYZ
+        file.create_group("Units").attrs["length"] = "kpc/h"
+    for source in (table, "a.fits", "a.ecsv", "b.fits", "a.npz", "b.h5"):
+        with pytest.raises(InputError, match=r"kpc/h.*has no unit of its own"):
+            read_catalog(source)
+    with h5py.File(with_unit("kpc/h")) as file:
+        for catalog in (read_catalog(file), read_catalog(file["pos"]), Catalog(file["pos"])):
+            np.testing.assert_allclose(catalog.positions, XYZ / 1000)
+    named = {f"{axis}_kpch": values for axis, values in zip("xyz", XYZ.T, strict=True)}
+    np.testing.assert_allclose(read_catalog(named, columns="x,y,z").positions, XYZ / 1000)
+
+
+def test_ordinary_headers_state_nothing():
+    ra, dec, z = [10.0, 11], [5.0, 6], [0.1, 0.2]
+    expected = Catalog.from_sky(ra, dec, z, FLAT)
+    hdu = fits.table_to_hdu(Table({"RA": ra, "DEC": dec, "Z": z, "z(phot)": ra, "w(theta)": dec}))
+    hdu.header["RVIRUNIT"] = "kpc/h"
+    for comment in ("Columns: RA DEC Z PETRO_RAD", "position angle in radians"):
+        hdu.header.add_comment(comment)
+    hdu.header["NOTE"] = "fine"
+    hdu.writeto("a.fits")
+    Path("a.fits").write_bytes(Path("a.fits").read_bytes().replace(b"'fine    '", b"'fine     "))
+    text = "# RA, Dec in degrees, not radians\n# RA(J2000) DEC(J2000) z(h)\n10 5 0.1\n11 6 0.2\n"
+    for source in ("a.fits", saved(text)):
+        catalog = read_catalog(source, FLAT)
+        assert catalog.summary.fingerprint == expected.summary.fingerprint
+
+
+@pytest.mark.parametrize("kind", [fits.TableHDU, fits.BinTableHDU])
+def test_nulls_of_fits(kind):
+    is_text = kind is fits.TableHDU
+    columns = [fits.Column(x, "E15.7" if is_text else "D", array=[1.0, 2.0]) for x in "xyz"]
+    weights = fits.Column(
+        "w", "I4" if is_text else "J", null="-99" if is_text else -99, array=[1, -99]
+    )
+    kind.from_columns([*columns, weights]).writeto("a.fits")
+    with fits.open("a.fits") as file:
+        for source in ("a.fits", file[1], file[1].data):
+            with pytest.raises(InputError, match="row 2, column w: nan"):
+                read_catalog(source)
+
+
+def test_a_box_that_the_points_do_not_fill_is_in_another_unit():
+    table = Table(XYZ, names=list("xyz"), meta={"BoxSize": 1e5})
+    assert correlation_function(table, **XI).counts.layout.box == (100, 100, 100)
+    with pytest.raises(InputError, match="states no box"):
+        correlation_function(table, **XI | {"box": "auto"})
 
 
 def test_a_box_in_metadata():
@@ -208,7 +277,7 @@ def test_the_api_follows_names_and_units():
         np.testing.assert_allclose(correlation_function(data, **XI).multipoles, expected, 1e-9)
     stated = XI | {"box": 1e5 * KPC_H, "r": [1e3, 5e3, 1e4] * KPC_H}
     np.testing.assert_allclose(correlation_function(XYZ, **stated).multipoles, expected, 1e-9)
-    with pytest.warns(PairspecWarning, match="columns px py pz are read as x y z"):
+    with pytest.warns(PairspecWarning, match="only px, py, pz.*read in sequence"):
         correlation_function(pd.DataFrame(XYZ, columns=["px", "py", "pz"]), **XI)
 
 
@@ -277,6 +346,9 @@ def test_densities_and_velocities_are_converted():
         ("id == 9007199254740993", [1]),
         ("id == 2**53 + 2", [2]),
         ("id > 9007199254740992 and id <= 18446744073709551614", [1, 2, 3]),
+        ("id == 2**53 + 1", [1]),
+        ("-id == -9007199254740993", [1]),
+        ("id - (2**53 + 1) < 1", [0, 1]),
         ("id % 2", [1, 4]),
         ("max(id - 2**53, 0) * 0.5 == 1", [2]),
         ("bit(id, 63) and not bit(id, 0)", [3]),
@@ -326,6 +398,8 @@ def test_ra_dec_and_distance():
         np.testing.assert_allclose(catalog.positions, expected, atol=1e-9)
     cut = read_catalog(with_redshift, columns="distance=chi,z=z", z_range=(0, 0.5))
     np.testing.assert_allclose(cut.positions, expected[:1000], atol=1e-9)
+    with pytest.raises(InputError, match="z=NAME or distance=NAME"):
+        read_catalog(named | {"ZSPEC": rows[:, 0]}, FLAT)
     with pytest.raises(InputError, match="row 1, column chi: -1 lies outside 0"):
         read_catalog(named | {"chi": -np.ones(2000)})
     with pytest.warns(PairspecWarning, match="look like RA, Dec and distance"):
@@ -337,6 +411,10 @@ def test_what_looks_like_the_sky_and_what_does_not(seed):
     for size, far in ((100, 3000), (5000, 1300)):
         with pytest.raises(InputError, match="RA, Dec and distance"):
             read_catalog(sky(size, seed, far))
+    ball = np.abs(np.random.default_rng(seed).uniform(0, 80, (8000, 3)))
+    cone = cartesian(*(sky(3000, seed) - [120, 0, 1000]).T * [[0.1], [0.3], [1]])
+    for points in (ball[np.linalg.norm(ball, axis=1) < 80], cone):
+        assert len(read_catalog(points)) == len(points)
     for sides, corner in ((60, 0), ((40, 60, 200), 0), ((50, 100, 100), [100, -50, 400])):
         assert len(read_catalog(clumpy(500, sides, seed, corner))) == 500
 
@@ -394,6 +472,7 @@ THREE = "0.1 1 40\n0.2 1 30\n0.3 1 20\n0.4 1 10\n"
         ("#  k/h   P\n" + ROWS, None),  # CAMB
         ("# k [h/Mpc] P(k) [h^-3 Mpc^3]\n" + ROWS, None),
         ("k [h/Gpc] P_lin [(kpc/h)^3]\n100 40e9\n200 30e9\n300 20e9\n400 10e9\n", None),
+        ("# P in Mpc^3 h^-3, k in Mpc^-1 h\n# k P (halofit)\n" + ROWS, None),
         ("k modes Pk\n" + THREE, None),
         ("# k Plin Pnl\n" + THREE, "pnl"),
         (THREE, "3"),
@@ -412,6 +491,8 @@ def test_forms_of_the_matter_power(content, column):
         ("# k [h/Mpc] P(k) [Mpc^3]\n" + ROWS, r"its unit is 'Mpc\^3'"),
         ("# wavenumber [1/Mpc] spectrum [Mpc^3]\n" + ROWS, "1/Mpc"),
         ("# k in Mpc^-1, and the power\n" + ROWS, "says 'k in Mpc"),
+        ("# P(k) at z=0 in Mpc^3\n" + ROWS, "says 'P"),
+        ("# k monopole P_err\n" + THREE, "choose P with --pk-column"),
         ("k,modes,P\n" + ROWS.replace(" ", ","), "3 names for 2 columns"),
         ("# k Plin Pnl\n" + THREE, r"\(k Plin Pnl\); choose P with --pk-column"),
     ],

@@ -35,7 +35,9 @@ _NAMES: dict[str, tuple[float, Floats]] = {
     **dict.fromkeys(["h", "littleh"], (1.0, _H)),
     "a": (1.0, _A),
 }
-_HOURS = re.compile(r"(h|hr|hour|hourangle)s?", re.IGNORECASE)
+# Spellings whose meaning depends on the kind of value, with their factors.
+_SHORT_FORMS = {(ANGLE, x): 15.0 for x in ("h", "hr", "hrs", "hour", "hours", "hourangle")}
+_SHORT_FORMS |= {(ANGLE, "d"): 1.0, (VELOCITY, "kms"): 1.0}
 _NO_UNIT = re.compile(r"[\s'\"-]*|none|null|n/?a|unitless|dimensionless", re.IGNORECASE)
 # Words that say nothing about the size of a unit, and LaTeX.
 _FILLER = r"[$,]|\\(mathrm|rm|text|[,;! ])|\b(in|decimal|peculiar|[JB](2000|1950)(\.0)?|ICRS|FK5)\b"
@@ -68,7 +70,7 @@ class Unit:
 
 def states_a_unit(text: str) -> bool:
     """Says whether a text is more than a placeholder such as "-" or "none"."""
-    return not _NO_UNIT.fullmatch(text.strip())
+    return not _NO_UNIT.fullmatch(re.sub(_FILLER, "", text, flags=re.IGNORECASE).strip())
 
 
 def factor(
@@ -82,8 +84,8 @@ def factor(
     """
     if not states_a_unit(stated):
         return 1.0
-    if wanted == ANGLE and _HOURS.fullmatch(stated.strip()):
-        return 15.0
+    if short := _SHORT_FORMS.get((wanted, stated.strip().lower())):
+        return short
     unit, target = parse(stated), parse(wanted)
     *kind, of_h, of_a = unit.powers - target.powers
     if any(kind):
@@ -112,6 +114,7 @@ def parse(text: str) -> Unit:
     """Reads a product of powers of units. A slash divides by the one factor that follows it."""
     text, comoving = re.subn("co-?moving", " ", text, flags=re.IGNORECASE)
     text, physical = re.subn("physical|proper", " ", text, flags=re.IGNORECASE)
+    text = re.sub(r"\bper\b", "/", text)
     text = re.sub(_FILLER, " ", text.replace("**", "^"), flags=re.IGNORECASE)
     one = Unit(1.0, np.zeros(5))
     groups, sign = [(one, 1)], 1  # the product within each open bracket, and that bracket's sign
@@ -169,7 +172,9 @@ def unit_of(values: Any) -> str:
     if hasattr(values, "columns"):  # a table would answer with its column named "unit"
         return ""
     unit = getattr(values, "unit", getattr(values, "units", None))
-    return "" if unit is None else str(unit)
+    if unit is None and hasattr(values, "dtype") and hasattr(values, "attrs"):  # h5py and xarray
+        unit = values.attrs.get("unit", values.attrs.get("units"))
+    return unit.decode() if isinstance(unit, bytes) else "" if unit is None else str(unit)
 
 
 def mask_of(values: Any) -> Any:

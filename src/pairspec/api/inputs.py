@@ -8,15 +8,17 @@ import numpy as np
 from pairspec.base import InputError, warn
 from pairspec.catalog import Catalog
 from pairspec.catalog.box import AUTO, as_box_or_auto, box_from
+from pairspec.catalog.points import is_in_sequence
 from pairspec.counting import Layout, check_countable, default_subsets
 from pairspec.counting.options import CountOptions, Points, box_of, check_geometry, given_names
 from pairspec.estimators import Estimator, layout_settings
 from pairspec.files.catalogs import is_readable, read_with_conversions
-from pairspec.files.columns import is_column_name
+from pairspec.files.columns import UnclearColumnsError
 from pairspec.files.lookalikes import sky_columns
 from pairspec.files.recipe import Recipe
-from pairspec.files.table import unit_in_label
 from pairspec.units import LENGTH, in_unit
+
+_HINT = ". In Python, such options are keywords of read_catalog"
 
 
 def with_stated_box(data: Points, options: CountOptions) -> tuple[Points, CountOptions]:
@@ -60,17 +62,19 @@ def _as_catalog(points: Points, role: str, options: CountOptions) -> Catalog:
     if isinstance(points, Catalog):
         return points
     box = None if (sides := options.get("box")) is None else as_box_or_auto(sides)
-    if is_readable(points) and not _is_matrix_with_labels(points, role):
+    if is_readable(points):
         recipe = Recipe(None, {"randoms": role.startswith("randoms")}, box)
         try:
             return read_with_conversions(points, recipe, options.get("progress", False), role)[0]
+        except UnclearColumnsError as error:
+            if not _is_matrix(points):
+                raise InputError(f"{error}{_HINT}") from None
+            warn(f"{error}{_HINT}. Here its columns are read in sequence, as x, y, z and a weight")
         except InputError as error:
-            hint = ". In Python, such options are keywords of read_catalog" * ("--" in str(error))
-            raise InputError(f"{error}{hint}") from None
+            raise InputError(f"{error}{_HINT * ('--' in str(error))}") from None
 
-    array: Any = np.asanyarray(
-        in_unit(points, LENGTH, role) if isinstance(points, list) else points
-    )
+    is_list = isinstance(points, list | tuple)
+    array: Any = np.asanyarray(in_unit(points, LENGTH, role) if is_list else points)
     if array.ndim == 2 and array.shape[1] == 4:
         catalog = Catalog(array[:, :3], array[:, 3], name=role)
     else:
@@ -83,16 +87,7 @@ def _as_catalog(points: Points, role: str, options: CountOptions) -> Catalog:
     return catalog
 
 
-def _is_matrix_with_labels(points: Any, role: str) -> bool:
-    """Says whether a data frame has three or four columns, whose names mean nothing to us.
-
-    Such a frame is taken as an array of x, y, z and a weight, with a warning.
-    """
-    if not hasattr(points, "to_numpy") or np.shape(points)[1:] not in ((3,), (4,)):
-        return False
-    labels = [str(label) for label in points.columns]
-    if any(is_column_name(x, ()) or unit_in_label(x) for x in labels):
-        return False
-    roles = "x y z w"[: 2 * len(labels) - 1]
-    warn(f"{role}: the columns {' '.join(labels)} are read as {roles}; to choose, use read_catalog")
-    return True
+def _is_matrix(points: Any) -> bool:
+    """Says whether a data frame, whose names are unclear, can be taken as an array."""
+    is_frame = hasattr(points, "columns") and not hasattr(points, "colnames")
+    return is_frame and getattr(points, "shape", ())[1:] in ((3,), (4,)) and is_in_sequence(points)

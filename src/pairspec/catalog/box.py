@@ -50,10 +50,15 @@ def check_stated_box(stated: StatedBox | None, box: Box, name: str) -> None:
         )
 
 
-def check_fills_box(catalog: Catalog, box: Box) -> None:
-    """Warns if the extent of the points clearly does not match the size of the box."""
+def fills_box(catalog: Catalog, box: Box) -> bool:
+    """Says whether the extent of the points matches the size of the box."""
     filled = catalog.extent / box
     # Redshift-space shifts may widen one axis, and a sparse catalogue may not reach the faces.
-    if filled.max() > 1.25 or np.median(filled) > 1.01 or filled.min() < 0.99 - 40 / len(catalog):
+    is_within = filled.max() <= 1.25 and np.median(filled) <= 1.01
+    return bool(is_within and filled.min() >= 0.99 - 40 / len(catalog))
+
+
+def check_fills_box(catalog: Catalog, box: Box) -> None:
+    if not fills_box(catalog, box):
         spans, sides = (" × ".join(f"{x:.5g}" for x in row) for row in (catalog.extent, box))
         warn(f"{catalog.name} spans {spans}, but the box is {sides}: check its size and units")

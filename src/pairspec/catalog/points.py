@@ -217,18 +217,30 @@ def _blocks(size: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, size, step))
 
 
+def is_in_sequence(frame: Any) -> bool:
+    """Says whether nothing in a data frame's names speaks against reading it as x, y, z and w."""
+    names = [str(name).lower() for name in getattr(frame, "column_names", frame.columns)]
+    for name, own in zip(names, "xyzw", strict=False):
+        bare = re.split(r"[ \[(]", name)[0]
+        has_other_unit = re.search(r"[kg]pc|\brad|_rad$|[\[(]mpc[\])]", name)
+        role = "w" if bare.startswith("weight") else bare
+        if has_other_unit or (role != own and role in ("x", "y", "z", "w", "ra", "dec")):
+            return False
+    return True
+
+
 def _by_name(positions: Any, name: str) -> Any:
     """Puts the columns x, y and z of a data frame in sequence. Other input is not changed.
 
     A frame whose names show that it holds something else is refused.
     """
-    names = {str(column).lower(): column for column in getattr(positions, "columns", ())}
+    if not hasattr(positions, "columns"):
+        return positions
+    names = {str(x).lower(): x for x in getattr(positions, "column_names", positions.columns)}
     if names.keys() == {"x", "y", "z"}:
-        what = f"{name}, positions"
-        return np.column_stack(
-            [units.in_unit(positions[names[x]], units.LENGTH, what) for x in "xyz"]
-        )
-    if any(re.search(r"^(x|y|z|ra|dec)$|[\[(]|kpc", column) for column in names):
+        columns = (positions[names[axis]] for axis in "xyz")
+        return np.column_stack([units.in_unit(x, units.LENGTH, name) for x in columns])
+    if not is_in_sequence(positions):
         raise InputError(
             f"{name}: the positions have the columns {', '.join(names)}; give a table with named "
             "columns to read_catalog"

@@ -8,12 +8,12 @@ import click
 
 from pairspec.base import InputError, log
 from pairspec.catalog import Catalog
-from pairspec.catalog.box import as_box_or_auto
+from pairspec.catalog.box import AUTO, as_box_or_auto, box_from
 from pairspec.cli.options import flag_name, flags, take, together
 from pairspec.cli.outputs import check_outputs
 from pairspec.counting.options import check_geometry, given_names
 from pairspec.files import is_product, resolve_bins
-from pairspec.files.catalogs import read_with_conversions
+from pairspec.files.catalogs import outline, read_with_conversions
 from pairspec.files.paths import reading
 from pairspec.files.read_options import ReadOptions, options_for_role
 from pairspec.files.recipe import Recipe
@@ -98,6 +98,8 @@ def read_catalogs(files: dict[str, list[str]], options: dict[str, Any]) -> dict[
     """Reads the files of each role, and removes the reading options from `options`."""
     check_geometry({*files, *given_names(None, options)})
     recipes, shown = take_recipes(options, files), options["progress"]
+    if recipes["data"].box == AUTO:  # a snapshot may take long to read, so look at its header first
+        box_from(outline(files["data"], recipes["data"]).box, files["data"][0])
     return {
         role: read_with_conversions(paths, recipes[role], shown)[0].lean()
         for role, paths in files.items()

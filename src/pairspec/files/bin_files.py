@@ -15,7 +15,8 @@ from pairspec.files.table import Table
 
 _EDGE_NAME = re.compile(r"^[krs]_?(lo|hi|min|max|cent|mid|mean|eff|edge|$)", re.IGNORECASE)
 _END_NAME = re.compile(r"[krs]_?(lo|hi|min|max)", re.IGNORECASE)
-_UPPER = re.compile(r"max|hi|up|right|stop|end", re.IGNORECASE)
+_UPPER = re.compile(r"(max|hi|high|up|upper|right|stop|end)$", re.IGNORECASE)
+_LOWER = re.compile(r"(min|lo|low|lower|left|start)$", re.IGNORECASE)
 _UNITS = {"k": units.WAVENUMBER, "r": units.LENGTH}
 
 
@@ -44,7 +45,7 @@ def _edges(table: Table, unit: str | None) -> Floats:
     names = [table.columns[i].name for i in indices]
     if any(re.search("cent|mid|mean|eff", name.lower()) for name in names):
         raise InputError(f"{table.name}: a bin file holds the bins' edges, and not their centres")
-    if len(names) == 2 and _UPPER.search(names[0]) and not _UPPER.search(names[1]):
+    if len(names) == 2 and _UPPER.search(names[0]) and _LOWER.search(names[1]):
         indices.reverse()
     statements = Statements(table)
     scales = [statements.factor(i, unit) if unit else 1.0 for i in indices]

@@ -12,7 +12,7 @@ import numpy as np
 
 from pairspec.base import Floats, InputError, log, warn
 from pairspec.catalog import Catalog, Cosmology
-from pairspec.catalog.box import StatedBox, check_stated_box
+from pairspec.catalog.box import StatedBox, check_stated_box, fills_box
 from pairspec.counting import Progress
 from pairspec.counting.options import ShowProgress
 from pairspec.files.columns import is_column_name
@@ -109,6 +109,10 @@ def read_with_conversions(
     catalog = Catalog(positions, weights, nbar if len(nbar) == len(weights) else None, name=name)
     used = (x.cosmology for x in conversions if x.has_redshifts or recipe.velocity)
     catalog.cosmology, catalog.stated_box = next(used, None), _box(conversions)
+    box, is_simulation = catalog.stated_box, conversions[0].table.is_simulation
+    if box and not (is_simulation or fills_box(catalog, box.sides)):  # it must be in another unit
+        catalog.stated_box = None
+        conversions[0].followed.append("that box is not used, since the points do not fill it")
     return catalog, conversions
 
 
@@ -148,7 +152,7 @@ def _conversions(given: Any, recipe: Recipe, name: str) -> Iterator[list[Convers
                 conversions[0].followed.append(note)
         if not conversions:
             raise InputError(f"{tables[0].name} is empty")
-        if isinstance(recipe.box, tuple):
+        if isinstance(recipe.box, tuple) and conversions[0].table.is_simulation:
             check_stated_box(_box(conversions), recipe.box, conversions[0].name)
         yield conversions
 

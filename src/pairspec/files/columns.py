@@ -28,6 +28,10 @@ _WEIGHT_LIKE = re.compile(r"weight|wgt|fkp|_wt?$|^w($|[_\dt]|ei|sys|comp|cp|noz|
 _OPTION = "--columns"
 
 
+class UnclearColumnsError(InputError):
+    """The names of a table's columns do not say which are the coordinates and the weight."""
+
+
 def parse_columns(spec: ColumnSpec | None) -> dict[str, str | int | None]:
     """Parses the option `columns`.
 
@@ -122,7 +126,8 @@ def _find(table: Table, wanted: tuple[str, ...], folder: str | None = None) -> i
     found = found or [i for i, x in columns if any(matches(name, x) for name in _aliases(x))]
     if len(found) > 1:
         names = [table.columns[i].name for i in found]
-        option = "--table" if len(set(map(folder_of, names))) > 1 else f"{_OPTION} ROLE=NAME"
+        option = f'{_OPTION} ROLE=NAME, or in a formula with col("NAME")'
+        option = f"--table, {option}" if len(set(map(folder_of, names))) > 1 else option
         raise InputError(
             f"{table.name}: {wanted[0]} could be {' or '.join(names)}; choose with {option}"
         )
@@ -151,7 +156,7 @@ def _axes(table: Table, roles: Mapping[str, int]) -> tuple[str, str, str]:
         return "ra", "dec", "distance"
     if not known & {"ra", "dec"} or known >= {"x", "y"}:
         return "x", "y", "z"
-    has_redshift = "z" in roles or leaves.intersection(NAMES["z"])
+    has_redshift = "z" in roles or any(re.search("^z|_z$|redshift", leaf) for leaf in leaves)
     has_distance = (leaves | aliases).intersection(NAMES["distance"])
     return "ra", "dec", "distance" if has_distance and not has_redshift else "z"
 
@@ -200,9 +205,11 @@ def _by_name(
         wanted = NAMES[axis] if "ra" in axes else (axis,)
         index = roles[axis] if axis in roles else _find(table, wanted, folder)
         if index is None:
-            raise InputError(
+            raise UnclearColumnsError(
                 f"{table.name} has no column {axis}, only {', '.join(names)}; "
                 f"name it with {_OPTION} {axis}=NAME"
+                + " or distance=NAME"
+                * (axis == "z" and "ra" in axes)
             )
         roles[axis], folder = index, folder_of(names[index])
 
@@ -212,6 +219,8 @@ def _by_name(
         masks = {names[i] for i in table.masks.values()}
         weights = [x for x in names if _WEIGHT_LIKE.search(_leaf(x)) and x not in masks]
         weights = [name for name in weights if folder_of(name) == folder] or weights
+        if table.is_simulation:  # its columns such as MassWeightedAge are no survey weights
+            weights = [x for x in weights if _leaf(x) in NAMES["w"] and folder_of(x) == folder]
         if (
             len(weights) == 1
             and _leaf(weights[0]) in NAMES["w"]
@@ -219,7 +228,7 @@ def _by_name(
         ):
             roles["w"] = names.index(weights[0])
         elif weights:
-            raise InputError(
+            raise UnclearColumnsError(
                 f"{table.name} has the weight columns {', '.join(weights)}; say how they combine, "
                 "with --preset or as in --weight 'A * B', or use none with --weight 1"
             )

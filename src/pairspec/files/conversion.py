@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pairspec import units
-from pairspec.base import Floats, InputError, warn
+from pairspec.base import Floats, InputError, log, warn
 from pairspec.catalog.box import StatedBox
 from pairspec.catalog.points import check_range, positions_from_sky
 from pairspec.files.columns import NAMES, assign_roles, find_column, folder_of
@@ -207,6 +207,7 @@ class Conversion:
             hint = f"; randoms can have their own, --random-{option}" * (
                 self.recipe.randoms and option in ("weight", "select")
             )
+            hint += "; name the column with --velocity" * (option == "velocity")
             raise InputError(f"{option} {expression.text!r}: {error}{hint}") from None
 
     def _coordinate_scales(self, statements: Statements) -> dict[str, float]:
@@ -266,10 +267,17 @@ class Conversion:
         else:
             stated = {x: statements.unit(self.places[x], units.VELOCITY) for x in velocity.columns}
             note = "the formula takes {} as stored, in {}"
-            self.followed += [note.format(*pair) for pair in stated.items() if pair[1]]
+            for line in (
+                note.format(*x) for x in stated.items() if x[1] not in ("", units.VELOCITY)
+            ):
+                self.followed.append(line)
+                log.info("%s: %s", self.name, line)
         given, own = self.recipe.options.get("rsd") or 0, self.table.redshift
         if own is not None and not math.isclose(1 + given, 1 + own, rel_tol=0.01):
             warn(f"{self.name} states the redshift {own:.4g}, but rsd is {given:g}")
+        given, own = self.cosmology.omega_m if self.cosmology else 0, self.table.omega_m
+        if own and not math.isclose(given, own, rel_tol=0.05):
+            warn(f"{self.name} states omega_m = {own:.4g}, but rsd uses {given:g}")
 
 
 def by_catalog(conversions: Sequence[Conversion]) -> list[list[Conversion]]:
@@ -303,7 +311,8 @@ def _check_table_exists(table: Table, recipe: Recipe) -> None:
         if not recipe.randoms and (table.instead or recipe.box):
             raise InputError(f"{message}: correct --table, or leave it out")
         warn(f"{message}. It is read all the same; --random-table is for the randoms alone")
-    kinds = dict.fromkeys(share.of.removeprefix("rows of ") for share in table.shares.values())
+    counted = (share.of.partition("rows of ")[2] for share in table.shares.values())
+    kinds = sorted(set(filter(None, counted)))
     if len(kinds) > 1 and not recipe.columns.keys() & {"x", "y", "z"}:
         raise InputError(f"{table.name} holds {', '.join(kinds)}: choose with --table")
 

@@ -16,11 +16,11 @@ from pairspec.theory import MatterPower
 
 _MOST_ROWS = 10**7
 _XI_WORDS = {"monopole": "xi0", "quadrupole": "xi2", "hexadecapole": "xi4"}
-_ANY_POWER = r"power|p(_?k)?(_\w+|lin\w*|nl|nonlin\w*|mm?|cb|tot|\d)?"
-# For each argument: its names, the plain names of the value, any name of the value, and both units.
+_POWERS = r"power|p(_?k)?_?(lin(ear)?|nl|nonlin(ear)?|mm?|cb|tot)?"
+# For each argument: its names, the names of the value, other words of a header, and both units.
 _CURVES = {
-    "k": (r"k|k_?h|k/h", r"p|p_?k|power", _ANY_POWER, units.WAVENUMBER, units.POWER),
-    "z": (r"z|redshift", r"n|n_?z|nbar", r"n|n_?z|nbar", units.NUMBER, units.DENSITY),
+    "k": (r"k|k_?h|k/h", _POWERS, r"pk?_\w+", units.WAVENUMBER, units.POWER),
+    "z": (r"z|redshift", r"n_?z|n_?bar", r"n", units.NUMBER, units.DENSITY),
 }
 
 
@@ -31,12 +31,12 @@ def read_curve(path: Any, argument: str, column: str | int | None = None) -> tup
     name, and `column` may give the name or number of the values. The arguments must increase, and
     no number may be negative.
     """
-    own, _, any_value, *wanted = _CURVES[argument]
-    is_name = re.compile(f"{own}|{any_value}|{re.escape(str(column))}", re.IGNORECASE).fullmatch
+    *words, x_unit, y_unit = _CURVES[argument]
+    is_name = re.compile("|".join([*words, re.escape(str(column))]), re.IGNORECASE).fullmatch
     with open_table(as_source(path), lambda word: bool(is_name(word))) as table:
         path, statements = table.name, Statements(table)
         indices = _curve_columns(table, argument, column)
-        scales = [statements.factor(i, unit) for i, unit in zip(indices, wanted, strict=True)]
+        scales = statements.factor(indices[0], x_unit), statements.factor(indices[1], y_unit)
         x, y = np.array(table.read(indices, _MOST_ROWS)) * np.array(scales)[:, None]
     for valid, fault in (
         (np.isfinite(x) & np.isfinite(y), "values must be finite"),
@@ -51,16 +51,16 @@ def read_curve(path: Any, argument: str, column: str | int | None = None) -> tup
 def _curve_columns(table: Table, argument: str, column: str | int | None) -> list[int]:
     """Returns the indices of the argument and of the values."""
     usable = [i for i in range(table.width) if i not in table.masks.values()]
-    own, plain, any_value = (
+    own, named = (
         [i for i in usable if re.fullmatch(pattern, table.columns[i].name, re.IGNORECASE)]
-        for pattern in _CURVES[argument][:3]
+        for pattern in _CURVES[argument][:2]
     )
     first = own[0] if own else usable[0]
     others = [i for i in usable if i != first]
     if column is not None:
         values = [find_column(table, int(column) if str(column).isdecimal() else column)]
     else:
-        values = others if len(others) == 1 else (plain or any_value) * (len(own) == 1)
+        values = others if len(others) == 1 else named * (len(own) == 1)
     if len(values) != 1 or values == [first]:
         found = f" ({' '.join(table.names)})" if table.names else ""
         remedy = "; choose P with --pk-column" * (argument == "k" and len(others) > 1)

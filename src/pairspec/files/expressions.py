@@ -55,12 +55,10 @@ def _power(base: Any, exponent: Any) -> Any:
 def _exactly(function: Callable[..., Any], operands: list[Any]) -> Any:
     """Applies a function to arrays of Python's numbers, so that long integers keep every digit."""
     if function is np.power:
-        result = np.frompyfunc(_power, 2, 1)(*operands)
-    elif function in _EXACT:
-        result = function(*operands)
-    else:
-        result = function(*(x.astype(np.float64) for x in operands))
-    return _as_exact(result)
+        return np.asarray(np.frompyfunc(_power, 2, 1)(*operands), object)
+    if function in _EXACT:
+        return np.asarray(function(*operands), object)
+    return _as_exact(function(*(x.astype(np.float64) for x in operands)))
 
 
 def _as_exact(values: Any) -> Any:
@@ -237,6 +235,8 @@ def _column(node: ast.expr) -> Column | None:
             return name
         case ast.Attribute(ast.Name(name), "x" | "y" | "z" as axis):
             return f"{name}.{axis}"
+        case ast.Subscript(ast.Name(name), ast.Constant(int() as place)):
+            return f"{name}.{place}"
         case ast.Call(ast.Name("col"), [ast.Constant(str() | int() as column)], []):
             return column
     return None

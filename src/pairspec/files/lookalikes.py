@@ -40,6 +40,10 @@ def sky_columns(positions: Floats, in_box: bool) -> Likeness | None:
     spans = high - low
     if not spans.all() or np.ptp(sample[:, 1].clip(-89.9, 89.9)) == 0:
         return None
+    depth_ratio = spans[2] / spans[:2].max()
+    # A survey has few objects near the observer, but z often begins at zero.
+    if low[2] < 0.05 * high[2] and depth_ratio < 3:
+        return None
     distances = Likeness("RA, Dec and distance", "ra,dec,distance", True)
     # A narrow cone around the z axis has small x and y on both sides of zero, and a large z.
     is_around_z = np.all(np.abs(low + high)[:2] < 0.5 * spans[:2])
@@ -49,13 +53,12 @@ def sky_columns(positions: Floats, in_box: bool) -> Likeness | None:
         return distances
     if spans.max() < 1.25 * spans.min():  # a cube, or a part of a ball
         return None
-    # Points fill a cuboid evenly. A survey has few near the observer, and a ragged footprint.
+    # Points fill a cuboid evenly. A survey has a ragged footprint, and an uneven n(z).
     offsets = np.abs(sample.mean(axis=0) - (low + high) / 2) / spans
-    depth_ratio = spans[2] / spans[:2].max()
     if np.all(offsets < 0.04 + 1.5 / np.sqrt(len(sample))):
         if depth_ratio < 1.5 or np.all(np.abs(low) < 0.1 * spans):
             return None
-        return distances._replace(is_clear=depth_ratio > 3 and not is_around_z)
+        return distances._replace(is_clear=depth_ratio > 6 and not is_around_z)
     return distances._replace(is_clear=not is_around_z)
 
 

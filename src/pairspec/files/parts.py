@@ -19,7 +19,7 @@ from pairspec.files.table import Table
 Opener: TypeAlias = Callable[[Any], AbstractContextManager[Table]]
 
 _MOST_OPEN = 64  # files; a process may open only about a thousand at once
-_NUMBERED = re.compile(r"\.\d+\.(hdf5|h5|ascii)$|\.\d{4}\.z.*AHF_halos$|\d{3}[.\w]*\.asdf$")
+_NUMBERED = re.compile(r"\.\d+\.(hdf5|h5|ascii(\.gz)?)$|\.\d{4}\.z.*AHF_halos|\d{3}[.\w]*\.asdf$")
 
 
 @contextmanager
@@ -65,6 +65,10 @@ def check_whole(tables: Sequence[Table], folder: str) -> str | None:
     for whole, of in dict.fromkeys((share.whole, share.of) for _, share in shares):
         parts = [table for table, share in shares if (share.whole, share.of) == (whole, of)]
         held = sum(table.shares[folder].holds for table in parts)
+        joined = {x.name for x in parts if x.shares[folder].holds == whole}
+        for part in (x for x in parts if x.name not in joined):  # as SWIFT's virtual file does
+            if (name := re.sub(r"\.\d+(\.\w+)$", r"\1", part.name)) in joined:
+                raise InputError(f"{name} holds all the rows of {part.name}: give only one of them")
         # Several whole catalogues may be joined. Only a volume is not counted exactly.
         rest = abs(held - whole * max(round(held / whole), 1))
         if rest > (1e-4 * whole if isinstance(whole, float) else 0):

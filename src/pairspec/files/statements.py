@@ -4,28 +4,12 @@ A stated unit is converted or refused, and never ignored.
 """
 
 import math
-import re
 from collections.abc import Sequence
 
 from pairspec import units
 from pairspec.base import InputError
+from pairspec.files.remarks import contradicting
 from pairspec.files.table import Scaling, Table
-
-# The words with which a comment speaks of each kind of value.
-_SUBJECTS = {
-    units.LENGTH: r"positions?|coord\w*|lengths?|distances?|separations?|edges|\b[xr]\b|units?|\ball\b",
-    units.WAVENUMBER: r"\bk\b|wavenumbers?|edges|units?",
-    units.POWER: r"\bp(?:k|\(k\))?(?!\w)|power",
-    units.DENSITY: r"nbar|n\(z\)|density",
-    units.VELOCITY: r"velocit\w+|\bv[xyz]\b",
-    units.ANGLE: r"\bra\b|\bdec\b|angles?|coord\w*|units?",
-}
-_H = r"h(?:\^|\*\*)?[({]?-?\d?[)}]?"
-_UNIT = (  # a unit in the middle of a sentence
-    rf"(?:(?:physical|proper) )?\(?(?:1 ?/ ?|\b{_H} ?/? ?)?[cp]?[kmg]pc"
-    rf"(?: ?/? ?(?:little)?{_H}(?![a-z]))?"
-    r"(?:\)?(?:\^|\*\*)?[-(]*[13³]\)?)?(?: ?/ ?h\^?3)?|\brad(?:ians?)?\b|\b[ck]?m ?/ ?s\b(?! ?/)"
-)
 
 
 class Statements:
@@ -54,7 +38,11 @@ class Statements:
         column = table.columns[index].name or index + 1
         remedy = remedy or f"Convert the column to {wanted}, or correct its unit"
         if not stated:
-            self._check_remarks(wanted, column, remedy)
+            if remark := contradicting(table.remarks, wanted, table.columns[index].name):
+                raise InputError(
+                    f"{table.name} says {remark.strip('# ')[:100]!r}, and column {column} has no "
+                    f"unit of its own, as in '{column} [{wanted}]'. {remedy}"
+                )
             return 1.0
         try:
             scale = units.factor(stated, wanted, self.hubble, table.redshift)
@@ -104,24 +92,6 @@ class Statements:
         if isinstance(unit, Scaling):
             return _as_text(unit, wanted)
         return unit if units.states_a_unit(unit) else ""
-
-    def _check_remarks(self, wanted: str, column: str | int, remedy: str) -> None:
-        """Refuses a column without a unit, if a comment gives such values another unit than ours.
-
-        The comment is not followed, since we cannot be sure which columns its words mean.
-        """
-        if wanted not in _SUBJECTS:
-            return
-        # A number before or after the unit shows that it belongs to that number.
-        pattern = rf"(?:{_SUBJECTS[wanted]})[^;\d]{{0,40}}?({_UNIT})(?P<number>\W*[:=]\s*\d)?"
-        for remark in self.table.remarks:
-            for found in re.finditer(pattern, remark.replace("_", " "), re.IGNORECASE):
-                stated = found[1].removeprefix("(") if ")" not in found[1] else found[1]
-                if not found["number"] and _differs(stated, wanted):
-                    raise InputError(
-                        f"{self.table.name} says {remark.strip('# ')[:100]!r}, and column {column} "
-                        f"has no unit of its own, as in '{column} [{wanted}]'. {remedy}"
-                    )
 
 
 def _differs(stated: str, wanted: str) -> bool:

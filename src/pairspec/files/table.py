@@ -5,9 +5,8 @@ those on units in `statements.py`, and those on files with several parts in `par
 """
 
 import re
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,14 +15,10 @@ import numpy as np
 
 from pairspec.base import Floats, InputError
 from pairspec.files.paths import reading
-from pairspec.units import mask_of, states_a_unit
+from pairspec.units import mask_of
 
 BLOCK_ROWS = 2**17  # few enough to stay in cache, and to let Ctrl-C through
 EXACT_BELOW = 2**53  # float64 holds every whole number below this
-
-BRACKETS = re.compile(r" *(\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\))((?:\^|\*\*)[-+]?\d|[²³])?")
-_NOT_A_UNIT = re.compile(r"\((\d+|[krsz]([=,].*)?)\)")  # as in x(17), P(k) and P(k, z=0)
-_UNIT_IN_NAME = re.compile(r"_(rad|radians|c?kpc(?:_?h)?)$", re.IGNORECASE)  # as in ra_rad
 
 
 class Scaling(NamedTuple):
@@ -79,6 +74,7 @@ class Table:
             own unit, which is often not Mpc/h.
         hubble: The h of a simulation.
         redshift: The redshift of a snapshot.
+        omega_m: The matter density of a simulation.
         siblings: All the files, if this is one part of a catalogue in several files.
         shares: For each table of the file, how much of it this part holds.
         instead: If a table was asked for that is not there, the names of those that are.
@@ -95,6 +91,7 @@ class Table:
     is_simulation: bool = False
     hubble: float | None = None
     redshift: float | None = None
+    omega_m: float | None = None
     siblings: Sequence[Path] = ()
     shares: Mapping[str, Share] = field(default_factory=dict)
     instead: Sequence[str] | None = None
@@ -139,10 +136,13 @@ class Table:
 
     def read(self, columns: Sequence[int], most: int) -> list[Floats]:
         """Reads the whole of some columns as float64. More than `most` rows are refused."""
+        error = InputError(f"{self.name} has more rows than the limit of {most:,}")
+        if any((self.columns[i].rows or 0) > most for i in columns):
+            raise error
         blocks, rows = [[np.empty(0)] * len(columns)], 0
         for block in self.blocks(columns):
             if (rows := rows + len(block[0])) > most:
-                raise InputError(f"{self.name} has more rows than the limit of {most:,}")
+                raise error
             blocks.append(block)
         return [np.concatenate(parts).astype(np.float64) for parts in zip(*blocks, strict=True)]
 
@@ -162,31 +162,3 @@ class Table:
         if mask is not None:
             missing = missing | (np.asarray(mask).reshape(-1) != 0)
         return np.where(missing, np.nan, values) if missing.any() else values
-
-
-def labelled(columns: Sequence[Column]) -> list[Column]:
-    """Takes the brackets off names such as "x [kpc/h]" and "x(17)", and reads units from them.
-
-    A name keeps its brackets if it would otherwise equal another, as b_to_a(500c) would. The other
-    form is always an alias. A unit that the column already has comes first.
-    """
-    names = [BRACKETS.sub("", column.name).strip() for column in columns]
-    repeated = {name for name, count in Counter(names).items() if count > 1}
-    result = []
-    for column, bare in zip(columns, names, strict=True):
-        unnumbered = re.sub(r" *\(\d+\)$", "", column.name)
-        name = unnumbered if bare in repeated or not bare else bare
-        aliases = dict.fromkeys(x for x in (*column.aliases, column.name, unnumbered) if x != name)
-        unit = column.unit
-        if isinstance(unit, str) and not states_a_unit(unit):
-            unit = unit_in_label(column.name)
-        result.append(replace(column, name=name, unit=unit, aliases=tuple(aliases)))
-    return result
-
-
-def unit_in_label(label: str) -> str:
-    """Returns the unit that a label such as "P(k) [Mpc^3]" or "ra_rad" states, or ""."""
-    groups = [x for x in BRACKETS.finditer(label) if not _NOT_A_UNIT.fullmatch(x[1])]
-    if groups:
-        return groups[-1][0].strip() if groups[-1][2] else groups[-1][1][1:-1].strip()
-    return found[1] if (found := _UNIT_IN_NAME.search(label)) else ""

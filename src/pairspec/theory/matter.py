@@ -56,6 +56,7 @@ class MatterPower:
 
         `bias` is the linear bias b, `beta` is the Kaiser parameter β, and `sigma_fog` is in Mpc/h.
         """
+        k = in_unit(k, WAVENUMBER, "k")
         return self(k) * kaiser_lorentzian(k, mu, bias, beta, sigma_fog)
 
     @cached_property

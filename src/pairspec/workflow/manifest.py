@@ -4,6 +4,7 @@ The manifest is saved when a run starts. Cluster jobs read it in place of the co
 run reads it to keep the layouts that still suit its requests, so that nothing is counted twice.
 """
 
+import os
 import warnings
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -125,9 +126,17 @@ def user_files(config: Config, samples: dict[str, Sample]) -> list[str]:
 
 
 def _parts(samples: dict[str, Sample]) -> dict[str, list[str]]:
-    """Returns the value of `Manifest.parts`."""
+    """Returns the value of `Manifest.parts`. Two mocks that are one snapshot are refused."""
     lists = {tuple(x) for sample in samples.values() for y in sample.values() for x in y.values()}
-    return {path: others for paths in sorted(lists) for path, others in other_parts(paths).items()}
+    parts = {path: others for paths in sorted(lists) for path, others in other_parts(paths).items()}
+    named = {os.path.normpath(path) for path in parts}
+    for path, others in parts.items():
+        if twin := next((x for x in others if os.path.normpath(x) in named), None):
+            raise InputError(
+                f"catalogs: {path} and {twin} are parts of one catalogue, and not two. Name only "
+                "the first part of each, as in snap_{id}.0.hdf5"
+            )
+    return parts
 
 
 def _stored(root: Path) -> dict[str, Any]:

@@ -19,6 +19,7 @@ _FOREIGN = {  # the first bytes of formats that we cannot read
     b"\xfd7zXZ": "compressed with xz",
     b"\x28\xb5\x2f\xfd": "compressed with zstd",
 }
+_GADGET = [(256).to_bytes(4, order) for order in ("little", "big")]  # the size of its header
 
 
 @contextmanager
@@ -43,10 +44,16 @@ def open_table(
     if isinstance(path, InMemory):
         yield only(memory_table(path))
         return
+    if path.is_dir():
+        raise InputError(f"cannot read {path}: Is a directory. Name a file in it")
     with reading(path), open_binary(path) as file:
         magic = file.read(8)
         if foreign := next((kind for mark, kind in _FOREIGN.items() if magic.startswith(mark)), ""):
             raise InputError(f"{path} is {foreign}: unpack it, or save it as text, FITS or HDF5")
+        if magic[:4] in _GADGET or magic[4:] == b"HEAD":
+            raise InputError(
+                f"{path} seems to be a binary Gadget snapshot; only HDF5 ones are read"
+            )
         if magic.startswith(b"SIMPLE "):
             yield from fits.tables(path, file, part)
         elif magic.startswith(b"\x93NUMPY"):

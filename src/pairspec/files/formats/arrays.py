@@ -12,19 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pairspec.base import InputError
-from pairspec.files.table import (
-    BLOCK_ROWS,
-    BRACKETS,
-    Column,
-    Scaling,
-    Table,
-    labelled,
-    unit_in_label,
-)
+from pairspec.files.labels import BRACKETS, labelled, unit_in_label
+from pairspec.files.table import BLOCK_ROWS, Column, Scaling, Table
 
 _POSITIONS = {"pos", "position", "positions", "coordinates", "xyz"}  # (N, 3) arrays of x, y, z
 _VELOCITIES = {"vel", "velocity", "velocities"}  # (N, 3) arrays of vx, vy, vz
 _WIDEST = 999  # the most columns that are taken from a matrix
+_MOST_ENTRIES = 10  # enough for one number for each type of particle
 _BLOCK_BYTES = 2**25
 
 
@@ -77,7 +71,8 @@ class StoredArray:
 
     Attributes:
         array: Anything with a shape and a dtype whose rows can be sliced.
-        units: The stated unit of each field. The key is "" for an array without fields.
+        units: The stated unit of each field. For an array without fields the key is "", or the
+            number of a column from 0.
         decode: Takes a field's name and its stored values, and returns the true values.
         check: Raises an error if the array is not all there. It is called before any row is read.
         role: "pos" or "vel", if the format defines the array as the positions or the velocities.
@@ -109,15 +104,18 @@ def table_of(name: str | Path, format_: str, sources: Mapping[str, StoredArray])
     `name` and `format_` name the file and its format, for messages.
     """
     places = [place for key, source in sources.items() for place in _places(key, source)]
+    places += [place for key, source in sources.items() for place in _entries(key, source)]
     only = next(iter(sources.values())) if len(sources) == 1 else None
     if only and len(shape := only.array.shape) == 2 and not only.array.dtype.names:
         if shape[0] in (3, 4) and shape[1] > 9:
             raise InputError(f"{name} has shape {shape}: transpose it, so each object is a row")
-        if not only.role:
-            names = [(x.column.name, *x.column.aliases) for x in places if x.component is not None]
+        if not only.role and not places[0].column.name.endswith("vx"):
+            names = [(x.column.name, *x.column.aliases) for x in places if shape[1] == 3]
             unit = only.units.get("", "") or unit_in_label(next(iter(sources)))
             places = [
-                _Place(Column("", unit, names[i] if names else ()), only, "", i)
+                _Place(
+                    Column("", only.units.get(str(i), unit), names[i] if names else ()), only, "", i
+                )
                 for i in range(min(shape[1], _WIDEST))
             ]
     elif not any(place.column.name for place in places):
@@ -166,13 +164,22 @@ def _places(name: str, source: StoredArray) -> Iterator[_Place]:
     array = source.array
     for field_ in array.dtype.names or [""]:
         full = "/".join(filter(None, [name, field_]))
-        unit = source.units.get(field_, source.units.get("", ""))
+        unit = source.units.get(field_, "")
         is_vector = (array.dtype[field_].shape if field_ else array.shape[1:]) == (3,)
         for i, (label, aliases) in enumerate(
             components(full, source.role) if is_vector else [(full, ())]
         ):
-            column = Column(label, unit, aliases, array.shape[0], source.is_link)
+            own = source.units.get(str(i), unit) if is_vector and not field_ else unit
+            column = Column(label, own, aliases, array.shape[0], source.is_link)
             yield _Place(column, source, field_, i if is_vector else None)
+
+
+def _entries(name: str, source: StoredArray) -> Iterator[_Place]:
+    """Yields the columns NAME.0, NAME.1, ... of an array with a few numbers in each row."""
+    shape = source.array.shape
+    if name and len(shape) == 2 and 1 < shape[1] <= _MOST_ENTRIES and shape[1] != 3:
+        for i in range(shape[1]):
+            yield _Place(Column(f"{name}.{i}", "", (), shape[0], source.is_link), source, "", i)
 
 
 def _values(place: _Place, rows: Any) -> Any:

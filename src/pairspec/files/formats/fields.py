@@ -2,7 +2,7 @@
 
 import re
 
-from pairspec.files.table import BRACKETS
+from pairspec.files.labels import BRACKETS
 
 _BLANK = ' \t\r\n,;"\x1a\x00\xa0'  # a line of only these is an empty row, as spreadsheets save it
 _ERROR_VALUE = re.compile(r"#(N/A|NAME\?|(DIV/0|VALUE|REF|NUM|NULL)!)")

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -40,7 +41,7 @@ def tables(path: Path, raw: Any, part: str | int | None) -> Iterator[Table]:
                 f"{hdu.name}{i}" if len(hdus) > 1 else "": _array(path, hdu, raw)
                 for i, hdu in hdus.items()
             }
-            metadata = [pair for hdu in (*hdus.values(), file[0]) for pair in _metadata(hdu.header)]
+            metadata = [x for hdu in (*hdus.values(), file[0]) for x in _metadata(path, hdu.header)]
         yield replace(with_metadata(table_of(path, "FITS", sources), metadata), instead=instead)
 
 
@@ -54,7 +55,7 @@ def _array(path: Path, hdu: Any, raw: Any) -> StoredArray:
     units = _units(path, hdu)
     dtype = hdu.columns.dtype.newbyteorder(">")
     if hdu.header["XTENSION"] != "BINTABLE" or dtype.itemsize != hdu.header["NAXIS1"]:
-        return StoredArray(hdu.data, units)
+        return StoredArray(with_nulls_masked(hdu.data), units)
 
     def decode(name: str, values: Any) -> Any:
         """Applies the FITS rules for logical values, null values and scaling to a column."""
@@ -75,18 +76,28 @@ def _array(path: Path, hdu: Any, raw: Any) -> StoredArray:
     return StoredArray(records, units, decode)
 
 
+def with_nulls_masked(rows: Any) -> Any:
+    """Returns the rows that astropy has read as a plain array, in which null values are masked."""
+    values, masks = [], []
+    for i, column in enumerate(rows.columns):
+        values.append(np.asarray(rows[column.name]))
+        stored, null = np.recarray.field(rows, i), column.null
+        if stored.dtype.kind == "S" and null is not None:  # an ASCII table
+            stored, null = np.char.strip(stored), str(null).strip().encode()
+        masks.append(stored == null if null is not None else np.zeros(values[-1].shape, bool))
+    fields = list(zip(rows.names, values, strict=True))
+    data = np.rec.fromarrays(values, [(name, x.dtype, x.shape[1:]) for name, x in fields])
+    mask = np.rec.fromarrays(masks, [(name, bool, x.shape[1:]) for name, x in fields])
+    return np.ma.masked_array(data, mask)
+
+
 def _units(path: Path, hdu: Any) -> dict[str, str]:
     """Returns the unit of each column.
 
     It is stated by TUNIT, or in brackets in the comment on TTYPE. astropy writes a unit that FITS
     does not have, such as Mpc / littleh, into a block of comments.
     """
-    units = {}
-    comments = [str(line) for line in hdu.header.get("COMMENT", ())]
-    if _BEGIN in comments:
-        block = comments[comments.index(_BEGIN) + 1 : comments.index(_END)]
-        lines = "\n".join(block).replace("\\\n", "").split("\n")  # a backslash continues a line
-        units = astropy_header(path, lines)[0]
+    units = _comments(path, hdu.header)[1]
     for number, column in enumerate(hdu.columns, 1):
         comment = hdu.header.comments[key] if (key := f"TTYPE{number}") in hdu.header else ""
         if column.unit:
@@ -96,8 +107,29 @@ def _units(path: Path, hdu: Any) -> dict[str, str]:
     return units
 
 
-def _metadata(header: Any) -> Iterator[tuple[str, Any]]:
-    """Yields the keys and values of a header, and its comments."""
-    yield from ((key, header[key]) for key in header if key and not _STRUCTURE.fullmatch(key))
+def _metadata(path: Path, header: Any) -> Iterator[tuple[str, Any]]:
+    """Yields the keys and values of a header, the descriptions of its columns, and its comments."""
+    from astropy.io.fits import VerifyError
+
+    for card in header.cards:
+        with suppress(VerifyError):  # a damaged card is harmless unless it describes the table
+            if column := re.fullmatch(r"T(TYPE|COMM)(\d+)", card.keyword):
+                text = card.comment if column[1] == "TYPE" else card.value
+                yield header.get(f"TTYPE{column[2]}", ""), text
+            elif card.keyword and not _STRUCTURE.fullmatch(card.keyword):
+                # A number whose comment names another unit than ours is not followed.
+                is_foreign = re.search(r"[kg]pc|mpc(?! ?/ ?h)", card.comment.lower())
+                if isinstance(card.value, str) or not is_foreign or "h^-1" in card.comment:
+                    yield card.keyword, card.value
+    comments, _, own = _comments(path, header)
+    yield from (("comments", comments), *own.items())
+
+
+def _comments(path: Path, header: Any) -> tuple[list[str], dict[str, str], dict[str, Any]]:
+    """Returns a header's plain comments, and the units and the metadata in astropy's block."""
     comments = [str(line) for line in header.get("COMMENT", ())]
-    yield "comments", comments[: comments.index(_BEGIN)] if _BEGIN in comments else comments
+    if _BEGIN not in comments:
+        return comments, {}, {}
+    begin, end = comments.index(_BEGIN), comments.index(_END)
+    block = "\n".join(comments[begin + 1 : end]).replace("\\\n", "")  # a backslash continues a line
+    return comments[:begin] + comments[end + 1 :], *astropy_header(path, [block])

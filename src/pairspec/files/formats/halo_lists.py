@@ -3,7 +3,7 @@
 import glob
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,8 +11,10 @@ from pairspec import units
 from pairspec.base import InputError
 from pairspec.files.table import Column, Share, Table
 
-_AHF_PART = re.compile(r"(.*\.)(\d{4})(\.z[\d.]+\.AHF_halos)")  # one file for each MPI rank
-_ROCKSTAR_PART = re.compile(r"(.*\.)(\d+)(\.ascii)")
+_AHF_PART = re.compile(
+    r"(.*\.)(\d{4})(\.z[\d.]+\.AHF_halos(?:\.gz)?)"
+)  # one file for each MPI rank
+_ROCKSTAR_PART = re.compile(r"(.*\.)(\d+)(\.ascii(?:\.gz)?)")
 _NUMBER = r"([-+]?\d[\d.eE+-]*)"
 
 # AHF states no units. Its manual gives positions in comoving kpc/h, and peculiar velocities.
@@ -37,16 +39,21 @@ def is_part(path: Path) -> bool:
     return bool(_AHF_PART.fullmatch(path.name) or _ROCKSTAR_PART.fullmatch(path.name))
 
 
-def as_halo_list(path: Path, table: Table) -> Table:
-    """Adds what a halo finder's comments and conventions state. Other tables are not changed."""
+def as_halo_list(path: Path, table: Table, has_header: Callable[[Path], bool]) -> Table:
+    """Adds what a halo finder's comments and conventions state. Other tables are not changed.
+
+    `has_header` says whether a file begins with a comment.
+    """
     names, lines = {name.lower() for name in table.names or ()}, table.remarks
     if _AHF_PART.fullmatch(path.name) and (names >= _AHF.keys() or not table.length):
         files = _siblings(path, _AHF_PART, digits=4)
-        if len(files) > 1 and (header_file(path) or path == files[0]):
+        # Only the first rank writes a header. Numbered files with one are catalogues of their own.
+        if len(files) > 1 and files[0].exists() and not has_header(files[-1]):
             table = replace(table, siblings=files, shares={"": Share(1, len(files), "files")})
     if names >= _AHF.keys():
+        redshift = _number([path.name], r".*\.z(\d+\.\d+)\.AHF")
         columns = [_renamed(x, *_AHF.get(x.name.lower(), ("", ""))) for x in table.columns]
-        return replace(table, format="AHF", columns=columns, is_simulation=True)
+        return replace(table, format="AHF", columns=columns, is_simulation=True, redshift=redshift)
 
     stated = {
         name: found[1].rstrip(". ").removesuffix(")" * ("(" not in found[1]))
@@ -61,24 +68,22 @@ def as_halo_list(path: Path, table: Table) -> Table:
         raise InputError(
             f"{path} holds merger trees, with haloes of all redshifts: use one snapshot's hlist"
         )
-    scale_factor = _line(lines, rf"#a = {_NUMBER}")
-    hubble = _line(lines, rf"#Om.*; h0? = {_NUMBER}")
+    scale_factor = _number([*lines, path.name], r"(?:#a = |hlist_)(\d+\.?\d*)")
     table = replace(
         table,
         format="Consistent-Trees" if _line(lines, "#X/Y/Z:|#Full box") else "Rockstar",
         columns=[_renamed(x, "", stated.get(x.name.lower(), "")) for x in table.columns],
-        hubble=float(hubble[1]) if hubble else None,
-        redshift=1 / float(scale_factor[1]) - 1 if scale_factor else None,
+        hubble=_number(lines, rf"#Om.*; h0? = {_NUMBER}"),
+        omega_m=_number(lines, rf"#Om(?:ega_M)? = {_NUMBER}"),
+        redshift=1 / scale_factor - 1 if scale_factor else None,
     )
-    if not size or units.parse_length(size[2] or "Mpc/h") != units.parse_length(
-        stated.get("x", "Mpc/h")
-    ):
+    side = float(size[1]) if size else 0
+    lengths = {units.parse_length(x or "Mpc/h") for x in (size[2] if size else "", stated.get("x"))}
+    if not side > 0 or len(lengths) > 1:
         return table
-    side = float(size[1])
     table = replace(table, box=(side, side, side), is_simulation="x" in stated)
-    if bounds := _line(
-        lines, r"#Bounds: \((.*)\) - \((.*)\)"
-    ):  # each process writes its own region
+    # Each of Rockstar's processes writes the haloes of its own region.
+    if bounds := _line(lines, r"#Bounds: \((.*)\) - \((.*)\)"):
         low, high = ([float(x) for x in corner.split(",")] for corner in bounds.groups())
         volume = math.prod((b - a) / side for a, b in zip(low, high, strict=True))
         siblings = _siblings(path, _ROCKSTAR_PART, digits=1) if volume < 0.9999 else []
@@ -95,6 +100,10 @@ def _renamed(column: Column, alias: str, unit: str) -> Column:
 def _line(lines: Sequence[str], pattern: str) -> re.Match[str] | None:
     """Returns the match of the first line that begins with the pattern."""
     return next(filter(None, (re.match(pattern, line) for line in lines)), None)
+
+
+def _number(lines: Sequence[str], pattern: str) -> float | None:
+    return float(found[1]) if (found := _line(lines, pattern)) else None
 
 
 def _siblings(path: Path, pattern: re.Pattern[str], digits: int) -> list[Path]:

@@ -18,6 +18,7 @@ from pairspec.files.records import open_hdf5
 from pairspec.files.table import Scaling, Table
 
 _ASTROPY = ".__table_column_meta__"  # the ending of the dataset that describes a table
+_KEYS = ("unit", "units")
 _LONG = 2**31  # rows
 
 
@@ -25,42 +26,41 @@ def tables(path: Path, part: str | int | None) -> Iterator[Table]:
     """Yields one Table, while the file stays open."""
     with open_hdf5(path) as file:
         with parsing(path):
-            table = _table(path, file, part)
+            table = table_in(path, file, part)
         yield table
 
 
-def _table(path: Path, file: h5py.File, part: str | int | None) -> Table:
+def table_in(path: Path, file: h5py.File, part: str | int | None) -> Table:
+    """Returns the Table of an open file, or of its group or dataset `part`."""
     snapshot, instead = Snapshot.of(path, file), None
-    found = {name: (x, is_link) for name, x, is_link in _datasets(file, "", (), False)}
+    everything = {name: (x, is_link) for name, x, is_link in _datasets(file, "", (), False)}
+    found = {name: item for name, item in everything.items() if item[0].shape}
     if part is not None:
-        prefix = f"{str(part).strip('/')}/".lower()
+        prefix = f"{str(part).strip('/')}/".lower().lstrip("/")
         wanted = {
             x: (y, False) for x, (y, _) in found.items() if f"{x}/".lower().startswith(prefix)
         }
-        names = {x if y.dtype.names else x.rpartition("/")[0] for x, (y, _) in found.items()}
+        names = {x if y.dtype.names else x.rpartition("/")[0] or "/" for x, (y, _) in found.items()}
         if snapshot and not wanted and snapshot.is_elsewhere(str(part)):
             found = {}
         else:
-            found, instead = chosen_tables(
-                path, part, wanted, found, sorted(x or "/" for x in names)
-            )
+            found, instead = chosen_tables(path, part, wanted, found, sorted(names))
     if any(_needs_plugin(dataset) for dataset, _ in found.values()):
         import hdf5plugin  # noqa: F401 (it registers Blosc and other filters)
 
     sources = {}
-    metadata: list[tuple[str, Any]] = []
+    metadata = [(name, x[()]) for name, (x, _) in everything.items() if x.shape == ()]
     for name, (dataset, is_link) in found.items():
         attributes = _attributes(dataset)
-        units: dict[str, str | Scaling] = {
-            "": scaling_of(path, name, attributes) or _unit(attributes)
-        }
+        units: dict[str, str | Scaling] = dict(_units(dataset, attributes))
+        if scaling := scaling_of(path, name, attributes):
+            units[""] = scaling
         if name + _ASTROPY in file:
             stated, own = astropy_header(path, map(text_of, file[name + _ASTROPY][()]))
             units |= stated
             metadata += own.items()
-        if dataset.dtype.names:
-            units = _field_units(dataset, attributes) | units
-            metadata += attributes.items()
+        if dataset.dtype.names or dataset.shape[1:] in ((3,), (4,)) or name[-1] in "xyzXYZ":
+            metadata += [x for x in attributes.items() if dataset.dtype.names or x[0] not in _KEYS]
         check = partial(_check_written, path, name, dataset)
         source = StoredArray(dataset, units, partial(_decode, attributes), check, is_link=is_link)
         sources[name] = snapshot.completed(name, source) if snapshot else source
@@ -68,8 +68,9 @@ def _table(path: Path, file: h5py.File, part: str | int | None) -> Table:
         return replace(snapshot.table(sources, part), instead=instead)
 
     folders = {name.rpartition("/")[0] or "/" for name in found} | {"/"}
-    folders |= {name for name in ("Header", "header") if name in file}
+    folders |= {name for name in file if name.lower() == "header"}
     metadata += [pair for x in sorted(folders) for pair in _attributes(file[x]).items()]
+    metadata += [(name, _attributes(file[name])) for name in file if name.lower() == "units"]
     return replace(with_metadata(table_of(path, "HDF5", sources), metadata), instead=instead)
 
 
@@ -84,7 +85,7 @@ def _datasets(
     """
     for name in group:
         item = group[name]
-        if isinstance(item, h5py.Dataset) and item.shape:
+        if isinstance(item, h5py.Dataset):
             if not name.endswith(_ASTROPY):
                 yield prefix + name, item, is_link
         elif isinstance(item, h5py.Group) and item not in (parents := (*above, group)):
@@ -97,27 +98,34 @@ def _attributes(item: Any) -> dict[str, Any]:
     return {name.lower(): value for name, value in item.attrs.items()}
 
 
-def _unit(attributes: dict[str, Any]) -> str:
-    """Returns the unit that an array's attributes state. One that is no text is refused later."""
-    unit = attributes.get("unit", attributes.get("units", ""))
-    if isinstance(unit, np.ndarray) and len(set(unit.flat)) == 1:  # the same for each component
-        unit = unit.flat[0]
-    return text_of(unit) if isinstance(unit, str | bytes) else f"<{unit}>"
+def _units(dataset: Any, attributes: dict[str, Any]) -> dict[str, str]:
+    """Returns the units that a dataset's attributes state, as `StoredArray` takes them.
+
+    An attribute holds one unit, or one for each column. One that is no text is refused later.
+    """
+    stated = next((attributes[key] for key in _KEYS if key in attributes), "")
+    names = dataset.dtype.names or [str(i) for i in range(math.prod(dataset.shape[1:2]))]
+    if np.shape(stated) == (len(names),) and len(names) > 1:
+        return dict(zip(names, map(text_of, stated), strict=True))
+    if dataset.dtype.names:
+        keys = {
+            x: (f"{x.lower()}_unit", f"{x.lower()}_units", f"tunit{i}")
+            for i, x in enumerate(names, 1)
+        }
+        return {x: text_of(attributes[key]) for x in names for key in keys[x] if key in attributes}
+    is_number = np.asarray(stated).dtype.kind in "fiu"
+    return {"": f"<{stated}>" if is_number else text_of(stated)}
 
 
-def _field_units(dataset: Any, attributes: dict[str, Any]) -> dict[str, str | Scaling]:
-    """Returns the units of a compound dataset: a list with one for each field, or NAME_unit."""
-    names, listed = dataset.dtype.names, attributes.get("units", attributes.get("unit", ()))
-    if np.shape(listed) == (len(names),):
-        return dict(zip(names, map(text_of, listed), strict=True))
-    keys = [(name, f"{name.lower()}_{word}") for name in names for word in ("unit", "units")]
-    return {name: text_of(attributes[key]) for name, key in keys if key in attributes}
-
-
-def _decode(attributes: dict[str, Any], field: str, values: Any) -> Any:
-    """Applies netCDF's attributes for missing values, which many HDF5 files use."""
+def _decode(attributes: dict[str, Any], field: str, stored: Any) -> Any:
+    """Applies netCDF's attributes for packed and missing values, which many HDF5 files use."""
+    values = stored
+    if stored.dtype.kind in "iu" and attributes.keys() & {"scale_factor", "add_offset"}:
+        values = stored * np.float64(attributes.get("scale_factor", 1)) + attributes.get(
+            "add_offset", 0
+        )
     marks = [attributes[key] for key in ("_fillvalue", "missing_value") if key in attributes]
-    return np.ma.masked_array(values, np.isin(values, marks)) if marks else values
+    return np.ma.masked_array(values, np.isin(stored, marks)) if marks else values
 
 
 def _check_written(path: Path, name: str, dataset: Any) -> None:
@@ -126,7 +134,7 @@ def _check_written(path: Path, name: str, dataset: Any) -> None:
         for part in {source.file_name for source in dataset.virtual_sources()} - {"."}:
             if not (Path(part).exists() or (path.parent / part).exists()):
                 raise InputError(f"{path}: {name} takes rows from {part}, which is missing")
-    elif dataset.ndim > 1 or dataset.dtype.names or len(dataset) >= _LONG:  # flags may be sparse
+    elif _must_be_written(name, dataset):
         if dataset.chunks:
             needed = math.prod(
                 -(-x // y) for x, y in zip(dataset.shape, dataset.chunks, strict=True)
@@ -138,6 +146,12 @@ def _check_written(path: Path, name: str, dataset: Any) -> None:
             raise InputError(
                 f"{path}: {name} has {len(dataset):,} rows, but not all of them were ever written"
             )
+
+
+def _must_be_written(name: str, dataset: Any) -> bool:
+    """Says whether a dataset may hold positions. A column of flags or weights may be sparse."""
+    is_coordinate = name.rpartition("/")[2].lower() in ("x", "y", "z", "ra", "dec")
+    return bool(is_coordinate or dataset.ndim > 1 or dataset.dtype.names or len(dataset) >= _LONG)
 
 
 def _needs_plugin(dataset: Any) -> bool:

@@ -7,12 +7,16 @@ from pathlib import Path
 
 from pairspec.base import InputError
 from pairspec.files.formats.fields import has_data, is_number, split
-from pairspec.files.table import BRACKETS, Column, labelled, unit_in_label
+from pairspec.files.labels import BRACKETS, labelled, unit_in_label
+from pairspec.files.table import Column
 
 _LABEL = re.compile(r"^\s*\w+\s*:\s")  # as in "# columns: x y z"
 _NUMBERING = re.compile(r"(?<!\S)\d+:(?=[A-Za-z])")  # as in CLASS's "1:k"
+_MOST_NAMES = 100  # that are searched for in a second line with units
 _HIDDEN = "\ue000"  # a character for private use, which stands for one pair of brackets
-_UNIT_WORD = re.compile(r"\S*[kmg]pc\S*|rad(ians?)?|arc(min|sec)|hourangle|[ck]?m/s", re.IGNORECASE)
+_UNIT_WORD = re.compile(
+    r"\S{0,20}[kmg]pc\S*|pc\S*|rad(ians?)?|arc(min|sec)|hour(s|angle)?|[ck]?m/s", re.IGNORECASE
+)
 _PROSE = re.compile(r"\b(in|of|and|the|is|are)\b|[:=]")  # a sentence, and not a row of units
 _LISTED = re.compile(
     r"[#%]\s*(?:col\w*\.?\s*)?\(?(\d{1,4})[\s:.=)-]+([A-Za-z_]\w*)(.*)", re.IGNORECASE
@@ -36,7 +40,7 @@ def find_header(
     columns, doubtful = _listed(preamble, width, is_name), None
     if columns is None:
         labels, doubtful = _labels(path, preamble, delimiter, width, is_name)
-        columns = labelled([Column(label) for label in labels or [""] * width])
+        columns = labelled([Column(label) for label in labels or [""] * width], is_text=True)
     units = _units(preamble, [column.name for column in columns], delimiter)
     return [replace(x, unit=x.unit or units.get(i, "")) for i, x in enumerate(columns)], doubtful
 
@@ -124,7 +128,7 @@ def _units(preamble: Sequence[str], names: list[str], delimiter: str | None) -> 
     units: dict[int, str] = {}
     for line in preamble:
         if any(names) and all(name in line for name in names):
-            for i, name in enumerate(names):
+            for i, name in enumerate(names[:_MOST_NAMES] if BRACKETS.search(line) else ()):
                 if found := re.search(rf"(?<![\w/]){re.escape(name)}(?:{BRACKETS.pattern})+", line):
                     units[i] = unit_in_label(found[0])
             continue
@@ -135,4 +139,5 @@ def _units(preamble: Sequence[str], names: list[str], delimiter: str | None) -> 
         elif len(words := split(text, delimiter)) == len(names) and not _PROSE.search(text):
             stated = (unit_in_label(x) if x.startswith(("[", "(")) else x for x in words)
             units |= {i: word for i, word in enumerate(stated) if _UNIT_WORD.fullmatch(word)}
+            units |= {i: word for i, word in enumerate(words) if word == "h" and "deg" in words}
     return units

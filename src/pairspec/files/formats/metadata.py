@@ -1,5 +1,6 @@
 """Reads what a file states outside its columns: astropy's header, and pairs of keys and values."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -9,7 +10,7 @@ import numpy as np
 
 from pairspec.base import InputError
 from pairspec.files.table import Table
-from pairspec.units import unit_of
+from pairspec.units import MPC_IN_CM, unit_of
 
 _BOX_KEYS = {"boxsize", "lbox", "boxlength"}
 
@@ -17,8 +18,9 @@ _BOX_KEYS = {"boxsize", "lbox", "boxlength"}
 def astropy_header(name: object, lines: Iterable[str]) -> tuple[dict[str, str], dict[str, Any]]:
     """Reads the YAML that astropy writes into ECSV, FITS, HDF5 and Parquet files.
 
-    Returns the unit of each column by name, and the table's own metadata. astropy's reader would
-    make objects of the units, and fails on "Mpc / littleh", so everything is read as text here.
+    Returns the unit of each column by name, and the table's metadata with the columns'
+    descriptions. astropy's reader would make objects of the units, and fails on "Mpc / littleh", so
+    everything is read as text here.
     """
     import yaml  # slow to import
 
@@ -28,7 +30,8 @@ def astropy_header(name: object, lines: Iterable[str]) -> tuple[dict[str, str], 
         meta = header.get("meta") or {}
         if isinstance(meta, list):  # YAML's ordered mapping
             meta = {key: value for entry in meta for key, value in entry.items()}
-        return units, dict(meta)
+        described = {x["name"]: x["description"] for x in header["datatype"] if "description" in x}
+        return units, {**meta, **described}
     except (yaml.YAMLError, LookupError, TypeError, AttributeError, ValueError, RecursionError):
         raise InputError(
             f"cannot read {name}: its astropy (ECSV) header is damaged, so its units are not known"
@@ -39,8 +42,12 @@ def with_metadata(table: Table, metadata: Iterable[tuple[Any, Any]]) -> Table:
     """Adds to a table the box that some keys and values state, and their texts as remarks."""
     remarks, box = list(table.remarks), table.box
     for key, value in metadata:
-        if re.sub(r"[\W_]", "", str(key).lower()) in _BOX_KEYS:
+        word = re.sub(r"[\W_]", "", str(key).lower())
+        if word in _BOX_KEYS:
             box = box or as_sides(value)
+        elif word == "unitlengthincm" and (size := as_sides(value)):  # as in Gadget's header
+            if not math.isclose(size[0], MPC_IN_CM, rel_tol=1e-3):
+                remarks.append(f"{key} gives lengths in {size[0] / MPC_IN_CM * 1000:.4g} kpc/h")
         elif isinstance(value, Mapping) and "unit" in str(key).lower():
             remarks += [f"{key}, {x}: {text_of(y)}" for x, y in value.items() if text_of(y)]
         elif isinstance(value, list) and key in ("comments", "COMMENT"):
@@ -61,9 +68,12 @@ def as_sides(value: Any) -> tuple[float, ...] | None:
 
 
 def text_of(value: Any) -> str:
-    """Returns an attribute that holds one text as a str, and any other attribute as ""."""
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
+    """Returns a value that holds some texts or a unit as a str, and any other value as ""."""
+    if isinstance(value, np.ndarray) and value.size < 10:
+        value = value.ravel().tolist()
+    if isinstance(value, list | tuple):
+        texts = (text_of(x) for x in value if isinstance(x, str | bytes))
+        return ", ".join(dict.fromkeys(filter(None, texts)))
     if isinstance(value, bytes):
         return value.decode(errors="replace")
-    return value if isinstance(value, str) else ""
+    return str(value) if isinstance(value, str) or hasattr(value, "is_equivalent") else ""

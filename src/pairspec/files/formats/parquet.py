@@ -8,7 +8,8 @@ import numpy as np
 
 from pairspec.files.formats.arrays import components, parsing
 from pairspec.files.formats.metadata import astropy_header, text_of, with_metadata
-from pairspec.files.table import BLOCK_ROWS, Column, Table, labelled
+from pairspec.files.labels import labelled
+from pairspec.files.table import BLOCK_ROWS, Column, Table
 
 
 def tables(path: Path) -> Iterator[Table]:

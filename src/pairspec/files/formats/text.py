@@ -19,12 +19,14 @@ from pairspec.files.formats.dialect import Dialect, NoRowsError
 from pairspec.files.formats.fields import has_data, is_number, split, unmasked
 from pairspec.files.formats.header import find_header
 from pairspec.files.formats.metadata import astropy_header, with_metadata
-from pairspec.files.table import EXACT_BELOW, Table, labelled
+from pairspec.files.labels import labelled
+from pairspec.files.table import EXACT_BELOW, Table
 
 QUICK_FROM = 2**22  # bytes; for a smaller file, importing Arrow takes longer than it saves
 LONGEST_LINE = 2**20  # bytes
 _BLOCK = 2**22  # characters
-_KEY_AND_NUMBER = re.compile(r"[#%\s]*([\w ]+?) *[:=] *([\d.eE+]+)")  # as in "# BoxSize = 1000"
+# As in "# BoxSize = 1000 Mpc/h".
+_KEY_AND_NUMBER = re.compile(r"[#%\s]*+([\w ]{1,30}+)[:=] *([\d.eE+]+)(?: Mpc/h)?")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -67,7 +69,7 @@ def text_table(path: Path, is_name: Callable[[str], bool]) -> Table:
     except NoRowsError as error:
         if halo_lists.is_part(path):
             empty = Table(str(path), "text", [], lambda columns: iter(()), 0, error.preamble)
-            if (table := halo_lists.as_halo_list(path, empty)).siblings:
+            if (table := halo_lists.as_halo_list(path, empty, _has_header)).siblings:
                 return table
         raise
     if not dialect.preamble and (first := halo_lists.header_file(path)):
@@ -89,9 +91,14 @@ def text_table(path: Path, is_name: Callable[[str], bool]) -> Table:
         table = replace(table, format="ECSV", columns=labelled(columns))
         return with_metadata(table, metadata.items())
     remarks = [line.strip() for line in dialect.preamble]
-    table = halo_lists.as_halo_list(path, replace(table, remarks=remarks))
+    table = halo_lists.as_halo_list(path, replace(table, remarks=remarks), _has_header)
     pairs = ((x[1], x[2]) for line in remarks if (x := _KEY_AND_NUMBER.fullmatch(line)))
     return replace(with_metadata(table, pairs), remarks=remarks)
+
+
+def _has_header(path: Path) -> bool:
+    with open_text(path) as file:
+        return file.read(1) == "#"
 
 
 def _check_lines(path: Path) -> None:
