@@ -75,7 +75,7 @@ TEXTS = {
     "padded columns": text(form="{:12}").replace("\n", "  \t\n"),
     "a line for each column": "# 1 weight\n# 2 z\n# 3 y\n# 4 x\n" + text(XYZW[:, ::-1]),
     "R's write.table": '"x" "y" "z" "w"\n' + text([[f'"{i}"', *row] for i, row in enumerate(XYZW)]),
-    "gzip": gzip.compress(text().encode()),
+    "gzip": gzip.compress(text().encode(), mtime=0),
 }
 
 
@@ -204,7 +204,7 @@ def test_written_catalogues_read_back(suffix, tmp_path):
         (b"PK\x03\x04 and so on", "a spreadsheet"),
         (b"PAR1 and so on", "cannot read"),
         (b"\x93NUMPY\x01\x00junk", "cannot read"),
-        (gzip.compress(text().encode())[:-12], "cannot read"),
+        (gzip.compress(text().encode(), mtime=0)[:-12], "cannot read"),
     ],
 )
 def test_refusals_name_the_file_and_the_cause(content, message, saved, parser):
