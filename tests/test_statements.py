@@ -113,6 +113,7 @@ def with_unit(stated):
         "# x y z\n# [kpc/h] [kpc/h] [kpc/h]",
         "x y z\nkpc/h kpc/h kpc/h",
         "# kpc/h kpc/h kpc/h",
+        "# px[kpc/h] py[kpc/h] pz[kpc/h]",
         "# 1 x position [kpc/h]\n# 2 y position (kpc/h)\n# 3 z position, in kpc/h",
     ],
 )
@@ -135,6 +136,7 @@ def test_units_in_a_text_header(header):
         ("# RA in hours\n# ra dec z", "says 'RA in hours"),
         ("# x y z\n# pc pc pc", "its unit is 'pc'"),
         ("# ra dec zspec", "z=NAME or distance=NAME"),
+        ("# Position of haloes at snapshot 99 (ckpc/h)\n# x y z", "says 'Position"),
         ("# all in kpc/h", "says 'all in kpc/h'"),
         ("# units: Mpc\n# x y z", "says 'units: Mpc'"),
         ("# RA and Dec in radians\n# ra dec z", "says 'RA and Dec in radians'"),
@@ -158,6 +160,7 @@ def test_statements_that_cannot_be_followed(header, message):
         "box length 142.9 Mpc, H0 = 70 km/s/Mpc",
         "units of H0 are km/s/Mpc",
         "radii in kpc/h",
+        "x_Mpch y_Mpch z_Mpch",
         "Units: Radii in kpc/h",
         "R is in kpc, out to 3 Mpc",
         *(f"positions in {x}" for x in ("h⁻¹ Mpc", "Mpc*h^-1", "Mpc per h", "Mpc_h", "Mpch^-1")),
@@ -365,6 +368,12 @@ def test_long_ids_are_exact(select, rows, quick, monkeypatch):
         assert read_catalog(source, select=select).positions[:, 0].tolist() == rows
 
 
+def test_an_id_that_is_made_of_two_columns():
+    table = {"pos": XYZ[:3], "high": [2**28] * 3, "low": [0, 1, 2]}
+    found = read_catalog(table, select=f"high * 2**32 + low == {2**60 + 1}")
+    assert found.positions.tolist() == XYZ[1:2].tolist()
+
+
 def test_a_table_that_is_not_there(command):
     hdu = fits.table_to_hdu(Table(XYZ, names=list("xyz")))
     hdu.name = "GAS"
@@ -492,6 +501,7 @@ def test_forms_of_the_matter_power(content, column):
         ("# wavenumber [1/Mpc] spectrum [Mpc^3]\n" + ROWS, "1/Mpc"),
         ("# k in Mpc^-1, and the power\n" + ROWS, "says 'k in Mpc"),
         ("# P(k) at z=0 in Mpc^3\n" + ROWS, "says 'P"),
+        ("# k linear_power P_nonlin\n" + THREE, "choose P with --pk-column"),
         ("# k monopole P_err\n" + THREE, "choose P with --pk-column"),
         ("k,modes,P\n" + ROWS.replace(" ", ","), "3 names for 2 columns"),
         ("# k Plin Pnl\n" + THREE, r"\(k Plin Pnl\); choose P with --pk-column"),
@@ -522,5 +532,7 @@ def test_curves_in_memory_and_with_units():
         MatterPower(k / u.Mpc, power)
     radii, xi = read_xi(saved("xi(r) r [kpc/h]\n3 1000\n2 2000\n"))
     assert (radii.tolist(), xi.tolist()) == ([1, 2], [[3], [2]])
+    with pytest.raises(InputError, match="says 'r in kpc/h'"):
+        read_xi(saved("# r in kpc/h\n1000 3\n2000 2\n"))
     with pytest.raises(InputError, match="its unit is '1/Mpc"):
         read_curve(saved("z n(z) [1/Mpc^3]\n0.1 1\n0.2 1\n"), "z")

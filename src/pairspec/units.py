@@ -174,6 +174,7 @@ def unit_of(values: Any) -> str:
     unit = getattr(values, "unit", getattr(values, "units", None))
     if unit is None and hasattr(values, "dtype") and hasattr(values, "attrs"):  # h5py and xarray
         unit = values.attrs.get("unit", values.attrs.get("units"))
+        unit = unit.get(values.name) if isinstance(unit, dict) else unit  # one for each column
     return unit.decode() if isinstance(unit, bytes) else "" if unit is None else str(unit)
 
 

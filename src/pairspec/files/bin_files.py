@@ -47,7 +47,7 @@ def _edges(table: Table, unit: str | None) -> Floats:
         raise InputError(f"{table.name}: a bin file holds the bins' edges, and not their centres")
     if len(names) == 2 and _UPPER.search(names[0]) and _LOWER.search(names[1]):
         indices.reverse()
-    statements = Statements(table)
+    statements = Statements(table, unnamed="k" if unit == units.WAVENUMBER else "r")
     scales = [statements.factor(i, unit) if unit else 1.0 for i in indices]
     edges = np.column_stack(table.read(indices, MAX_BINS + 1)) * scales
     if len(indices) > 2 and (len(edges) > 1 or table.names):

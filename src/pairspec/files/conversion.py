@@ -215,7 +215,10 @@ class Conversion:
         scales = {}
         if self.on_sky:
             scales = {x: statements.factor(self.roles[x], units.ANGLE) for x in ("ra", "dec")}
-            if "z" in self.roles:
+            stated = {role: self.table.columns[index].unit for role, index in self.roles.items()}
+            if stated.get("z") == stated["ra"]:
+                scales["z"] = 1.0  # one unit for a whole array is that of its angles
+            elif "z" in self.roles:
                 remedy = "z must be a redshift; for a distance, give --columns distance=NAME"
                 scales["z"] = statements.factor(self.roles["z"], units.NUMBER, remedy)
         lengths = {role: self.roles[role] for role in self.axes if role not in scales}

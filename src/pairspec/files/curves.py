@@ -61,6 +61,8 @@ def _curve_columns(table: Table, argument: str, column: str | int | None) -> lis
         values = [find_column(table, int(column) if str(column).isdecimal() else column)]
     else:
         values = others if len(others) == 1 else named * (len(own) == 1)
+        spectra = [i for i in others if re.search("pow|lin", table.columns[i].name.lower())]
+        values = list({*values, *spectra}) if values else []  # two spectra leave a choice
     if len(values) != 1 or values == [first]:
         found = f" ({' '.join(table.names)})" if table.names else ""
         remedy = "; choose P with --pk-column" * (argument == "k" and len(others) > 1)
@@ -88,7 +90,7 @@ def read_xi(path: Any) -> tuple[Floats, Floats]:
     the header skips is filled with zeros.
     """
     with open_table(as_source(path, "xi"), is_name=_is_xi_name) as table:
-        path, statements = table.name, Statements(table)
+        path, statements = table.name, Statements(table, unnamed="r")
         indices = [i for i in range(table.width) if i not in table.masks.values()]
         roles = [_xi_role(table.columns[i].name) for i in indices if table.names]
         if table.names and (None in roles or len(set(roles)) < len(roles)):

@@ -143,6 +143,7 @@ class Expression:
         self.text, self.option = " ".join(str(text).split()), option
         self.columns: dict[Column, None] = {}
         self.guarded: set[Column] = set()
+        self._has_long_integer = False
         if len(self.text) > LONGEST:
             raise InputError(f"{option} is longer than the limit of {LONGEST} characters")
         if "#" in self.text:  # Python would silently take the rest for a comment
@@ -158,10 +159,10 @@ class Expression:
     def __call__(self, columns: Mapping[Column, Floats], size: int) -> Floats:
         """Evaluates the formula on `size` rows, as float64. A condition gives 0 or 1.
 
-        If a column holds Python's integers, as `Table.blocks` gives for long ids, the formula is
-        evaluated with those.
+        If a column holds Python's integers, as `Table.blocks` gives for long ids, or the formula
+        has such a number, it is evaluated with those.
         """
-        exact = any(values.dtype == object for values in columns.values())
+        exact = self._has_long_integer or any(values.dtype == object for values in columns.values())
         try:
             with np.errstate(all="ignore"):  # the caller reports values that are not finite
                 return np.broadcast_to(np.asarray(self._root(columns, exact), np.float64), size)
@@ -202,6 +203,7 @@ class Expression:
             return lambda columns, exact: _as_exact(columns[used]) if exact else columns[used]
         match node:
             case ast.Constant(int() | float() as number) if abs(number) < 1e300:
+                self._has_long_integer |= type(number) is int and number >= EXACT_BELOW
                 plain = np.asarray(number, np.float64)
                 as_given = np.array(number, object) if type(number) is int else _as_exact(plain)
                 return lambda columns, exact: as_given if exact else plain

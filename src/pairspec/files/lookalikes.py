@@ -44,6 +44,9 @@ def sky_columns(positions: Floats, in_box: bool) -> Likeness | None:
     # A survey has few objects near the observer, but z often begins at zero.
     if low[2] < 0.05 * high[2] and depth_ratio < 3:
         return None
+    # In a survey the distance does not depend on the direction, but in a cone z grows with x.
+    if np.abs(np.asarray(np.corrcoef(sample.T))[2, :2]).max() > 0.3 + 3 / np.sqrt(len(sample)):
+        return None
     distances = Likeness("RA, Dec and distance", "ra,dec,distance", True)
     # A narrow cone around the z axis has small x and y on both sides of zero, and a large z.
     is_around_z = np.all(np.abs(low + high)[:2] < 0.5 * spans[:2])

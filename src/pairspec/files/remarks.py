@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from pairspec import units
 
 _LONGEST = 500  # characters of a remark that are searched
-_ANY = r"(?<![a-z])(?:l|len|length|pos|position|dist|coord|xyz|ang|angle)? ?units?|\ball\b|^"
+_ANY = r"(?<![a-z])(?:b|l|len|length|pos|position|dist|coord|xyz|ang|angle)? ?units?|\ball\b|^"
 # The words with which a remark speaks of each kind of value.
 _SUBJECTS = {
     units.LENGTH: rf"positions?|coord\w*|lengths?|distances?|separations?|edges|\b(x|pos)\b|{_ANY}",
@@ -55,7 +55,8 @@ def _is_about(subject: re.Pattern[str], words: str, unit: str) -> bool:
     words = words.rpartition(";")[2]
     if _OTHER_SUBJECT.search(words):
         return False
-    is_introduced = words.rstrip().endswith(" in") or unit.startswith("in ")
+    unit = re.sub(r"^[\d .]+(?= \()", "", unit)  # in "snapshot 99 (kpc/h)" the number is no factor
+    is_introduced = words.rstrip().endswith((" in", "[")) or unit.startswith(("in ", "(", " ("))
     for found in subject.finditer(words):
         between = words[found.end() :] + re.split("[a-z]", unit.replace("1/", "/"))[0]
         if not found[0]:  # the unit stands alone

@@ -18,15 +18,16 @@ class Statements:
     Args:
         table: The table.
         hubble: The h that the user gave, for units without h.
+        unnamed: What a remark would call a column without a name, such as "r".
     """
 
-    def __init__(self, table: Table, hubble: float | None = None) -> None:
+    def __init__(self, table: Table, hubble: float | None = None, unnamed: str = "") -> None:
         if hubble and table.hubble and not math.isclose(hubble, table.hubble, rel_tol=1e-3):
             raise InputError(
                 f"{table.name} states h = {table.hubble:g}, not {hubble:g}: leave --hubble out"
             )
         self.table, self.hubble = table, hubble or table.hubble
-        self._given_hubble = hubble
+        self._given_hubble, self._unnamed = hubble, unnamed
         self.followed: list[str] = []
 
     def factor(self, index: int, wanted: str, remedy: str = "") -> float:
@@ -35,13 +36,13 @@ class Statements:
         An error ends with `remedy`.
         """
         table, stated = self.table, self.unit(index, wanted)
-        column = table.columns[index].name or index + 1
-        remedy = remedy or f"Convert the column to {wanted}, or correct its unit"
+        column = (name := table.columns[index].name) or index + 1
+        remedy = remedy or "Convert the column, or correct its unit"
         if not stated:
-            if remark := contradicting(table.remarks, wanted, table.columns[index].name):
+            if remark := contradicting(table.remarks, wanted, name or self._unnamed):
                 raise InputError(
                     f"{table.name} says {remark.strip('# ')[:100]!r}, and column {column} has no "
-                    f"unit of its own, as in '{column} [{wanted}]'. {remedy}"
+                    f"unit of its own, as in '{name or self._unnamed or 'x'} [{wanted}]'. {remedy}"
                 )
             return 1.0
         try:

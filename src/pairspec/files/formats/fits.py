@@ -102,7 +102,7 @@ def _units(path: Path, hdu: Any) -> dict[str, str]:
         comment = hdu.header.comments[key] if (key := f"TTYPE{number}") in hdu.header else ""
         if column.unit:
             units[column.name] = column.unit
-        elif found := re.search(r"\[([^\]]*(pc|rad|/s)[^\]]*)\]", comment):
+        elif found := re.search(r"\[([^\]]*(pc|\brad|/s)[^\]]*)\]", comment):
             units.setdefault(column.name, found[1])
     return units
 
@@ -122,7 +122,7 @@ def _metadata(path: Path, header: Any) -> Iterator[tuple[str, Any]]:
                 if isinstance(card.value, str) or not is_foreign or "h^-1" in card.comment:
                     yield card.keyword, card.value
     comments, _, own = _comments(path, header)
-    yield from (("comments", comments), *own.items())
+    yield from (("comments", [*comments, *map(str, header.get("HISTORY", ()))]), *own.items())
 
 
 def _comments(path: Path, header: Any) -> tuple[list[str], dict[str, str], dict[str, Any]]:

@@ -53,7 +53,7 @@ def table_in(path: Path, file: h5py.File, part: str | int | None) -> Table:
     for name, (dataset, is_link) in found.items():
         attributes = _attributes(dataset)
         units: dict[str, str | Scaling] = dict(_units(dataset, attributes))
-        if scaling := scaling_of(path, name, attributes):
+        if scaling := scaling_of(attributes):
             units[""] = scaling
         if name + _ASTROPY in file:
             stated, own = astropy_header(path, map(text_of, file[name + _ASTROPY][()]))

@@ -137,7 +137,8 @@ def _units(preamble: Sequence[str], names: list[str], delimiter: str | None) -> 
         if len(words) == len(names) and not BRACKETS.sub("", text).strip(" \t\r\n,;"):
             units |= {i: unit_in_label(word) for i, word in enumerate(words)}
         elif len(words := split(text, delimiter)) == len(names) and not _PROSE.search(text):
-            stated = (unit_in_label(x) if x.startswith(("[", "(")) else x for x in words)
+            # A name such as x_Mpc is no unit, since it is often written for Mpc/h.
+            stated = (unit_in_label(x) or x * (not re.match(r"\w+_|[xyz]/", x)) for x in words)
             units |= {i: word for i, word in enumerate(stated) if _UNIT_WORD.fullmatch(word)}
             units |= {i: word for i, word in enumerate(words) if word == "h" and "deg" in words}
     return units

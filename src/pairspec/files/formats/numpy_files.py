@@ -48,16 +48,21 @@ def npz_tables(path: Path, raw: Any, part: str | int | None) -> Iterator[Table]:
                 f"{path} is a zip archive or a spreadsheet, or an .npz file that is cut short: "
                 "unpack it, or save it as text, FITS or HDF5"
             )
-        arrays = {name: x for name, x in arrays.items() if not x.dtype.hasobject}
+        # A pickled object could run code, so it is not opened. Units in one are refused.
+        pickled = [name for name, x in arrays.items() if x.dtype.hasobject]
+        units = {"": "<a pickled object>"} if "unit" in " ".join(pickled).lower() else {}
+        arrays = {name: x for name, x in arrays.items() if name not in pickled}
         longest = max((x.shape[0] for x in arrays.values() if x.shape), default=0)
-        small = [name for name, x in arrays.items() if x.shape in {(), (1,), (3,)} - {(longest,)}]
+        small = [
+            name for name, x in arrays.items() if x.shape in {(), (1,), (3,), (4,)} - {(longest,)}
+        ]
         metadata = [(name, _whole(arrays.pop(name))) for name in small]
         instead = None
         if part is not None:
             wanted = {name: x for name, x in arrays.items() if name.lower() == str(part).lower()}
             names = [name for name, x in arrays.items() if x.dtype.names or len(x.shape) == 2]
             arrays, instead = chosen_tables(path, part, wanted, arrays, names)
-        table = table_of(path, ".npz", {name: StoredArray(x) for name, x in arrays.items()})
+        table = table_of(path, ".npz", {name: StoredArray(x, units) for name, x in arrays.items()})
         yield replace(with_metadata(table, metadata), instead=instead)
 
 
@@ -77,4 +82,4 @@ def _array(path: Path, raw: Any, size: float) -> Records | Deferred:
 
 
 def _whole(array: Any) -> Any:
-    return replace(array, shape=array.shape or (1,))[:3]
+    return replace(array, shape=array.shape or (1,))[:4]

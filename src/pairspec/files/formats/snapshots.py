@@ -47,12 +47,20 @@ _HALO_TOTALS = {
 }
 
 
-def scaling_of(path: Path, name: str, attributes: Mapping[str, Any]) -> Scaling | None:
-    """Returns the unit that the attributes of an array state, or None if they state none."""
+def scaling_of(attributes: Mapping[str, Any]) -> Scaling | str | None:
+    """Returns the unit that the attributes of an array state, or None if they state none.
+
+    Attributes that are no numbers give a text, which is refused as a unit if the array is used.
+    """
     for keys in _SCALINGS:
         if any(key in attributes for key in keys):
-            # A factor that is not stated is NaN. It is an error only if the array is used.
-            cgs, of_a, of_h = (_number(path, name, attributes.get(key, np.nan)) for key in keys)
+            # A factor that is not stated is NaN, until the header gives it.
+            try:
+                cgs, of_a, of_h = (
+                    float(np.asarray(attributes.get(x, np.nan)).item()) for x in keys
+                )
+            except (TypeError, ValueError):
+                return ", ".join(f"{key}={attributes.get(key)}" for key in keys)
             is_physical = np.any(attributes.get("value stored as physical", 0))
             return Scaling(cgs, 0 if is_physical else of_a, of_h)
     return None
