@@ -91,8 +91,9 @@ class Catalog:
             raise InputError(f"{name} is empty")
         if xyz.ndim != 2 or xyz.shape[1] != 3:
             raise InputError(f"{name}: positions must have shape (N, 3), not {xyz.shape}")
-        for axis, values in zip("xyz", xyz.T, strict=True):
-            check_range(values, name, f"column {axis}")
+        if not -_LARGEST <= xyz.min() <= xyz.max() <= _LARGEST:  # quicker than column by column
+            for axis, values in zip("xyz", xyz.T, strict=True):
+                check_range(values, name, f"column {axis}")
         w = np.ones(len(xyz)) if weights is None else _column(weights, len(xyz), name, "weight")
         check_range(w, name, "column weight")
         density = None if nbar is None else _column(nbar, len(xyz), name, "nbar")

@@ -165,7 +165,7 @@ def _blocks(path: Path, dialect: Dialect, columns: Sequence[int]) -> Iterator[li
 def _may_be_rounded(values: Floats) -> bool:
     """Says whether some values are in the range of 64-bit integers that float64 cannot hold."""
     sizes = np.abs(values)
-    return bool(np.any((sizes >= EXACT_BELOW) & (sizes <= 2.0**64)))
+    return bool(np.any(sizes[sizes >= EXACT_BELOW] <= 2.0**64))
 
 
 def _parse_regular(text: str, dialect: Dialect, columns: Sequence[int]) -> list[Floats] | None:
@@ -203,7 +203,7 @@ def _squeezed(content: bytes) -> Any:
     text = np.frombuffer(b"\n" + content.replace(b"\t", b" ") + b"\n", np.uint8)
     space, blank = text == ord(" "), text <= ord(" ")
     if (repeated := space[1:] & blank[:-1]).any():
-        text = text[1:][~repeated]
+        text = np.compress(~repeated, text[1:])
     if (trailing := (text[:-1] == ord(" ")) & (text[1:] == ord("\n"))).any():
         text = text[:-1][~trailing]
     return text
