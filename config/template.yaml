@@ -27,6 +27,7 @@ catalogs:
 # phi (spline, quadratic or none), region, and tracers ([1, 1], [1, 2] or [2, 2]).
 spectra:
   fine: {r0: 100, k: "0.05:1:0.05", ells: [0, 2, 4]}
+  # whole: {k: "log:0.01:2:30"} # without r0: every k. In a survey, it needs `los: firstpoint` below.
 # correlations:
 #   xi: {r: "20:100:10", ells: [0, 2]}
 # bispectra: # each R0 is a count of its own, and far dearer than one of pairs
@@ -45,6 +46,7 @@ spectra:
 # DR comes from a mesh: unbiased, less noisy than counting it, and many times cheaper. Remove this
 # line for boxes, for a jackknife, or to count DR as the paper does.
 mesh: true
+# los: firstpoint # the line of sight; by default midpoint, or z in a box
 # mesh_cell: 10 # in Mpc/h; by default it suits the footprint
 
 # subsets: 50 # RR is counted within subsets of the randoms; by default of the data's size

@@ -140,15 +140,43 @@ py::tuple triples(const std::vector<FieldParts>& parts, double radius, int radia
 }
 
 // Adds to `values`, which must therefore be the caller's own array and never a converted copy.
-void paint_points(py::array_t<float, py::array::c_style> values, const py::object& tree,
-                  double factor, const std::array<Vec3, 3>& axes, const std::vector<Vec3>& corners,
-                  int threads, const py::object& progress) {
+using Values = py::array_t<float, py::array::c_style>;
+using Singles = py::array_t<float, py::array::c_style | py::array::forcecast>;
+using Placement = std::tuple<std::array<Vec3, 3>, std::vector<Vec3>, Shares>;
+
+Mesh mesh_of(Values& values, const Placement& placement) {
+  const auto& [axes, corners, shares] = placement;
   if (values.ndim() != 4 || std::size_t(values.shape(0)) != corners.size())
     throw std::invalid_argument("expected a mesh of three dimensions for each corner");
   const std::array shape{int(values.shape(1)), int(values.shape(2)), int(values.shape(3))};
-  const Mesh mesh{axes, corners, shape, values.mutable_data()};
+  return {axes, corners, shape, values.mutable_data(), shares};
+}
+
+void paint_tree(Values values, const Placement& placement, const py::object& tree, double factor,
+                int threads, const py::object& progress) {
+  const Mesh mesh = mesh_of(values, placement);
   const Tree points = view(tree);
   run([&](Monitor& monitor) { paint(points, factor, mesh, threads, monitor); }, progress);
+}
+
+void paint_unsorted(Values values, const Placement& placement, const Array& positions,
+                    const Array& weights, const Vec3& box, double factor, int threads) {
+  if (positions.size() != 3 * weights.size())
+    throw std::invalid_argument("expected three coordinates for each weight");
+  const Mesh mesh = mesh_of(values, placement);
+  const Unsorted points{positions.data(), weights.data(), std::size_t(weights.size()), box};
+  run([&](Monitor& monitor) { paint(points, factor, mesh, threads, monitor); }, py::none());
+}
+
+void paint_placed(Values values, const Shares& shares, const Singles& places,
+                  const Singles& weights, int first) {
+  if (values.ndim() != 3 || places.size() != 3 * weights.size())
+    throw std::invalid_argument("expected one brick, and three coordinates for each weight");
+  const std::array shape{int(values.shape(0)), int(values.shape(1)), int(values.shape(2))};
+  const Mesh mesh{{}, {Vec3{}}, shape, values.mutable_data(), shares};
+  const Placed points{places.data(), weights.data(), std::size_t(weights.size())};
+  py::gil_scoped_release released;
+  paint(points, mesh, first);
 }
 
 using Tabulated = std::pair<Array, double>;  // a Surface's values, and its largest r
@@ -195,8 +223,12 @@ PYBIND11_MODULE(_core, module) {
   module.def("neighbours", &pairspec::probe);
   module.def("count", &pairspec::count);
   module.def("count_triples", &pairspec::triples);
-  module.def("paint", &pairspec::paint_points, "values"_a.noconvert(), "tree"_a, "factor"_a,
-             "axes"_a, "corners"_a, "threads"_a, "progress"_a);
+  module.def("paint", &pairspec::paint_tree, "values"_a.noconvert(), "placement"_a, "tree"_a,
+             "factor"_a, "threads"_a, "progress"_a);
+  module.def("paint_unsorted", &pairspec::paint_unsorted, "values"_a.noconvert(), "placement"_a,
+             "positions"_a, "weights"_a, "box"_a, "factor"_a, "threads"_a);
+  module.def("paint_placed", &pairspec::paint_placed, "values"_a.noconvert(), "shares"_a,
+             "places"_a, "weights"_a, "first"_a);
   py::class_<pairspec::Run>(module, "Run")
       .def(py::init<std::optional<pairspec::Vec3>, std::string, int, int, int>());
 }

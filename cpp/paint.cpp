@@ -19,42 +19,64 @@ constexpr std::uint32_t small_node = 64;  // a node this small is painted whole
 struct Slab {
   std::size_t brick;
   int begin, end;
+  float* values;  // of the plane `begin`
 };
 
 double dot(const Vec3& a, const Vec3& b) { return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]; }
 
-// Returns the shares of the mesh cells at -1, 0, 1 and 2, for a point at t between 0 and 1.
-Four spline(float t) {
-  const Four cubic = {-1, 3, -3, 1}, square = {3, -6, 3, 0}, linear = {-3, 0, 3, 0};
-  return (((cubic * t + square) * t + linear) * t + Four{1, 4, 1, 0}) * (1.0f / 6);
-}
-
 class Painter {
  public:
-  Painter(const Tree& points, double factor, const Mesh& mesh, const Slab& slab)
-      : points_(points),
-        factor_(float(factor * points.weight_unit)),
-        axes_(mesh.axes),
+  Painter(const Mesh& mesh, const Slab& slab)
+      : axes_(mesh.axes),
         corner_(mesh.corners[slab.brick]),
         slab_(slab),
         low_{double(std::max(1, slab.begin - 2)), 1, 1},
         high_{double(std::min(mesh.shape[0] - 2, slab.end + 1)), mesh.shape[1] - 2.0,
               mesh.shape[2] - 2.0},
         row_(mesh.shape[2]),
-        plane_(row_ * mesh.shape[1]),
-        values_(mesh.values + slab.brick * plane_ * mesh.shape[0]) {}
+        plane_(row_ * mesh.shape[1]) {
+    std::memcpy(polynomials_, mesh.shares.data(), sizeof polynomials_);
+  }
 
-  void run(const Monitor& monitor) const {
-    for (const Node *node = points_.nodes, *last = node + node->span;
+  void run(const Tree& points, double factor, const Monitor& monitor) const {
+    const float scale = float(factor * points.weight_unit);
+    for (const Node *node = points.nodes, *last = node + node->span;
          node < last && !monitor.stopped();) {
       const bool near = may_reach(node->bounds), small = node->size() <= small_node;
       if (near && small)
-        for (std::uint32_t i = node->begin; i < node->end; ++i) add(i);
+        for (std::uint32_t i = node->begin; i < node->end; ++i)
+          add(points.position(i), scale * points.points.w[i]);
       node += near && !small ? 1 : node->span;
     }
   }
 
+  void run(const Unsorted& points, double factor, const Monitor& monitor) const {
+    for (std::size_t i = 0; i < points.size && !monitor.stopped(); ++i) {
+      Vec3 x;
+      for (int axis = 0; axis < 3; ++axis) {
+        const double place = points.positions[3 * i + axis], side = points.box[axis];
+        x[axis] = place >= 0 && place < side ? place : place - side * std::floor(place / side);
+      }
+      add(x, float(factor * points.weights[i]));
+    }
+  }
+
+  void run(const Placed& points) const {
+    const float *x = points.places, *y = x + points.size, *z = y + points.size;
+    const auto first_from = [&](double plane) {
+      return std::partition_point(x, y, [=](float place) { return place < plane; }) - x;
+    };
+    for (auto i = first_from(low_[0]), end = first_from(high_[0]); i < end; ++i)
+      add_at({x[i], y[i], z[i]}, points.weights[i]);
+  }
+
  private:
+  Four shares_at(float t) const {
+    const Four* c = polynomials_;
+    const float square = t * t;
+    return ((c[0] * t + c[1]) * square + (c[2] * t + c[3])) * square + (c[4] * t + c[5]);
+  }
+
   bool may_reach(const Bounds& bounds) const {
     for (int axis = 0; axis < 3; ++axis) {
       double low = -corner_[axis], high = low;
@@ -67,19 +89,24 @@ class Painter {
     return true;
   }
 
-  void add(std::uint32_t point) const {
-    const Vec3 x = points_.position(point);
+  void add(const Vec3& x, float weight) const {
+    const auto place = [&](int axis) { return dot(axes_[axis], x) - corner_[axis]; };
+    add_at({place(0), place(1), place(2)}, weight);
+  }
+
+  [[gnu::always_inline]] void add_at(const Vec3& places, float weight) const {
     int first[3];
     Four shares[3];
     for (int axis = 0; axis < 3; ++axis) {
-      const double place = dot(axes_[axis], x) - corner_[axis];
+      const double place = places[axis];
       if (!(place >= low_[axis] && place < high_[axis])) return;
       first[axis] = int(place) - 1;
-      shares[axis] = spline(float(place - int(place)));
+      shares[axis] = shares_at(float(place - int(place)));
     }
-    const Four along = shares[2] * (factor_ * points_.points.w[point]);
+    const Four along = shares[2] * weight;
     for (int i = std::max(0, slab_.begin - first[0]); i < std::min(4, slab_.end - first[0]); ++i) {
-      float* cells = values_ + (first[0] + i) * plane_ + first[1] * row_ + first[2];
+      float* cells =
+          slab_.values + (first[0] + i - slab_.begin) * plane_ + first[1] * row_ + first[2];
       Four sums[4];
       for (int j = 0; j < 4; ++j) std::memcpy(&sums[j], cells + j * row_, sizeof(Four));
       for (int j = 0; j < 4; ++j) sums[j] += along * shares[0][i] * shares[1][j];
@@ -87,34 +114,51 @@ class Painter {
     }
   }
 
-  const Tree points_;
-  const float factor_;
+  Four polynomials_[std::tuple_size_v<Shares>];
   const std::array<Vec3, 3> axes_;
   const Vec3 corner_;
   const Slab slab_;
   const Vec3 low_, high_;  // the slab takes the points between these, in units of mesh cells
   const std::size_t row_, plane_;
-  float* const values_;
 };
 
 static_assert(small_node >= leaf_size);
 
-}  // namespace
-
-void paint(const Tree& points, double factor, const Mesh& mesh, int threads, Monitor& monitor) {
+template <class Source>
+void paint_slabs(const Source& points, double factor, const Mesh& mesh, int threads, int slabs_each,
+                 Monitor& monitor) {
   require(threads > 0, "there must be at least one thread");
-  const int planes = std::max(fewest_planes, mesh.shape[0] / slabs_per_thread / threads + 1);
+  const int planes = std::max(fewest_planes, mesh.shape[0] / slabs_each / threads + 1);
   std::vector<Slab> slabs;
   for (std::size_t brick = 0; brick < mesh.corners.size(); ++brick)
     for (int begin = 0; begin < mesh.shape[0]; begin += planes)
-      slabs.push_back({brick, begin, std::min(begin + planes, mesh.shape[0])});
+      slabs.push_back(
+          {brick, begin, std::min(begin + planes, mesh.shape[0]),
+           mesh.values + (brick * mesh.shape[0] + begin) * mesh.shape[1] * mesh.shape[2]});
 
   monitor.expect(slabs.size());
   std::atomic<std::size_t> next{0};
   in_parallel(int(std::min(std::size_t(threads), slabs.size())), [&](int) {
     for (std::size_t slab; (slab = next++) < slabs.size(); monitor.advance(1))
-      Painter(points, factor, mesh, slabs[slab]).run(monitor);
+      Painter(mesh, slabs[slab]).run(points, factor, monitor);
   });
+}
+
+}  // namespace
+
+void paint(const Tree& points, double factor, const Mesh& mesh, int threads, Monitor& monitor) {
+  paint_slabs(points, factor, mesh, threads, slabs_per_thread, monitor);
+}
+
+void paint(const Unsorted& points, double factor, const Mesh& mesh, int threads, Monitor& monitor) {
+  paint_slabs(points, factor, mesh, threads, 1, monitor);  // every slab must look at every point
+}
+
+void paint(const Placed& points, const Mesh& planes, int first) {
+  const int end = first + planes.shape[0];
+  Mesh whole = planes;
+  whole.shape[0] = end + 3;  // the points just beyond the last plane reach back to it
+  Painter(whole, {0, first, end, planes.values}).run(points);
 }
 
 }  // namespace pairspec

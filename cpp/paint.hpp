@@ -1,4 +1,4 @@
-// Paints weighted points onto a mesh, with cubic B-splines.
+// Paints weighted points onto a mesh.
 #pragma once
 
 #include <array>
@@ -9,17 +9,42 @@
 
 namespace pairspec {
 
+// The shares of the mesh cells at -1, 0, 1 and 2, for a point at t between 0 and 1. Each is a
+// polynomial in t. The coefficients are indexed as [power][cell], with the highest power first.
+using Shares = std::array<std::array<float, 4>, 6>;
+
 // Bricks (cuboids of mesh cells) of one shape. In a brick, a point x is at cell (axes x - corner).
 struct Mesh {
   std::array<Vec3, 3> axes;
   std::vector<Vec3> corners;  // one for each brick
   std::array<int, 3> shape;
   float* values;  // [brick][i][j][k]
+  Shares shares;
 };
 
 // Adds each point's weight, times the factor, to the 4 x 4 x 4 mesh cells around it. A brick skips
 // a point unless it holds all of those cells. Each cell adds its points in tree order, so the
 // result does not depend on the number of threads.
 void paint(const Tree& points, double factor, const Mesh& mesh, int threads, Monitor& monitor);
+
+// Points as the user gave them, in a periodic box.
+struct Unsorted {
+  const double *positions, *weights;  // [point][axis] and [point]
+  std::size_t size;
+  Vec3 box;
+};
+
+// The same for unsorted points, which are first wrapped into their box.
+void paint(const Unsorted& points, double factor, const Mesh& mesh, int threads, Monitor& monitor);
+
+// Points whose places in a brick are known, in mesh cells. They must be sorted by the whole
+// part of their first coordinate.
+struct Placed {
+  const float *places, *weights;  // [axis][point] and [point]
+  std::size_t size;
+};
+
+// Paints only some planes of one brick, from the plane `first` on. Their axes are not used.
+void paint(const Placed& points, const Mesh& planes, int first);
 
 }  // namespace pairspec

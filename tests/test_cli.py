@@ -164,7 +164,7 @@ def test_doubts_are_reported(run):
         (f"power {SURVEY} --r0 25 --k bins.txt", "cannot read 'bins.txt' as bins"),
         (f"power {SURVEY} --r0 25 --k 0,1e5", "lower R0 or the largest k"),
         (f"power {SURVEY} --r0 nan --k 0,1", "r0 must be a positive number"),
-        (f"power {SURVEY} --k 0,1", "Missing option '--r0'"),
+        (f"power {SURVEY} --r0 20", "Missing option '--k'"),
         (f"power {SURVEY} {BINS} --weight col(9)", "weight 'col(9)': data.txt has columns 1 to 4"),
         (f"power {SURVEY} {BINS} --preset sdss", "Invalid value for '--preset'"),
         (f"power {SURVEY} {BINS} --rsd 0.5 --omega-m 0.3", "--rsd is for periodic boxes"),

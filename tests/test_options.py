@@ -62,8 +62,8 @@ def test_options_that_leave_a_doubt_are_refused():
         read_catalog("any.txt", Cosmology(0.3), omega_m=0.31)
     with pytest.raises(TypeError, match="omega"):
         read_catalog("any.txt", omega=0.3)
-    with pytest.raises(TypeError, match="r0"):
-        power_spectrum(np.eye(3), box=10, k="0,1")
+    with pytest.raises(TypeError, match="'k'"):
+        power_spectrum(np.eye(3), box=10, r0=1)
     catalogs = SURVEY["catalogs"] | {"omega_m": 0.31}
     with pytest.raises(InputError, match="catalogs: give either cosmology or omega_m"):
         parse_config(SURVEY | {"catalogs": catalogs, "cosmology": {"omega_m": 0.3}})
@@ -91,7 +91,8 @@ def test_the_schema_accepts_the_shipped_configs(name):
         ({"subset": 3}, False),
         ({"subsets": 0}, False),
         ({"seed": -1}, False),
-        ({"spectra": {"a": {"k": "0,1"}}}, False),
+        ({"spectra": {"a": {"k": "0,1"}}}, True),
+        ({"spectra": {"a": {"r0": 20}}}, False),
         ({"spectra": {"a": FINE | {"r0": -1}}}, False),
         ({"spectra": {"a": FINE | {"phi": "cubic"}}}, False),
         ({"catalogs": {"data": "a", "box": 99, "preset": "sdss"}}, False),

@@ -120,6 +120,18 @@ def test_counts_with_a_mesh_keep_their_meaning(path):
     np.testing.assert_allclose(again.multipoles.T, table[:, 2:], rtol=1e-7)
 
 
+@pytest.mark.parametrize(
+    "path", sorted(SPECIMENS.glob("*/every_k_*.h5")), ids=lambda x: f"{x.parent.name}/{x.stem}"
+)
+def test_far_pairs_keep_their_meaning(path):
+    stored = load(path)
+    again = power_spectrum(stored.counts, k=stored.bins, ells=stored.ells)
+    assert np.isinf(stored.r0).all()
+    assert (again.k_exact, again.phi_radius) == (stored.k_exact, stored.phi_radius)
+    table = np.loadtxt(path.with_suffix(".txt"))
+    np.testing.assert_allclose(again.multipoles.T, table[:, 2:], rtol=1e-6)
+
+
 def test_the_current_format_has_specimens():
     assert (SPECIMENS / f"format_{records.FORMAT_VERSION}" / "power.h5").exists()
 

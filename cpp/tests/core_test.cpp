@@ -198,19 +198,25 @@ bool triples_agree(const std::string& instruction_set, int radial, int orders) {
   return std::abs(sums.back() - direct) < tolerance * std::sqrt(squares);
 }
 
-// A cubic B-spline keeps a point's weight and its mean position. The second brick is too small for
+// Linear shares keep a point's weight and its mean position. The second brick is too small for
 // the catalogue, and must leave out the points that it cannot hold whole.
 bool painting_keeps_moments(int threads) {
   const Catalog catalog(9000, 0, 7);
   constexpr int cells = 36;
+  Shares linear{};  // the two nearest cells get 1 - t and t
+  linear[4] = {0, -1, 1, 0}, linear[5] = {0, 1, 0, 0};
   std::vector<float> values(2 * cells * cells * cells);
   const Mesh mesh{{Vec3{0.5, 0, 0}, Vec3{0, 0.5, 0}, Vec3{0, 0, 0.5}},
                   {Vec3{-2.5, -2.5, -2.5}, Vec3{11, -17, 5}},
                   {cells, cells, cells},
-                  values.data()};
+                  values.data(),
+                  linear};
   Monitor monitor;
   const Sorted sorted = catalog.sorted(Run{});
-  paint(sorted.tree(), 1, mesh, threads, monitor);
+  const Unsorted unsorted{
+      catalog.positions.data(), catalog.weights.data(), catalog.weights.size(), {side, side, side}};
+  paint(sorted.tree(), 0.25, mesh, threads, monitor);
+  paint(unsorted, 0.75, mesh, threads, monitor);
 
   double painted[2] = {}, direct[2] = {};
   for (std::size_t at = 0; at < values.size(); ++at)
@@ -225,6 +231,20 @@ bool painting_keeps_moments(int threads) {
     }
   }
   return std::abs(painted[0] / direct[0] - 1) < 1e-5 && std::abs(painted[1] / direct[1] - 1) < 1e-5;
+}
+
+// One point between the planes 2 and 3 reaches the planes 1 to 4, however they are grouped.
+bool planes_are_painted_apart() {
+  Shares constant{};
+  constant[5] = {1, 2, 3, 4};
+  const float places[] = {2.5, 1, 1}, weight = 1;
+  for (int first = 0; first < 6; ++first) {
+    std::vector<float> values(4 * 4);
+    paint(Placed{places, &weight, 1}, Mesh{{}, {Vec3{}}, {1, 4, 4}, values.data(), constant},
+          first);
+    if (values.back() != float(first < 5 ? 16 * first : 0)) return false;
+  }
+  return true;
 }
 
 }  // namespace
@@ -283,7 +303,7 @@ int main() {
     if (!sound) std::printf("FAILED the cycles, periodic %d\n", periodic);
   }
   for (const int threads : {1, 3}) {
-    const bool sound = painting_keeps_moments(threads);
+    const bool sound = painting_keeps_moments(threads) && planes_are_painted_apart();
     ++(sound ? passed : failed);
     if (!sound) std::printf("FAILED the painting, threads %d\n", threads);
   }

@@ -1,4 +1,4 @@
-"""The small-scale galaxy power spectrum from pair counts (Philcox & Eisenstein 2020).
+"""The galaxy power spectrum at every scale, from pair counts (Philcox & Eisenstein 2020).
 
 The names below, those of `pairspec.mocks` and `pairspec.workflow.SNAKEFILE` are public.
 """

@@ -19,14 +19,24 @@ def neighbours(
 ) -> list[list[float]]: ...
 def paint(
     values: Any,
+    axes_corners_and_shares: tuple[Floats, Floats, Floats],
     tree: object,
     factor: float,
-    axes: Floats,
-    corners: Floats,
     threads: int,
     progress: Callable[[float], None] | None,
     /,
 ) -> None: ...
+def paint_unsorted(
+    values: Any,
+    axes_corners_and_shares: tuple[Floats, Floats, Floats],
+    positions: Floats,
+    weights: Floats,
+    box: Sequence[float],
+    factor: float,
+    threads: int,
+    /,
+) -> None: ...
+def paint_placed(values: Any, shares: Floats, places: Any, weights: Any, first: int, /) -> None: ...
 def sample_cycle(*cycle_centres_and_seed: Any) -> tuple[Any, Any, Floats, Floats]: ...
 
 class Run:

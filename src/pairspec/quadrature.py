@@ -1,4 +1,4 @@
-"""Gauss-Legendre rules for integrals over r and μ.
+"""Rules for integrals over r and μ.
 
 r is the separation of a pair, and μ is the cosine of its angle to the line of sight.
 """
@@ -9,6 +9,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from pairspec.base import Floats
+
+GRID_PHASE = 0.6
 
 _gauss = cache(legendre.leggauss)
 
@@ -37,6 +39,30 @@ def bin_rule(bins: Floats, nodes: int) -> tuple[Floats, Floats]:
     """
     r, volumes = (array[::2] for array in radial_rule(bins.ravel(), nodes))
     return r, volumes / volumes.sum(axis=1, keepdims=True)
+
+
+def onto_grid(x: Floats, weights: Floats, grid: Floats) -> Floats:
+    """Moves `weights`, indexed as [..., x], to the nodes of an evenly spaced `grid`.
+
+    A sum of weights × f(x) keeps its value, if f is smooth. Each weight is shared among six nodes
+    as in Lagrange's interpolation. For a wave f whose phase grows by GRID_PHASE from one node to
+    the next, the error is 2e-4. A sum over the grid is then quicker, if it has fewer nodes.
+    """
+    place = (x - grid[0]) / (grid[1] - grid[0])
+    first = (np.floor(place).astype(np.intp) - 2).clip(0, len(grid) - 6)
+    offsets = place - first - np.arange(6)[:, None]
+    rows = weights.reshape(-1, len(x))
+    moved = np.zeros((len(rows), len(grid)))
+    for node in range(6):
+        others = np.delete(np.arange(6), node)
+        share = offsets[others].prod(axis=0) / np.prod(node - others)
+        moved += [np.bincount(first + node, row * share, len(grid)) for row in rows]
+    return moved.reshape(*weights.shape[:-1], len(grid))
+
+
+def grid_for(end: float, frequency: float) -> Floats:
+    """Returns a grid for `onto_grid`, from 0 to `end`, for waves up to this `frequency`."""
+    return np.linspace(0, end, int(end * frequency / GRID_PHASE) + 7)
 
 
 @cache

@@ -2,18 +2,31 @@
 
 import operator
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import reduce
 from typing import TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from pairspec import counting
 from pairspec.api.inputs import subsets_for
 from pairspec.catalog import Box, Catalog
 from pairspec.catalog.footprint import Footprint
-from pairspec.counting import Engine, Layout, PairCounts, Prepared, TripleCounts, TripleLayout
+from pairspec.counting import (
+    Engine,
+    Join,
+    Layout,
+    MomentTable,
+    PairCounts,
+    Prepared,
+    TripleCounts,
+    TripleLayout,
+)
 from pairspec.counting.options import CountOptions
 from pairspec.counting.randoms import SplitRandoms, Subset
-from pairspec.counting.tree import sort
-from pairspec.mesh import Smoother
+from pairspec.counting.tree import Tree, sort
+from pairspec.mesh import Smoother, box_modes
 
 Value = TypeVar("Value")
 
@@ -23,6 +36,7 @@ class Counter:
 
     `catalogs` maps each role, such as "data", to its catalogue. `xi` says whether ξ is wanted,
     which needs more of RR at large r. `prepared` holds the same catalogues, if they are sorted.
+    With a `join` the far pairs are added too, and in a box their shells follow the `k_edges`.
     """
 
     def __init__(
@@ -33,13 +47,17 @@ class Counter:
         options: CountOptions,
         xi: bool,
         prepared: Mapping[str, Prepared] | None = None,
+        join: Join | None = None,
+        k_edges: ArrayLike = (),
     ) -> None:
+        self._join, self._k_edges = join, k_edges
         self._catalogs, self._engine, self._options = catalogs, engine, options
         self._outer_share = counting.outer_share_for(xi) if options.get("mesh") else None
         self._smoother: Smoother | None = None
         self._prepared = dict(prepared or {}) or {
             role: Prepared.of(data, box, engine.thread_count)
             for role, data in _only("data", catalogs).items()
+            if not join or join.near_radius  # a mesh alone needs no tree
         }
 
     def random_pairs(self, layout: Layout) -> PairCounts | None:
@@ -54,13 +72,15 @@ class Counter:
             self._prepare_randoms(split.dense)
         if self._options.get("mesh"):
             randoms, cell = _only("randoms", self._prepared), self._options.get("mesh_cell")
-            self._smoother = Smoother(randoms, split, layout, cell, self._engine)
+            self._smoother = Smoother(randoms, split, layout, cell, self._engine, self._join)
             split = split._replace(subsets=self._smoother.painting())
         return counting.count_term("RR", self._prepared, layout, self._engine, split)
 
     def with_data_pairs(self, rr: PairCounts | None, layout: Layout) -> PairCounts:
         """Returns all terms: DD, DR and RD, added to the `rr` that `random_pairs` last gave."""
         parts, engine = [rr] if rr else [], self._engine
+        if self._join and layout.box:
+            return self._with_box_modes(self._join, layout)
         parts.append(counting.count_term("DD", self._prepared, layout, engine))
         if self._smoother:
             self._prepared = _only("data", self._prepared)  # the mesh needs the randoms' memory
@@ -83,18 +103,37 @@ class Counter:
         counting.log_counts(counts := reduce(operator.add, parts))
         return counts
 
+    def _with_box_modes(self, join: Join, layout: Layout) -> PairCounts:
+        """Returns DD and the Fourier modes of a box. Without a near radius, DD is empty."""
+        tracers: list[Tree | Catalog]
+        if join.near_radius:
+            counts = counting.count_term("DD", self._prepared, layout, self._engine)
+            tracers = [each.tree for each in self._prepared.values()]
+        else:
+            nothing = np.zeros((len(layout.edges) - 1, 2, layout.orders))
+            summaries = {role: catalog.summary for role, catalog in self._catalogs.items()}
+            table = MomentTable(layout, nothing, 1.0, 0, 0, 0.0)
+            counts = PairCounts({"DD": table}, {"DD": 1.0}, summaries)
+            tracers = list(self._catalogs.values())
+        return replace(counts, far=box_modes(tracers, layout, join, self._k_edges, self._engine))
+
     def _prepare_randoms(self, dense: Subset | None) -> None:
         """Sorts the randoms, and checks that the data lie in their footprint.
 
         `dense` is the part of the randoms that gives a thinned RR its close pairs. If it exists,
-        no count needs all the randoms sorted, so its tree is used instead.
+        no count needs all the randoms sorted, so its tree is used instead. The far pairs do need
+        them all.
         """
         for index, (role, randoms) in enumerate(_only("randoms", self._catalogs).items()):
             footprint = Footprint.of(randoms.positions)
             data = self._prepared[role.replace("randoms", "data")]
             counting.check_footprint(data, footprint, randoms.name)
             threads = self._engine.thread_count
-            tree = (dense[index] or dense[0]) if dense else sort(randoms, None, threads)
+            tree = (
+                (dense[index] or dense[0])
+                if dense and not self._join
+                else sort(randoms, None, threads)
+            )
             self._prepared[role] = Prepared(randoms.summary, tree, footprint)
 
     def _split(self) -> SplitRandoms:

@@ -23,6 +23,7 @@ from pairspec.covariance import JackknifeCovariance, SampleCovariance, TheoryCov
 from pairspec.covariance.basis import Basis
 from pairspec.covariance.gaussian import Request, noise_of, theory
 from pairspec.covariance.jackknife import jackknife
+from pairspec.covariance.matrix import NEEDS_R0
 from pairspec.covariance.omega import Omega
 from pairspec.covariance.sampler import integrate
 from pairspec.covariance.survey import survey_of
@@ -163,6 +164,8 @@ def _statistics(
     r0: R0 | None, k: KBins | None, r: RBins | None, ells: EvenElls, phi: Phi, r0_dk: R0dk
 ) -> dict[str, Estimator[Any]]:
     """Returns the estimators of the data vector's blocks, by name."""
+    if r0 is None and k is not None:
+        raise InputError(f"give r0 with k: {NEEDS_R0}")
     if (r0 is None) != (k is None) or (k is None and (r is None or r0_dk is not None)):
         raise InputError("give r0 and k for the power spectrum, r for ξ, or all three")
     statistics: dict[str, Estimator[Any]] = {}

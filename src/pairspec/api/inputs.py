@@ -5,17 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from pairspec.base import InputError, warn
-from pairspec.catalog import Catalog
+from pairspec.base import InputError, log, warn
+from pairspec.catalog import Box, Catalog
 from pairspec.catalog.box import AUTO, as_box_or_auto, box_from
 from pairspec.catalog.points import is_in_sequence
-from pairspec.counting import Layout, check_countable, default_subsets
+from pairspec.counting import Join, Layout, check_countable, default_subsets
 from pairspec.counting.options import CountOptions, Points, box_of, check_geometry, given_names
-from pairspec.estimators import Estimator, layout_settings
+from pairspec.estimators import Estimator, JoinedEstimator, layout_settings
 from pairspec.files.catalogs import is_readable, read_with_conversions
 from pairspec.files.columns import UnclearColumnsError
 from pairspec.files.lookalikes import sky_columns
 from pairspec.files.recipe import Recipe
+from pairspec.memory import available_memory
+from pairspec.mesh.join import Region, choose_join
 from pairspec.units import LENGTH, in_unit
 
 _HINT = ". In Python, such options are keywords of read_catalog"
@@ -46,6 +48,16 @@ def checked_catalogs(
     for role, catalog in catalogs.items():
         check_countable(role, catalog, layout)
     return catalogs
+
+
+def join_for(request: JoinedEstimator, catalogs: Mapping[str, Catalog], box: Box | None) -> Join:
+    """Chooses how the pairs of these catalogues are divided between the count and the meshes."""
+    sizes = [len(catalog) for role, catalog in catalogs.items() if role.startswith("data")]
+    region = Region(sizes, None if box else catalogs["randoms"].positions)
+    wanted = float(request.bins.max()), max(request.ells), request.near_radius, request.r0[0]
+    join = choose_join([region], box, *wanted, available_memory()).join
+    log.info("the far pairs come from meshes that reach k = %.3g", join.k_mesh)
+    return join
 
 
 def subsets_for(catalogs: Mapping[str, Catalog], options: CountOptions) -> int:

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any, TypeAlias, Unpack, cast
 
 from pairspec.api.counter import Counter
-from pairspec.api.inputs import checked_catalogs, layout_for, with_stated_box
+from pairspec.api.inputs import checked_catalogs, join_for, layout_for, with_stated_box
 from pairspec.base import log
 from pairspec.counting import Engine, PairCounts, log_counts
 from pairspec.counting.options import (
@@ -13,11 +13,14 @@ from pairspec.counting.options import (
     box_of,
     check_nothing_to_count,
     given_names,
+    joined_options,
 )
-from pairspec.estimators import STATISTICS, Multipoles, SurveyCorrection, fit_correction
+from pairspec.estimators import STATISTICS, Multipoles, fit_correction
 from pairspec.estimators.bispectrum import Bispectrum, BispectrumOptions
-from pairspec.estimators.power import PowerOptions, PowerSpectrum
+from pairspec.estimators.joined import far_pairs_of
+from pairspec.estimators.power import PowerOptions, joined_form
 from pairspec.estimators.statistic import AnyEstimator
+from pairspec.estimators.windowed import PowerSpectrum
 from pairspec.estimators.xi import CorrelationFunction, XiOptions
 from pairspec.files import resolve_bins
 from pairspec.options import with_options
@@ -30,7 +33,11 @@ Data: TypeAlias = Points | PairCounts | Multipoles
 def power_spectrum(
     data: Data, randoms: Points | None = None, **options: Unpack[PowerOptions]
 ) -> PowerSpectrum:
-    """Measures the multipoles P_ℓ(k) of the power spectrum, with the window W (Eq. 3.2).
+    """Measures the multipoles P_ℓ(k) of the power spectrum.
+
+    Without `r0` it holds at every k: the near pairs are counted, and the far ones come from meshes.
+    In a survey the line of sight is then `firstpoint`. With `r0` it is the paper's estimator, with
+    the window W (Eq. 3.2).
 
     Args:
         data: A `Catalog`; an array of rows x, y, z and an optional weight, in Mpc/h; or any path or
@@ -80,27 +87,44 @@ def measure(name: str, data: Data, randoms: Points | None = None, **options: Any
 
     saved = data.counts if isinstance(data, Multipoles) else data
     if not isinstance(saved, PairCounts):
-        return estimator.estimate(*_count(estimator, saved, randoms, cast(CountOptions, options)))
+        return _count(estimator, saved, randoms, cast(CountOptions, options))
     check_nothing_to_count(given, "saved counts have")
+    reaches_further = (
+        bool(saved.far and not saved.layout.box) and estimator.radius > saved.layout.radius
+    )
+    if joined := joined_form(estimator, reaches_further):
+        near_radius = far_pairs_of(saved).join.near_radius
+        estimator = joined.with_near_radius(near_radius) if joined.near_radius is None else joined
     counts = estimator.usable(saved)
     return estimator.estimate(counts, fit_correction(counts, estimator.radius, estimator.phi))
 
 
 def _count(
     request: AnyEstimator, data: Points, randoms: Points | None, options: CountOptions
-) -> tuple[PairCounts, SurveyCorrection]:
-    """Counts all that a request needs. Returns the counts, and the fit of Φ to their RR."""
+) -> Multipoles:
+    """Counts all that a request needs, and returns its result."""
     data, options = with_stated_box(data, options)
     orders, box = options.get("mu_orders"), box_of(options)
+    allows_join = bool(options.get("mesh")) and not box and options.get("los") != "midpoint"
+    if joined := joined_form(request, allows_join):
+        request, options = joined, joined_options(options)
     estimator, triples = request.pairs(box), request.triple_layout(box)
     layout = layout_for([estimator], options)
     estimator.check(layout)
     catalogs = checked_catalogs(data, randoms, layout, options)
+    join = None
+    if joined:
+        join = join_for(joined, catalogs, box)
+        request = estimator = joined.with_near_radius(join.near_radius)
+        layout = layout_for([estimator], options)
+        estimator.check(layout)
 
     with progress_display(options.get("progress", False)) as progress:
         engine = Engine(options.get("threads"), options.get("isa"), progress)
-        log.info("counting pairs to r = %g with %s", layout.radius, engine)
-        counter = Counter(catalogs, layout.box, engine, options, bool(estimator.r_edges.size))
+        if not join or join.near_radius:
+            log.info("counting pairs to r = %g with %s", layout.radius, engine)
+        wants_xi, edges = bool(estimator.r_edges.size), estimator.bins.ravel()
+        counter = Counter(catalogs, box, engine, options, wants_xi, join=join, k_edges=edges)
 
         # RR comes first: its fit shows early whether R0 suits the footprint, and how steep Φ is.
         counts = counter.random_pairs(layout)
@@ -115,4 +139,4 @@ def _count(
         log_counts(counts)
         if triples:
             counts = replace(counts, triples=counter.triples(triples))
-    return counts, correction
+    return request.estimate(counts, correction)

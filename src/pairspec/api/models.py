@@ -1,8 +1,9 @@
 """Predicts what the estimator measures, for a given model of the power spectrum."""
 
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
+from pairspec.api.measure import power_spectrum
 from pairspec.base import InputError, check_type, positive
 from pairspec.bins import as_ells
 from pairspec.estimators import (
@@ -17,7 +18,7 @@ from pairspec.files import resolve_bins
 from pairspec.options import Option, with_options
 from pairspec.theory import Forecast, MatterPower, WindowMatrix
 from pairspec.theory.fit import window_for
-from pairspec.theory.forecast import forecast_of
+from pairspec.theory.forecast import forecast_of, forecast_through
 from pairspec.theory.window_matrix import Model, window_of
 
 
@@ -37,11 +38,13 @@ def window_matrix(
         result: A measured spectrum, whose bins and settings are used. Without it, give `r0` and
             `k`.
         survey: A result or a survey correction, if the spectrum is measured without Φ in that
-            survey (Eq. 4.4).
+            survey (Eq. 4.4). With `k` and no `r0`, a spectrum that was measured without `r0`.
     """
     if result is not None and all(x is None for x in (r0, k, r0_dk, survey)):
         check_type(result, "the first argument", PowerSpectrum)
         return window_for(result)
+    if result is None and k is not None and (r0 is None or _needs_far_pairs(survey, r0)):
+        return _joined_window(survey, k=k, ells=ells, r0=r0, r0_dk=r0_dk)
     if result is not None or r0 is None or k is None:
         raise InputError("give either a measured spectrum, or r0 and k")
     estimator = PowerEstimator(resolve_bins(k, "k"), as_ells(ells), "spline", r0, r0_dk)
@@ -53,7 +56,7 @@ def window_matrix(
 def forecast(
     model: MatterPower | Model,
     *,
-    r0: R0,
+    r0: R0 | None = None,
     k: KBins,
     ells: EvenElls = DEFAULT_ELLS,
     r0_dk: R0dk = None,
@@ -75,22 +78,44 @@ def forecast(
 
     Args:
         model: The matter power, with `bias`, `beta` and `sigma_fog`; or a function P(k, μ).
-        survey: A result or a survey correction, to show the effect of leaving Φ out.
+        survey: A result or a survey correction, to show the effect of leaving Φ out. Without `r0`
+            it must be a spectrum that was measured without `r0`, whose window is then applied.
     """
-    estimator = PowerEstimator(resolve_bins(k, "k"), as_ells(ells), "spline", r0, r0_dk)
     galaxies: dict[str, Any] = {
         "bias": positive(bias, "bias"),
         "beta": positive(beta, "beta", or_zero=True),
         "sigma_fog": positive(sigma_fog, "sigma_fog", or_zero=True),
     }
-    rest = estimator, _correction(survey, estimator.radius), accuracy, k_from
-    if isinstance(model, MatterPower):
-        return forecast_of(partial(model.kaiser, **galaxies), model, *rest)
-    if not callable(model) or (bias, beta, sigma_fog) != (1, 0, 0):
+    matter = model if isinstance(model, MatterPower) else None
+    if not matter and (not callable(model) or (bias, beta, sigma_fog) != (1, 0, 0)):
         raise InputError(
             "give a MatterPower with bias, beta and sigma_fog, or a function P(k, μ) alone"
         )
-    return forecast_of(model, None, *rest)
+    function = partial(matter.kaiser, **galaxies) if matter else cast(Model, model)
+    if r0 is None or _needs_far_pairs(survey, r0):
+        window = _joined_window(survey, k=k, ells=ells, r0=r0, r0_dk=r0_dk)
+        return forecast_through(window, function, matter, accuracy)
+    estimator = PowerEstimator(resolve_bins(k, "k"), as_ells(ells), "spline", r0, r0_dk)
+    radius = estimator.radius
+    return forecast_of(function, matter, estimator, _correction(survey, radius), accuracy, k_from)
+
+
+def _needs_far_pairs(survey: object, r0: float) -> bool:
+    """Says whether a spectrum with this `r0` reaches beyond the pairs that `survey` counted."""
+    if not isinstance(survey, Multipoles) or not survey.counts.far:
+        return False
+    return survey.counts.layout.box is None and r0 > survey.counts.layout.radius
+
+
+def _joined_window(survey: object, **request: Any) -> WindowMatrix:
+    """Returns the window matrix that the far pairs of `survey` have for another request."""
+    if not isinstance(survey, Multipoles) or not survey.counts.far:
+        raise InputError(
+            "give r0, or else give as survey a spectrum that was measured without r0: the window "
+            "then depends on its footprint or box"
+        )
+    phi = "spline" if survey.counts.layout.box else survey.correction.method
+    return window_for(power_spectrum(survey, phi=phi, **request))
 
 
 def _correction(

@@ -46,7 +46,7 @@ class _Commands(click.Group):
 @click.group(cls=_Commands)
 @click.version_option(__version__, prog_name="pairspec")
 def cli() -> None:
-    """Measure the small-scale galaxy power spectrum by counting pairs."""
+    """Measure the galaxy power spectrum at every scale, by counting pairs."""
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:

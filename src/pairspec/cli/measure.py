@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 from pairspec.api.measure import measure
 from pairspec.base import InputError, log, warn
@@ -70,8 +71,9 @@ def _measure(statistic: Statistic, outputs: list[str], options: dict[str, Any]) 
     else:
         inputs = read_catalogs(files, options)
     result = measure(statistic.name, **inputs, **request, **options)
-    for caution in cautions(PowerEstimator.of(result)) if isinstance(result, PowerSpectrum) else ():
-        warn(caution)
+    if isinstance(result, PowerSpectrum) and np.isfinite(result.r0).all():
+        for caution in cautions(PowerEstimator.of(result)):
+            warn(caution)
     write_outputs(result, outputs, plot)
 
 

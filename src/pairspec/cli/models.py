@@ -40,7 +40,11 @@ covariance_options = together(
 
 @click.command(context_settings={"show_default": True})
 @flags(api.forecast)
-@click.option("--survey", metavar="FILE", help="A saved .h5 result, to show the effect of its Φ.")
+@click.option(
+    "--survey",
+    metavar="FILE",
+    help="A saved .h5 result, to show the effect of its Φ. Without --r0, its window is used.",
+)
 @click.option("--galaxies", default=640_000.0, help="The number of galaxies, for the cost.")
 @click.option("--density", default=3e-4, help="Their number density in (h/Mpc)^3, for the cost.")
 @click.option("--factor", default=50.0, help="The randoms per galaxy, for the cost.")
@@ -55,7 +59,8 @@ def forecast(outputs: list[str], survey: str | None, **options: Any) -> None:
     options["survey"] = survey and load(survey)
     result = api.forecast(_matter(options), **options)
     write_outputs(result, outputs, plot_forecast)
-    click.echo("\n".join([*_table(result), "", _advice(result, galaxies, density, factor)]))
+    advice = ["", _advice(result, galaxies, density, factor)] if result.radii.size else []
+    click.echo("\n".join([*_table(result), *advice]))
 
 
 @click.command()
@@ -141,7 +146,7 @@ def _advice(result: Forecast, galaxies: float, density: float, factor: float) ->
     advice = result.advice
     goal = f"For {100 * advice.accuracy:g}% of P0 from k = {advice.k_from:g}"
     if advice.r0 is None:
-        return f"{goal}, no R0 up to 300 is enough: window the model, or use an FFT there."
+        return f"{goal}, no R0 up to 300 is enough: window the model, or measure without R0."
     pairs = galaxies * density * 4 / 3 * math.pi * advice.r0**3 * (0.5 + factor)
     return (
         f"{goal} without windowing the model: R0 = {advice.r0:g}, in bins of {advice.width:g}.\n"

@@ -11,6 +11,7 @@ from pairspec.counting.counts import (
     roles_of,
     terms_of,
 )
+from pairspec.counting.far_pairs import FarPairs, Join
 from pairspec.counting.kernel import KERNEL_VERSION, Engine, Progress, count, instruction_sets
 from pairspec.counting.layout import Layout
 from pairspec.counting.mesh_record import MeshRecord

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pairspec.base import Floats, InputError, log
 from pairspec.catalog import Box, Catalog, CatalogSummary
 from pairspec.catalog.footprint import Footprint
+from pairspec.counting.far_pairs import FarPairs
 from pairspec.counting.kernel import Engine, count
 from pairspec.counting.layout import Layout
 from pairspec.counting.mesh_record import MeshRecord
@@ -62,6 +63,7 @@ class PairCounts:
         randoms: How RR was counted, and the close pairs of randoms. It is None without RR.
         triples: The triple counts of the same catalogues, if a bispectrum was asked for.
         mesh: The record of the mesh, if DR and RD came from one and were not counted.
+        far: The pairs at large separations, if a spectrum without truncation was asked for.
     """
 
     tables: dict[str, MomentTable]
@@ -70,6 +72,7 @@ class PairCounts:
     randoms: RandomPairs | None = None
     triples: TripleCounts | None = None
     mesh: MeshRecord | None = None
+    far: FarPairs | None = None
 
     def __add__(self, other: "PairCounts") -> "PairCounts":
         if self.layout != other.layout:
@@ -81,7 +84,8 @@ class PairCounts:
         ours, theirs = self.randoms, other.randoms
         randoms = ours + theirs if ours and theirs else ours or theirs
         catalogs = self.catalogs | other.catalogs
-        return PairCounts(tables, coverage, catalogs, randoms, mesh=self.mesh or other.mesh)
+        mesh, far = self.mesh or other.mesh, self.far or other.far
+        return PairCounts(tables, coverage, catalogs, randoms, mesh=mesh, far=far)
 
     @property
     def layout(self) -> Layout:
@@ -186,7 +190,7 @@ def count_term(
 def check_footprint(data: Prepared, footprint: Footprint | None, randoms: str) -> None:
     """Warns if data lie outside the randoms' footprint. `randoms` is the name for the message."""
     if footprint:
-        footprint.check(data.tree.axes[:, : len(data.tree)].T, data.summary.name, randoms)
+        footprint.check(data.tree.points[0], data.summary.name, randoms)
 
 
 def log_counts(counts: PairCounts | TripleCounts) -> None:
@@ -194,6 +198,8 @@ def log_counts(counts: PairCounts | TripleCounts) -> None:
     what = "ordered pairs" if isinstance(counts, PairCounts) else "pairs of centre and neighbour"
     mesh = counts.mesh if isinstance(counts, PairCounts) else None
     for term, table in counts.tables.items():
+        if isinstance(counts, PairCounts) and counts.far and not table.pairs and counts.far.modes:
+            continue
         if mesh and term in mesh.baselines:
             log.info("%s: from a mesh with cells of %g Mpc/h", term, mesh.cell)
             continue

@@ -92,6 +92,11 @@ class Engine:
             report(1.0)
         return sums
 
+    def report(self, task: str, done: float) -> None:
+        """Shows the fraction of a task that is done, if progress is shown at all."""
+        if self.progress:
+            self.progress(task, done)
+
     def step(self, index: int, steps: int) -> "Engine":
         """Returns an engine for count number `index` of `steps` that share one progress bar."""
         if (report := self.progress) is None:

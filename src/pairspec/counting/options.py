@@ -47,13 +47,16 @@ class CountOptions(TypedDict, total=False):
     los: Annotated[
         str | None,
         Option(
-            "The line of sight: midpoint (default) or firstpoint; in a box z (default), x or y."
+            "The line of sight: midpoint (default) or firstpoint; in a box z (default), x or y. A "
+            "survey's spectrum without r0 has firstpoint."
         ),
     ]
     mesh: Annotated[
         bool | None,
         Option(
-            "In a survey, take DR from a mesh: faster and less noisy than a count.", default=False
+            "In a survey, take DR from a mesh: faster and less noisy than a count. A spectrum "
+            "without r0 always does.",
+            default=False,
         ),
     ]
     mesh_cell: Annotated[
@@ -106,6 +109,18 @@ def given_names(randoms: Points | None, options: Mapping[str, Any]) -> set[str]:
     switches = {name: options.get(name) or None for name in ("graded", "mesh")}
     given = {"randoms": randoms, **options, **switches}
     return {name for name, value in given.items() if value is not None}
+
+
+def joined_options(options: CountOptions) -> CountOptions:
+    """Adds the defaults that far pairs need in a survey, and refuses options that exclude them."""
+    if options.get("box") is not None:
+        return options
+    if options.get("graded") or options.get("mesh") is False:
+        raise InputError(
+            "a spectrum without r0 takes DR from a mesh, so it works neither with graded nor with "
+            "mesh turned off: give r0 to count DR"
+        )
+    return {**options, "mesh": True, "los": options.get("los") or "firstpoint"}
 
 
 def check_nothing_to_count(given: set[str], saved: str) -> None:

@@ -4,6 +4,8 @@ A count leaves these pairs out (§2.4), but a mesh includes them. So they must b
 what the mesh gives.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,8 +36,11 @@ class HashedSample:
     shot_noise: float
 
     @classmethod
-    def of(cls, positions: Floats, weights: NDArray[np.floating]) -> "HashedSample":
-        share, total = min(1.0, _SAMPLE / len(weights)), weights.sum(dtype=np.float64)
+    def of(
+        cls, positions: Floats, weights: NDArray[np.floating], size: float = _SAMPLE
+    ) -> "HashedSample":
+        """Picks about `size` of the points."""
+        share, total = min(1.0, size / len(weights)), weights.sum(dtype=np.float64)
         picked = _picked(positions[:, 0], share)
         rows = np.vstack([positions[picked].T, weights[picked] / total])
         squares = np.einsum("i,i", weights, weights, dtype=np.float64)
@@ -58,6 +63,20 @@ class HashedSample:
         a = np.bincount(places[: ours.shape[1]], ours[3], len(places))
         b = np.bincount(places[ours.shape[1] :], theirs[3], len(places))
         return float(high.shot_noise * np.sum(a * b) / np.sum(ours[3] ** 2))
+
+
+def exact_overlap(catalogs: Sequence[tuple[Floats, NDArray[np.floating]]]) -> float:
+    """Returns what `HashedSample.overlap` estimates, for one catalogue with itself or for two.
+
+    Each catalogue is given as its positions and weights. All points are compared only if a small
+    sample shows that different points share a position, which is rare.
+    """
+    for size in (_SAMPLE / 8, np.inf):
+        samples = [HashedSample.of(*each, size) for each in catalogs]
+        overlap = samples[0].overlap(samples[-1])
+        if math.isclose(overlap, samples[0].shot_noise * (len(samples) == 1), rel_tol=1e-6):
+            break
+    return overlap
 
 
 def _picked(x: Floats, share: float) -> NDArray[np.intp]:

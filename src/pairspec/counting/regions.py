@@ -12,6 +12,7 @@ from pairspec.base import InputError, check_type
 from pairspec.catalog import CatalogSummary
 from pairspec.counting.checks import check_mesh, check_randoms_match
 from pairspec.counting.counts import PairCounts
+from pairspec.counting.far_pairs import FarPairs
 from pairspec.counting.moment_table import MomentTable
 from pairspec.counting.triple_table import TripleCounts, TripleTable
 
@@ -63,7 +64,11 @@ def combine_regions(regions: Sequence[PairCounts]) -> PairCounts:
         near_share = float(np.average([each.near_share for each in meshes], weights=norms))
         mesh = replace(meshes[np.argmax(norms)], baselines=baselines, near_share=near_share)
     coverage = dict.fromkeys(tables, 1.0)
-    return PairCounts(tables, coverage, catalogs, randoms, _triples(regions), mesh)
+    far = None
+    if all(region.far for region in regions):
+        shares = [norm / joint_norm for norm in norms]
+        far = FarPairs.of_regions([region.far for region in regions if region.far], shares)
+    return PairCounts(tables, coverage, catalogs, randoms, _triples(regions), mesh, far)
 
 
 def _triples(regions: Sequence[PairCounts]) -> TripleCounts | None:
@@ -101,6 +106,11 @@ def _check(regions: Sequence[PairCounts]) -> None:
             return
         if region.layout.box is not None:
             raise InputError("periodic boxes are not regions of a survey")
+        if region.far and regions[0].far and region.far.join != regions[0].far.join:
+            raise InputError(
+                f"regions must be counted alike, and these have {regions[0].far.join} and "
+                f"{region.far.join}: give them one near_radius, or use the workflow"
+            )
         if region.layout != regions[0].layout or region.is_cross != regions[0].is_cross:
             raise InputError(
                 "regions must be counted alike: with the same R0, bins, los, mu_orders and tracers"

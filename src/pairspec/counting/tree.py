@@ -47,6 +47,11 @@ class Tree:
         return int(self.nodes[0].view(np.uint32)[13])  # the field `end` of the root node
 
     @property
+    def points(self) -> tuple[Floats, NDArray[np.float32]]:
+        """The positions, with shape (points, 3), and the `weights`, both without their padding."""
+        return self.axes[:, : len(self)].T, self.weights[: len(self)]
+
+    @property
     def bounds(self) -> Floats:
         """The lowest and the highest corner of the cuboid around the points, with shape (2, 3)."""
         return self.nodes[0, :6].view(np.float64).reshape(2, 3)

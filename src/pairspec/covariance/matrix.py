@@ -15,6 +15,11 @@ from pairspec.estimators import Estimator, Multipoles, Statistic, statistic_of
 DOUBTFUL, SINGULAR = 1e-6, 1e-11
 MOST_ELEMENTS = 5000  # in a data vector; each matrix then takes 200 MB
 
+NEEDS_R0 = (
+    "the theory covariance and the jackknife are for a spectrum with r0. For one without r0, use "
+    "the sample covariance of mocks (sample_covariance, or catalogs.mocks in a config)"
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Block:

@@ -2,8 +2,9 @@
 
 from pairspec.estimators.bispectrum import Bispectrum, BispectrumEstimator
 from pairspec.estimators.correction import PHI_METHODS, SurveyCorrection, fit_correction
+from pairspec.estimators.joined import JoinedEstimator
 from pairspec.estimators.multipoles import Estimator, Multipoles, layout_settings
-from pairspec.estimators.power import PowerEstimator, PowerSpectrum
 from pairspec.estimators.registry import STATISTICS, statistic_of
 from pairspec.estimators.statistic import Statistic
+from pairspec.estimators.windowed import PowerEstimator, PowerSpectrum
 from pairspec.estimators.xi import CorrelationFunction, XiEstimator

@@ -15,10 +15,10 @@ from pairspec.counting.options import CountOptions
 from pairspec.estimators.correction import SurveyCorrection, fit_correction
 from pairspec.estimators.kernels import binned_bessel
 from pairspec.estimators.multipoles import Multipoles
-from pairspec.estimators.power import PowerEstimator
 from pairspec.estimators.statistic import R0, KBins, Phi, Statistic
 from pairspec.estimators.triangles import Triangles, windowed_rule
 from pairspec.estimators.triple_correction import TripleCorrection, fit_triple_correction
+from pairspec.estimators.windowed import PowerEstimator
 from pairspec.options import Option
 
 MOST_BINS = 200

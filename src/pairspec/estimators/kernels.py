@@ -1,6 +1,7 @@
 """The two factors of a bin kernel: the window W (Eq. 3.1) and the bin average of j_ℓ (Eq. A.7)."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -17,14 +18,15 @@ def window(r: Floats, r0: float) -> Floats:
     return np.where(y < 0.5, 1 - 8 * y**3 * (1 - y), 8 * (1 - y) ** 3 * y)
 
 
-def binned_bessel(ell: int, k_min: float, k_max: float, r: Floats) -> Floats:
+def binned_bessel(ell: int, k_min: Any, k_max: Any, r: Floats) -> Floats:
     """Returns j_ℓ(kr) at each r, averaged over the volume of the shell k_min ≤ k < k_max.
 
     For even ℓ, the paper's kernel A (Eq. A.7) is this times (−1)^(ℓ/2) (2ℓ + 1) L_ℓ(μ). For
-    ℓ = 0 this is Eq. 2.10.
+    ℓ = 0 this is Eq. 2.10. The edges are numbers, or arrays that broadcast with `r`.
     """
     inner = (k_min / k_max) ** 3
-    return (_ball_average(ell, k_max * r) - inner * _ball_average(ell, k_min * r)) / (1 - inner)
+    outer = _ball_average(ell, k_max * r)
+    return np.asarray((outer - inner * _ball_average(ell, k_min * r)) / (1 - inner))
 
 
 def _ball_average(ell: int, x: Floats) -> Floats:

@@ -138,23 +138,27 @@ class Estimator(ABC, Generic[Result]):
         The steps below are those of Eq. 2.12 and Eq. 2.1. Our 1 / F is the paper's Φ / (V ⟨n²w²⟩),
         where V is the survey's volume and ⟨n²w²⟩ is the mean square of the weighted density.
         """
-        layout = counts.layout
-        self.check(layout)
+        self.check(counts.layout)
         check_counts(counts, anisotropic=any(self.ells))
-        r, volumes = self._radial_nodes(layout)
-
-        # The normalised pairs per unit volume of separation, as multipoles in μ (Eq. 2.2).
-        if layout.box is None:
-            dd, dr, rr = (counts.density(term, r) for term in ("DD", "DR", "RR"))
-            rd = counts.density("RD", r) if "RD" in terms_of(layout, counts.is_cross) else dr
-            nn = dd - dr - rd + rr  # the numerator of Eq. 2.12
-        else:  # In a box, DR, RD and RR are exactly 1 / V. `eye` puts that in the monopole only.
-            nn = counts.density("DD", r) - np.eye(1, layout.orders) / np.prod(layout.box)
-
+        r, volumes, nn = self.excess_pairs(counts)  # the numerator of Eq. 2.12
         xi = self._divide_by_f(nn, r, correction)  # Eq. 2.1, with the smooth fit F in place of RR
 
         # Each bin is the integral of ξ_ℓ(r) times that bin's kernel. For P this is Eq. 3.9.
         return Estimate(r, volumes, xi, self.transform(r, volumes, xi))
+
+    def excess_pairs(self, counts: PairCounts) -> tuple[Floats, Floats, Floats]:
+        """Returns radii, their d³r, and NN = DD − DR − RD + RR there, as [r, order].
+
+        The terms are normalised pairs per unit volume of separation, as multipoles in μ (Eq. 2.2).
+        """
+        layout = counts.layout
+        r, volumes = self._radial_nodes(layout)
+        if layout.box is None:
+            dd, dr, rr = (counts.density(term, r) for term in ("DD", "DR", "RR"))
+            rd = counts.density("RD", r) if "RD" in terms_of(layout, counts.is_cross) else dr
+            return r, volumes, dd - dr - rd + rr
+        # In a box, DR, RD and RR are exactly 1 / V. `eye` puts that in the monopole only.
+        return r, volumes, counts.density("DD", r) - np.eye(1, layout.orders) / np.prod(layout.box)
 
     def transform(self, r: Floats, volumes: Floats, xi: Floats) -> Floats:
         """Integrates ξ[..., ℓ, r] against each bin kernel, and returns multipoles [..., ℓ, bin]."""

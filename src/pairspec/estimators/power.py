@@ -1,104 +1,81 @@
-"""The windowed power spectrum multipoles (§2.3 and §3.1)."""
+"""The power spectrum as a statistic: its options, and which estimator a request gets."""
 
-from dataclasses import dataclass
-from typing import Required
+from typing import Annotated, Required
 
 import numpy as np
 
 from pairspec.base import Floats, InputError, positive
-from pairspec.counting import Layout, PairCounts
 from pairspec.counting.options import CountOptions
-from pairspec.estimators.correction import SurveyCorrection
-from pairspec.estimators.kernels import binned_bessel, window
-from pairspec.estimators.multipoles import Estimator, Multipoles
-from pairspec.estimators.statistic import R0, EvenElls, KBins, Phi, R0dk, Statistic
-
-MOST_BIN_CELLS = 50_000_000  # bins times radial cells; so many bin kernels take about a minute
+from pairspec.estimators.joined import LARGE_R0, JoinedEstimator
+from pairspec.estimators.statistic import EvenElls, KBins, Phi, R0dk, Statistic
+from pairspec.estimators.windowed import PowerEstimator, PowerSpectrum
+from pairspec.options import Option
 
 
 class PowerOptions(CountOptions, total=False):
-    r0: Required[R0]
     k: Required[KBins]
+    r0: Annotated[
+        float | None,
+        Option(
+            "The truncation radius of the window W (Eq. 3.1), in Mpc/h. By default there is none, "
+            "and the far pairs come from a mesh.",
+            limits={"gt": 0},
+        ),
+    ]
     ells: EvenElls
     phi: Phi
     r0_dk: R0dk
+    near_radius: Annotated[
+        float | None,
+        Option(
+            "Count pairs to this separation in Mpc/h, and take the others from a mesh. By default "
+            "the quickest radius is chosen. It changes the mean result by under 0.2%.",
+            limits={"ge": 0},
+        ),
+    ]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class PowerSpectrum(Multipoles):
-    """P_ℓ(k; R0) of Eq. 3.2, in (Mpc/h)³. It has no shot noise (§2.4).
+def power_estimator(
+    bins: Floats,
+    ells: tuple[int, ...],
+    phi: str,
+    r0: float | None,
+    r0_dk: float | None,
+    near_radius: float | None,
+) -> PowerEstimator:
+    """Returns the paper's estimator, or the one that takes its far pairs from meshes."""
+    if r0 is not None and near_radius is None:
+        return PowerEstimator(bins, ells, phi, r0, r0_dk)
+    if r0_dk is not None:
+        raise InputError("r0_dk lowers the R0 of each bin, so it needs r0 and takes no near_radius")
+    if r0 is not None and positive(r0, "r0") < LARGE_R0:
+        raise InputError(f"near_radius is for a spectrum without r0, or with r0 ≥ {LARGE_R0:g}")
+    near_radius = near_radius and positive(near_radius, "near_radius")
+    return JoinedEstimator(bins, ells, phi, r0, near_radius)
 
-    Attributes:
-        r0: The truncation radius of each bin, in Mpc/h.
+
+def joined_form(estimator: object, has_mesh: bool) -> JoinedEstimator | None:
+    """Returns the request as one whose far pairs come from meshes, or None if all are counted.
+
+    With a large R0, they come from meshes if the user `has_mesh` and the line of sight allows it.
     """
-
-    variable = "k"
-    symbol = "P"
-
-    r0: Floats
-
-    @property
-    def k(self) -> Floats:
-        """The middle of each bin, in h/Mpc."""
-        return self.centres
-
-
-class PowerEstimator(Estimator[PowerSpectrum]):
-    """A request for P_ℓ(k) in these `bins`. With `r0_dk`, each bin has an R0 of its own."""
-
-    result = PowerSpectrum
-
-    def __init__(
-        self, bins: Floats, ells: tuple[int, ...], phi: str, r0: float, r0_dk: float | None = None
-    ) -> None:
-        widths = bins[:, 1] - bins[:, 0]
-        if np.any(widths < 1e-8 * bins[:, 1]):
-            raise InputError("k: bins must be wider than 1e-8 of their k, or their kernels cancel")
-        radii = np.full(len(bins), positive(r0, "r0"))
-        if r0_dk is not None:  # a smaller R0 blurs P more, which a wider bin tolerates (§6.1)
-            radii = np.minimum(radii, positive(r0_dk, "r0_dk") / widths)
-        super().__init__(bins, ells, phi, float(radii.max()))
-        self.k_max = float(bins.max())
-        self._truncate(radii)
-
-    @classmethod
-    def of(cls, result: PowerSpectrum) -> "PowerEstimator":
-        """Returns a request with the bins, multipoles and R0 of this result.
-
-        Its `phi` is always "spline". The fit that the result used is in `result.correction`.
-        """
-        estimator = cls(result.bins, result.ells, "spline", float(result.r0.max()))
-        estimator._truncate(result.r0)
+    if isinstance(estimator, JoinedEstimator):
         return estimator
+    if not has_mesh or not isinstance(estimator, PowerEstimator):
+        return None
+    if estimator.radius < LARGE_R0 or np.ptp(estimator.r0):
+        return None
+    return JoinedEstimator(estimator.bins, estimator.ells, estimator.phi, estimator.radius, None)
 
-    def _truncate(self, r0: Floats) -> None:
-        self.r0: Floats = r0
-        self.supports = np.column_stack([0 * r0, r0])
-        self.smallest_r0 = float(r0.min())
 
-    def check(self, layout: Layout) -> None:
-        super().check(layout)
-        if (work := int(np.searchsorted(layout.edges, self.r0).sum())) > MOST_BIN_CELLS:
-            raise InputError(
-                f"k: bins times radial cells come to {work:,}, over the limit of "
-                f"{MOST_BIN_CELLS:,}: use fewer bins, or a lower R0 or k"
-            )
-
-    def taper(self, r: Floats) -> Floats:
-        return window(r, self.radius)
-
-    def estimate(self, counts: PairCounts, correction: SurveyCorrection) -> PowerSpectrum:
-        power = self.landy_szalay(counts, correction).multipoles
-        return PowerSpectrum(self.bins, self.ells, power, correction, counts, self.r0)
-
-    def kernel(self, ell: int, index: int, r: Floats) -> Floats:
-        """Returns the paper's A (Eqs. 2.15 and A.7) times the window W, without (2ℓ + 1) L_ℓ(μ).
-
-        Eq. 5.9 separates A in the same way. The angular factor is in ξ_ℓ(r) already.
-        """
-        k_min, k_max = self.bins[index]
-        bessel = binned_bessel(ell, k_min, k_max, r)
-        return np.asarray((-1) ** (ell // 2) * bessel * window(r, self.r0[index]))
+def _header(result: PowerSpectrum) -> dict[str, object]:
+    """Returns the lines of a text file's header that say how the spectrum is truncated."""
+    r0 = result.r0.tolist() if len(set(result.r0)) > 1 else float(result.r0[0])
+    if result.near_radius is None or not (far := result.counts.far):
+        return {"r0": r0}
+    meshes = {"k_mesh": far.join.k_mesh, "far_mesh_shapes": far.shapes.tolist()}
+    names = "near_radius", "k_exact", "phi_radius"
+    return {"r0": r0, **{name: getattr(result, name) for name in names}, **meshes}
 
 
 STATISTIC = Statistic(
@@ -106,10 +83,10 @@ STATISTIC = Statistic(
     config_key="spectra",
     title="power spectrum",
     options=PowerOptions,
-    estimator=PowerEstimator,
+    estimator=power_estimator,
     result=PowerSpectrum,
     latex="P",
     plot_power=1,
     truncated=True,
-    header=lambda result: {"r0": result.r0.tolist() if np.ptp(result.r0) else float(result.r0[0])},
+    header=_header,
 )

@@ -1,6 +1,8 @@
-"""Computes DR and RD on a mesh, which is faster than counting their pairs.
+"""Computes on meshes the pairs that matter only at low k. This is not in the paper.
 
-This is not in the paper. With normalised fields D and R, the numerator of Eq. 2.12 is
+`far` and `box` give the pairs at large separations, on a `lattice`, and `join` chooses which
+separations those are. The other modules give DR and RD. With normalised fields D and R, the
+numerator of Eq. 2.12 is
 
     DD − DR − RD + RR = (DD − RR) − (D − R) R − R (D − R).
 
@@ -12,5 +14,6 @@ randoms, without bias, and a coarse mesh is enough to hold that copy.
 mock. To "paint" points is to spread their weights over the nearby mesh cells (mass assignment).
 """
 
+from pairspec.mesh.box import box_modes
 from pairspec.mesh.smoother import MESH_VERSION, Smoother
 from pairspec.mesh.terms import SmoothRandoms

@@ -18,6 +18,7 @@ from pairspec import _core
 from pairspec.base import Floats
 from pairspec.counting import Engine
 from pairspec.counting.tree import Tree
+from pairspec.mesh.assignment import CUBIC_SPLINE
 
 Values: TypeAlias = NDArray[np.float32]  # the value in each mesh cell, as [brick, i, j, k]
 
@@ -79,8 +80,8 @@ class Grid:
     def paint(self, values: Values, points: Tree, total: float, engine: Engine, task: str) -> None:
         """Adds the points' weights, divided by `total`, to `values`, using cubic B-splines."""
         report = partial(engine.progress, task) if engine.progress else None
-        axes, threads = self.axes / self.cell, engine.thread_count
-        _core.paint(values, points, 1 / total, axes, self.corners, threads, report)
+        placement = self.axes / self.cell, self.corners, CUBIC_SPLINE
+        _core.paint(values, placement, points, 1 / total, engine.thread_count, report)
         if report:
             report(1.0)
 

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pairspec.base import Floats, log
-from pairspec.counting import Engine, Layout, MomentTable, Prepared, mixed_terms_of
+from pairspec.counting import Engine, Join, Layout, MomentTable, Prepared, mixed_terms_of
 from pairspec.counting.grading import blend
 from pairspec.counting.randoms import SplitRandoms, Subset
 from pairspec.counting.tree import Tree
 from pairspec.mesh.choice import choose_mesh, degrees_for
+from pairspec.mesh.far import FarRandoms
 from pairspec.mesh.grid import Grid, Values
 from pairspec.mesh.harmonics import harmonics
 from pairspec.mesh.modes import Amplitudes, Modes
@@ -42,6 +43,7 @@ class Smoother:
         layout: The layout of the moment tables that the mesh must give.
         cell: The side of a mesh cell, in Mpc/h, or None to choose it.
         engine: The threads and the progress display.
+        join: If the far pairs are wanted too, how the pairs are divided.
     """
 
     def __init__(
@@ -51,14 +53,16 @@ class Smoother:
         layout: Layout,
         cell: float | None,
         engine: Engine,
+        join: Join | None = None,
     ) -> None:
-        self._layout, self._engine = layout, engine
+        self._layout, self._engine, self._join = layout, engine, join
         self._how, self._subsets = split.how, split.subsets
         self._catalogs = {role: x.summary for role, x in randoms.items()}
         self._footprints = {role: x.footprint for role, x in randoms.items() if x.footprint}
         distinct = len({x.fingerprint for x in self._catalogs.values()})
         self._roles = ("randoms", "randoms2")[:distinct]
         self._trees = [x for x in split.dense or [randoms[x].tree for x in self._roles] if x]
+        self._wholes = [randoms[role].tree for role in self._roles if join]
 
         summaries = [self._catalogs[role] for role in self._roles]
         self._grid, self._record = choose_mesh(self._trees, summaries, layout, cell, engine)
@@ -80,10 +84,9 @@ class Smoother:
 
     def paint(self) -> None:
         """Paints the subsets of a thinned RR. Use it when the caller does not need the subsets."""
-        how, report = self._how, self._engine.progress
+        how = self._how
         for done, _ in enumerate(self._each_subset() if how.outer_share else (), 1):
-            if report:
-                report("painting the randoms", done / how.subsets)
+            self._engine.report("painting the randoms", done / how.subsets)
 
     def finish(self) -> SmoothRandoms:
         """Returns the smoothed randoms, with their filters and baselines. Call it only once."""
@@ -120,7 +123,10 @@ class Smoother:
         record = replace(self._record, baselines=baselines, near_share=max(near_shares))
         assert self._how.samples
         known = self._how.samples, self._catalogs, self._footprints
-        return SmoothRandoms(record, grid, modes, multipoles, own_pairs, *known)
+        self._tiers.clear()
+        far = FarRandoms.of(self._wholes, self._join, self._engine) if self._join else None
+        self._wholes.clear()
+        return SmoothRandoms(record, grid, modes, multipoles, own_pairs, *known, far)
 
     def _overlap(self) -> float:
         """Returns the normalised weight of the pairs in RR that are at zero separation."""
@@ -210,8 +216,7 @@ def _multipoles(
         amplitudes = modes.of(values, engine.thread_count)
         amplitudes *= in_k
         multipoles[degrees.index(ell)] += amplitudes
-        if engine.progress:
-            engine.progress("smoothing the randoms", done / sum(2 * x + 1 for x in degrees))
+        engine.report("smoothing the randoms", done / sum(2 * x + 1 for x in degrees))
     for field, ell in zip(multipoles, degrees, strict=True):
         field *= (-1j) ** ell
     return multipoles

@@ -41,6 +41,7 @@ from pairspec.counting import (
 )
 from pairspec.counting.overlap import HashedSample
 from pairspec.mesh.choice import degrees_for
+from pairspec.mesh.far import FarRandoms
 from pairspec.mesh.grid import Grid
 from pairspec.mesh.modes import Amplitudes, Modes
 from pairspec.mesh.wiener import filtered
@@ -63,6 +64,7 @@ class SmoothRandoms:
         samples: Some points of the randoms, to find data points that are also randoms.
         catalogs: The summaries of the randoms.
         footprints: The footprints of the randoms.
+        far: The randoms on the meshes of the far pairs, if those are wanted.
     """
 
     record: MeshRecord
@@ -73,6 +75,7 @@ class SmoothRandoms:
     samples: dict[str, HashedSample]
     catalogs: dict[str, CatalogSummary]
     footprints: dict[str, Footprint]
+    far: FarRandoms | None = None
 
     def check(self, data: Mapping[str, Prepared]) -> None:
         """Warns if data lie outside the footprint. `data` holds the catalogues by role."""
@@ -81,13 +84,13 @@ class SmoothRandoms:
             check_footprint(catalog, self.footprints.get(own), self.catalogs[own].name)
 
     def count(self, data: Mapping[str, Prepared], engine: Engine) -> PairCounts:
-        """Returns DR, and also RD if it differs. `data` holds the catalogues by role."""
+        """Returns DR, RD if it differs, and any far pairs. `data` holds the catalogues by role."""
         amplitudes, samples = {}, {}
         for role, catalog in data.items():
             values, tree = self.grid.zeros(), catalog.tree
             self.grid.paint(values, tree, tree.total_weight, engine, f"painting the {role}")
             amplitudes[role] = self.modes.of(values, engine.thread_count)
-            samples[role] = HashedSample.of(tree.axes[:, : len(tree)].T, tree.weights[: len(tree)])
+            samples[role] = HashedSample.of(*tree.points)
 
         tables, catalogs = {}, self.catalogs | {role: x.summary for role, x in data.items()}
         for term, baseline in self.record.baselines.items():
@@ -99,7 +102,9 @@ class SmoothRandoms:
             spectra = without_own_pairs(spectra, overlap, self.own_pairs[randoms])
             spectra = filtered(spectra, self.modes.k, self.record, int(randoms == "randoms2"))
             tables[term] = table_of(term, spectra, self.modes.k, baseline.layout, norm)
-        return PairCounts(tables, dict.fromkeys(tables, 1.0), catalogs, mesh=self.record)
+        trees = [data[role].tree for role in sorted(data)]
+        far = self.far.count(trees, self.samples, engine) if self.far else None
+        return PairCounts(tables, dict.fromkeys(tables, 1.0), catalogs, mesh=self.record, far=far)
 
 
 def spectra_of(amplitudes: Amplitudes, fields: NDArray[np.complex64], modes: Modes) -> Floats:

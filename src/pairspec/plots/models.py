@@ -17,7 +17,8 @@ def plot_forecast(forecast: Forecast) -> "style.Figure":
     multipoles may cross zero.
     """
     block = Block("P", forecast.bins, forecast.ells, forecast.r0, "", ())
-    k, panels = forecast.bins.mean(axis=1), 3 + (forecast.uncorrected is not None)
+    k, panels = forecast.bins.mean(axis=1), 2 + bool(forecast.radii.size)
+    panels += forecast.uncorrected is not None
     figure = style.new_figure(6.4, 1.6 + 1.9 * panels)
     axes = figure.subplots(panels, sharex=True, height_ratios=[1.5, *[1] * (panels - 1)])
     per_cent, unit = 100 / np.abs(forecast.true[0]), f"[% of $P_{forecast.ells[0]}$]"
@@ -30,18 +31,19 @@ def plot_forecast(forecast: Forecast) -> "style.Figure":
             change = (forecast.uncorrected - forecast.multipoles)[i] * per_cent
             axes[3].plot(k, change, lw=1, **look)
     worst = np.abs(forecast.by_radius - forecast.true).max(axis=1) * per_cent
-    for radius, row, dashes in zip(forecast.radii, worst, (":", "-", "--"), strict=True):
+    for radius, row, dashes in zip(forecast.radii, worst, (":", "-", "--"), strict=False):
         axes[2].semilogy(k, row, color="0.2", lw=1, ls=dashes, label=f"$R_0 = {radius:g}$")
     axes[1].set_yscale("symlog", linthresh=1)
     for ax in axes[1:3]:
         ax.yaxis.set_major_formatter("{x:g}")
     differences = "windowed − true", r"largest over all $\ell$", r"without $\Phi$ − with"
     for ax, label in zip(axes, [_K_POWER, *(f"{x}\n{unit}" for x in differences)], strict=False):
-        ax.axhline(float(ax is axes[2]), color="0.7", lw=0.8, zorder=0)
+        ax.axhline(float(label.startswith("largest")), color="0.7", lw=0.8, zorder=0)
         ax.set_ylabel(label)
         style.frame(ax)
     axes[0].legend(frameon=False)
-    axes[2].legend(frameon=False, ncols=3, fontsize="small", loc="lower left")
+    for ax in axes[2:3]:
+        ax.legend(frameon=False, ncols=3, fontsize="small", loc="lower left")
     style.frame(axes[0], style.joined(style.truncation(block), "windowed (points), true (lines)"))
     style.label_bins(axes[-1], block)
     return figure

@@ -66,18 +66,22 @@ def logarithmic(axis: "Axis", span: float) -> None:
 
 
 def label_bins(ax: "Axes", block: Block) -> None:
-    """Labels the horizontal axis with k or r, and makes it logarithmic if the bins are."""
+    """Labels the horizontal axis with k or r, and makes it logarithmic if the bins are.
+
+    It is also logarithmic for a wide spectrum without R0, so that the BAO can be seen.
+    """
     is_k = block.statistic.result.variable == "k"
     ax.set_xlabel(r"$k\ \ [h\,\mathrm{Mpc}^{-1}]$" if is_k else rf"$r\ \ [{MPC}]$")
     widths, centres = np.diff(block.bins).ravel(), block.bins.mean(axis=1)
-    if widths[-1] > 2 * widths[0]:
+    is_whole = block.r0 is not None and np.isinf(block.r0).all() and centres[-1] > 10 * centres[0]
+    if is_whole or widths[-1] > 2 * widths[0]:
         ax.set_xscale("log")
         logarithmic(ax.xaxis, centres[-1] / centres[0])
 
 
 def truncation(block: Block) -> str:
-    """Returns the words of a title that give R0, or no text if the statistic has none."""
-    if block.r0 is None:
+    """Returns the words of a title that give R0, or no text if there is none."""
+    if block.r0 is None or np.isinf(block.r0).all():
         return ""
     relation = r"\leq" if np.ptp(block.r0) else "="
     return rf"$R_0 {relation} {block.r0.max():g}\,{MPC}$"

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from pairspec.base import Floats, InputError, check_type, warn
 from pairspec.bins import Ells, as_ells
 from pairspec.covariance import Block, Covariance, JackknifeCovariance, SampleCovariance
-from pairspec.covariance.matrix import SINGULAR, correlation_of
+from pairspec.covariance.matrix import NEEDS_R0, SINGULAR, correlation_of
 from pairspec.estimators import PowerEstimator, PowerSpectrum, fit_correction
+from pairspec.theory.joined_window import joined_window
 from pairspec.theory.matter import MatterPower
 from pairspec.theory.window_matrix import WindowMatrix, window_of
 
@@ -70,6 +71,8 @@ def window_for(result: PowerSpectrum) -> WindowMatrix:
 
     If the spectrum was measured without Φ, the matrix includes the survey's geometry (Eq. 4.4).
     """
+    if result.near_radius is not None:
+        return joined_window(result)
     estimator = PowerEstimator.of(result)
     if result.correction.method != "none":
         return window_of(estimator)
@@ -86,6 +89,8 @@ def part_for(result: PowerSpectrum, covariance: Covariance, block: str | None = 
     check_type(covariance, "covariance", Covariance)
     ours = Block.of(result)
     names = [x for x, y in covariance.blocks.items() if y.has_bins_of(ours) and block in (None, x)]
+    if np.isinf(result.r0).any() and not isinstance(covariance, SampleCovariance):
+        raise InputError(NEEDS_R0)
     if len(names) != 1:
         fault = f"could be {' or '.join(names)}: name the block" if names else "is not among them"
         raise InputError(

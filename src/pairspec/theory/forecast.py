@@ -46,7 +46,8 @@ class Forecast:
         true: The multipoles of the model, averaged over each bin but not windowed.
         uncorrected: The windowed multipoles if Φ is not applied (Eq. 4.4). It is None if no survey
             correction was given.
-        radii: Three values of R0 to compare: half, once and twice the largest `r0`.
+        radii: Three values of R0 to compare: half, once and twice the largest `r0`. It is empty
+            for a spectrum without R0.
         by_radius: The windowed multipoles for each of `radii`, as [radius, ℓ, bin].
         advice: The R0 and the bin width that are recommended.
     """
@@ -82,25 +83,36 @@ def forecast_of(
     survey `correction` is given, the spectrum without Φ is forecast too. For `accuracy` and
     `k_from`, see `Advice`.
     """
-
-    def windowed(window: WindowMatrix) -> Floats:
-        if matter:
-            window.check_covered(matter)
-        return window(model)
-
     bins, ells = estimator.bins, estimator.ells
-    ours = windowed(window_of(estimator))
-    if not np.isfinite(ours).all():
-        raise InputError("the model is not finite everywhere within the window of these bins")
+    ours = _windowed(window_of(estimator), model, matter)
     uncorrected = None
     if correction is not None:
-        uncorrected = windowed(window_of(estimator, correction.inverse_phi))
+        uncorrected = _windowed(window_of(estimator, correction.inverse_phi), model, matter)
     radii = estimator.radius * np.array([0.5, 1, 2])
     by_radius = np.array([window_of(PowerEstimator(bins, ells, "spline", x))(model) for x in radii])
     start = max(bins[0, 0], CONVERGED / estimator.radius) if k_from is None else k_from
     advice = _advise(model, ells, positive(accuracy, "accuracy"), positive(start, "k_from"))
     true = binned(model, bins, ells)
     return Forecast(bins, ells, estimator.r0, ours, true, uncorrected, radii, by_radius, advice)
+
+
+def forecast_through(
+    window: WindowMatrix, model: Model, matter: MatterPower | None, accuracy: float
+) -> Forecast:
+    """Returns the forecast for a spectrum without R0. It compares no radii, and advises none."""
+    ours, true = _windowed(window, model, matter), binned(model, window.bins, window.ells)
+    nothing, advice = np.empty((0, *true.shape)), Advice(accuracy, 0.0, None, None)
+    return Forecast(
+        window.bins, window.ells, window.r0, ours, true, None, np.empty(0), nothing, advice
+    )
+
+
+def _windowed(window: WindowMatrix, model: Model, matter: MatterPower | None) -> Floats:
+    if matter:
+        window.check_covered(matter)
+    if not np.isfinite(values := window(model)).all():
+        raise InputError("the model is not finite everywhere within the window of these bins")
+    return values
 
 
 def _advise(model: Model, ells: tuple[int, ...], accuracy: float, k_from: float) -> Advice:

@@ -24,8 +24,8 @@ from pairspec.theory.matter import MatterPower
 Model: TypeAlias = Callable[[Floats, Floats], Floats]  # P(k, μ); the two arrays must broadcast
 
 MOST_ENTRIES = 50_000_000
-_STEP = 0.002  # the largest step in k, in h/Mpc; only ξ beyond 3000 Mpc/h is then aliased
-_MARGIN = 150  # the model's k extends beyond the last bin by this number divided by R0
+LARGEST_STEP = 0.002  # the largest step in k, in h/Mpc; only ξ beyond 3000 Mpc/h is then aliased
+MARGIN = 150  # the model's k extends beyond the last bin by this number divided by R0
 _UNCOVERED = 2e-3  # the share of a row's weight that may lie beyond each end of a tabulated P(k)
 _ANGLES = 48  # the number of quadrature nodes in μ
 
@@ -35,7 +35,8 @@ class WindowMatrix:
     """The matrix that turns a model's multipoles into the mean of the estimator.
 
     It applies the window (Eq. 3.9) and averages over each k bin. For a spectrum that is measured
-    without Φ, it also applies the survey's geometry (Eq. 4.4). Call it with a model to apply it.
+    without Φ, it also applies the survey's geometry (Eq. 4.4). For one without R0, it also has the
+    integral constraint and the wide-angle terms, or a box's own modes. Call it with a model.
 
     Attributes:
         bins: The measured k bins in h/Mpc, as rows of (low, high).
@@ -88,38 +89,68 @@ def window_of(
     The matrix transforms P_ℓ(k) to ξ_ℓ(r) (Eq. B.2, inverted), and integrates that against each bin
     kernel. `geometry` is for a spectrum that is measured without Φ. It is a function that gives 1/Φ
     as [r, μ], by which ξ is multiplied.
+    """
+    bins, ells = estimator.bins, estimator.ells
+    theory_ells = tuple(range(0, MAX_ELL + 1, 2)) if geometry else tuple(sorted(ells))
+    step, last = (
+        min(LARGEST_STEP, 0.5 / estimator.radius),
+        estimator.k_max + MARGIN / estimator.r0.min(),
+    )
+    k = theory_wavenumbers(step, last, len(ells) * len(bins), len(theory_ells), estimator.radius)
+    # No shell crosses a joint between two pieces of W.
+    joints = np.outer([0.5, 0.75, 1], np.unique(estimator.r0))
+    r, volumes = separations(estimator.radius, last + estimator.k_max, joints)
+    kernels = np.array([[estimator.kernel(ell, a, r) for a in range(len(bins))] for ell in ells])
+    coupling = coupling_of(geometry, r)[:, [ell // 2 for ell in ells]]
+    matrix = response(kernels * volumes, coupling, r, k, theory_ells)
+    return WindowMatrix(
+        bins, ells, estimator.r0, k, theory_ells, matrix.reshape(-1, k.size * len(theory_ells))
+    )
+
+
+def theory_wavenumbers(step: float, last: float, rows: int, ells: int, radius: float) -> Floats:
+    """Returns the k of a matrix's columns, or refuses a matrix that would be too large."""
+    if max(rows, 2 * last * radius) * ells * last / step > MOST_ENTRIES:
+        raise InputError(
+            f"this window matrix is over the limit of {MOST_ENTRIES:,} entries: use fewer bins, "
+            "or lower k or R0"
+        )
+    return np.arange(step / 2, last, step)
+
+
+def separations(radius: float, frequency: float, joints: ArrayLike = ()) -> tuple[Floats, Floats]:
+    """Returns radii and their d³r, for an integral to `radius` of waves up to this `frequency`."""
+    shells = np.linspace(0, radius, math.ceil(frequency * radius / 6) + 1)
+    r, volumes = radial_rule(np.union1d(shells, joints), 7)
+    return r.ravel(), volumes.ravel()
+
+
+def coupling_of(geometry: Callable[[Floats, Floats], Floats] | None, r: Floats) -> Floats:
+    """Returns how much each multipole of ξ adds to each of ξ / Φ, as [r, of ξ / Φ, of ξ].
+
+    This integral over μ equals the sum over Wigner 3j symbols in Eq. 4.3 and Eq. 4.4.
+    """
+    orders, (mu, _) = MAX_ELL // 2 + 1, angular_rule(_ANGLES)
+    inverse_phi = geometry(r, mu) if geometry else np.ones((len(r), len(mu)))
+    products = inverse_phi[:, None] * even_legendre(mu, orders)
+    return (products @ legendre_projector(_ANGLES, orders)).swapaxes(1, 2)
+
+
+def response(
+    kernels: Floats, coupling: Floats, r: Floats, k: Floats, theory_ells: tuple[int, ...]
+) -> Floats:
+    """Returns how the model at the evenly spaced `k` adds to bins, as [ℓ, bin, theory's ℓ, k].
+
+    `kernels` are [ℓ, bin, r], and include d³r. `coupling` is [r, ℓ, order of ξ].
 
     The factor i^ℓ of Eq. B.2 is inside `bessel`, which takes ℓ/2. That function depends only on the
     product kr, so r is passed first to get an array [r, k].
     """
-    bins, ells = estimator.bins, estimator.ells
-    theory_ells = tuple(range(0, MAX_ELL + 1, 2)) if geometry else tuple(sorted(ells))
-    step, last = min(_STEP, 0.5 / estimator.radius), estimator.k_max + _MARGIN / estimator.r0.min()
-    rows, columns = len(ells) * len(bins), len(theory_ells) * last / step
-    if max(rows, 2 * last * estimator.radius) * columns > MOST_ENTRIES:
-        raise InputError(
-            f"this window matrix is over the limit of {MOST_ENTRIES:,} entries: lower k or R0"
-        )
-    k = np.arange(step / 2, last, step)
-    # No shell is wider than one period of the integrand, or crosses a joint between pieces of W.
-    periods = math.ceil((last + estimator.k_max) * estimator.radius / 6)
-    shells = np.linspace(0, estimator.radius, periods + 1)
-    joints = np.outer([0.5, 0.75, 1], np.unique(estimator.r0))
-    r, volumes = (x.ravel() for x in radial_rule(np.union1d(shells, joints), 7))
-
-    # How much each multipole of ξ contributes to each multipole of ξ / Φ. This integral over μ
-    # equals the sum over Wigner 3j symbols in Eq. 4.3 and Eq. 4.4.
-    orders, (mu, _) = MAX_ELL // 2 + 1, angular_rule(_ANGLES)
-    inverse_phi = geometry(r, mu) if geometry else np.ones((len(r), len(mu)))
-    projector = legendre_projector(_ANGLES, orders)
-    coupling = inverse_phi[:, None] * even_legendre(mu, orders) @ projector
-    kernels = np.array([[estimator.kernel(ell, a, r) for a in range(len(bins))] for ell in ells])
     blocks = []
-    for theory_ell in theory_ells:
-        to_xi = bessel(theory_ell // 2, r, k) * k**2 * step / (2 * np.pi**2)
-        weights = coupling[:, theory_ell // 2, [ell // 2 for ell in ells]].T * volumes
-        blocks.append((kernels * weights[:, None]).reshape(rows, -1) @ to_xi)
-    return WindowMatrix(bins, ells, estimator.r0, k, theory_ells, np.hstack(blocks))
+    for order in (ell // 2 for ell in theory_ells):
+        to_xi = bessel(order, r, k) * k**2 * (k[1] - k[0]) / (2 * np.pi**2)
+        blocks.append(kernels * coupling[:, :, order].T[:, None] @ to_xi)
+    return np.stack(blocks, axis=2)
 
 
 def multipoles_of(model: Model, k: Floats, ells: tuple[int, ...]) -> Floats:

@@ -5,12 +5,14 @@ and memory and disk are in bytes.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from pairspec.counting import Layout, TripleLayout
 from pairspec.counting.grading import share_counted, tiers_of
 from pairspec.counting.kernel import expected_rate
 from pairspec.counting.randoms import CLOSE_NEIGHBOURS, FEWEST_THINNED, dense_subsets
+from pairspec.mesh import join
 from pairspec.mesh.choice import degrees_for, memory_needed, stored_bytes
 from pairspec.workflow.jobs import Cost
 from pairspec.workflow.sizes import CatalogSize
@@ -115,6 +117,26 @@ def with_mesh(counting: Cost, ends: tuple[CatalogSize, CatalogSize], layout: Lay
         memory=counting.memory + memory,
         disk=counting.disk + 2 * len(tracers) * _table_bytes(layout),
     )
+
+
+def with_far_pairs(counting: Cost, far: Mapping[str, Any], tracers: int, layout: Layout) -> Cost:
+    """Adds to the cost of a DD job that of the far pairs. `far` is `Manifest.far`."""
+    size = far["cells"], far["join"]["ell_max"], tracers, layout.box is not None
+    seconds, memory = join.seconds_of(*size), join.memory_of(*size)
+    return counting._replace(seconds=counting.seconds + seconds, memory=counting.memory + memory)
+
+
+def with_far_randoms(
+    smoothing: Cost, far: Mapping[str, Any], tracers: Sequence[CatalogSize]
+) -> Cost:
+    """Adds to the cost of `smoothing` that of the randoms' far pairs, and of the window."""
+    cells, ell_max, points = far["cells"], far["join"]["ell_max"], tracers[0]["randoms"]
+    seconds = join.seconds_of(cells, ell_max, len(tracers), False)
+    seconds += join.seconds_of(cells[-1:], 3 * ell_max, 1, False)  # the window has more harmonics
+    seconds += 2 * _PAINT_SECONDS * points * len(cells) * join.harmonics_up_to(ell_max)
+    memory = join.memory_of(cells, ell_max, len(tracers), False) + 50 * points
+    disk = join.stored_bytes_of(cells, ell_max, len(tracers))
+    return Cost(smoothing.seconds + seconds, smoothing.memory + memory, smoothing.disk + disk)
 
 
 def counting_triples(

@@ -20,6 +20,7 @@ from pairspec.files import read_matter_power
 from pairspec.files.parts import other_parts
 from pairspec.files.records import FORMAT_VERSION, stamp
 from pairspec.workflow.config import Config, parse_config
+from pairspec.workflow.far import far_settings
 from pairspec.workflow.jobs import read_json, write_json
 from pairspec.workflow.sizes import CatalogSize, measure_sizes, stated_box
 from pairspec.workflow.suite import OBSERVED, Sample, check_observed, files_of, find_samples
@@ -44,6 +45,8 @@ class Manifest:
         triples: For each bispectrum, the arguments of its `TripleLayout` without the box.
         code: The version of pairspec's Python. Older manifests have none.
         parts: For each file that is one part of a simulation, the other parts that are read too.
+        far: If far pairs are wanted, the fields of the suite's `Join` as "join", the numbers of
+            mesh "cells", and the "k_edges" that a box's shells must have beside the round numbers.
     """
 
     config: Config
@@ -55,6 +58,7 @@ class Manifest:
     triples: dict[str, dict[str, Any]]
     code: str = ""
     parts: dict[str, list[str]] = field(default_factory=dict)
+    far: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
     def layout(self) -> Layout:
@@ -87,7 +91,12 @@ class Manifest:
         paths = [*user_files(config, samples), *(x for each in parts.values() for x in each)]
         versions = {path: version(path, root) for path in paths}
 
-        earlier, table = _stored(root), config.layout_settings()
+        earlier, far = _stored(root), {}
+        if config.joined_requests:
+            far = far_settings(config, samples, earlier, memory)
+            settings = config.with_near_radius(far["join"]["near_radius"])
+            config = parse_config(settings, "with the near radius that was chosen")
+        table = config.layout_settings()
         if earlier and _still_suits(earlier["table"], config):
             table = earlier["table"]
         with warnings.catch_warnings(action="ignore"):  # the jobs will give them
@@ -101,7 +110,8 @@ class Manifest:
             for region, tracers in typical.items()
         }
         triples = _triples(config, earlier)
-        return cls(config, samples, versions, table, typical, sizes, triples, code_version(), parts)
+        code = code_version()
+        return cls(config, samples, versions, table, typical, sizes, triples, code, parts, far)
 
     @classmethod
     def load(cls, root: Path) -> "Manifest":

@@ -32,7 +32,7 @@ def matter(
 def forecast(task: Task, request: dict[str, Any], parameters: dict[str, Any]) -> None:
     """Forecasts a spectrum. The inputs are the matter power, and a result that gives Φ."""
     measured = load(task.inputs[1], PowerSpectrum)
-    survey = None if measured.counts.layout.box else measured
+    survey = None if measured.counts.layout.box and request["r0"] else measured
     bins = {key: request[key] for key in ("r0", "k", "ells", "r0_dk")}
     result = api.forecast(read_matter_power(task.inputs[0]), **bins, **parameters, survey=survey)
     save(result, task.outputs[0])

@@ -1,8 +1,8 @@
 """Measures the sizes of one sample, from which the cost of every job is estimated."""
 
 import math
-from collections.abc import Mapping
-from typing import NotRequired, TypedDict
+from collections.abc import Callable, Mapping
+from typing import NotRequired, TypedDict, TypeVar
 
 from pairspec.base import InputError, log
 from pairspec.catalog.box import Box, box_from
@@ -11,8 +11,11 @@ from pairspec.counting.tree import sort
 from pairspec.files.catalogs import outline, read_with_conversions
 from pairspec.mesh.choice import check_memory, finest_grid
 from pairspec.mesh.grid import sample_of
+from pairspec.mesh.join import Region
 from pairspec.workflow.config import Config
 from pairspec.workflow.suite import OBSERVED, Paths, Sample
+
+Value = TypeVar("Value")
 
 
 class CatalogSize(TypedDict):
@@ -41,30 +44,54 @@ def measure_sizes(
     They come from the first sample that can be read. If none can be read, no job could succeed, so
     the first error is raised. A mesh that needs more than `memory` bytes is an error too.
     """
-    errors = []
-    for id_, sample in samples.items():
-        observed = id_ == OBSERVED and config.catalogs.data is not None
-        try:
-            typical = {
-                "data" + tracer: _size_of(config, observed, sample[region], tracer, layout, memory)
-                for tracer in config.tracers_in_use()
-            }
-        except InputError as error:
-            errors.append(error)
-        else:
-            for fault in errors:
-                log.warning("warning: a job will fail: %s", fault)
-            return typical
-    raise errors[0]
+
+    def sizes(observed: bool, sample: Sample) -> dict[str, CatalogSize]:
+        return {
+            "data" + tracer: _size_of(config, observed, sample[region], tracer, layout, memory)
+            for tracer in config.tracers_in_use()
+        }
+
+    typical, errors = _of_first_sample(config, samples, sizes)
+    for fault in errors:
+        log.warning("warning: a job will fail: %s", fault)
+    return typical
 
 
 def stated_box(config: Config, samples: Mapping[str, Sample]) -> Box:
     """Returns the box that the first readable sample states. Each job checks its own sample."""
-    errors = []
+
+    def box(observed: bool, sample: Sample) -> Box:
+        paths = sample[""]["data"]
+        return box_from(outline(paths, config.recipe(observed, "data")).box, paths[0])
+
+    return _of_first_sample(config, samples, box)[0]
+
+
+def regions_for_join(config: Config, samples: Mapping[str, Sample]) -> list[Region]:
+    """Describes the first readable sample to `choose_join`. Its data stand for the footprint."""
+
+    def region(observed: bool, files: Paths) -> Region:
+        roles = ["data" + tracer for tracer in config.tracers_in_use()]
+        recipes = {role: config.recipe(observed, role) for role in roles}
+        if config.catalogs.box:
+            return Region([outline(files[role], recipes[role]).rows for role in roles])
+        data = [read_with_conversions(files[role], recipes[role])[0] for role in roles]
+        return Region(list(map(len, data)), max(data, key=len).positions)
+
+    def regions(observed: bool, sample: Sample) -> list[Region]:
+        return [region(observed, files) for files in sample.values()]
+
+    return _of_first_sample(config, samples, regions)[0]
+
+
+def _of_first_sample(
+    config: Config, samples: Mapping[str, Sample], read: Callable[[bool, Sample], Value]
+) -> tuple[Value, list[InputError]]:
+    """Returns `read(is observed, sample)` of the first readable sample, and earlier errors."""
+    errors: list[InputError] = []
     for id_, sample in samples.items():
-        paths, observed = sample[""]["data"], id_ == OBSERVED and config.catalogs.data is not None
         try:
-            return box_from(outline(paths, config.recipe(observed, "data")).box, paths[0])
+            return read(id_ == OBSERVED and config.catalogs.data is not None, sample), errors
         except InputError as error:
             errors.append(error)
     raise errors[0]

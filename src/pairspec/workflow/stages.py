@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 from pairspec import counting
 from pairspec.base import log
 from pairspec.catalog import Cosmology, as_box
-from pairspec.counting import Engine, Layout, PairCounts, Prepared, TripleLayout
+from pairspec.counting import Engine, Join, Layout, PairCounts, Prepared, TripleLayout
 from pairspec.counting.randoms import SplitRandoms, Subset
 from pairspec.estimators import STATISTICS, fit_correction
 from pairspec.files import load, prepared, save
@@ -23,7 +23,7 @@ from pairspec.files.catalogs import read_with_conversions
 from pairspec.files.parts import other_parts
 from pairspec.files.read_options import ReadOptions
 from pairspec.files.recipe import Recipe
-from pairspec.mesh import Smoother
+from pairspec.mesh import Smoother, box_modes
 from pairspec.progress import progress_display
 from pairspec.workflow import versions
 from pairspec.workflow.mpi import World
@@ -117,11 +117,22 @@ def split(
     prepared.write_split(SplitRandoms(parts.how, each, tiers, dense), task.outputs[0])
 
 
-def smooth(task: Task, roles: list[str], table: dict[str, Any], cell: float | None) -> None:
-    """Puts the randoms on a mesh. The inputs are those of RR: the randoms, then their subsets."""
+def smooth(
+    task: Task,
+    roles: list[str],
+    table: dict[str, Any],
+    cell: float | None,
+    join: dict[str, Any] | None = None,
+) -> None:
+    """Puts the randoms on a mesh. The inputs are those of RR: the randoms, then their subsets.
+
+    With the fields of a `join`, the randoms also go on the meshes of the far pairs.
+    """
     subsets, layout = prepared.map_split(task.inputs[-1]), Layout.for_request(**table)
     with task.engine() as engine:
-        smoother = Smoother(by_role(task, roles), subsets, layout, cell, engine)
+        smoother = Smoother(
+            by_role(task, roles), subsets, layout, cell, engine, Join(**join) if join else None
+        )
         smoother.paint()
         prepared.write_smooth(smoother.finish(), task.outputs[0])
 
@@ -134,29 +145,32 @@ def count(
     chunk: int,
     chunks: int,
     mesh: bool = False,
+    join: dict[str, Any] | None = None,
+    k_edges: Sequence[float] = (),
 ) -> None:
     """Counts one chunk of a term, shared among the job's ranks.
 
     The inputs are the catalogues of `roles`, and then perhaps the subsets. With `mesh`, the last
     input is the smoothed randoms instead. A job of DD then takes DR and RD from them, since these
-    are too quick to need a job of their own.
+    are too quick to need a job of their own. With the fields of a `join`, it adds a box's modes.
     """
-    catalogs = by_role(task, roles)
+    catalogs, layout = by_role(task, roles), Layout.for_request(**table)
     has_subsets = len(task.inputs) > len(roles) and not mesh
     subsets = prepared.map_split(task.inputs[-1]) if has_subsets else None
     if task.world.rank == chunk == 0 and catalogs.keys() == {"data", "randoms"}:
         randoms = catalogs["randoms"]
         counting.check_footprint(catalogs["data"], randoms.footprint, randoms.summary.name)
 
-    def mixed_terms(engine: Engine) -> PairCounts:
+    def with_mesh(counts: PairCounts, engine: Engine) -> PairCounts:
+        if join:
+            trees = [catalog.tree for catalog in catalogs.values()]
+            return replace(counts, far=box_modes(trees, layout, Join(**join), k_edges, engine))
         randoms = prepared.map_smooth(task.inputs[-1])
         randoms.check(catalogs)
-        return randoms.count(catalogs, engine)
+        return counts + randoms.count(catalogs, engine)
 
-    counter = partial(
-        counting.count_term, term, catalogs, Layout.for_request(**table), split=subsets
-    )
-    _count_in_shares(task, chunk, chunks, counter, mixed_terms if mesh else None)
+    counter = partial(counting.count_term, term, catalogs, layout, split=subsets)
+    _count_in_shares(task, chunk, chunks, counter, with_mesh if mesh or join else None)
 
 
 def by_role(task: Task, roles: list[str]) -> dict[str, Prepared]:
@@ -186,11 +200,11 @@ def _count_in_shares(
     chunk: int,
     chunks: int,
     counter: Callable[[Engine], Any],
-    more: Callable[[Engine], PairCounts] | None = None,
+    more: Callable[[PairCounts, Engine], PairCounts] | None = None,
 ) -> None:
     """Runs `counter` on each rank for its share of the chunk, and saves the sum.
 
-    `more` gives the terms from a mesh. Only the first rank calls it.
+    `more` adds what comes from a mesh. Only the first rank calls it.
     """
     rank, ranks = task.world.rank, task.world.size
     with task.engine(chunk, chunks) as engine:
@@ -199,7 +213,7 @@ def _count_in_shares(
         part = counter(engine)
         task.kernel_seconds = time.process_time() - start
         if more and rank == 0:
-            part += more(engine)
+            part = more(part, engine)
     if (counts := task.world.total(part)) is not None:
         counting.log_counts(counts)
         save(counts, task.outputs[0])

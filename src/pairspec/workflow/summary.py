@@ -3,7 +3,8 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from pairspec.counting import Layout
+from pairspec.counting import Join, Layout
+from pairspec.covariance.matrix import NEEDS_R0
 from pairspec.theory.forecast import cautions
 from pairspec.workflow import cost
 from pairspec.workflow.jobs import ON_CLUSTER, Job
@@ -39,8 +40,17 @@ def estimate(plan: Plan) -> list[str]:
         "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
     ]
     lines += ["DR comes from a mesh, within the jobs of DD."] * plan.config.mesh
+    lines += _far_pairs(plan)
     lines += _submissions(Schedule(plan, pending, plan.config.has_batches))
     return [*lines, *note_on_radius(plan), *_cautions(plan), "", *table]
+
+
+def _far_pairs(plan: Plan) -> list[str]:
+    """Returns lines on the spectra whose far pairs come from meshes, if there are any."""
+    if not (names := ", ".join(plan.config.joined_requests)):
+        return []
+    lines = [f"The far pairs of {names} come from meshes: {Join(**plan.manifest.far['join'])}."]
+    return lines + [f"{names}: {NEEDS_R0}."] * bool(plan.config.theory)
 
 
 def _submissions(schedule: Schedule) -> list[str]:
@@ -58,7 +68,7 @@ def _submissions(schedule: Schedule) -> list[str]:
 
 def _cautions(plan: Plan) -> list[str]:
     """Returns the warnings about the bins and R0 of each power spectrum in the config."""
-    estimators = {name: request.estimator() for name, request in plan.config.spectra.items()}
+    estimators = {name: x.estimator() for name, x in plan.config.spectra.items() if x.r0}
     return [f"In {name}, {caution}." for name, x in estimators.items() for caution in cautions(x)]
 
 

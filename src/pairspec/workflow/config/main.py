@@ -1,16 +1,20 @@
 """The top level of a config, and the checks that involve several of its sections."""
 
 import itertools
-from typing import Annotated, Any, Literal, Self
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self, cast
 
 from pydantic import BeforeValidator, Field, PositiveInt, model_validator
 
 from pairspec.base import InputError
 from pairspec.catalog import Cosmology
 from pairspec.counting import Layout
-from pairspec.counting.options import CountOptions, check_mesh_options
+from pairspec.counting.options import CountOptions, check_mesh_options, joined_options
 from pairspec.covariance.jackknife import MOST_REGIONS
-from pairspec.estimators import STATISTICS, Estimator, layout_settings
+from pairspec.covariance.matrix import NEEDS_R0
+from pairspec.estimators import STATISTICS, Estimator, JoinedEstimator, layout_settings
+from pairspec.estimators.joined import LARGE_R0
+from pairspec.estimators.power import joined_form
 from pairspec.files.read_options import ReadOptions, options_for_role
 from pairspec.files.recipe import Recipe
 from pairspec.workflow.config.analysis import Model, Theory
@@ -73,8 +77,38 @@ class Config(Section):
 
     @property
     def two_point_groups(self) -> dict[str, list[str]]:
-        """The groups without triples. Only these have a theory covariance or a jackknife."""
-        return {name: x for name, x in self.groups.items() if not self.triple_requests.keys() & x}
+        """The groups without triples or far pairs. Only these have a theory or a jackknife."""
+        others = self.triple_requests.keys() | self.joined_requests.keys()
+        return {name: x for name, x in self.groups.items() if not others & set(x)}
+
+    @cached_property
+    def joined_requests(self) -> dict[str, JoinedEstimator]:
+        """The spectra whose far pairs come from meshes, by name.
+
+        All requests share one line of sight. So a large R0 alone does not change that of others.
+        """
+        estimators = {name: x.estimator() for name, x in self.requests.items()}
+
+        def joined(has_mesh: bool) -> dict[str, JoinedEstimator]:
+            return {x: y for x, each in estimators.items() if (y := joined_form(each, has_mesh))}
+
+        large = joined(bool(self.mesh) and self.los != "midpoint")
+        return large if self.los or len(large) == len(estimators) else joined(False)
+
+    @property
+    def implied(self) -> dict[str, Any]:
+        """The values of `los` and `mesh` that the far pairs of a survey need, if there are any."""
+        if not self.joined_requests or self.catalogs.box:
+            return {}
+        stated = self.model_fields_set & {"los", "mesh", "graded"}
+        return dict(joined_options(cast(CountOptions, {x: getattr(self, x) for x in stated})))
+
+    def with_near_radius(self, near_radius: float) -> dict[str, Any]:
+        """Returns the config's settings, with all that its `joined_requests` leave open."""
+        settings = self.model_dump(mode="json", exclude_unset=True) | self.implied
+        for name in self.joined_requests:
+            settings["spectra"][name]["near_radius"] = near_radius
+        return settings
 
     @property
     def keeps_subsets(self) -> bool:
@@ -89,7 +123,9 @@ class Config(Section):
     @property
     def estimators(self) -> dict[str, Estimator[Any]]:
         """For each request, the estimator that says which pairs it needs."""
-        return {name: x.estimator().pairs(self.catalogs.sides) for name, x in self.requests.items()}
+        sides = self.catalogs.sides
+        counted = {name: x.estimator().pairs(sides) for name, x in self.requests.items()}
+        return counted | self.joined_requests
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -129,7 +165,25 @@ class Config(Section):
         return self
 
     @model_validator(mode="after")
+    def _far_pairs_are_possible(self) -> Self:
+        joined = self.joined_requests
+        if len({x.near_radius for x in joined.values()} - {None}) > 1:
+            raise InputError("spectra: all that give a near_radius must give the same one")
+        unstated = {key: x for key, x in self.implied.items() if getattr(self, key) != x}
+        if unstated and len(joined) < len(self.requests):
+            lines = " and ".join(f"`{key}: {str(x).lower()}`" for key, x in unstated.items())
+            raise InputError(
+                f"spectra.{next(iter(joined))} needs {lines} for its far pairs. That also applies "
+                "to the other requests, so write it in the config, or give this spectrum an r0"
+            )
+        return self
+
+    @model_validator(mode="after")
     def _covariances_can_be_made(self) -> Self:
+        if self.joined_requests and (self.jackknife or (self.theory and not self.two_point_groups)):
+            raise InputError(
+                f"{NEEDS_R0}. An r0 of {LARGE_R0:g} or more with a mesh counts as none"
+            )
         if (self.theory or self.jackknife) and not self.two_point_groups:
             raise InputError("theory and jackknife are for spectra and correlations, not bispectra")
         two = len(self.tracers_in_use()) > 1
@@ -149,13 +203,15 @@ class Config(Section):
     @model_validator(mode="after")
     def _mesh_is_possible(self) -> Self:
         given = {key for key in ("mesh", "mesh_cell", "graded", "jackknife") if getattr(self, key)}
+        given |= self.implied.keys() & {"mesh"}
         check_mesh_options(given | {"box"} if self.catalogs.box else given)
         return self
 
     def layout_settings(self) -> dict[str, Any]:
         """Returns the arguments of `Layout.for_request` for one count that suits all requests."""
         needed = layout_settings(list(self.estimators.values()))
-        return needed | {"los": self.los, "box": self.catalogs.sides, "orders": self.mu_orders}
+        los = self.implied.get("los", self.los)
+        return needed | {"los": los, "box": self.catalogs.sides, "orders": self.mu_orders}
 
     def reading(self, observed: bool, role: str) -> ReadOptions:
         """Returns the keywords of `read_catalog` for one role of a sample, such as "randoms".

@@ -57,12 +57,13 @@ class Plan(Covariances):
             if self.layout.box is None and request.phi != "none":
                 first = self._result(self._reference, name)
                 self._small("plot_triangles", name, [f"plots/{name}/triangles.png"], [first])
-        radii = sorted({spectrum.r0 for spectrum in config.spectra.values()})
+        radii = sorted({spectrum.r0 for spectrum in config.spectra.values()} - {None})
         for name, request in config.spectra.items():
             sources = [self._result(id_, name) for id_ in mocks[:MOST_COMPARED] or observed]
             settings = {"request": self._requests[name], "mocks": bool(mocks)}
-            figure = f"plots/{name}/truncation.png"
-            self._small("plot_truncation", name, [figure], sources, radii=radii, **settings)
+            if name not in config.joined_requests:
+                figure = f"plots/{name}/truncation.png"
+                self._small("plot_truncation", name, [figure], sources, radii=radii, **settings)
             if self.layout.box is None and request.phi != "none":
                 figures = [f"plots/{name}/{file}" for file in COMPARISONS]
                 self._small("plot_correction", name, figures, sources, **settings)

@@ -143,7 +143,7 @@ class Measurements(Graph):
         estimate = cost.counting(
             term, (first, second), subsets, chunks, config.ranks, self.layout, config.graded, share
         )
-        jobs = []
+        jobs, far = [], self._far(region, tracers)
         for chunk in range(chunks):
             settings: dict[str, Any] = {"term": term, "roles": roles, "table": table}
             settings |= {"chunk": chunk, "chunks": chunks}
@@ -152,6 +152,10 @@ class Measurements(Graph):
                 inputs = [*sources, first_output(self._smooth(id_, region, tracers))]
                 own = cost.with_mesh(estimate, (first, second), self.layout)
                 settings["mesh"] = True
+            if far and term == "DD" and chunk == 0:
+                own = cost.with_far_pairs(own, far, 1 + cross, self.layout)
+                if self.layout.box:
+                    settings |= {"join": far["join"], "k_edges": far["k_edges"]}
             part, outputs = f"{name}/{chunk}", [f"counts/{name}/{chunk}.h5"]
             # A count has no version: that of the kernel is in the lineage of its sources.
             jobs.append(self._add("count", part, subject, outputs, inputs, own, **settings))
@@ -163,18 +167,30 @@ class Measurements(Graph):
         name = rr.name.removesuffix("/0")
         typical = self.manifest.typical_sizes[region]
         ends = [typical["data" + "2" * (tracer == 2)] for tracer in dict.fromkeys(tracers)]
+        estimate, settings = cost.smoothing(ends, self.layout), {}
+        if far := self._far(region, tracers):
+            estimate, settings = cost.with_far_randoms(estimate, far, ends), {"join": far["join"]}
         return self.jobs.get(("smooth", name)) or self._add(
             "smooth",
             name,
             rr.subject,
             [f"mesh/{name}.h5"],
             rr.sources,
-            cost.smoothing(ends, self.layout),
+            estimate,
             MESH_VERSION,
             roles=rr.settings["roles"],
             table=self.manifest.layout_settings,
             cell=self.config.mesh_cell,
+            **settings,
         )
+
+    def _far(self, region: str, tracers: tuple[int, int]) -> dict[str, Any]:
+        """Returns `Manifest.far` if a spectrum needs the far pairs of these counts, or nothing."""
+        config = self.config
+        for request in (config.requests[name] for name in config.joined_requests):
+            if config.tracers_of(request) == tracers and region in config.regions_of(request):
+                return self.manifest.far
+        return {}
 
     def _triples(self, id_: str, region: str, name: str) -> list[Job]:
         """Returns the jobs that count the triples of a request, one for each term and chunk."""

@@ -1,0 +1,98 @@
+"""The windowed power spectrum multipoles (§2.3 and §3.1)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pairspec.base import Floats, InputError, positive
+from pairspec.counting import Layout, PairCounts
+from pairspec.estimators.correction import SurveyCorrection
+from pairspec.estimators.kernels import binned_bessel, window
+from pairspec.estimators.multipoles import Estimator, Multipoles
+
+MOST_BIN_CELLS = 50_000_000  # bins times radial cells; so many bin kernels take about a minute
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PowerSpectrum(Multipoles):
+    """P_ℓ(k) in (Mpc/h)³, or P_ℓ(k; R0) of Eq. 3.2. It has no shot noise (§2.4).
+
+    Attributes:
+        r0: The truncation radius of each bin, in Mpc/h. It is infinite if none was given.
+        near_radius: If the far pairs came from a mesh, pairs were counted to this separation, in
+            Mpc/h. Otherwise this attribute and the next two are None.
+        k_exact: Up to this wavenumber, in h/Mpc, the result equals the sum over all pairs.
+        phi_radius: A survey's geometry is divided out up to this separation, in Mpc/h. It is None
+            in a box, and without Φ.
+    """
+
+    variable = "k"
+    symbol = "P"
+
+    r0: Floats
+    near_radius: float | None = None
+    k_exact: float | None = None
+    phi_radius: float | None = None
+
+    @property
+    def k(self) -> Floats:
+        """The middle of each bin, in h/Mpc."""
+        return self.centres
+
+
+class PowerEstimator(Estimator[PowerSpectrum]):
+    """A request for P_ℓ(k) in these `bins`. With `r0_dk`, each bin has an R0 of its own."""
+
+    result = PowerSpectrum
+
+    def __init__(
+        self, bins: Floats, ells: tuple[int, ...], phi: str, r0: float, r0_dk: float | None = None
+    ) -> None:
+        widths = bins[:, 1] - bins[:, 0]
+        if np.any(widths < 1e-8 * bins[:, 1]):
+            raise InputError("k: bins must be wider than 1e-8 of their k, or their kernels cancel")
+        radii = np.full(len(bins), positive(r0, "r0"))
+        if r0_dk is not None:  # a smaller R0 blurs P more, which a wider bin tolerates (§6.1)
+            radii = np.minimum(radii, positive(r0_dk, "r0_dk") / widths)
+        super().__init__(bins, ells, phi, float(radii.max()))
+        self.k_max = float(bins.max())
+        self._truncate(radii)
+
+    @classmethod
+    def of(cls, result: PowerSpectrum) -> "PowerEstimator":
+        """Returns a request with the bins, multipoles and R0 of this result.
+
+        Its `phi` is always "spline". The fit that the result used is in `result.correction`.
+        """
+        estimator = cls(result.bins, result.ells, "spline", float(result.r0.max()))
+        estimator._truncate(result.r0)
+        return estimator
+
+    def _truncate(self, r0: Floats) -> None:
+        self.r0: Floats = r0
+        self.supports = np.column_stack([0 * r0, r0])
+        self.smallest_r0 = float(r0.min())
+
+    def check(self, layout: Layout) -> None:
+        super().check(layout)
+        if (work := int(np.searchsorted(layout.edges, self.r0).sum())) > MOST_BIN_CELLS:
+            raise InputError(
+                f"k: bins times radial cells come to {work:,}, over the limit of "
+                f"{MOST_BIN_CELLS:,}: use fewer bins, or a lower R0 or k"
+            )
+
+    def taper(self, r: Floats) -> Floats:
+        return window(r, self.radius)
+
+    def estimate(self, counts: PairCounts, correction: SurveyCorrection) -> PowerSpectrum:
+        power = self.landy_szalay(counts, correction).multipoles
+        return PowerSpectrum(self.bins, self.ells, power, correction, counts, self.r0)
+
+    def kernel(self, ell: int, index: int, r: Floats) -> Floats:
+        """Returns the paper's A (Eqs. 2.15 and A.7) times the window W, without (2ℓ + 1) L_ℓ(μ).
+
+        Eq. 5.9 separates A in the same way. The angular factor is in ξ_ℓ(r) already.
+        """
+        k_min, k_max = self.bins[index]
+        bessel = binned_bessel(ell, k_min, k_max, r)
+        return np.asarray((-1) ** (ell // 2) * bessel * window(r, self.r0[index]))

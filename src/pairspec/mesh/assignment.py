@@ -1,0 +1,39 @@
+"""The functions that share a point's weight among four mesh cells along each axis.
+
+Each is stored as `Shares` of cpp/paint.hpp: four polynomials in t, the point's place within its
+mesh cell. The array is indexed as [power, mesh cell], with the highest power first.
+"""
+
+import numpy as np
+from numpy.polynomial import chebyshev, legendre
+
+from pairspec.base import Floats
+
+_DEGREE = 5
+
+_CUBIC = [[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]]
+CUBIC_SPLINE: Floats = np.vstack([np.zeros((2, 4)), _CUBIC]) / 6
+
+
+def _kaiser_bessel(beta: float) -> Floats:
+    """Returns polynomials that follow the function I_0(β √(1 − x² / 4)), for x in mesh cells."""
+    t = (chebyshev.chebpts1(32) + 1) / 2
+    x = t[:, None] - np.arange(-1, 3)
+    values = np.i0(beta * np.sqrt(1 - x**2 / 4))
+    return np.asarray(np.polyfit(t, values / values.sum(axis=1).mean(), _DEGREE))
+
+
+# At 0.8 of the Nyquist wavenumber, this function aliases a tenth as much as the cubic spline.
+KAISER_BESSEL = _kaiser_bessel(7.4)
+
+
+def point_power(shares: Floats, phases: Floats) -> Floats:
+    """Returns the mean power of one painted point along one axis, including all aliases.
+
+    `phases` are wavenumbers times the side of a mesh cell. Dividing by this power removes the
+    smoothing by the painting, and makes shot noise exactly flat (Jing 2005, equation 20).
+    """
+    x, weights = legendre.leggauss(_DEGREE + 1)
+    values = np.vander((x + 1) / 2) @ shares
+    products = values.T * weights / 2 @ values  # the mean over t, for each two mesh cells
+    return np.asarray(sum(products.trace(lag) * np.cos(lag * phases) for lag in range(-3, 4)))

@@ -1,0 +1,181 @@
+"""Chooses how the pairs are divided between the count and the meshes.
+
+A larger near radius means more pairs to count, and a coarser mesh. Each radius is given the mesh
+that keeps the truncation below 0.15% of P_0, and the quickest pair that fits in memory is taken.
+The times are constants, so that a faster processor does not change the choice.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pairspec.base import Floats, InputError
+from pairspec.catalog import Box
+from pairspec.counting import Join
+from pairspec.counting.far_pairs import BAO_RADIUS, HOLDS_BAO, PHASE
+from pairspec.mesh.box import lattice_of_box
+from pairspec.mesh.far import lattices_for
+
+_BAO_K = 0.45  # h/Mpc; beyond this, the acoustic wiggles are below 0.15% of P_0
+_FINGERS_RADIUS = 20.0  # Mpc/h; a near window within this radius cuts the fingers of God,
+_FINGERS_PHASE = 40.0  # and then needs this in place of PHASE
+_K_EXACT = 0.15  # h/Mpc; a survey has all its pairs up to this k, or up to
+_WINDOW_PHASE = 9.0  # this over the near radius, so that the mesh resolves RR beyond that radius
+_MOST_COARSE_CELLS = 2**28  # beyond this, k_exact is lowered
+
+_BOX_RADII = (0, 1, 1.4, 2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 45, 64, 300)
+_SURVEY_RADII = (4, 7, 12, 20, 32, 64, 300, 500)
+_SAMPLE = 2**13  # points that stand for a survey
+
+_PAIR_SECONDS = 2.5e-9
+_SORT_SECONDS = 3e-7  # for each point, to sort it and to find its neighbours
+_BOX_CELL_SECONDS = 2.5e-8
+_SURVEY_CELL_SECONDS = 4e-9  # for each harmonic
+
+
+class Region(NamedTuple):
+    """What the choice needs to know of a box, or of one region of a survey.
+
+    Attributes:
+        sizes: The number of data points of one tracer, or of each of two.
+        points: Positions that fill a survey's footprint, with shape (N, 3). None in a box.
+    """
+
+    sizes: Sequence[int]
+    points: Floats | None = None
+
+
+class Plan(NamedTuple):
+    """A join, with the core-seconds of its near pairs, and the number of cells of each mesh."""
+
+    join: Join
+    pair_seconds: float
+    cells: Sequence[int]
+
+
+def choose_join(
+    regions: Sequence[Region],
+    box: Box | None,
+    k_max: float,
+    ell_max: int,
+    near_radius: float | None,
+    r0: float,
+    memory: float,
+) -> Plan:
+    """Returns the quickest way to measure one mock whose meshes fit in `memory` bytes.
+
+    `near_radius` is the user's own choice, or None. It is never chosen above `r0`, which may be
+    infinite. Costs are those of the largest region.
+    """
+    ell_max = max(ell_max, 4)  # Φ mixes the multipoles of linear theory, so all three are needed
+    if near_radius == 0 and box is None:
+        raise InputError("near_radius must be above 0 in a survey")
+    radii = None if near_radius is None else [near_radius]
+    if box:
+        plans = list(_in_box(regions[0].sizes, box, k_max, ell_max, radii))
+    else:
+        plans = list(_in_survey(regions, ell_max, radii, r0))
+    mock = ell_max, len(regions[0].sizes), box is not None
+    needs = [memory_of(plan.cells, *mock) for plan in plans]
+    if not (fitting := [plan for plan, need in zip(plans, needs, strict=True) if need <= memory]):
+        remedy = "give a larger near_radius, or none" if radii else "give r0"
+        raise InputError(
+            f"the mesh of a spectrum without r0 needs {min(needs) / 1e9:,.2f} GB of memory, and "
+            f"there are {memory / 1e9:,.2f} GB: check the units of the positions, or {remedy}"
+        )
+
+    def rank(plan: Plan) -> tuple[float, float]:
+        """A survey's k_exact is lowered only if no plan has the whole of it."""
+        k_exact = _K_EXACT if box else min(plan.join.k_exact, _K_EXACT)
+        return -k_exact, plan.pair_seconds + seconds_of(plan.cells, *mock)
+
+    return min(fitting, key=rank)
+
+
+def harmonics_up_to(ell_max: int) -> int:
+    """Returns the number of spherical harmonics of even ℓ."""
+    return (ell_max + 1) * (ell_max + 2) // 2
+
+
+def seconds_of(cells: Sequence[float], ell_max: int, tracers: int, in_box: bool) -> float:
+    """Returns the core-seconds of one mock on meshes with these numbers of cells."""
+    if in_box:
+        return _BOX_CELL_SECONDS * cells[0] * tracers
+    return _SURVEY_CELL_SECONDS * sum(cells) * (harmonics_up_to(ell_max) + tracers - 1)
+
+
+def memory_of(cells: Sequence[float], ell_max: int, tracers: int, in_box: bool) -> float:
+    """Returns the bytes that meshes with these numbers of cells need, with a survey's randoms."""
+    if in_box:
+        return (8 + 1.2 * tracers) * cells[0]
+    return stored_bytes_of(cells, ell_max, tracers) + (20 + ell_max) * max(cells)
+
+
+def stored_bytes_of(cells: Sequence[float], ell_max: int, tracers: int) -> float:
+    """Returns the size of a survey's `FarRandoms`. A fifth of the mesh cells give a mode."""
+    return 0.2 * sum(cells) * 8 * (ell_max // 2 + tracers)
+
+
+def k_mesh_for(near_radius: float) -> float:
+    """Returns the wavenumber from which the near pairs alone give P_ℓ within 0.15% of P_0.
+
+    That holds for CAMB's non-linear spectrum from z = 0.5 to 2, also with fingers of God.
+    """
+    if near_radius >= HOLDS_BAO:
+        return PHASE / (near_radius - BAO_RADIUS)
+    phase = PHASE if near_radius >= _FINGERS_RADIUS else _FINGERS_PHASE
+    return max(phase / near_radius, _BAO_K)
+
+
+def _in_box(
+    sizes: Sequence[int], box: Box, k_max: float, ell_max: int, radii: Sequence[float] | None
+) -> Iterator[Plan]:
+    """Yields the plans for a box. Without near pairs, the mesh must reach the last bin."""
+    for radius in radii or (x for x in _BOX_RADII if 2 * x <= min(box)):
+        k_mesh, seconds = k_max, 0.0
+        if radius:
+            # Clustering adds pairs at small separations.
+            chance = 4 / 3 * math.pi * radius**3 / math.prod(box) * (1 + (8 / radius) ** 1.5)
+            pairs = sizes[0] * sizes[-1] * chance * len(sizes) / 2
+            k_mesh, seconds = k_mesh_for(radius), _PAIR_SECONDS * pairs + _SORT_SECONDS * sum(sizes)
+        cells = lattice_of_box(box, k_mesh).size
+        join = Join(float(radius), float(k_mesh), float(k_mesh), ell_max)
+        yield Plan(join, seconds, [cells])
+
+
+def _in_survey(
+    regions: Sequence[Region], ell_max: int, radii: Sequence[float] | None, r0: float
+) -> Iterator[Plan]:
+    """Yields the plans for a survey. Each radius comes with lower and lower k_exact."""
+    from scipy.spatial import KDTree  # slow to import
+
+    samples = [
+        x.points[:: math.ceil(len(x.points) / _SAMPLE)] for x in regions if x.points is not None
+    ]
+    if not radii:
+        # Φ must stay well above zero within the near radius.
+        widest = min(r0, *(_thickness(points) / 2 for points in samples))
+        radii = [x for x in _SURVEY_RADII if x <= widest] or [float(f"{widest:.2g}") or 1.0]
+    pairs = np.zeros(len(radii))
+    for region, points in zip(regions, samples, strict=True):
+        tree, size = KDTree(points), len(points)
+        chance = (tree.count_neighbors(tree, np.array(radii, float)) - size) / size**2
+        pairs = np.maximum(pairs, region.sizes[0] * region.sizes[-1] * chance)
+    widest_region = max(samples, key=lambda points: np.linalg.det(np.cov(points.T)))
+    for radius, count in zip(radii, pairs, strict=True):
+        for lowered in (1, 2 / 3, 1 / 2, 1 / 3, 1 / 5):
+            k_exact = float(f"{max(_K_EXACT, _WINDOW_PHASE / radius) * lowered:.3g}")
+            join = Join(float(radius), k_mesh_for(radius), k_exact, ell_max)
+            cells = [x.size for x in lattices_for(widest_region, join)[1]]
+            if cells[-1] <= max(_MOST_COARSE_CELLS, cells[0] * (len(cells) > 1)) or lowered < 0.3:
+                yield Plan(join, _PAIR_SECONDS * count, cells)
+            if radius < _WINDOW_PHASE / _K_EXACT:  # a small radius needs its RR resolved
+                break
+
+
+def _thickness(points: Floats) -> float:
+    """Returns the footprint's least width, along its principal axes or along the line of sight."""
+    variances = [*np.linalg.eigvalsh(np.cov(points.T)), np.linalg.norm(points, axis=1).var()]
+    return math.sqrt(12 * max(min(variances), 0))
