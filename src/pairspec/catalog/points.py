@@ -169,7 +169,11 @@ class Catalog:
     @cached_property
     def extent(self) -> Floats:
         """The range of the points along x, y and z (largest minus smallest), in Mpc/h."""
-        return np.array([np.ptp(axis) for axis in self.positions.T])
+        # NumPy is much quicker with long rows, so most points are first reduced in groups of 256.
+        groups, rest = np.split(self.positions, [len(self) // 256 * 256])
+        groups = groups.reshape(-1, 3 * 256)
+        ends = [x(groups, axis=0).reshape(-1, 3) for x in (np.min, np.max) if len(groups)]
+        return np.asarray(np.ptp(np.vstack([*ends, rest]), axis=0))
 
     @cached_property
     def summary(self) -> CatalogSummary:

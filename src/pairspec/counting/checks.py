@@ -20,7 +20,9 @@ def check_countable(role: str, catalog: Catalog, layout: Layout) -> None:
     """
     if len(catalog) < 2:
         raise InputError(f"{catalog.name} holds a single object, and so no pairs")
-    w = catalog.weights / np.abs(catalog.weights).max()
+    w = catalog.weights
+    if (largest := max(w.max(), -w.min())) < 1e-100:  # the squares would round to zero
+        w = w / largest
     if w.sum() ** 2 <= np.einsum("i,i", w, w):
         raise InputError(
             f"{catalog.name}: its weights cancel, so that (Σw)² ≤ Σw² and pair counts cannot "
