@@ -3,6 +3,7 @@
 import sys
 import warnings
 from pathlib import Path
+from unittest.mock import patch
 
 import harness
 import numpy as np
@@ -15,7 +16,8 @@ from triumvirate.twopt import compute_powspec
 
 from pairspec import Catalog, Cosmology, power_spectrum
 from pairspec.base import Floats
-from pairspec.mocks import BOSS, Clusters, Cone
+from pairspec.mesh import far
+from pairspec.mocks import BOSS, Clusters, Cone, Lognormal
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from all_pairs import AllPairs
@@ -45,6 +47,17 @@ def against_all_pairs() -> None:
             ours = power_spectrum(saved, k=k, phi=phi)
             values, sigma = explicit.corrected(ours)
             report(f"all pairs, {k}, phi {phi}", ours.multipoles - values, values[0], sigma)
+
+
+def false_pairs() -> None:
+    """Compares the fine mesh of a full BOSS mock with one that holds no false pairs."""
+    catalogs, request = (Lognormal().sample(BOSS, 1), BOSS.randoms(3)), {"k": "0.17:0.45:0.005"}
+    usual = power_spectrum(*catalogs, **request).multipoles
+    with patch.object(far, "_shortened", lambda lengths, *_: lengths):
+        padded = power_spectrum(*catalogs, **request).multipoles
+    # The scatter from bin to bin gives the variance, since these bins are nearly independent.
+    added = np.var(np.diff(usual - padded), axis=1) / np.var(np.diff(padded, 2), axis=1) * 3
+    print("\nVariance from false pairs, for each ℓ:", *(f"{x:.1%}" for x in added))
 
 
 def of_a_constant(shells: int) -> Floats:
@@ -107,3 +120,4 @@ if __name__ == "__main__":
     against_all_pairs()
     against_pylians()
     against_triumvirate()
+    false_pairs()

@@ -27,7 +27,7 @@ catalogs:
 # phi (spline, quadratic or none), region, and tracers ([1, 1], [1, 2] or [2, 2]).
 spectra:
   fine: {r0: 100, k: "0.05:1:0.05", ells: [0, 2, 4]}
-  # whole: {k: "log:0.01:2:30"} # without r0: every k. In a survey, it needs `los: firstpoint` below.
+  # whole: {k: "log:0.01:2:30"} # without r0: every k. Beside others, a survey needs `los` below.
 # correlations:
 #   xi: {r: "20:100:10", ells: [0, 2]}
 # bispectra: # each R0 is a count of its own, and far dearer than one of pairs

@@ -16,13 +16,14 @@ from scipy.spatial.distance import pdist
 import pairspec
 from pairspec import Catalog, Cosmology, InputError, PairspecWarning, load, power_spectrum
 from pairspec.counting import Join
+from pairspec.counting.overlap import exact_overlap
 from pairspec.counting.tree import sort
 from pairspec.estimators.far_correction import FarCorrection
 from pairspec.mesh.far import lattices_for
 from pairspec.mesh.join import Region, choose_join, memory_of
 from pairspec.mesh.lattice import Lattice, Spectrum, Transform
 from pairspec.mesh.painting import SurveyPainter
-from pairspec.mocks import BOSS, Clusters, Cone
+from pairspec.mocks import BOSS, BOSS_PATCH, Clusters, Cone
 
 TOLERANCE = 0.05  # of σ
 ELLS = (0, 2, 4)
@@ -93,6 +94,38 @@ def test_points_at_one_position_add_no_shot_noise(cross):
     assert abs(result.multipoles.item()) < 4 * 1.5 * shot_noise * np.sqrt(2 / modes)
 
 
+def test_a_few_points_of_a_large_catalogue_add_no_shot_noise():
+    rows = uniform(300_000, 100, 0)
+    for few in np.split(rows[:100], 5):
+        catalogs = [(x[:, :3], x[:, 3]) for x in (rows, few)]
+        expected = few[:, 3] @ few[:, 3] / rows[:, 3].sum() / few[:, 3].sum()
+        assert exact_overlap(catalogs) == pytest.approx(expected)
+
+
+def test_one_near_radius_is_needed_for_a_covariance():
+    def measured(seed, radius):
+        return power_spectrum(clumpy(300, 60, seed), box=60, k=[0.2, 1], ells=0, near_radius=radius)
+
+    suite, other = [measured(seed, 0) for seed in range(7)], measured(9, 30)
+    with pytest.raises(InputError, match=r"different near radii \(0, 30\)"):
+        pairspec.sample_covariance([*suite, other])
+    with pytest.raises(InputError, match="the spectrum and the covariance have different near"):
+        pairspec.fit_model(
+            other, pairspec.sample_covariance(suite), lambda k, mu, a: a + 0 * k, start={"a": 1}
+        )
+    with pytest.raises(InputError, match="these counts hold no counted pairs"):
+        pairspec.correlation_function(suite[0], r=[1, 5])
+
+
+@pytest.mark.slow
+def test_the_normalisation_does_not_depend_on_a_large_radius():
+    cone = replace(BOSS_PATCH, ra=(0, 10), dec=(0, 10))
+    data, randoms = without_nbar(cone.randoms(0.2, 1)), cone.randoms(5)
+    result = power_spectrum(data, without_nbar(randoms), k=[0, 0.5], phi="none", near_radius=300)
+    expected = 5 * randoms.summary.weighted_density / randoms.summary.total_weight
+    assert result.correction.multipoles(0)[0, 0] == pytest.approx(expected, rel=0.04)
+
+
 def test_bins_without_a_mode_are_left_out():
     rows = uniform(500, 100, 0)
     with pytest.warns(PairspecWarning, match="3 of the k bins hold no mode .* is 0.0628"):
@@ -125,6 +158,9 @@ def test_two_tracers_are_the_sum_over_all_pairs(survey, shared):
     options = {"data2": halves[1], "randoms2": others, "near_radius": 64}
     result = power_spectrum(halves[0], randoms, **options, k=NARROW, phi="none")
     assert_equals_all_pairs(result, all_pairs.AllPairs(halves[0], randoms, halves[1], others))
+    if not shared:
+        with pytest.warns(PairspecWarning, match="assumes that both tracers have one footprint"):
+            pairspec.window_matrix(result)
 
 
 @pytest.mark.slow
@@ -200,7 +236,7 @@ def test_saved_counts_give_what_the_catalogues_give(survey, fkp, tmp_path):
         ({"k": "0:1:0.1", "ells": 6}, "ℓ up to 4, not 6"),
         ({"k": "0:9:1"}, "k up to .*, not 9"),
         ({"k": "0:1:0.1", "near_radius": 32}, "already fixed near_radius = 64"),
-        ({"k": "0:1:0.1", "r0": 100}, "separations up to 64, not 100"),
+        ({"k": "0:1:0.1", "r0": 100}, "separations up to 64, and r = 100"),
     ):
         with pytest.raises(InputError, match=message):
             power_spectrum(saved, **options)

@@ -31,7 +31,7 @@ def camb(reference, request):
 
 def worst_bias(result, model, first):
     """Returns the largest error of the mean from the bin `first` on, as a fraction of P_0."""
-    true = binned(model, result.bins, ELLS)
+    true = binned(model, result.bins, result.ells)
     return np.abs((window_matrix(result)(model) - true) / true[0])[:, first:].max()
 
 
@@ -42,6 +42,16 @@ def test_the_near_pairs_of_a_box_have_no_bias(camb, radius):
     counts = power_spectrum(uniform(500, side, 0), box=side, k=[0, 12], near_radius=radius)
     edges = counts.k_exact + np.append(0.005 * np.arange(60), np.geomspace(0.3, 2, 10))
     assert worst_bias(power_spectrum(counts, k=edges), camb, 0) < BIAS
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ell", [6, 8])
+@pytest.mark.parametrize("radius", [11, 26, 110])
+def test_higher_multipoles_get_a_finer_mesh(camb, radius, ell):
+    rows, side, ells = uniform(500, 2 * radius, 0), 2 * radius, range(0, ell + 1, 2)
+    counts = power_spectrum(rows, box=side, k=[0, 12], near_radius=radius, ells=ells)
+    edges = counts.k_exact * np.linspace(1, 1.4, 15)
+    assert worst_bias(power_spectrum(counts, k=edges, ells=ells), camb, 0) < BIAS
 
 
 @pytest.mark.slow

@@ -326,6 +326,14 @@ def test_a_subsample_depends_on_the_seed_and_not_on_the_files(monkeypatch):
         read_catalog(whole, subsample=100)
 
 
+@pytest.mark.parametrize("stream", [0, 1])
+def test_a_subsample_does_not_follow_the_numbers_that_made_the_catalogue(stream):
+    positions = 100 * np.random.default_rng([0, stream]).random((3, 4000)).T
+    table = dict(zip("xyz", positions.T, strict=True))
+    kept = read_catalog(table, subsample=0.25, randoms=bool(stream)).positions
+    assert np.all(np.abs(kept.mean(axis=0) - 50) < 4 * 100 / np.sqrt(12 * len(kept)))
+
+
 def test_a_subsample_has_a_lower_density_but_the_same_weights():
     table = {"pos": POSITIONS, "nbar": np.full(600, 1e-4)}
     catalog = read_catalog(table, subsample=0.5, fkp_power=1e4)

@@ -53,10 +53,12 @@ def checked_catalogs(
 def join_for(request: JoinedEstimator, catalogs: Mapping[str, Catalog], box: Box | None) -> Join:
     """Chooses how the pairs of these catalogues are divided between the count and the meshes."""
     sizes = [len(catalog) for role, catalog in catalogs.items() if role.startswith("data")]
-    region = Region(sizes, None if box else catalogs["randoms"].positions)
+    randoms = [catalog for role, catalog in catalogs.items() if role.startswith("randoms")]
+    region = Region(sizes) if box else Region.of_survey(sizes, randoms)
     wanted = float(request.bins.max()), max(request.ells), request.near_radius, request.r0[0]
     join = choose_join([region], box, *wanted, available_memory()).join
-    log.info("the far pairs come from meshes that reach k = %.3g", join.k_mesh)
+    source = "the far pairs come" if join.near_radius else "no pairs are counted: all bins come"
+    log.info("%s from a mesh that reaches k = %.3g", source, join.k_mesh)
     return join
 
 

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias, Unpack, cast
 
 from pairspec.api.counter import Counter
 from pairspec.api.inputs import checked_catalogs, join_for, layout_for, with_stated_box
-from pairspec.base import log
+from pairspec.base import InputError, log
 from pairspec.counting import Engine, PairCounts, log_counts
 from pairspec.counting.options import (
     CountOptions,
@@ -17,7 +17,7 @@ from pairspec.counting.options import (
 )
 from pairspec.estimators import STATISTICS, Multipoles, fit_correction
 from pairspec.estimators.bispectrum import Bispectrum, BispectrumOptions
-from pairspec.estimators.joined import far_pairs_of
+from pairspec.estimators.joined import beyond_near_pairs, far_pairs_of
 from pairspec.estimators.power import PowerOptions, joined_form
 from pairspec.estimators.statistic import AnyEstimator
 from pairspec.estimators.windowed import PowerSpectrum
@@ -95,6 +95,8 @@ def measure(name: str, data: Data, randoms: Points | None = None, **options: Any
     if joined := joined_form(estimator, reaches_further):
         near_radius = far_pairs_of(saved).join.near_radius
         estimator = joined.with_near_radius(near_radius) if joined.near_radius is None else joined
+    elif saved.far and estimator.radius > saved.layout.radius:
+        raise InputError(beyond_near_pairs(saved, estimator.radius))
     counts = estimator.usable(saved)
     return estimator.estimate(counts, fit_correction(counts, estimator.radius, estimator.phi))
 

@@ -111,8 +111,8 @@ def _joined_window(survey: object, **request: Any) -> WindowMatrix:
     """Returns the window matrix that the far pairs of `survey` have for another request."""
     if not isinstance(survey, Multipoles) or not survey.counts.far:
         raise InputError(
-            "give r0, or else give as survey a spectrum that was measured without r0: the window "
-            "then depends on its footprint or box"
+            "give r0, or else give as survey a spectrum that was measured without r0, and not "
+            "only its counts: the window then depends on its footprint or box"
         )
     phi = "spline" if survey.counts.layout.box else survey.correction.method
     return window_for(power_spectrum(survey, phi=phi, **request))

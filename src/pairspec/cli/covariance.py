@@ -16,6 +16,7 @@ from pairspec.cli.inputs import (
 from pairspec.cli.options import flags, given, take
 from pairspec.cli.outputs import outputs_flag, write_outputs
 from pairspec.covariance import Covariance, TheoryCovariance
+from pairspec.covariance.matrix import NEEDS_R0
 from pairspec.files import is_product, load
 from pairspec.plots import suite, theory
 
@@ -49,6 +50,8 @@ def covariance(
         raise InputError("give --xi once, or for two tracers three times")
     estimate: Any = load(compare, Covariance) if compare else None
     inputs: dict[str, Any] = {"randoms": None}
+    if options.get("k") is not None and options.get("r0") is None:
+        raise InputError(f"give r0 with k: {NEEDS_R0}")
     if is_product(path := files["data"][0]):
         check_nothing_to_read(files, options, "a saved Ω, which has")
         if jackknife:

@@ -71,12 +71,23 @@ def exact_overlap(catalogs: Sequence[tuple[Floats, NDArray[np.floating]]]) -> fl
     Each catalogue is given as its positions and weights. All points are compared only if a small
     sample shows that different points share a position, which is rare.
     """
-    for size in (_SAMPLE / 8, np.inf):
-        samples = [HashedSample.of(*each, size) for each in catalogs]
-        overlap = samples[0].overlap(samples[-1])
-        if math.isclose(overlap, samples[0].shot_noise * (len(samples) == 1), rel_tol=1e-6):
-            break
-    return overlap
+    if len(catalogs) == 2:
+        if not _share_a_position(*sorted((positions for positions, _ in catalogs), key=len)):
+            return 0.0
+    else:
+        sample = HashedSample.of(*catalogs[0], _SAMPLE / 8)
+        if math.isclose(sample.overlap(sample), sample.shot_noise, rel_tol=1e-6):
+            return sample.shot_noise
+    samples = [HashedSample.of(*each, np.inf) for each in catalogs]
+    return samples[0].overlap(samples[-1])
+
+
+def _share_a_position(small: Floats, large: Floats) -> bool:
+    """Says whether any point in a sample of the smaller catalogue is also in the larger one."""
+    share = min(1.0, _SAMPLE / 8 / len(small))
+    ours, rows = small[_picked(small[:, 0], share)], _picked(large[:, 0], share)
+    theirs = large[rows[np.isin(large[rows, 0], ours[:, 0])]]
+    return not set(map(tuple, ours.tolist())).isdisjoint(map(tuple, theirs.tolist()))
 
 
 def _picked(x: Floats, share: float) -> NDArray[np.intp]:

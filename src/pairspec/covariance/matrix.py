@@ -1,6 +1,6 @@
 """What every covariance has: the description of its data vector, and a checked inverse."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ from pairspec.estimators import Estimator, Multipoles, Statistic, statistic_of
 DOUBTFUL, SINGULAR = 1e-6, 1e-11
 MOST_ELEMENTS = 5000  # in a data vector; each matrix then takes 200 MB
 
+WIDER_BINS = "k bins wider than 3/R0 (without R0: wider than 5/near_radius at high k)"
 NEEDS_R0 = (
     "the theory covariance and the jackknife are for a spectrum with r0. For one without r0, use "
     "the sample covariance of mocks (sample_covariance, or catalogs.mocks in a config)"
@@ -30,6 +31,7 @@ class Block:
         r0: The truncation radius of each bin, if the statistic has one.
         fingerprints: A hash of the data of each mock, or of the one catalogue.
         mesh: True if DR is from a mesh, and else None.
+        near_radius: The near radius, if the far pairs are from meshes.
     """
 
     symbol: str
@@ -39,6 +41,7 @@ class Block:
     phi: str
     fingerprints: tuple[str, ...]
     mesh: bool | None = None
+    near_radius: float | None = None
 
     @classmethod
     def of(cls, result: Multipoles) -> "Block":
@@ -46,7 +49,8 @@ class Block:
         check_type(result, "each mock's result", Multipoles)
         fingerprint, phi = result.counts.catalogs["data"].fingerprint, result.correction.method
         mesh, r0 = bool(result.counts.mesh) or None, _radii(result.symbol, result)
-        return cls(result.symbol, result.bins, result.ells, r0, phi, (fingerprint,), mesh)
+        near = getattr(result, "near_radius", None)
+        return cls(result.symbol, result.bins, result.ells, r0, phi, (fingerprint,), mesh, near)
 
     @classmethod
     def of_request(
@@ -76,6 +80,16 @@ class Block:
             (self.symbol, self.ells) == (other.symbol, other.ells)
             and np.array_equal(self.bins, other.bins)
             and np.array_equal(np.asarray(self.r0), np.asarray(other.r0))
+        )
+
+
+def check_one_near_radius(blocks: Iterable[Block], whose: str) -> None:
+    """Refuses spectra with different near radii, since those have different noise at high k."""
+    if len(radii := {block.near_radius for block in blocks}) > 1:
+        listed = ", ".join(sorted("none" if x is None else f"{x:g}" for x in radii))
+        raise InputError(
+            f"{whose} have different near radii ({listed}), and so different covariances: "
+            "measure them all with one near_radius"
         )
 
 
@@ -133,7 +147,7 @@ def redundancy(smallest: float) -> str:
     """Returns the message for a correlation matrix whose `smallest` eigenvalue is too small."""
     return (
         f"the correlation matrix has an eigenvalue of {smallest:.0e}, so some bins repeat others. "
-        "Use k bins wider than 3/R0, and fewer bins where P and ξ cover the same scales"
+        f"Use {WIDER_BINS}, and fewer bins where P and ξ cover the same scales"
     )
 
 

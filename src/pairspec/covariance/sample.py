@@ -7,7 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pairspec.base import Floats, InputError, warn
-from pairspec.covariance.matrix import Block, Covariance, check_size, correlation_of, inverse
+from pairspec.covariance.matrix import (
+    Block,
+    Covariance,
+    check_one_near_radius,
+    check_size,
+    correlation_of,
+    inverse,
+)
 from pairspec.estimators import Multipoles
 
 
@@ -84,6 +91,7 @@ def _gather(suite: Iterable[Multipoles]) -> tuple[Block, Floats, int]:
     blocks, vectors, randoms = zip(*seen, strict=True)
     if not all(block.has_bins_of(blocks[0]) and block.phi == blocks[0].phi for block in blocks):
         raise InputError("the mocks' results must share their statistic, bins, ells, R0 and phi")
+    check_one_near_radius(blocks, "the mocks' results")
     fingerprints = tuple(block.fingerprints[0] for block in blocks)
     distinct = len({each and each.fingerprint for each in randoms})
     return replace(blocks[0], fingerprints=fingerprints), np.array(vectors), distinct

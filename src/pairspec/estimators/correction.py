@@ -106,7 +106,11 @@ def _density_at_zero(counts: PairCounts, radius: float) -> float:
     It comes from the n(z) column if there is one, if there is only one tracer, and if the value
     agrees with F(0). Otherwise it is F(0) of the spline fit.
     """
-    measured = float(_fit_spline(counts, radius).pair_density(0, 0)[0, 0])
+    fit = _fit_spline(counts, radius)
+    # A fit that reaches the size of the footprint needs all its knots, and is then noisy at r = 0.
+    while fit.radius == radius and _has_halved(fit):
+        fit = _fit_spline(counts, radius := radius / 2)
+    measured = float(fit.pair_density(0, 0)[0, 0])
     if measured <= 0:
         raise InputError("the randoms are too few to give their pair density at zero separation")
     counts.whole("DR")  # a complete DR ensures that the counts describe both catalogues
@@ -123,6 +127,12 @@ def _density_at_zero(counts: PairCounts, radius: float) -> float:
         "(h/Mpc)³, and the weights of the randoms must have the same scale as those of the data"
     )
     return measured
+
+
+def _has_halved(fit: SurveyCorrection) -> bool:
+    """Says whether F falls by half between a tenth of the fit's radius and that radius."""
+    inner, outer = fit.multipoles(fit.radius * np.array([0.1, 1]))[:, 0]
+    return bool(outer < inner / 2)
 
 
 def _fit_quadratic(counts: PairCounts, radius: float) -> SurveyCorrection:

@@ -217,6 +217,17 @@ def far_pairs_of(counts: PairCounts) -> FarPairs:
     return counts.far
 
 
+def beyond_near_pairs(counts: PairCounts, radius: float) -> str:
+    """Returns the message for a request that needs counted pairs beyond the near radius."""
+    near = far_pairs_of(counts).join.near_radius
+    held = f"are valid for separations up to {near:g}" if near else "hold no counted pairs"
+    large = f", or for a spectrum with r0 ≥ {LARGE_R0:g}" * (counts.layout.box is None)
+    return (
+        f"these counts {held}, and r = {radius:g} is needed. They are for a spectrum without "
+        f"r0{large}: measure again from the catalogues"
+    )
+
+
 def _missing_pairs(far: FarPairs, r: Floats, near: Floats) -> Floats:
     """Returns the NN that the meshes add to the near pairs, as [order, far.r].
 

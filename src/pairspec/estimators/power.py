@@ -29,7 +29,7 @@ class PowerOptions(CountOptions, total=False):
         float | None,
         Option(
             "Count pairs to this separation in Mpc/h, and take the others from a mesh. By default "
-            "the quickest radius is chosen. It changes the mean result by under 0.2%.",
+            "the quickest radius is chosen. Give all mocks of a suite the same one.",
             limits={"ge": 0},
         ),
     ]

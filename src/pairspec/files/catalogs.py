@@ -88,7 +88,8 @@ def read_with_conversions(
     """
     arrays = [np.empty((0, 3)), np.empty(0), np.empty(0)]  # positions, weights and nbar
     seen: dict[bytes, str] = {}  # the files by a hash of some points, to notice a repeated file
-    draws = np.random.default_rng([recipe.seed, recipe.randoms])
+    # With a plain seed, these could be the very numbers that gave a mock its positions.
+    draws = np.random.default_rng([recipe.seed, recipe.randoms, *b"subsample"])
     with _conversions(given, recipe, name) as conversions:
         _check_size(conversions, recipe, available_memory())
         with progress_display(progress) as report:

@@ -55,7 +55,9 @@ def write_forecast(forecast: Forecast, path: PathLike) -> None:
     kinds = {"": forecast.multipoles, "_true": forecast.true, "_uncorrected": forecast.uncorrected}
     given = {kind: values for kind, values in kinds.items() if values is not None}
     names = ["k_min", "k_max", *(f"P{ell}{kind}" for kind in given for ell in forecast.ells)]
-    settings = stamp("forecast") | {"r0": forecast.r0.tolist(), "advice": forecast.advice}
+    settings = stamp("forecast") | {"r0": forecast.r0.tolist()}
+    if forecast.radii.size:
+        settings["advice"] = forecast.advice
     write_table(
         path, settings, names, np.hstack([forecast.bins, *(x.T for x in given.values())]).tolist()
     )

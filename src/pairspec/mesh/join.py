@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pairspec.base import Floats, InputError
-from pairspec.catalog import Box
+from pairspec.catalog import Box, Catalog
 from pairspec.counting import Join
 from pairspec.counting.far_pairs import BAO_RADIUS, HOLDS_BAO, PHASE
 from pairspec.mesh.box import lattice_of_box
@@ -21,12 +21,14 @@ from pairspec.mesh.far import lattices_for
 _BAO_K = 0.45  # h/Mpc; beyond this, the acoustic wiggles are below 0.15% of P_0
 _FINGERS_RADIUS = 20.0  # Mpc/h; a near window within this radius cuts the fingers of God,
 _FINGERS_PHASE = 40.0  # and then needs this in place of PHASE
+_HIGH_PHASES = {6: 52.0, 8: 74.0}  # these multipoles need more than either
 _K_EXACT = 0.15  # h/Mpc; a survey has all its pairs up to this k, or up to
 _WINDOW_PHASE = 9.0  # this over the near radius, so that the mesh resolves RR beyond that radius
+_LEAST_WINDOW_PHASE = 4.5  # k_exact is never below this over the near radius
 _MOST_COARSE_CELLS = 2**28  # beyond this, k_exact is lowered
 
-_BOX_RADII = (0, 1, 1.4, 2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 45, 64, 300)
-_SURVEY_RADII = (4, 7, 12, 20, 32, 64, 300, 500)
+_BOX_RADII = (0, 1, 1.4, 2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 45, 64, 110, 300)
+_SURVEY_RADII = (4, 7, 12, 20, 32, 64, 120, 300, 500)
 _SAMPLE = 2**13  # points that stand for a survey
 
 _PAIR_SECONDS = 2.5e-9
@@ -45,6 +47,12 @@ class Region(NamedTuple):
 
     sizes: Sequence[int]
     points: Floats | None = None
+
+    @classmethod
+    def of_survey(cls, sizes: Sequence[int], catalogs: Sequence[Catalog]) -> "Region":
+        """The `catalogs` together fill the footprint, which may differ between two tracers."""
+        samples = [x.positions[:: math.ceil(len(x) / _SAMPLE * len(catalogs))] for x in catalogs]
+        return cls(sizes, np.vstack(samples))
 
 
 class Plan(NamedTuple):
@@ -118,14 +126,14 @@ def stored_bytes_of(cells: Sequence[float], ell_max: int, tracers: int) -> float
     return 0.2 * sum(cells) * 8 * (ell_max // 2 + tracers)
 
 
-def k_mesh_for(near_radius: float) -> float:
+def k_mesh_for(near_radius: float, ell_max: int) -> float:
     """Returns the wavenumber from which the near pairs alone give P_ℓ within 0.15% of P_0.
 
     That holds for CAMB's non-linear spectrum from z = 0.5 to 2, also with fingers of God.
     """
+    phase = _HIGH_PHASES.get(ell_max, PHASE if near_radius >= _FINGERS_RADIUS else _FINGERS_PHASE)
     if near_radius >= HOLDS_BAO:
-        return PHASE / (near_radius - BAO_RADIUS)
-    phase = PHASE if near_radius >= _FINGERS_RADIUS else _FINGERS_PHASE
+        return phase / (near_radius - BAO_RADIUS)
     return max(phase / near_radius, _BAO_K)
 
 
@@ -139,7 +147,8 @@ def _in_box(
             # Clustering adds pairs at small separations.
             chance = 4 / 3 * math.pi * radius**3 / math.prod(box) * (1 + (8 / radius) ** 1.5)
             pairs = sizes[0] * sizes[-1] * chance * len(sizes) / 2
-            k_mesh, seconds = k_mesh_for(radius), _PAIR_SECONDS * pairs + _SORT_SECONDS * sum(sizes)
+            k_mesh = k_mesh_for(radius, ell_max)
+            seconds = _PAIR_SECONDS * pairs + _SORT_SECONDS * sum(sizes)
         cells = lattice_of_box(box, k_mesh).size
         join = Join(float(radius), float(k_mesh), float(k_mesh), ell_max)
         yield Plan(join, seconds, [cells])
@@ -165,14 +174,16 @@ def _in_survey(
         pairs = np.maximum(pairs, region.sizes[0] * region.sizes[-1] * chance)
     widest_region = max(samples, key=lambda points: np.linalg.det(np.cov(points.T)))
     for radius, count in zip(radii, pairs, strict=True):
-        for lowered in (1, 2 / 3, 1 / 2, 1 / 3, 1 / 5):
-            k_exact = float(f"{max(_K_EXACT, _WINDOW_PHASE / radius) * lowered:.3g}")
-            join = Join(float(radius), k_mesh_for(radius), k_exact, ell_max)
-            cells = [x.size for x in lattices_for(widest_region, join)[1]]
-            if cells[-1] <= max(_MOST_COARSE_CELLS, cells[0] * (len(cells) > 1)) or lowered < 0.3:
+        whole = max(_K_EXACT, _WINDOW_PHASE / radius)
+        lowered = [whole / x for x in (1.5, 2, 3, 5) if whole / x * radius >= _LEAST_WINDOW_PHASE]
+        choices = [whole, *lowered] if whole == _K_EXACT else [whole]
+        for k_exact in choices:
+            k_mesh = k_mesh_for(radius, ell_max)
+            join = Join(float(radius), k_mesh, float(f"{k_exact:.3g}"), ell_max)
+            cells = [lattice.size for lattice in lattices_for(widest_region, join)[1]]
+            is_small = cells[-1] <= max(_MOST_COARSE_CELLS, cells[0] * (len(cells) > 1))
+            if is_small or k_exact == choices[-1]:
                 yield Plan(join, _PAIR_SECONDS * count, cells)
-            if radius < _WINDOW_PHASE / _K_EXACT:  # a small radius needs its RR resolved
-                break
 
 
 def _thickness(points: Floats) -> float:

@@ -11,7 +11,13 @@ from numpy.typing import NDArray
 from pairspec.base import Floats, InputError, check_type, warn
 from pairspec.bins import Ells, as_ells
 from pairspec.covariance import Block, Covariance, JackknifeCovariance, SampleCovariance
-from pairspec.covariance.matrix import NEEDS_R0, SINGULAR, correlation_of
+from pairspec.covariance.matrix import (
+    NEEDS_R0,
+    SINGULAR,
+    WIDER_BINS,
+    check_one_near_radius,
+    correlation_of,
+)
 from pairspec.estimators import PowerEstimator, PowerSpectrum, fit_correction
 from pairspec.theory.joined_window import joined_window
 from pairspec.theory.matter import MatterPower
@@ -99,6 +105,7 @@ def part_for(result: PowerSpectrum, covariance: Covariance, block: str | None = 
         )
     if (covariance.blocks[names[0]].phi == "none") != (ours.phi == "none"):
         raise InputError("phi = none must be used for both spectrum and covariance, or for neither")
+    check_one_near_radius([covariance.blocks[names[0]], ours], "the spectrum and the covariance")
     if covariance.blocks[names[0]].mesh != ours.mesh:
         ratio = sum(result.counts.galaxies_per_random) if result.counts.randoms else 0
         warn(
@@ -248,7 +255,7 @@ def _weights(matrix: Floats, source: Covariance, parameters: int) -> tuple[Float
         inflation = (1 + b * (size - parameters)) / (1 + a + b * (parameters + 1))
     if np.diag(matrix).min() <= 0 or np.linalg.eigvalsh(correlation_of(matrix))[0] < SINGULAR:
         raise InputError(
-            "the covariance of the fitted bins is singular: use fewer bins, or bins wider than 3/R0"
+            f"the covariance of the fitted bins is singular: use fewer bins, or {WIDER_BINS}"
         )
     return np.sqrt(hartlap) * np.linalg.inv(np.linalg.cholesky(matrix)), inflation
 

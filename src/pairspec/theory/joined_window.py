@@ -6,7 +6,7 @@ the near pairs and the finer meshes leave to it.
 
 import numpy as np
 
-from pairspec.base import Floats
+from pairspec.base import Floats, warn
 from pairspec.bins import MAX_ELL
 from pairspec.counting import FarPairs
 from pairspec.counting.far_pairs import PHASE
@@ -27,6 +27,7 @@ from pairspec.theory.window_matrix import (
 )
 
 _THEORY_ELLS = tuple(range(0, MAX_ELL + 1, 2))
+_CONSTRAINED = 20.0  # the integral constraint matters up to this k times the survey's diameter
 _XI_REACH = 1000.0  # Mpc/h; ξ is negligible beyond this separation, and so may be aliased
 
 
@@ -127,6 +128,14 @@ def _constrain(
     is the mean of ξ over all pairs of the region (Beutler et al. 2014).
     """
     assert far.randoms is not None
+    assert far.diameter is not None
+    randoms_of = (x for role, x in result.counts.catalogs.items() if role.startswith("randoms"))
+    lowest = _CONSTRAINED / far.diameter
+    if len({x.fingerprint for x in randoms_of}) > 1 and result.bins.min() < lowest:
+        warn(
+            "the integral constraint of this window matrix assumes that both tracers have one "
+            f"footprint. If they do not, leave out the bins below k = {lowest:.2g}"
+        )
     part, randoms = (
         Part.of(result.bins, 0, far.bands[-1].k),
         far.randoms[:, : 2 * far.join.orders : 2],

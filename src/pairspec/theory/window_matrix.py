@@ -27,6 +27,7 @@ MOST_ENTRIES = 50_000_000
 LARGEST_STEP = 0.002  # the largest step in k, in h/Mpc; only ξ beyond 3000 Mpc/h is then aliased
 MARGIN = 150  # the model's k extends beyond the last bin by this number divided by R0
 _UNCOVERED = 2e-3  # the share of a row's weight that may lie beyond each end of a tabulated P(k)
+_BLOCKS = 8  # the Bessel functions are computed for this many ranges of k, to save memory
 _ANGLES = 48  # the number of quadrature nodes in μ
 
 
@@ -110,10 +111,10 @@ def window_of(
 
 def theory_wavenumbers(step: float, last: float, rows: int, ells: int, radius: float) -> Floats:
     """Returns the k of a matrix's columns, or refuses a matrix that would be too large."""
-    if max(rows, 2 * last * radius) * ells * last / step > MOST_ENTRIES:
+    if max(rows, 2 * last * radius / _BLOCKS) * ells * last / step > MOST_ENTRIES:
         raise InputError(
             f"this window matrix is over the limit of {MOST_ENTRIES:,} entries: use fewer bins, "
-            "or lower k or R0"
+            "or lower k, R0 or near_radius"
         )
     return np.arange(step / 2, last, step)
 
@@ -146,10 +147,11 @@ def response(
     The factor i^ℓ of Eq. B.2 is inside `bessel`, which takes ℓ/2. That function depends only on the
     product kr, so r is passed first to get an array [r, k].
     """
-    blocks = []
+    blocks, volumes = [], k**2 * (k[1] - k[0]) / (2 * np.pi**2)
     for order in (ell // 2 for ell in theory_ells):
-        to_xi = bessel(order, r, k) * k**2 * (k[1] - k[0]) / (2 * np.pi**2)
-        blocks.append(kernels * coupling[:, :, order].T[:, None] @ to_xi)
+        coupled = kernels * coupling[:, :, order].T[:, None]
+        parts = [coupled @ bessel(order, r, part) for part in np.array_split(k, _BLOCKS)]
+        blocks.append(np.concatenate(parts, axis=-1) * volumes)
     return np.stack(blocks, axis=2)
 
 

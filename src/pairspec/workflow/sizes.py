@@ -76,7 +76,7 @@ def regions_for_join(config: Config, samples: Mapping[str, Sample]) -> list[Regi
         if config.catalogs.box:
             return Region([outline(files[role], recipes[role]).rows for role in roles])
         data = [read_with_conversions(files[role], recipes[role])[0] for role in roles]
-        return Region(list(map(len, data)), max(data, key=len).positions)
+        return Region.of_survey(list(map(len, data)), data)
 
     def regions(observed: bool, sample: Sample) -> list[Region]:
         return [region(observed, files) for files in sample.values()]
