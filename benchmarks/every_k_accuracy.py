@@ -51,13 +51,18 @@ def against_all_pairs() -> None:
 
 def false_pairs() -> None:
     """Compares the fine mesh of a full BOSS mock with one that holds no false pairs."""
-    catalogs, request = (Lognormal().sample(BOSS, 1), BOSS.randoms(3)), {"k": "0.17:0.45:0.005"}
-    usual = power_spectrum(*catalogs, **request).multipoles
+    mocks, randoms = [Lognormal().sample(BOSS, seed) for seed in (1, 2)], BOSS.randoms(3)
+
+    def spectra() -> Floats:
+        return np.array([power_spectrum(x, randoms, k="0.17:0.45:0.005").multipoles for x in mocks])
+
+    usual = spectra()
     with patch.object(far, "_shortened", lambda lengths, *_: lengths):
-        padded = power_spectrum(*catalogs, **request).multipoles
-    # The scatter from bin to bin gives the variance, since these bins are nearly independent.
-    added = np.var(np.diff(usual - padded), axis=1) / np.var(np.diff(padded, 2), axis=1) * 3
-    print("\nVariance from false pairs, for each ℓ:", *(f"{x:.1%}" for x in added))
+        padded = spectra()
+    scale = padded[:, :1].mean(axis=0)
+    added = np.mean(((usual - padded) / scale) ** 2)
+    whole = np.mean(np.var((padded[0] - padded[1]) / scale, axis=1)) / 2
+    print(f"\nFalse pairs add {added / whole:.1%} to the variance, over ℓ ≤ 4")
 
 
 def of_a_constant(shells: int) -> Floats:

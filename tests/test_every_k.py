@@ -326,7 +326,7 @@ def test_a_curved_survey_gets_a_mesh_that_is_shorter_than_itself():
     assert np.any(fine.lengths < np.ptp(places, axis=0))
     true = KDTree(places).query_pairs(215)
     false = KDTree(places % fine.lengths, boxsize=fine.lengths).query_pairs(215) - true
-    assert 0 < len(false) < 0.015 * len(true)
+    assert 0 < len(false) < 0.006 * len(true)
     assert np.all(coarse.lengths > np.ptp(places, axis=0) + pdist(points).max())
 
 

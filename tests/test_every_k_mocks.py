@@ -107,10 +107,11 @@ def test_cluster_mocks_of_a_box_from_its_lowest_mode_to_k_10():
     assert_unbiased(samples, expected)
     assert np.all(stats.sem(samples)[0, -6:] < 0.004 * expected[0, -6:])  # so the test has teeth
 
-    # The lowest bins have too few directions for the continuous multipoles.
+    # Only the bins above the join hold all directions, as the continuous multipoles do.
     true = binned(power_of(models), results[0].bins, ELLS)
     assert np.abs(deviations(samples, true)[:, :2]).max() > limit(samples)
-    assert_unbiased(np.array(samples)[..., 6:], true[:, 6:])
+    above = results[0].bins[:, 0] > results[0].k_exact
+    assert_unbiased(np.array(samples)[..., above], true[:, above])
 
 
 def suite(mocks, randoms, first):

@@ -317,7 +317,7 @@ def test_several_data_files_and_a_pattern_of_randoms(command):
 def test_a_subsample_depends_on_the_seed_and_not_on_the_files(monkeypatch):
     whole = write_snapshot(".", "gadget4", name="whole")
     split = write_snapshot(".", "swift", (0, 1, 333, 600))
-    kept = np.random.default_rng([7, 0]).random(600) < 0.25
+    kept = np.random.default_rng([7, 0, *b"subsample"]).random(600) < 0.25
     monkeypatch.setattr("pairspec.files.formats.arrays.BLOCK_ROWS", 64)
     for given in (whole, split[0]):
         assert_points(read_catalog(given, subsample=0.25, seed=7), POSITIONS[kept])

@@ -20,8 +20,8 @@ from pairspec.mesh.lattice import Amplitudes, Lattice
 
 _NYQUIST_SHARE = 0.9  # a band's filter ends at this share of the Nyquist wavenumber
 _WINDOW_RANDOMS = 2_000_000  # RR at large separations needs no more randoms than this
-_FALSE_PAIRS = 0.01  # the share of the first band's pairs that may be with a copy of the survey
-_FEW = 1500  # points that are enough to measure that share
+_FALSE_PAIRS = 0.003  # the share of the first band's pairs that may be with a copy of the survey
+_FEW = 2000  # points that are enough to measure that share
 _DIRECTIONS = 200  # along which the diameter is looked for
 
 
