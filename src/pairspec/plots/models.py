@@ -23,7 +23,7 @@ def plot_forecast(forecast: Forecast) -> "style.Figure":
     axes = figure.subplots(panels, sharex=True, height_ratios=[1.5, *[1] * (panels - 1)])
     per_cent, unit = 100 / np.abs(forecast.true[0]), f"[% of $P_{forecast.ells[0]}$]"
     for i, ell in enumerate(forecast.ells):
-        look = style.points(ell)
+        look = style.points(ell, len(k))
         axes[0].plot(k, k * forecast.true[i], color=look["color"], lw=1)
         axes[0].plot(k, k * forecast.multipoles[i], ls="", **look)
         axes[1].plot(k, (forecast.multipoles - forecast.true)[i] * per_cent, lw=1, **look)

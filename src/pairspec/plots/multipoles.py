@@ -63,7 +63,7 @@ def plot_with_errors(observed: Multipoles | None, suite: SampleCovariance) -> "F
     else:
         scale, label = _scale(block), _label(block, r"\sigma_\ell")
     for ell, row in zip(block.ells, sigma, strict=True):
-        below.plot(x, scale * row, lw=1, **style.points(ell))
+        below.plot(x, scale * row, lw=1, **style.points(ell, len(x)))
     low, high = (scale * sigma).min(), (scale * sigma).max()
     if high > 10 * low > 0:
         below.set_yscale("log")
@@ -117,7 +117,7 @@ def _draw(ax: "Axes", block: Block, result: Multipoles | None, samples: Floats) 
     samples = scale * _curves(block, samples.reshape(mocks, len(block)))
     ax.axhline(0, color="0.7", linewidth=0.8)
     for i, ell in enumerate(block.ells):
-        look = style.points(ell)
+        look = style.points(ell, len(x))
         if mocks:
             mean, scatter = samples[:, i].mean(axis=0), samples[:, i].std(0, ddof=min(1, mocks - 1))
             low, high = mean - scatter, mean + scatter

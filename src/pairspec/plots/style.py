@@ -45,10 +45,13 @@ def notice(text: str) -> "Figure":
     return figure
 
 
-def points(ell: int) -> dict[str, Any]:
-    """Returns the colour, marker and label that every figure uses for this ℓ."""
-    label = rf"$\ell = {ell}$"
-    return {"color": COLOURS[ell], "marker": _MARKERS[ell], "markersize": 4, "label": label}
+def points(ell: int, bins: int = 0) -> dict[str, Any]:
+    """Returns the colour, marker and label that every figure uses for this ℓ.
+
+    With many `bins` the marker is small, so that it does not hide the BAO.
+    """
+    label, size = rf"$\ell = {ell}$", 4 if bins <= 60 else 1.5
+    return {"color": COLOURS[ell], "marker": _MARKERS[ell], "markersize": size, "label": label}
 
 
 def frame(ax: "Axes", title: str = "") -> None:
