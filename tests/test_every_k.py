@@ -58,7 +58,8 @@ def explicit(survey):
 def assert_equals_all_pairs(result, explicit, window=1):
     """σ is that of DD's shot noise alone, which is smaller than the Gaussian σ."""
     values, sigma = explicit.power(result.bins, result.correction.multipoles(0)[0, 0], window)
-    assert np.abs((result.multipoles - values) / sigma).max() < TOLERANCE
+    exact = result.bins[:, 1] <= result.k_exact * (1 + 1e-9)
+    assert np.abs((result.multipoles - values) / sigma)[:, exact].max() < TOLERANCE
 
 
 @pytest.mark.filterwarnings("ignore:.*hold no mode", "ignore:.*but the box is")
@@ -175,6 +176,7 @@ def test_a_survey_around_the_observer_is_the_sum_over_all_pairs():
 
 def test_a_large_r0_takes_its_far_pairs_from_the_mesh(survey, fkp, explicit):
     saved = power_spectrum(fkp, r0=250, k=NARROW, phi="none")
+    assert saved.k_exact == pytest.approx(0.126)
     assert_equals_all_pairs(saved, explicit, direct.window(explicit.r / 250))
     request = {"r0": 250, "k": "0:1:0.05", "phi": "none"}
     measured = power_spectrum(*survey, **request, mesh=True)

@@ -22,6 +22,7 @@ from pairspec.quadrature import grid_for, onto_grid, shell_volumes
 
 LARGE_R0 = 200.0  # Mpc/h; with a mesh, pairs are not counted to an R0 of this size or more
 _NO_PAIRS = 1e-6  # Mpc/h; the radius of the moment table if no pair is to be counted
+_WINDOW_SPREAD = 6.0  # the paper's W mixes wavenumbers within this number over R0
 _FAR_REACH = 1.5  # Φ spreads the far pairs in k, but not beyond this multiple of k_mesh
 
 
@@ -127,12 +128,13 @@ class JoinedEstimator(PowerEstimator):
             corrected = FarCorrection(far, correction)
             power = self._in_survey(counts, far, correction, corrected)
             bins, r0, reach = self.bins, self.r0, corrected.radius or None
+        k_exact = far.join.k_exact - _WINDOW_SPREAD / float(r0[0])
         log.info(
             "all pairs are included up to k = %.3g%s",
-            far.join.k_exact,
+            k_exact,
             f", and the geometry is divided out to r = {reach:g}" if reach else "",
         )
-        record = far.join.near_radius, far.join.k_exact, reach
+        record = far.join.near_radius, max(k_exact, 0.0), reach
         return PowerSpectrum(bins, self.ells, power, correction, counts, r0, *record)
 
     def _far_of(self, counts: PairCounts) -> FarPairs:
