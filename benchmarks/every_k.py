@@ -6,7 +6,7 @@ import harness
 import numpy as np
 from harness import Suite, heading, row, spread
 from scipy import fft
-from survey import report
+from survey import report, report_jobs
 
 from pairspec.mocks import BOSS
 
@@ -35,8 +35,7 @@ def suite_of(mocks: list[str], randoms: str) -> None:
     report("each further mock", further)
     row("one transform", spread(np.array(units)), "")
     row("a further mock over that", spread(np.array([x.cpu for x in further]) / units), "")
-    for job in ("prepare/data/*", "count/DD/*/*", "assemble/*"):
-        row(job, spread(np.array([x["cpu"] for x in suite.receipts(job + ".json")])), "")
+    report_jobs(suite)
 
 
 if __name__ == "__main__":

@@ -19,6 +19,12 @@ def report(name: str, usages: list[Usage]) -> None:
     row(name, spread(cpu), f"{peak.max() / 1e9:.2f}")
 
 
+def report_jobs(suite: Suite) -> None:
+    """The core-seconds of the jobs that each mock needs."""
+    for job in ("prepare/data/*", "count/DD/*/*", "assemble/*"):
+        row(job, spread(np.array([x["cpu"] for x in suite.receipts(job + ".json")])), "")
+
+
 def commands(mock: str, randoms: str) -> None:
     line = f"power {mock} --randoms {randoms} --omega-m 0.29 {harness.PAPER_OPTIONS} -o boss.h5"
     line += " --threads 1"
@@ -57,8 +63,7 @@ def meshed_suite(mocks: list[str], randoms: str) -> None:
     report("each further mock", further)
     row("Corrfunc's DD alone", spread(np.array(theirs)), "")
     row("a further mock over that", spread(np.array([x.cpu for x in further]) / theirs), "")
-    for job in ("prepare/data/*", "count/DD/*/*", "assemble/*"):
-        row(job, spread(np.array([x["cpu"] for x in suite.receipts(job + ".json")])), "")
+    report_jobs(suite)
 
 
 if __name__ == "__main__":
