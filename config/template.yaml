@@ -19,6 +19,9 @@ catalogs:
   # select: MASS > 1e13
   # table: PartType1 # the type of particle in a snapshot
   # subsample: 0.01 # keeps this fraction of the rows
+  # bitweights: BITWEIGHTS # PIP weights against fibre collisions; or see theta_cut below
+  # parent: mocks/targets_{id}.fits # all targets, for angular upweights; or angular_weights: FILE
+  # shifted: mocks/shifted_{id}.fits # displaced randoms, after reconstruction; remove `mesh`
 
 # For catalogues in RA, Dec and z. It also takes omega_k and w.
 # cosmology: {omega_m: 0.31}
@@ -32,6 +35,8 @@ spectra:
 #   xi: {r: "20:100:10", ells: [0, 2]}
 # bispectra: # each R0 is a count of its own, and far dearer than one of pairs
 #   b: {r0: 30, k: "0.2:1:0.2", ells: [0, 1, 2]}
+# wp: # likewise xi_rppi; and xi_smu, xi_wedges and power_wedges, which take s or k
+#   projected: {rp: "log:0.5:30:10", pi_max: 40}
 # joint: # covariances of several of the above together
 #   fine_xi: [fine, xi]
 
@@ -41,11 +46,12 @@ spectra:
 
 # Forecasts, and a fit of bias, beta and sigma_fog to the data or else the first mock.
 # model: {pk: matter_power.txt, k_range: [0.1, 0.5]}
-# export: text # or sacc: each spectrum with its covariance and window matrix
+# export: text # or sacc, lsstypes, pycorr, or a list: files for other codes
 
 # DR comes from a mesh: unbiased, less noisy than counting it, and many times cheaper. Remove this
 # line for boxes, for a jackknife, or to count DR as the paper does.
 mesh: true
+# theta_cut: 0.05 # leaves out the pairs that are closer on the sky than this many degrees
 # los: firstpoint # the line of sight; by default midpoint, or z in a box
 # mesh_cell: 10 # in Mpc/h; by default it suits the footprint
 

@@ -36,14 +36,22 @@ Tree view(const py::object& tree) {
   const auto axes = field<double>(tree, "axes");
   const auto weights = field<float>(tree, "weights");
   const auto nodes = field<std::uint64_t>(tree, "nodes");
-  const Tree viewed{{axes.data(0), axes.data(1), axes.data(2), weights.data()},
-                    reinterpret_cast<const Node*>(nodes.data(0)),
-                    tree.attr("weight_unit").cast<double>(),
-                    tree.attr("equal_weights").cast<bool>()};
+  Tree viewed{{axes.data(0), axes.data(1), axes.data(2), weights.data()},
+              reinterpret_cast<const Node*>(nodes.data(0)),
+              tree.attr("weight_unit").cast<double>(),
+              tree.attr("equal_weights").cast<bool>()};
   const py::ssize_t padded = py::ssize_t(viewed.root().size()) + max_lanes;
   if (nodes.size() != node_words * viewed.root().span || axes.size() != 3 * padded ||
       weights.size() != padded)
     throw std::invalid_argument("a tree's arrays do not belong together");
+  if (const py::object bits = tree.attr("bits"); !bits.is_none()) {
+    const auto words = field<std::uint64_t>(bits, "words");
+    const auto kinds = field<std::uint32_t>(bits, "kinds");
+    if (words.ndim() != 2 || words.shape(0) != viewed.root().size() ||
+        kinds.size() != words.shape(0))
+      throw std::invalid_argument("a tree's bits do not belong to it");
+    viewed.bits = {words.data(), kinds.data(), int(words.shape(1))};
+  }
   return viewed;
 }
 
@@ -101,27 +109,67 @@ auto probe(const py::object& tree, double radius, const std::optional<Vec3>& box
   return neighbours(view(tree), radius, box, probes);
 }
 
-// Primaries, secondaries or None, the line of sight, and the range of the primaries to count.
-using Part = std::tuple<py::object, py::object, std::string, std::uint32_t, std::uint32_t>;
+// The fields of `Pip`, where the factors by kinds are one matrix.
+using PipParts = std::optional<std::tuple<std::vector<float>, Array, std::optional<std::uint32_t>>>;
+// Primaries, secondaries or None, the line of sight, the range of the primaries, and PIP weights.
+using Part =
+    std::tuple<py::object, py::object, std::string, std::uint32_t, std::uint32_t, PipParts>;
+// The fields of `Angular`.
+using AngularParts = std::tuple<double, std::vector<double>, std::vector<double>, bool>;
 
-py::tuple count(const std::vector<Part>& parts, const std::vector<double>& edges, int orders,
-                const Run& how, const py::object& progress) {
+// Returns the sum over the parts of `counter`, which is one of the functions of count.hpp.
+template <class Counter>
+py::tuple count_parts(const std::vector<Part>& parts, Settings settings,
+                      const AngularParts& angular, const Counter& counter,
+                      const std::vector<py::ssize_t>& shape, const py::object& progress) {
+  settings.weights.angular = std::apply([](auto... fields) { return Angular{fields...}; }, angular);
   std::vector<std::tuple<Tree, std::optional<Tree>, Settings>> jobs;
-  for (const auto& [primaries, secondaries, los, begin, end] : parts)
+  for (const auto& [primaries, secondaries, los, begin, end, pip] : parts) {
+    settings.line_of_sight = line_of_sight(los);
+    settings.range = {begin, end};
+    settings.weights.pip = {};
+    if (pip) {
+      const auto& [by_shared, factors, plain_kind] = *pip;
+      settings.weights.pip = {by_shared,
+                              {factors.data(), factors.data() + factors.size()},
+                              std::size_t(factors.shape(1)),
+                              plain_kind};
+    }
     jobs.emplace_back(view(primaries),
                       secondaries.is_none() ? std::nullopt : std::optional(view(secondaries)),
-                      Settings{how, edges, orders, line_of_sight(los), {begin, end}});
+                      settings);
+  }
   if (jobs.empty()) throw std::invalid_argument("there is nothing to count");
   const auto work = [&](Monitor& monitor) {
     Moments total;
-    for (const auto& [primaries, secondaries, settings] : jobs)
-      total += count_pairs(primaries, secondaries, settings, monitor);
+    for (const auto& [primaries, secondaries, each] : jobs)
+      total += counter(primaries, secondaries, each, monitor);
     return total;
   };
   const Moments moments = run(work, progress);
-  const std::vector<py::ssize_t> shape = {py::ssize_t(edges.size()) - 1, 2, orders};
   return py::make_tuple(Array(shape, moments.sums.data()), moments.pairs, moments.coincident,
                         moments.squared_weight);
+}
+
+py::tuple count(const std::vector<Part>& parts, const AngularParts& angular,
+                const std::vector<double>& edges, int orders, bool odd, const Run& how,
+                const py::object& progress) {
+  Settings settings{how, edges, orders, {}, {}};
+  settings.weights.odd = odd;
+  const std::vector<py::ssize_t> shape = {py::ssize_t(edges.size()) - 1, 2, orders};
+  return count_parts(parts, settings, angular, count_pairs, shape, progress);
+}
+
+py::tuple histogram(const std::vector<Part>& parts, const AngularParts& angular,
+                    const std::vector<double>& edges, int slices, std::optional<double> pi_max,
+                    const Run& how, const py::object& progress) {
+  const Slices sliced{slices, pi_max};
+  const auto counter = [&](const auto& first, const auto& second, const auto& settings,
+                           auto& monitor) {
+    return count_in_bins(first, second, settings, sliced, monitor);
+  };
+  const std::vector<py::ssize_t> shape = {py::ssize_t(edges.size()) - 1, slices};
+  return count_parts(parts, {how, edges, 0, {}, {}}, angular, counter, shape, progress);
 }
 
 // A tree, the factor on its weights, and the range of the centres to count.
@@ -222,6 +270,7 @@ PYBIND11_MODULE(_core, module) {
   module.def("sample_cycle", &pairspec::sample);
   module.def("neighbours", &pairspec::probe);
   module.def("count", &pairspec::count);
+  module.def("histogram", &pairspec::histogram);
   module.def("count_triples", &pairspec::triples);
   module.def("paint", &pairspec::paint_tree, "values"_a.noconvert(), "placement"_a, "tree"_a,
              "factor"_a, "threads"_a, "progress"_a);

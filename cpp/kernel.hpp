@@ -23,18 +23,30 @@ struct Points {
   const float* w;
 };
 
+// A cylinder about the line through `centre` along the unit vector `axis`.
+struct Tube {
+  float centre[3], axis[3];
+  float radius2, half_length;
+};
+
 // The space around a block of primaries. Separations are computed in float32, but from an origin
 // inside the block, so their precision does not depend on the size of the survey.
 struct Neighbourhood {
   double origin[3];
   float low[3], high[3];  // the block's bounds, relative to the origin
   float reach2;           // a point is kept if its squared distance from the bounds is less
+  const Tube* tube;       // if there is one, a point must also lie inside it
+  // In a box, with an axis of 0 to 2: the reach holds only across it, and `depth` holds along it.
+  int axis;
+  float depth;
+  bool numbered;  // whether the tile needs each point's index
 };
 
 constexpr float far = 1e18f;  // beyond any radius, with a finite square
 
 struct Tile {
   alignas(64) float x[tile_capacity], y[tile_capacity], z[tile_capacity], w[tile_capacity];
+  alignas(64) std::uint32_t index[tile_capacity];  // in the tree; filled only for PIP weights
   int size;
 };
 
@@ -43,6 +55,40 @@ struct Tile {
 struct Primary {
   float position[3], weight;
   float sight[3], lean;
+  float distance;             // from the observer
+  float across2, along;       // a partner lies within these limits, across and along `sight`
+  const std::uint64_t* bits;  // for PIP weights; null if all its pairs have the factor 1
+  const float* by_kind;       // for PIP weights: a factor for each kind of secondary
+};
+
+// The bits of a tree's points. Points of one "kind" have the same number of set bits.
+struct Bits {
+  const std::uint64_t* words;  // [point][word]
+  const std::uint32_t* kinds;
+  int width;  // words for each point
+};
+
+// One straight piece of a function of the versine, 1 - cos(theta). It ends where the next starts.
+struct Segment {
+  float start, value, slope;
+};
+
+constexpr int guide_shift = 20;  // a versine's bits, shifted by this, index `Weighing::guide`
+
+// The factors on a pair's weight that are not a product of one factor for each point.
+struct Weighing {
+  bool in_tube;  // whether to apply the primary's limits. Any use of theta needs this too.
+
+  const float* by_shared;  // the PIP weight for each number of shared bits, or null
+  Bits bits;               // of the secondaries
+
+  bool angular;               // whether the next four are used
+  float cut;                  // pairs with a smaller versine get the factor 0
+  const Segment* segments;    // the factor of the others, or null for 1
+  const std::int32_t* guide;  // the first segment that can hold a versine
+  float offset;               // is subtracted from the factor
+
+  bool odd;  // whether to multiply by mu, which gives the odd multipoles
 };
 
 struct RadialCells {
@@ -59,6 +105,21 @@ struct RadialCells {
 struct FloatTable {
   float* rows;  // [cell][group][0 or 1][order], aligned to 64 bytes
   int orders;
+};
+
+constexpr int edge_group = 6;  // a pair is compared with this many edges of a histogram at once
+
+// A histogram's bins: in s and mu, or if `projected` in r_p and pi. A "slice" is a bin in mu or pi.
+struct Bins {
+  bool projected;
+  int axis;  // the line of sight of a box, or -1
+  float radius2;
+  int count, slices;
+  float limit;  // the slices have equal widths, from -limit to limit
+  // The squared edges in s or r_p. The first edge is repeated `edge_group` times before them.
+  const float* edges2;
+  float first, inverse_width;  // of bins with equal widths; otherwise inverse_width is 0
+  double* sums;                // [bin][slice], with `edge_group` spare bins before the first
 };
 
 struct Tally {
@@ -90,7 +151,10 @@ struct Kernel {
   std::size_t (*gather)(const Points&, std::size_t begin, std::size_t end, const Neighbourhood&,
                         Tile&);
   // Adds the pairs of one primary with a tile to the moment table.
-  Tally (*accumulate)(const Primary&, const Tile&, const RadialCells&, const FloatTable&);
+  Tally (*accumulate)(const Primary&, const Tile&, const Weighing&, const RadialCells&,
+                      const FloatTable&);
+  // Adds the pairs of one primary with a tile to a histogram.
+  Tally (*bin)(const Primary&, const Tile&, const Weighing&, const Bins&);
   // Adds the rows, times a factor, to the totals, and sets the rows to zero.
   void (*flush)(float* rows, std::size_t size, double factor, double* totals);
   // Adds a tile, with its weights scaled, to the expansion about one centre.

@@ -1,5 +1,7 @@
 #include "search.hpp"
 
+#include <cmath>
+
 namespace pairspec {
 namespace {
 
@@ -20,24 +22,24 @@ void for_each_subtree(const Node& root, const Accept& accept, const Visit& visit
   }
 }
 
-double squared_gap(const Bounds& a, const Bounds& b) {
-  double sum = 0;
+Vec3 gaps(const Bounds& a, const Bounds& b) {
+  Vec3 gap;
   for (int axis = 0; axis < 3; ++axis) {
     const double nearest = std::min(std::max(a.low[axis], b.low[axis]), a.high[axis]);
-    const double gap = nearest - std::min(std::max(nearest, b.low[axis]), b.high[axis]);
-    sum += gap * gap;
+    gap[axis] = nearest - std::min(std::max(nearest, b.low[axis]), b.high[axis]);
   }
-  return sum;
+  return gap;
 }
 
 }  // namespace
 
-void Run::check(double radius) const {
-  require(radius >= 1e-9 && radius <= 1e9, "the radius must lie in 1e-9 ... 1e9");
+void Run::check(const Vec3& reach) const {
   require(threads > 0, "there must be at least one thread");
   require(share >= 0 && share < shares, "there is no such share");
-  for (int axis = 0; axis < 3 && box; ++axis)
-    require(2 * radius <= (*box)[axis], "the radius exceeds half the box");
+  for (int axis = 0; axis < 3; ++axis) {
+    require(reach[axis] >= 1e-9 && reach[axis] <= 1e9, "the radius must lie in 1e-9 ... 1e9");
+    require(!box || 2 * reach[axis] <= (*box)[axis], "the radius exceeds half the box");
+  }
 }
 
 std::vector<const Node*> tasks_of(const Tree& primaries, Range range, const Run& run) {
@@ -77,8 +79,8 @@ void Search::for_each_block(const Tree& primaries, const Node& task, std::uint32
   });
 }
 
-// In a box the block is moved to each of its periodic images. The radius is at most half a side, so
-// no pair is found twice. Points before `first` are skipped. In one of each two opposite images,
+// In a box the block is moved to each of its periodic images. A pair reaches at most half a side,
+// so no pair is found twice. Points before `first` are skipped. In one of each two opposite images,
 // points before `first_behind` are skipped instead.
 void Search::search(const Block& block, const Tree& tree, std::uint32_t first,
                     std::uint32_t first_behind, const Sweep& sweep) {
@@ -101,10 +103,17 @@ void Search::search(const Block& block, const Tree& tree, std::uint32_t first,
 
 void Search::search_image(const Block& block, const Vec3& shift, const Tree& tree,
                           std::uint32_t first, const Sweep& sweep) {
-  const double reach2 = radius_ * radius_ * (1 + 1e-4);  // room for float32 rounding
+  const Cylinder shape = block.cylinder.value_or(Cylinder{-1, radius_, 0});
+  const double slack = 1e-4 * radius_ * radius_;  // room for float32 rounding
+  const double reach2 = shape.radius * shape.radius + slack;
+  const double depth2 = shape.depth * shape.depth + slack;
   Bounds bounds = block.bounds;
   Neighbourhood near;
   near.reach2 = float(reach2);
+  near.tube = block.tube ? &*block.tube : nullptr;
+  near.axis = shape.axis;
+  near.depth = float(std::sqrt(depth2));
+  near.numbered = block.numbered;
   for (int axis = 0; axis < 3; ++axis) {
     near.origin[axis] = block.origin[axis] + shift[axis];
     near.low[axis] = float(bounds.low[axis] - block.origin[axis]);
@@ -112,6 +121,13 @@ void Search::search_image(const Block& block, const Vec3& shift, const Tree& tre
     bounds.low[axis] += shift[axis];
     bounds.high[axis] += shift[axis];
   }
+  const auto is_far = [&](const Node& node) {
+    const Vec3 gap = gaps(node.bounds, bounds);
+    const double gap2 = gap[0] * gap[0] + gap[1] * gap[1] + gap[2] * gap[2];
+    if (shape.axis < 0) return gap2 > reach2;
+    const double along2 = gap[shape.axis] * gap[shape.axis];
+    return along2 > depth2 || gap2 - along2 > reach2;
+  };
   std::uint32_t run_begin = 0, run_end = 0;  // adjacent nodes are gathered as one run
   const auto gather_run = [&] {
     std::size_t begin = std::max(run_begin, first), end = run_end;
@@ -124,7 +140,7 @@ void Search::search_image(const Block& block, const Vec3& shift, const Tree& tre
   };
   for (const Node *node = tree.nodes, *last = node + node->span;
        node < last && !monitor_.stopped();) {
-    if (node->end <= first || squared_gap(node->bounds, bounds) > reach2) {
+    if (node->end <= first || is_far(*node)) {
       node += node->span;
     } else if (node->size() > gathered && !node->is_leaf()) {
       ++node;

@@ -21,13 +21,15 @@ inline void require(bool holds, const char* message) {
 
 // Where and how a count runs.
 struct Run {
-  std::optional<Vec3> box;  // periodic sides, each at least twice the radius
+  std::optional<Vec3> box;  // periodic sides, each at least twice a pair's reach
   std::string instruction_set = "baseline";
   int threads = 1;
   int share = 0, shares = 1;  // which share of the tasks to do, and of how many
 
   // Throws std::invalid_argument unless a count to this radius can run.
-  void check(double radius) const;
+  void check(double radius) const { check({radius, radius, radius}); }
+  // The same, for pairs that reach this far along each axis.
+  void check(const Vec3& reach) const;
 };
 
 // Consecutive points of a tree. Ranges that do not overlap have no task in common.
@@ -57,10 +59,19 @@ auto share_out(const std::vector<Task>& tasks, const Run& run, const Monitor& mo
   return parts[0];
 }
 
+// In a box, the separations that a count in r_p and pi needs.
+struct Cylinder {
+  int axis;
+  double radius, depth;
+};
+
 struct Block {
   std::uint32_t begin, end;
   Bounds bounds;
   Vec3 origin;  // its primaries and their tiles are stored as float32 offsets from here
+  std::optional<Tube> tube = {};  // limits the secondaries further; it is relative to the origin
+  std::optional<Cylinder> cylinder = {};  // takes the place of the search's radius
+  bool numbered = false;                  // whether the tiles need each point's index
 };
 
 class Search {

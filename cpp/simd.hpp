@@ -77,6 +77,10 @@ class Rows {
 
 inline Floats splat(float x) { return x - Floats{}; }
 
+// v in the lanes where a comparison holds, and 0 in the others.
+inline Floats where(Ints holds, Floats v) { return (Floats)(holds & (Ints)v); }
+inline Floats abs(Floats v) { return (Floats)((Ints)v & 0x7fffffff); }
+
 // Both give b where a is NaN.
 inline Floats min(Floats a, Floats b);
 inline Floats max(Floats a, Floats b);
@@ -113,7 +117,10 @@ class Selection {
   Selection(Floats a, Floats b) : mask_(_mm512_cmp_ps_mask(a, b, _CMP_LT_OQ)) {}
   int count() const { return __builtin_popcount(mask_); }
   // This goes through a register, because compressing straight to memory is slow on AMD Zen 4.
-  void pack(float* target, Floats v) const { store(target, _mm512_mask_compress_ps(v, mask_, v)); }
+  template <class Scalar>
+  void pack(Scalar* target, Floats v) const {
+    store(target, _mm512_mask_compress_ps(v, mask_, v));
+  }
 
  private:
   std::uint16_t mask_;
@@ -179,7 +186,10 @@ class Selection {
       : mask_(_mm256_movemask_ps(_mm256_cmp_ps(a, b, _CMP_LT_OQ))),
         order_(_mm256_cvtepu8_epi32(_mm_cvtsi64_si128(std::int64_t(permutations.of[mask_])))) {}
   int count() const { return __builtin_popcount(mask_); }
-  void pack(float* target, Floats v) const { store(target, _mm256_permutevar8x32_ps(v, order_)); }
+  template <class Scalar>
+  void pack(Scalar* target, Floats v) const {
+    store(target, _mm256_permutevar8x32_ps(v, order_));
+  }
 
  private:
   unsigned mask_;
@@ -237,8 +247,9 @@ class Selection {
     for (int i = 0; i < lanes; ++i) place_[i + 1] = place_[i] - chosen[i];
   }
   int count() const { return place_[lanes]; }
-  void pack(float* target, Floats v) const {
-    for (int i = 0; i < lanes; ++i) target[place_[i]] = v[i];
+  template <class Scalar>
+  void pack(Scalar* target, Floats v) const {
+    for (int i = 0; i < lanes; ++i) store(target + place_[i], v[i]);
   }
 
  private:

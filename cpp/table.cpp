@@ -18,13 +18,12 @@ bool is_uniform(const std::vector<double>& edges) {
   return edges.back() <= double(cells) * width + slack;
 }
 
-// Rounding the inverse width up puts a pair that lies exactly on an edge in the cell above.
+}  // namespace
+
 float round_up(double x) {
   const float nearest = static_cast<float>(x);
   return nearest < x * (1 - 1e-12) ? std::nextafter(nearest, 2 * nearest) : nearest;
 }
-
-}  // namespace
 
 Moments& Moments::operator+=(const Moments& other) {
   sums.resize(other.sums.size());
@@ -56,8 +55,10 @@ RadialCells CellFinder::view() const {
           guide_.empty() ? nullptr : guide_.data(), edges_.data()};
 }
 
-Accumulator::Accumulator(const Kernel& kernel, const RadialCells& cells, int orders, bool dither)
+Accumulator::Accumulator(const Kernel& kernel, const Weighing& weighing, const RadialCells& cells,
+                         int orders, bool dither)
     : kernel_(kernel),
+      weighing_(weighing),
       cells_(cells),
       orders_(orders),
       dither_(dither),
@@ -72,7 +73,7 @@ void Accumulator::restart(std::uint32_t seed) {
 
 void Accumulator::add(Primary primary, const Tile& tile, int multiplicity) {
   primary.weight *= float(multiplicity) * scale_;
-  const Tally tally = kernel_.accumulate(primary, tile, cells_, {rows(), orders_});
+  const Tally tally = kernel_.accumulate(primary, tile, weighing_, cells_, {rows(), orders_});
   moments_.pairs += multiplicity * (tally.pairs - tally.coincident);
   moments_.coincident += multiplicity * tally.coincident;
   moments_.squared_weight += tally.squared_weight / (double(scale_) * scale_ * multiplicity);

@@ -11,7 +11,8 @@ namespace pairspec {
 // Sums over ordered pairs.
 struct Moments {
   // [cell][n][m]: the sum of w_i w_j u^n T_2m(mu), where n is 0 or 1, u is the separation minus the
-  // radial cell's lower edge, and T is the Chebyshev polynomial.
+  // radial cell's lower edge, and T is the Chebyshev polynomial. For a histogram it is
+  // [bin][slice]: the sum of w_i w_j.
   std::vector<double> sums;
   std::uint64_t pairs = 0;       // the number of pairs in the sums
   std::uint64_t coincident = 0;  // pairs at zero separation, which are left out (§2.4)
@@ -19,6 +20,9 @@ struct Moments {
 
   Moments& operator+=(const Moments& other);
 };
+
+// Rounding an inverse width up puts a pair that lies exactly on an edge in the cell above.
+float round_up(double x);
 
 // Finds the radial cell of a separation. It is faster for equal widths (the last may be shorter).
 class CellFinder {
@@ -39,7 +43,8 @@ class CellFinder {
 // bias would exceed the noise, so `dither` gives the weights a new scale after each flush.
 class Accumulator {
  public:
-  Accumulator(const Kernel& kernel, const RadialCells& cells, int orders, bool dither);
+  Accumulator(const Kernel& kernel, const Weighing& weighing, const RadialCells& cells, int orders,
+              bool dither);
 
   // Flushes the sums. The rounding of what is added next then depends only on `seed`.
   void restart(std::uint32_t seed);
@@ -58,6 +63,7 @@ class Accumulator {
   void flush();
 
   const Kernel& kernel_;
+  Weighing weighing_;
   RadialCells cells_;
   int orders_;
   bool dither_;

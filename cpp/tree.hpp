@@ -42,6 +42,7 @@ struct Tree {
   // and no product overflows.
   double weight_unit;
   bool equal_weights;
+  Bits bits = {};
 
   const Node& root() const { return nodes[0]; }
   Vec3 position(std::uint32_t i) const { return {points.x[i], points.y[i], points.z[i]}; }

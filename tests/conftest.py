@@ -22,6 +22,7 @@ REFERENCE_DATA = [
     "abacus_hod_lrg.dat",
     "cola_box",
     "linear_power.txt",
+    "lsstypes",
     "mr19",
     "nonlinear_power.txt",
     "pycorr",

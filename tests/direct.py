@@ -76,13 +76,18 @@ def mean_bessel(ell, low, high, r):
     return spherical_jn(ell, np.outer(r, k)) @ (weights * k**2) / np.sum(weights * k**2)
 
 
+def phase(ell):
+    """(−i)^ℓ for an even ℓ, and its imaginary part for an odd one."""
+    return ((-1j) ** ell).real + ((-1j) ** ell).imag
+
+
 def power_kernels(bins, ells, r0):
     """The radial part of each kernel, as [ℓ][bin]."""
 
     def kernel(ell, low, high, radius):
         grid = np.linspace(0, radius, 200 + int(10 * high * radius))
         spline = CubicSpline(grid, mean_bessel(ell, low, high, grid))  # good to 1e-6
-        return lambda r: (-1) ** (ell // 2) * spline(r) * window(r / radius)
+        return lambda r: phase(ell) * spline(r) * window(r / radius)
 
     radii = np.broadcast_to(r0, len(bins))
     return [[kernel(ell, *b, x) for b, x in zip(bins, radii, strict=True)] for ell in ells]

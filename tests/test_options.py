@@ -25,7 +25,7 @@ SCHEMA = json.loads((ROOT / "config/schema.json").read_text())
 def test_every_reading_option_has_all_three_forms():
     names = options_of(ReadOptions).keys()
     assert names <= inspect.signature(read_catalog).parameters.keys()
-    shared = names - {"axis", "randoms", "seed"}  # a config has los and seed at its top level
+    shared = names - {"axis", "randoms", "seed", "targets"}  # these follow from other options
     assert shared <= Catalogs.model_fields.keys()
     for command in ("power", "xi", "bispectrum", "covariance", "jackknife", "inspect"):
         assert shared <= {flag.name for flag in cli.get_command(None, command).params}

@@ -13,6 +13,7 @@ import pairspec
 from pairspec import InputError, correlation_function, load, power_spectrum, read_catalog, save
 from pairspec.counting import KERNEL_VERSION
 from pairspec.files import atomic, records
+from pairspec.files.angular_files import as_upweights
 from pairspec.mocks import BOSS_PATCH
 from pairspec.workflow.jobs import read_json
 from pairspec.workflow.manifest import Manifest
@@ -64,7 +65,7 @@ def test_text_has_full_precision_and_the_settings(result, tmp_path):
     np.testing.assert_array_equal(result.vector, table[:, 2:].T.ravel())
     header = [line for line in (tmp_path / "a.txt").read_text().splitlines() if line[0] == "#"]
     assert header[-1] == "# k_min k_max P2 P0"
-    assert {"# format_version = 2", "# subsets = 3", "# seed = 5", "# phi = spline"} <= set(header)
+    assert {"# format_version = 3", "# subsets = 3", "# seed = 5", "# phi = spline"} <= set(header)
 
 
 @pytest.mark.parametrize("folder", sorted(SPECIMENS.glob("format_*")), ids=lambda path: path.name)
@@ -130,6 +131,37 @@ def test_far_pairs_keep_their_meaning(path):
     assert (again.k_exact, again.phi_radius) == (stored.k_exact, stored.phi_radius)
     table = np.loadtxt(path.with_suffix(".txt"))
     np.testing.assert_allclose(again.multipoles.T, table[:, 2:], rtol=1e-6)
+
+
+@pytest.mark.parametrize("path", sorted(SPECIMENS.glob("*/wp.h5")), ids=lambda x: x.parent.name)
+@pytest.mark.filterwarnings("ignore:.*random pairs")
+def test_histograms_and_weights_of_pairs_keep_their_meaning(path):
+    requests = {
+        "wp": (pairspec.projected_correlation, {"rp": "2,5,10", "pi_max": 8, "pi_bins": 2}),
+        "xi_smu": (pairspec.xi_smu, {"s": "4:12:4", "mu_bins": 4}),
+        "power_wedges": (
+            pairspec.power_wedges,
+            {"r0": 10, "k": "0.2:1:0.4", "ells": (0, 2), "wedges": 2},
+        ),
+        "cut": (correlation_function, {"r": "5:25:10", "ells": 0, "phi": "quadratic"}),
+        "odd": (correlation_function, {"r": "5:25:10", "ells": (0, 1), "phi": "quadratic"}),
+    }
+    for name, (measure, request) in requests.items():
+        stored, table = load(path.with_stem(name)), np.loadtxt(path.with_name(f"{name}.txt"))
+        again = measure(stored, **request)
+        np.testing.assert_allclose(again.vector, stored.vector, rtol=1e-7)
+        np.testing.assert_allclose(
+            again.rows[1].ravel(), table[:, -again.rows[1].shape[1] :].ravel(), rtol=1e-7
+        )
+
+    cut, window = load(path.with_stem("cut")), load(path.with_stem("xi_window"))
+    assert (cut.counts.theta_cut, cut.counts.upweighted) == (0.1, True)
+    for each in (window, pairspec.window_matrix(cut)):
+        np.testing.assert_allclose(each(lambda r, mu: 1 / r), [[0.09196802, 0.04893778]], rtol=1e-5)
+    knife = load(path.with_stem("slices"))
+    np.testing.assert_allclose(knife.covariance, 3 * np.cov(knife.samples.T, ddof=0))
+    upweights = as_upweights(path.with_name("upweights.txt"))
+    np.testing.assert_allclose(upweights.values["DD"], [1.0243609, 1.1330134])
 
 
 def test_the_current_format_has_specimens():

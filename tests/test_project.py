@@ -78,7 +78,14 @@ def test_python_examples(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", ["docs/command-line.md", "docs/covariance.md", "docs/bispectrum.md"]
+    "page",
+    [
+        "docs/command-line.md",
+        "docs/covariance.md",
+        "docs/bispectrum.md",
+        "docs/fibres.md",
+        "docs/projected.md",
+    ],
 )
 def test_command_line_examples(page, command):
     for line in examples(page, "sh").replace("\\\n", "").splitlines():

@@ -155,8 +155,9 @@ def test_an_edit_of_the_python_redoes_what_follows_the_counts(tmp_path):
     assert re.search(r"still to do +0 ", subprocess.check_output(plan, text=True, **edited))
 
 
-def test_a_folder_of_format_1_resumes(tmp_path):
-    with tarfile.open(ROOT / "tests/data/format_1/workflow.tar.xz") as archive:
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_folder_of_an_earlier_format_resumes(tmp_path, version):
+    with tarfile.open(ROOT / f"tests/data/format_{version}/workflow.tar.xz") as archive:
         archive.extractall(filter="data")
     config, results = yaml.safe_load(Path("config.yaml").read_text()), Path("results")
     counted, old = stamps(results / "counts"), load(results / "power/fine/a.h5")

@@ -133,6 +133,39 @@ bool parts_add_up(const std::string& instruction_set, int shape, std::size_t siz
   return met == near * (near - 1) && found[2][0] == double(near - 1);
 }
 
+// A histogram with every kind of pair weight. All bits are set, and the upweights are constant, so
+// each pair has a known factor. The largest edges hold all pairs that are not coincident.
+bool histograms_add_up(const std::string& instruction_set, bool projected, bool in_box,
+                       bool equal) {
+  const std::size_t size = 1500;
+  const Catalog catalog(size, in_box ? 0 : 1000, 5);
+  Settings settings;
+  settings.instruction_set = instruction_set;
+  settings.threads = 2;
+  for (int edge = 0; edge <= 14; ++edge)
+    settings.edges.push_back(2 * side * std::pow(edge / 14.0, equal ? 1 : 3));
+  if (in_box)
+    settings.line_of_sight = LineOfSight::x, settings.box = Vec3{9 * side, 9 * side, 9 * side};
+  const Sorted sorted = catalog.sorted(settings);
+  Tree tree = sorted.tree();
+  const std::vector<std::uint64_t> words(3 * size, ~std::uint64_t(0));
+  const std::vector<std::uint32_t> kinds(size);
+  if (!in_box) {
+    tree.bits = {words.data(), kinds.data(), 3};
+    settings.weights.pip = {std::vector<float>(193, 2), {3}, 1};
+    settings.weights.angular = {0, {0, 1e-3, 3}, {5, 5, 5}};
+  }
+  const Slices slices{in_box ? 1 : 7, projected ? std::optional(2 * side) : std::nullopt};
+  Monitor monitor;
+  const Moments counted = count_in_bins(tree, std::nullopt, settings, slices, monitor);
+  double sum = 0, expected = 0, weight = 0;
+  for (const double value : counted.sums) sum += value;
+  const auto& w = catalog.weights;
+  for (const double value : w) weight += value, expected -= value * value;
+  expected += weight * weight - 2 * w[0] * w[size - 1];  // the last point repeats the first
+  return counted.coincident == 2 && std::abs(sum / expected / (in_box ? 1 : 30) - 1) < 1e-5;
+}
+
 // If every point is drawn, the bin kernel is flat and xi = 1, the three-point sum must be Σ w_j
 // w_k² w_l over distinct points.
 bool cycles_add_up(bool periodic) {
@@ -294,6 +327,11 @@ int main() {
       const bool sound = triples_agree(name, radial, orders);
       ++(sound ? passed : failed);
       if (!sound) std::printf("FAILED %s, triples of %d orders\n", name.c_str(), orders);
+    }
+    for (int choice = 0; choice < 8; ++choice) {
+      const bool sound = histograms_add_up(name, choice & 1, choice & 2, choice & 4);
+      ++(sound ? passed : failed);
+      if (!sound) std::printf("FAILED %s, histogram %d\n", name.c_str(), choice);
     }
     std::printf("tested %s\n", name.c_str());
   }

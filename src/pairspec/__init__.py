@@ -11,24 +11,46 @@ if TYPE_CHECKING:
     from pairspec import mocks
     from pairspec._core import __version__
     from pairspec.api import (
+        angular_upweights,
         bispectrum,
         correlation_function,
         forecast,
         jackknife_covariance,
         power_spectrum,
+        power_wedges,
+        projected_correlation,
         theory_covariance,
         window_matrix,
+        xi_rppi,
+        xi_smu,
+        xi_wedges,
     )
     from pairspec.base import InputError, PairspecWarning
-    from pairspec.catalog import Catalog, Cosmology
-    from pairspec.counting import PairCounts, combine_regions, instruction_sets
+    from pairspec.catalog import BitWeights, Catalog, Cosmology
+    from pairspec.counting import (
+        AngularWeights,
+        BinnedCounts,
+        PairCounts,
+        combine_regions,
+        instruction_sets,
+    )
     from pairspec.covariance import (
         JackknifeCovariance,
         SampleCovariance,
         TheoryCovariance,
         sample_covariance,
     )
-    from pairspec.estimators import Bispectrum, CorrelationFunction, PowerSpectrum, SurveyCorrection
+    from pairspec.estimators import (
+        Bispectrum,
+        CorrelationFunction,
+        PowerSpectrum,
+        PowerWedges,
+        ProjectedCorrelation,
+        SurveyCorrection,
+        XiRpPi,
+        XiSMu,
+        XiWedges,
+    )
     from pairspec.files import export, load, read_catalog, read_matter_power, save, write_catalog
     from pairspec.plots import plot
     from pairspec.theory import (
@@ -36,13 +58,17 @@ if TYPE_CHECKING:
         Forecast,
         MatterPower,
         WindowMatrix,
+        XiWindow,
         fit_model,
         power_to_xi,
         xi_to_power,
     )
 
 __all__ = [
+    "AngularWeights",
+    "BinnedCounts",
     "Bispectrum",
+    "BitWeights",
     "Catalog",
     "CorrelationFunction",
     "Cosmology",
@@ -54,11 +80,18 @@ __all__ = [
     "PairCounts",
     "PairspecWarning",
     "PowerSpectrum",
+    "PowerWedges",
+    "ProjectedCorrelation",
     "SampleCovariance",
     "SurveyCorrection",
     "TheoryCovariance",
     "WindowMatrix",
+    "XiRpPi",
+    "XiSMu",
+    "XiWedges",
+    "XiWindow",
     "__version__",
+    "angular_upweights",
     "bispectrum",
     "combine_regions",
     "correlation_function",
@@ -72,6 +105,8 @@ __all__ = [
     "plot",
     "power_spectrum",
     "power_to_xi",
+    "power_wedges",
+    "projected_correlation",
     "read_catalog",
     "read_matter_power",
     "sample_covariance",
@@ -79,7 +114,10 @@ __all__ = [
     "theory_covariance",
     "window_matrix",
     "write_catalog",
+    "xi_rppi",
+    "xi_smu",
     "xi_to_power",
+    "xi_wedges",
 ]
 
 # The modules in which a public name is looked for. Those that are quick to import come first.

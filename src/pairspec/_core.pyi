@@ -45,9 +45,21 @@ class Run:
     ) -> None: ...
 
 def count(
-    parts: Sequence[tuple[object, object | None, str, int, int]],
+    parts: Sequence[tuple[object, ...]],
+    angular: tuple[float, Floats, Floats, bool],
     edges: Floats,
     orders: int,
+    odd: bool,
+    run: Run,
+    progress: Callable[[float], None] | None,
+    /,
+) -> tuple[Floats, int, int, float]: ...
+def histogram(
+    parts: Sequence[tuple[object, ...]],
+    angular: tuple[float, Floats, Floats, bool],
+    edges: Floats,
+    slices: int,
+    pi_max: float | None,
     run: Run,
     progress: Callable[[float], None] | None,
     /,

@@ -82,12 +82,36 @@ def _check_count(bins: int | Decimal, name: str) -> None:
 
 def as_ells(spec: Ells) -> tuple[int, ...]:
     """Returns distinct even multipoles ℓ, in the sequence in which they are given."""
-    return _orders(spec, range(0, MAX_ELL + 1, 2), "even")
+    return _orders(spec, range(0, MAX_ELL + 1, 2), "even numbers")
+
+
+def as_any_ells(spec: Ells) -> tuple[int, ...]:
+    """Does what `as_ells` does, but also allows odd ℓ, which two tracers can have."""
+    return _orders(spec, range(MAX_ELL + 1), "even numbers (for two tracers, also odd ones)")
+
+
+def as_wedges(spec: str | ArrayLike) -> list[list[float]]:
+    """Returns wedges in μ as rows of [low, high), from their number or from their edges."""
+    try:
+        values = np.array(_parse(spec, "wedges") if isinstance(spec, str) else spec, np.float64)
+    except (ValueError, TypeError, ArithmeticError):
+        values = np.empty(0)
+    if values.size == 1 and values.item() in range(1, 1001):
+        values = np.linspace(0, 1, int(values.item()) + 1)
+    if values.ndim == 1:
+        values = np.column_stack([values[:-1], values[1:]])
+    is_valid = values.size and values.shape[1:] == (2,) and np.abs(values).max() <= 1
+    if not (is_valid and (np.diff(values) > 0).all() and (np.diff(values.ravel()) >= 0).all()):
+        raise InputError(
+            "wedges must be a number from 1 to 1000, or rising edges between -1 and 1, not "
+            f"{spec!s}"
+        )
+    return [[low, high] for low, high in values.tolist()]
 
 
 def as_bispectrum_ells(spec: Ells) -> tuple[int, ...]:
     """Returns distinct multipoles ℓ, which may be even or odd."""
-    return _orders(spec, range(MAX_BISPECTRUM_ELL + 1), "whole")
+    return _orders(spec, range(MAX_BISPECTRUM_ELL + 1), "whole numbers")
 
 
 def _orders(spec: Ells, allowed: range, kind: str) -> tuple[int, ...]:
@@ -97,7 +121,5 @@ def _orders(spec: Ells, allowed: range, kind: str) -> tuple[int, ...]:
     except (ValueError, TypeError):
         ells = []
     if not ells or len(set(ells)) < len(ells) or not set(ells) <= set(allowed):
-        raise InputError(
-            f"ells must be distinct {kind} numbers from 0 to {allowed[-1]}, not {spec}"
-        )
+        raise InputError(f"ells must be distinct {kind} from 0 to {allowed[-1]}, not {spec}")
     return tuple(int(ell) for ell in ells)

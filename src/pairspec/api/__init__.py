@@ -1,5 +1,15 @@
 """The functions that users call. The command line calls the same ones."""
 
 from pairspec.api.covariances import jackknife_covariance, theory_covariance
-from pairspec.api.measure import bispectrum, correlation_function, power_spectrum
+from pairspec.api.measure import (
+    bispectrum,
+    correlation_function,
+    power_spectrum,
+    power_wedges,
+    projected_correlation,
+    xi_rppi,
+    xi_smu,
+    xi_wedges,
+)
 from pairspec.api.models import forecast, window_matrix
+from pairspec.api.upweights import angular_upweights

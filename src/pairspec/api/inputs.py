@@ -9,12 +9,15 @@ from pairspec.base import InputError, log, warn
 from pairspec.catalog import Box, Catalog
 from pairspec.catalog.box import AUTO, as_box_or_auto, box_from
 from pairspec.catalog.points import is_in_sequence
-from pairspec.counting import Join, Layout, check_countable, default_subsets
+from pairspec.counting import BinLayout, Join, Layout, Weighting, check_countable, default_subsets
+from pairspec.counting.angular import as_theta_cut
 from pairspec.counting.options import CountOptions, Points, box_of, check_geometry, given_names
 from pairspec.estimators import Estimator, JoinedEstimator, layout_settings
+from pairspec.files.angular_files import as_upweights
 from pairspec.files.catalogs import is_readable, read_with_conversions
 from pairspec.files.columns import UnclearColumnsError
 from pairspec.files.lookalikes import sky_columns
+from pairspec.files.read_options import options_for_role
 from pairspec.files.recipe import Recipe
 from pairspec.memory import available_memory
 from pairspec.mesh.join import Region, choose_join
@@ -27,8 +30,9 @@ def with_stated_box(data: Points, options: CountOptions) -> tuple[Points, CountO
     """Replaces the box "auto" by the one that the data state. For that, the data are read."""
     if (box := options.get("box")) is None or as_box_or_auto(box) != AUTO:
         return data, options
-    catalog = _as_catalog(data, "data", options)
-    return catalog, {**options, "box": box_from(catalog.stated_box, catalog.name)}
+    catalog = as_catalog(data, "data", options)
+    sides = box_from(catalog.stated_box, catalog.name)
+    return catalog if options.get("bitweights") is None else data, {**options, "box": sides}
 
 
 def layout_for(estimators: Sequence[Estimator[Any]], options: CountOptions) -> Layout:
@@ -38,16 +42,22 @@ def layout_for(estimators: Sequence[Estimator[Any]], options: CountOptions) -> L
 
 
 def checked_catalogs(
-    data: Points, randoms: Points | None, layout: Layout, options: CountOptions
+    data: Points, randoms: Points | None, layout: Layout | BinLayout, options: CountOptions
 ) -> dict[str, Catalog]:
-    """Returns the catalogues by role: data, randoms, data2 and randoms2, as far as given."""
+    """Returns the catalogues by role, such as data, randoms2 or shifted, as far as given."""
     check_geometry(given_names(randoms, options))
     inputs = {"data": data, "randoms": randoms}
-    inputs |= {"data2": options.get("data2"), "randoms2": options.get("randoms2")}
-    catalogs = {role: _as_catalog(x, role, options) for role, x in inputs.items() if x is not None}
+    inputs |= {role: options.get(role) for role in ("data2", "randoms2", "shifted", "shifted2")}
+    catalogs = {role: as_catalog(x, role, options) for role, x in inputs.items() if x is not None}
     for role, catalog in catalogs.items():
         check_countable(role, catalog, layout)
     return catalogs
+
+
+def weighting_for(options: CountOptions) -> Weighting:
+    return Weighting(
+        as_theta_cut(options.get("theta_cut")), as_upweights(options.get("angular_weights"))
+    )
 
 
 def join_for(request: JoinedEstimator, catalogs: Mapping[str, Catalog], box: Box | None) -> Join:
@@ -62,22 +72,50 @@ def join_for(request: JoinedEstimator, catalogs: Mapping[str, Catalog], box: Box
     return join
 
 
-def subsets_for(catalogs: Mapping[str, Catalog], options: CountOptions) -> int:
-    """Returns the number of subsets that the user gave, or else the default for these sizes."""
+def subsets_for(
+    catalogs: Mapping[str, Catalog], options: CountOptions, kind: str = "randoms"
+) -> int:
+    """Returns the number of subsets that the user gave, or else the default for these sizes.
+
+    `kind` is "randoms" or "shifted".
+    """
     if (subsets := options.get("subsets")) is not None:
         return subsets
     tracers = [role.removeprefix("data") for role in catalogs if role.startswith("data")]
-    ratios = [len(catalogs[f"randoms{x}"]) / len(catalogs[f"data{x}"]) for x in tracers]
+    ratios = [len(catalogs[kind + x]) / len(catalogs[f"data{x}"]) for x in tracers]
     return default_subsets(*ratios)
 
 
-def _as_catalog(points: Points, role: str, options: CountOptions) -> Catalog:
+def as_catalog(points: Points, role: str, options: CountOptions) -> Catalog:
     """Turns what a caller gave into a Catalog. A table is read as `read_catalog` would read it."""
+    bits = options.get("bitweights") if role.startswith("data") else None
+    is_column = isinstance(bits, str | int) or (
+        isinstance(bits, list | tuple) and isinstance(bits[0], str)
+    )
+    if is_column and not is_readable(points):
+        raise InputError(
+            f"bitweights names a column, but {role} is no file or table: give the bits"
+        )
+    catalog = _read(points, role, options, bits if is_column else None)
+    if bits is None or is_column:
+        return catalog
+    if options.get("data2") is not None or catalog.bitweights:
+        raise InputError(
+            "give bits either in each tracer's Catalog, or for one tracer as bitweights"
+        )
+    weighted = Catalog(
+        catalog.positions, catalog.weights, catalog.nbar, name=catalog.name, bitweights=bits
+    )
+    weighted.cosmology, weighted.stated_box = catalog.cosmology, catalog.stated_box
+    return weighted
+
+
+def _read(points: Points, role: str, options: CountOptions, bit_columns: Any) -> Catalog:
     if isinstance(points, Catalog):
         return points
     box = None if (sides := options.get("box")) is None else as_box_or_auto(sides)
     if is_readable(points):
-        recipe = Recipe(None, {"randoms": role.startswith("randoms")}, box)
+        recipe = Recipe(None, options_for_role(role, {"bitweights": bit_columns}), box)
         try:
             return read_with_conversions(points, recipe, options.get("progress", False), role)[0]
         except UnclearColumnsError as error:

@@ -6,27 +6,40 @@ from typing import Any, TypeAlias, Unpack, cast
 from pairspec.api.counter import Counter
 from pairspec.api.inputs import checked_catalogs, join_for, layout_for, with_stated_box
 from pairspec.base import InputError, log
-from pairspec.counting import Engine, PairCounts, log_counts
+from pairspec.counting import BinnedCounts, Engine, PairCounts, log_counts
 from pairspec.counting.options import (
+    COUNTED_ONLY,
     CountOptions,
     Points,
     box_of,
+    check_far_pairs,
     check_nothing_to_count,
+    check_odd_multipoles,
     given_names,
     joined_options,
 )
-from pairspec.estimators import STATISTICS, Multipoles, fit_correction
+from pairspec.estimators import STATISTICS, BinnedEstimator, Measurement, Multipoles, fit_correction
 from pairspec.estimators.bispectrum import Bispectrum, BispectrumOptions
 from pairspec.estimators.joined import beyond_near_pairs, far_pairs_of
 from pairspec.estimators.power import PowerOptions, joined_form
+from pairspec.estimators.projected import ProjectedCorrelation, RpPiOptions, XiRpPi
 from pairspec.estimators.statistic import AnyEstimator
+from pairspec.estimators.wedges import (
+    PowerWedgeEstimator,
+    PowerWedgeOptions,
+    PowerWedges,
+    SMuOptions,
+    XiSMu,
+    XiWedgeOptions,
+    XiWedges,
+)
 from pairspec.estimators.windowed import PowerSpectrum
 from pairspec.estimators.xi import CorrelationFunction, XiOptions
 from pairspec.files import resolve_bins
 from pairspec.options import with_options
 from pairspec.progress import progress_display
 
-Data: TypeAlias = Points | PairCounts | Multipoles
+Data: TypeAlias = Points | PairCounts | BinnedCounts | Measurement
 
 
 @with_options
@@ -71,24 +84,87 @@ def bispectrum(
     B(k1, k2, cos θ) is Σ B_ℓ L_ℓ(cos θ). In a survey, (D − R)³ is counted with each subset of the
     randoms in turn. `data` and `randoms` are as for `power_spectrum`, but an earlier result can
     only be binned again with the same R0. The options `data2`, `randoms2`, `graded` and `mesh`
-    are refused.
+    are refused, and so are weights of pairs and shifted randoms.
     """
     return cast(Bispectrum, measure("bispectrum", data, randoms, **options))
 
 
-def measure(name: str, data: Data, randoms: Points | None = None, **options: Any) -> Multipoles:
+@with_options
+def projected_correlation(
+    data: Data, randoms: Points | None = None, **options: Unpack[RpPiOptions]
+) -> ProjectedCorrelation:
+    """Measures w_p(r_p), the sum of ξ(r_p, π) Δπ over both signs.
+
+    ξ is Landy and Szalay's, bin by bin. `data` and `randoms` are as for `power_spectrum`, but an
+    earlier result must be one of this function or of `xi_rppi`, and have the wanted edges.
+    """
+    return cast(ProjectedCorrelation, measure("wp", data, randoms, **options))
+
+
+@with_options
+def xi_rppi(data: Data, randoms: Points | None = None, **options: Unpack[RpPiOptions]) -> XiRpPi:
+    """Measures ξ(r_p, π). The arguments are as for `projected_correlation`."""
+    return cast(XiRpPi, measure("xi-rppi", data, randoms, **options))
+
+
+@with_options
+def xi_smu(data: Data, randoms: Points | None = None, **options: Unpack[SMuOptions]) -> XiSMu:
+    """Measures ξ(s, μ) with Landy and Szalay's estimator, bin by bin.
+
+    `data` and `randoms` are as for `power_spectrum`, but an earlier result must be one of this
+    function or of `xi_wedges`, and have the wanted edges.
+    """
+    return cast(XiSMu, measure("xi-smu", data, randoms, **options))
+
+
+@with_options
+def xi_wedges(
+    data: Data, randoms: Points | None = None, **options: Unpack[XiWedgeOptions]
+) -> XiWedges:
+    """Measures the means of ξ(s, μ) in wedges of μ. The arguments are as for `xi_smu`."""
+    return cast(XiWedges, measure("xi-wedges", data, randoms, **options))
+
+
+@with_options
+def power_wedges(
+    data: Data, randoms: Points | None = None, **options: Unpack[PowerWedgeOptions]
+) -> PowerWedges:
+    """Measures wedges of P: the sum over `ells` of P_ℓ(k) times the mean of L_ℓ over each wedge.
+
+    The arguments are as for `power_spectrum`.
+    """
+    return cast(PowerWedges, measure("power-wedges", data, randoms, **options))
+
+
+def measure(name: str, data: Data, randoms: Points | None = None, **options: Any) -> Measurement:
     """Measures the registered statistic that has this `name`."""
     statistic = STATISTICS[name]
     request = {key: options.pop(key) for key in statistic.request_options if key in options}
     variable = statistic.result.variable
     request[variable] = resolve_bins(request[variable], variable)
-    estimator: AnyEstimator = statistic.estimator_for(request)
+    estimator = statistic.estimator_for(request)
     statistic.check_options(given := given_names(randoms, options))
 
-    saved = data.counts if isinstance(data, Multipoles) else data
+    data = data.counts if isinstance(data, Measurement) else data
+    if is_saved := isinstance(data, PairCounts | BinnedCounts):
+        check_nothing_to_count(given, "saved counts have")
+    counting = randoms, cast(CountOptions, options)
+    if isinstance(estimator, BinnedEstimator):
+        counts = estimator.usable(data) if is_saved else _count_in_bins(estimator, data, *counting)
+        return cast(Measurement, estimator.estimate(counts))
+    is_wedges = isinstance(estimator, PowerWedgeEstimator)
+    wanted = estimator.power if is_wedges else estimator
+    result = _from_saved(wanted, data) if is_saved else _count(wanted, data, *counting)
+    return cast(Measurement, estimator.of(result) if is_wedges else result)
+
+
+def _from_saved(estimator: AnyEstimator, saved: object) -> Multipoles:
+    """Returns the result of a request from saved counts, or refuses them."""
     if not isinstance(saved, PairCounts):
-        return _count(estimator, saved, randoms, cast(CountOptions, options))
-    check_nothing_to_count(given, "saved counts have")
+        raise InputError(
+            "these counts are histograms, and multipoles need moment tables: measure again from "
+            "the catalogues"
+        )
     reaches_further = (
         bool(saved.far and not saved.layout.box) and estimator.radius > saved.layout.radius
     )
@@ -101,16 +177,39 @@ def measure(name: str, data: Data, randoms: Points | None = None, **options: Any
     return estimator.estimate(counts, fit_correction(counts, estimator.radius, estimator.phi))
 
 
+def _count_in_bins(
+    estimator: BinnedEstimator[Any], data: Points, randoms: Points | None, options: CountOptions
+) -> BinnedCounts:
+    """Counts the histograms that a request needs."""
+    data, options = with_stated_box(data, options)
+    layout = estimator.layout(options.get("los"), box_of(options))
+    catalogs = checked_catalogs(data, randoms, layout, options)
+    with progress_display(options.get("progress", False)) as progress:
+        engine = Engine(options.get("threads"), options.get("isa"), progress)
+        log.info("counting pairs in bins with %s", engine)
+        counts = Counter(catalogs, layout.box, engine, options, xi=True).histograms(layout)
+    log_counts(counts)
+    return counts
+
+
 def _count(
     request: AnyEstimator, data: Points, randoms: Points | None, options: CountOptions
 ) -> Multipoles:
     """Counts all that a request needs, and returns its result."""
     data, options = with_stated_box(data, options)
     orders, box = options.get("mu_orders"), box_of(options)
+    given = given_names(randoms, options)
+    if any(getattr(x, "bitweights", None) for x in (data, options.get("data2"))):
+        given.add("bitweights")
     allows_join = bool(options.get("mesh")) and not box and options.get("los") != "midpoint"
-    if joined := joined_form(request, allows_join):
+    if joined := joined_form(request, allows_join and not given & COUNTED_ONLY):
+        check_far_pairs(given)
         request, options = joined, joined_options(options)
     estimator, triples = request.pairs(box), request.triple_layout(box)
+    if triples:
+        STATISTICS["bispectrum"].check_options(given)
+    if estimator.has_odd:
+        check_odd_multipoles(given)
     layout = layout_for([estimator], options)
     estimator.check(layout)
     catalogs = checked_catalogs(data, randoms, layout, options)

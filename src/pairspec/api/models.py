@@ -7,6 +7,7 @@ from pairspec.api.measure import power_spectrum
 from pairspec.base import InputError, check_type, positive
 from pairspec.bins import as_ells
 from pairspec.estimators import (
+    CorrelationFunction,
     Multipoles,
     PowerEstimator,
     PowerSpectrum,
@@ -19,28 +20,33 @@ from pairspec.options import Option, with_options
 from pairspec.theory import Forecast, MatterPower, WindowMatrix
 from pairspec.theory.fit import window_for
 from pairspec.theory.forecast import forecast_of, forecast_through
-from pairspec.theory.window_matrix import Model, window_of
+from pairspec.theory.theta_cut import ThetaCut
+from pairspec.theory.window_matrix import Mixing, Model, window_of
+from pairspec.theory.xi_window import xi_window_of
 
 
 @with_options
 def window_matrix(
-    result: PowerSpectrum | None = None,
+    result: PowerSpectrum | CorrelationFunction | None = None,
     *,
     r0: R0 | None = None,
     k: KBins | None = None,
     ells: EvenElls = DEFAULT_ELLS,
     r0_dk: R0dk = None,
     survey: Multipoles | SurveyCorrection | None = None,
-) -> WindowMatrix:
-    """Returns the matrix that takes a model's P_ℓ(k) to the mean of what is measured (Eq. 3.9).
+) -> Any:
+    """Returns the `WindowMatrix` that takes a model's P_ℓ(k) to the mean of the estimate (Eq. 3.9).
 
     Args:
         result: A measured spectrum, whose bins and settings are used. Without it, give `r0` and
-            `k`.
+            `k`. A measured ξ_ℓ gives an `XiWindow`, which takes a model's ξ_ℓ(r).
         survey: A result or a survey correction, if the spectrum is measured without Φ in that
-            survey (Eq. 4.4). With `k` and no `r0`, a spectrum that was measured without `r0`.
+            survey (Eq. 4.4). With `k` and no `r0`, a spectrum that was measured without `r0`. A
+            result's θ cut is applied too.
     """
     if result is not None and all(x is None for x in (r0, k, r0_dk, survey)):
+        if isinstance(result, CorrelationFunction):
+            return xi_window_of(result)
         check_type(result, "the first argument", PowerSpectrum)
         return window_for(result)
     if result is None and k is not None and (r0 is None or _needs_far_pairs(survey, r0)):
@@ -49,7 +55,9 @@ def window_matrix(
         raise InputError("give either a measured spectrum, or r0 and k")
     estimator = PowerEstimator(resolve_bins(k, "k"), as_ells(ells), "spline", r0, r0_dk)
     correction = _correction(survey, estimator.radius)
-    return window_of(estimator, correction.inverse_phi if correction else None)
+    return window_of(
+        estimator, Mixing(correction.inverse_phi if correction else None, _cut(survey))
+    )
 
 
 @with_options
@@ -80,6 +88,7 @@ def forecast(
         model: The matter power, with `bias`, `beta` and `sigma_fog`; or a function P(k, μ).
         survey: A result or a survey correction, to show the effect of leaving Φ out. Without `r0`
             it must be a spectrum that was measured without `r0`, whose window is then applied.
+            A result's θ cut is applied too.
     """
     galaxies: dict[str, Any] = {
         "bias": positive(bias, "bias"),
@@ -96,8 +105,12 @@ def forecast(
         window = _joined_window(survey, k=k, ells=ells, r0=r0, r0_dk=r0_dk)
         return forecast_through(window, function, matter, accuracy)
     estimator = PowerEstimator(resolve_bins(k, "k"), as_ells(ells), "spline", r0, r0_dk)
-    radius = estimator.radius
-    return forecast_of(function, matter, estimator, _correction(survey, radius), accuracy, k_from)
+    correction = _correction(survey, estimator.radius)
+    return forecast_of(function, matter, estimator, correction, accuracy, k_from, _cut(survey))
+
+
+def _cut(survey: object) -> ThetaCut | None:
+    return ThetaCut.of(survey.counts) if isinstance(survey, Multipoles) else None
 
 
 def _needs_far_pairs(survey: object, r0: float) -> bool:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pairspec import units
 from pairspec.base import Floats, InputError, check_type
+from pairspec.catalog.bits import BitWeights, PipSettings, check_alike
 from pairspec.catalog.cosmology import MAX_REDSHIFT, Cosmology, unit_vectors
 
 _LARGEST = 1e30  # a larger coordinate or weight must be a fill value or an overflow
@@ -49,12 +50,14 @@ class CatalogSummary:
 
     Attributes:
         name: The name of the catalogue.
-        fingerprint: The SHA-256 hash of its positions and weights.
+        fingerprint: The SHA-256 hash of its positions, weights and any bits.
         size: The number of points.
         total_weight: Σw.
         weighted_density: Σ n w² / Σw, where n is `nbar`, or None without `nbar`. It gives the
             normalisation of the FKP estimator (Eq. 2.7).
         cosmology: The cosmology that turned sky coordinates into positions, if one was used.
+        pip: The settings of its PIP weights, if it has bits.
+        unused_bits: True if its file has BITWEIGHTS that were not read, and else None.
     """
 
     name: str
@@ -63,6 +66,8 @@ class CatalogSummary:
     total_weight: float
     weighted_density: float | None
     cosmology: Cosmology | None
+    pip: PipSettings | None = None
+    unused_bits: bool | None = None
 
 
 class Catalog:
@@ -76,6 +81,9 @@ class Catalog:
         weights: N weights of any sign; 1 by default. Rows of weight zero are dropped.
         nbar: The mean number density at each point, in (h/Mpc)³. Only `phi="none"` uses it.
         name: The name of this catalogue in messages and in stored results.
+        bitweights: The bits for PIP weights, as `BitWeights` or as integers for its defaults. The
+            given `weights` must then leave out the completeness. The attribute `weights` holds them
+            times each galaxy's own weight from the bits.
     """
 
     def __init__(
@@ -85,6 +93,7 @@ class Catalog:
         nbar: ArrayLike | None = None,
         *,
         name: str = "catalogue",
+        bitweights: BitWeights | ArrayLike | None = None,
     ) -> None:
         xyz = _floats(_by_name(positions, name), name, "positions")
         if not xyz.size:
@@ -97,6 +106,13 @@ class Catalog:
         w = np.ones(len(xyz)) if weights is None else _column(weights, len(xyz), name, "weight")
         check_range(w, name, "column weight")
         density = None if nbar is None else _column(nbar, len(xyz), name, "nbar")
+        bits = bitweights if isinstance(bitweights, BitWeights | None) else BitWeights(bitweights)
+        if bits is not None:
+            if len(bits) != len(xyz):
+                raise InputError(
+                    f"{name} has {len(xyz)} points, but {len(bits)} rows of bitweights"
+                )
+            w = w * bits.individual
 
         if not w.any():
             raise InputError(f"{name} is empty: every weight is zero")
@@ -107,6 +123,8 @@ class Catalog:
         self.positions: Floats = xyz[kept]
         self.weights: Floats = w[kept]
         self.nbar: Floats | None = None if density is None else density[kept]
+        self.bitweights: BitWeights | None = None if bits is None else bits[kept]
+        self.unused_bits = False  # recorded if its file has BITWEIGHTS that were not read
 
     @classmethod
     def from_sky(
@@ -119,6 +137,7 @@ class Catalog:
         nbar: ArrayLike | None = None,
         *,
         name: str = "catalogue",
+        bitweights: BitWeights | ArrayLike | None = None,
     ) -> "Catalog":
         """Makes a catalogue from sky coordinates, with each point at its radial comoving distance.
 
@@ -130,6 +149,7 @@ class Catalog:
             weights: N weights, as in `Catalog`.
             nbar: The mean number density at each point, as in `Catalog`.
             name: The name of this catalogue in messages and in stored results.
+            bitweights: The bits for PIP weights, as in `Catalog`.
         """
         check_type(cosmology, "cosmology", Cosmology)
         size = np.size(ra)
@@ -140,7 +160,7 @@ class Catalog:
         for rows in _blocks(size):
             sky = ra[rows], dec[rows], redshift[rows]
             positions[rows] = positions_from_sky(*sky, cosmology, name, labels, range(size)[rows])
-        catalog = cls(positions, weights, nbar, name=name)
+        catalog = cls(positions, weights, nbar, name=name, bitweights=bitweights)
         catalog.cosmology = cosmology
         return catalog
 
@@ -154,7 +174,8 @@ class Catalog:
         """Returns a new catalogue of the rows with these indices."""
         nbar = None if self.nbar is None else self.nbar[rows]
         taken = Catalog(self.positions.take(rows, axis=0), self.weights[rows], nbar, name=self.name)
-        taken.stated_box = self.stated_box
+        taken.stated_box, taken.unused_bits = self.stated_box, self.unused_bits
+        taken.bitweights = self.bitweights and self.bitweights[rows]
         return taken
 
     def lean(self) -> "Catalog":
@@ -182,12 +203,29 @@ class Catalog:
         for array in (self.positions, self.weights):
             for rows in _blocks(len(self)):
                 digest.update(array[rows].data)
+        if bits := self.bitweights:
+            digest.update(bits.words.tobytes() + str(bits.settings).encode())
         total, density = float(self.weights.sum()), None
         if self.nbar is not None:
             with np.errstate(all="ignore"):  # `nbar` is checked only if the estimator uses it
                 density = float(np.einsum("i,i,i", self.nbar, self.weights, self.weights) / total)
-        fingerprint = digest.hexdigest()
-        return CatalogSummary(self.name, fingerprint, len(self), total, density, self.cosmology)
+        record = self.cosmology, bits.settings if bits else None, self.unused_bits or None
+        return CatalogSummary(self.name, digest.hexdigest(), len(self), total, density, *record)
+
+
+def joined(parts: Sequence[Catalog]) -> Catalog:
+    """Returns one catalogue of the positions, weights and bits of several that were read alike."""
+    if len(parts) == 1:
+        return parts[0]
+    positions, weights = (
+        np.concatenate([getattr(x, y) for x in parts]) for y in ("positions", "weights")
+    )
+    whole = Catalog(positions, weights, name=" + ".join(x.name for x in parts))
+    if bits := [x.bitweights for x in parts if x.bitweights]:
+        for other in bits:
+            check_alike(bits[0].settings, other.settings, "the regions")
+        whole.bitweights = BitWeights.of_words(np.vstack([x.words for x in bits]), bits[0].settings)
+    return whole
 
 
 def positions_from_sky(

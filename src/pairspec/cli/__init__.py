@@ -17,6 +17,7 @@ from pairspec.base import InputError, PairspecWarning, log
 # statistic has a command too.
 _MODULES = {
     "measure": ["combine"],
+    "upweights": ["upweights"],
     "covariance": ["covariance", "jackknife"],
     "models": ["forecast", "fit", "export"],
     "inspect": ["inspect"],
@@ -80,13 +81,18 @@ def _reporting() -> Iterator[None]:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     with warnings.catch_warnings(action="default", category=PairspecWarning):
-        warnings.showwarning = lambda message, *_, **__: click.echo(f"warning: {message}", err=True)
+        warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
         try:
             yield
         finally:
             log.removeHandler(handler)
 
 
+def _say(message: str) -> None:
+    """Writes to standard error. `click.echo` would ignore the ASCII that an MPI launcher needs."""
+    print(message, file=sys.stderr, flush=True)
+
+
 def _fail(message: str, status: int) -> NoReturn:
-    click.echo(message, err=True)
+    _say(message)
     sys.exit(status)

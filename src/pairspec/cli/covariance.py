@@ -15,6 +15,7 @@ from pairspec.cli.inputs import (
 )
 from pairspec.cli.options import flags, given, take
 from pairspec.cli.outputs import outputs_flag, write_outputs
+from pairspec.counting.options import check_theory_options, given_names
 from pairspec.covariance import Covariance, TheoryCovariance
 from pairspec.covariance.matrix import NEEDS_R0
 from pairspec.files import is_product, load
@@ -32,7 +33,7 @@ from pairspec.plots import suite, theory
 @click.option("--compare", metavar="FILE", help="A .h5 covariance of mocks or of a jackknife.")
 @click.option("--jackknife", metavar="N", type=int, help="Compare with N jackknife regions.")
 @outputs_flag()
-@flags(api.theory_covariance)
+@flags(api.theory_covariance, hidden=("theta_cut", "angular_weights", "shifted", "shifted2"))
 @catalog_flags
 def covariance(
     xi: list[str], compare: str | None, jackknife: int | None, outputs: list[str], **options: Any
@@ -44,6 +45,7 @@ def covariance(
     """
     options = given(options)
     files = take_files(options, outputs, ["k", "r"], *xi, compare)
+    check_theory_options({*files, *given_names(None, options)})
     if compare and jackknife:
         raise InputError("give --compare or --jackknife, not both")
     if len(xi) not in (0, 3 if "data2" in files else 1):
@@ -69,15 +71,25 @@ def covariance(
 
 
 @click.command(cls=ReadsCatalogs)
+@click.option(
+    "--like",
+    metavar="FILE",
+    multiple=True,
+    help="A saved .h5 result, such as wedges, whose statistic and bins are used. Repeatable.",
+)
 @outputs_flag()
-@flags(api.jackknife_covariance, hidden=("mesh", "mesh_cell", "box", "graded", "data2", "randoms2"))
+@flags(
+    api.jackknife_covariance,
+    hidden=("mesh", "mesh_cell", "box", "graded", "data2", "randoms2", "shifted2"),
+)
 @catalog_flags
-def jackknife(outputs: list[str], **options: Any) -> None:
-    """Estimate the covariance of P, of ξ, or of both, by leaving out each jackknife region.
+def jackknife(outputs: list[str], like: list[str], **options: Any) -> None:
+    """Estimate the covariance of one or more statistics, by leaving out each jackknife region.
 
-    Give --r0 and --k for P, and --r for ξ.
+    Give --r0 and --k for P, --r for ξ, --rp and --pi-max for w_p, and --like for any other.
     """
     options = given(options)
-    files = take_files(options, outputs, ["k", "r"])
+    files = take_files(options, outputs, ["k", "r", "rp"], *like)
+    options["like"] = list(map(load, like))
     inputs: dict[str, Any] = {"randoms": None} | read_catalogs(files, options)
     write_outputs(api.jackknife_covariance(**inputs, **options), outputs, suite.plot_correlation)

@@ -13,6 +13,7 @@ from pairspec.cli.options import flag_name, flags, take, together
 from pairspec.cli.outputs import check_outputs
 from pairspec.counting.options import check_geometry, given_names
 from pairspec.files import is_product, resolve_bins
+from pairspec.files.angular_files import as_upweights
 from pairspec.files.catalogs import outline, read_with_conversions
 from pairspec.files.paths import reading
 from pairspec.files.read_options import ReadOptions, options_for_role
@@ -29,7 +30,8 @@ catalog_flags = together(
     click.option("-q", "--quiet", is_flag=True, help="Show only warnings and errors."),
 )
 _READING = [name for name, option in options_of(ReadOptions).items() if option.flag]
-_FILE_FLAGS = {"--randoms", "--randoms2", "--data2", "--xi", "-o", "--output"}
+_ROLES = [kind + x for kind in ("data", "randoms", "shifted", "parent") for x in ("", "2")]
+_FILE_FLAGS = {*map(flag_name, _ROLES), "--xi", "--like", "-o", "--output"}
 
 
 class ReadsCatalogs(click.Command):
@@ -66,7 +68,7 @@ def take_files(
     if quiet := options.pop("quiet"):
         log.setLevel("WARNING")
     options["progress"] = not quiet
-    roles = take(options, "data", "randoms", "data2", "randoms2")
+    roles = take(options, *_ROLES)
     files = {role: list(paths) for role, paths in roles.items() if any(paths)}
     if "data" not in files:
         raise InputError("DATA must name a file")
@@ -77,7 +79,9 @@ def take_files(
     if len(files["data"]) > 1 and (saved := next(filter(is_product, files["data"]), None)):
         raise InputError(f"{saved} is a result of pairspec, and must be the only DATA")
     texts = take(options, *bins)
-    check_outputs(outputs, *paths, *others, *texts.values())
+    check_outputs(outputs, *paths, *others, *texts.values(), options.get("angular_weights"))
+    if "angular_weights" in options:
+        options["angular_weights"] = as_upweights(options["angular_weights"])
     options |= {name: resolve_bins(text, f"--{name}") for name, text in texts.items()}
     return files
 
@@ -97,6 +101,8 @@ def take_recipes(options: dict[str, Any], roles: Iterable[str]) -> dict[str, Rec
 def read_catalogs(files: dict[str, list[str]], options: dict[str, Any]) -> dict[str, Catalog]:
     """Reads the files of each role, and removes the reading options from `options`."""
     check_geometry({*files, *given_names(None, options)})
+    if unused := take(options, "parent_columns", "parent_weight"):
+        raise InputError(f"{flag_name(next(iter(unused)))} is for pairspec upweights")
     recipes, shown = take_recipes(options, files), options["progress"]
     if recipes["data"].box == AUTO:  # a snapshot may take long to read, so look at its header first
         box_from(outline(files["data"], recipes["data"]).box, files["data"][0])

@@ -82,6 +82,10 @@ def _how(parts: list[Conversion]) -> Iterator[tuple[str, str]]:
     if recipe.velocity:
         yield "moved", f"{'xyz'[recipe.axis]} by {recipe.shift:.6g} × ({recipe.velocity.text})"
     yield "weight", conversion.weight_formula
+    if conversion.bits:
+        yield "bits", f"{', '.join(recipe.bit_columns)}; each galaxy's own weight is included below"
+    elif conversion.unused_bits:
+        yield "bits", "BITWEIGHTS is not used; for PIP weights give --bitweights BITWEIGHTS"
     conditions = [recipe.select.text] if recipe.select else []
     conditions += ["{:g} <= redshift < {:g}".format(*recipe.z_range)] if recipe.z_range else []
     if conditions:

@@ -17,9 +17,10 @@ from pairspec.cli.inputs import (
 )
 from pairspec.cli.options import flags, given, output_flag
 from pairspec.cli.outputs import outputs_flag, write_outputs
-from pairspec.counting import PairCounts, combine_regions
-from pairspec.counting.options import CountOptions
-from pairspec.estimators import Multipoles, PowerEstimator, PowerSpectrum, Statistic
+from pairspec.counting import BinnedCounts, PairCounts, combine_regions
+from pairspec.counting.options import CountOptions, check_far_pairs, given_names
+from pairspec.estimators import Measurement, PowerEstimator, PowerSpectrum, Statistic
+from pairspec.estimators.power import joined_form
 from pairspec.files import check_output, is_product, load, save
 from pairspec.plots import plot
 from pairspec.theory.forecast import cautions
@@ -28,7 +29,7 @@ from pairspec.theory.forecast import cautions
 def command_of(statistic: Statistic) -> click.Command:
     """Makes the command that measures a statistic."""
     text = (
-        f"Measure the {statistic.title} multipoles.\n\nDATA is a catalogue in one or more files, "
+        f"Measure the {statistic.title}.\n\nDATA is a catalogue in one or more files, "
         "given with --randoms or --box. It may also be a saved .h5 result, whose counts are then "
         "binned again."
     )
@@ -50,7 +51,8 @@ def command_of(statistic: Statistic) -> click.Command:
 def combine(results: list[str], output: str) -> None:
     """Combine the saved .h5 results of a survey's regions, such as NGC and SGC.
 
-    Give the output to `power`, `xi` or `bispectrum` in place of a catalogue.
+    Give the output to the command that measured them, such as `power` or `wp`, in place of a
+    catalogue.
     """
     check_output(output, [".h5"], results)
     save(combine_regions(list(map(_counts_in, results))), output)
@@ -62,7 +64,8 @@ def _measure(statistic: Statistic, outputs: list[str], options: dict[str, Any]) 
     statistic.check_options(options)
     files = take_files(options, outputs, [statistic.result.variable])
     request = {key: options.pop(key) for key in statistic.request_options if key in options}
-    statistic.estimator_for(request)
+    if joined_form(statistic.estimator_for(request), has_mesh=False):
+        check_far_pairs({*files, *given_names(None, options)})
 
     inputs: dict[str, Any]
     if is_product(path := files["data"][0]):
@@ -71,14 +74,15 @@ def _measure(statistic: Statistic, outputs: list[str], options: dict[str, Any]) 
     else:
         inputs = read_catalogs(files, options)
     result = measure(statistic.name, **inputs, **request, **options)
-    if isinstance(result, PowerSpectrum) and np.isfinite(result.r0).all():
-        for caution in cautions(PowerEstimator.of(result)):
+    spectrum = getattr(result, "spectrum", result)
+    if isinstance(spectrum, PowerSpectrum) and np.isfinite(spectrum.r0).all():
+        for caution in cautions(PowerEstimator.of(spectrum)):
             warn(caution)
     write_outputs(result, outputs, plot)
 
 
-def _counts_in(path: str) -> PairCounts:
+def _counts_in(path: str) -> Any:
     product = load(path)
-    if not isinstance(product, PairCounts | Multipoles):
+    if not isinstance(product, PairCounts | BinnedCounts | Measurement):
         raise InputError(f"{path} holds a {type(product).__name__}, and no counts")
-    return product if isinstance(product, PairCounts) else product.counts
+    return product.counts if isinstance(product, Measurement) else product

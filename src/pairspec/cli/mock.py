@@ -13,7 +13,7 @@ from pairspec.cli.options import flags, given, output_flag, pk_column_flag, take
 from pairspec.files import check_output, read_curve, write_catalog
 from pairspec.files.catalog_writer import CATALOG_SUFFIXES
 from pairspec.files.read_options import CosmologyOptions, cosmology_of
-from pairspec.mocks import BOSS, BOSS_PATCH, Clusters, Cone, Lognormal, PeriodicBox
+from pairspec.mocks import BOSS, BOSS_PATCH, Clusters, Cone, Fibres, Lognormal, PeriodicBox
 from pairspec.options import options_of
 
 _SURVEYS = {"boss": BOSS, "boss-patch": BOSS_PATCH}
@@ -34,9 +34,16 @@ shared_options = together(
     flags(CosmologyOptions),
     click.option("--sky", is_flag=True, help="Write RA, Dec and z in place of x, y and z."),
 )
-box_options = together(
+galaxy_options = together(
     click.option("--box", metavar="L|LX,LY,LZ", help="A periodic box in place of a cone."),
     click.option("--density", type=float, help="Its number density, in (h/Mpc)^3."),
+    click.option(
+        "--fibres",
+        metavar="DEGREES",
+        type=float,
+        help="In a cone, imitate fibres that collide within this angle, and write BITWEIGHTS. The "
+        "same seed without it gives the parent sample.",
+    ),
 )
 
 
@@ -55,7 +62,7 @@ def mock() -> None:
     "--sigma-perp", default=Clusters.sigma_perp, help="Size across the sight line, Mpc/h."
 )
 @click.option("--sigma-par", default=Clusters.sigma_par, help="Size along it, in Mpc/h.")
-@box_options
+@galaxy_options
 @shared_options
 def clusters(cluster_density: float, sigma_perp: float, sigma_par: float, **options: Any) -> None:
     """Gaussian clusters, whose spectrum has a closed form at every k."""
@@ -69,7 +76,7 @@ def clusters(cluster_density: float, sigma_perp: float, sigma_par: float, **opti
 @click.option("--beta", default=Lognormal.beta, help="Kaiser parameter f / b.")
 @click.option("--sigma-fog", default=Lognormal.sigma_fog, help="Fingers of God, in Mpc/h.")
 @click.option("--cell", default=Lognormal.cell, help="Grid spacing, in Mpc/h.")
-@box_options
+@galaxy_options
 @shared_options
 def lognormal(pk: str | None, pk_column: str | None, **options: Any) -> None:
     """A lognormal field with Kaiser and fingers-of-God distortions."""
@@ -93,13 +100,16 @@ def _make(
     output, seed, sky = options.pop("output"), options.pop("seed"), options.pop("sky")
     check_output(output, CATALOG_SUFFIXES, filter(None, [options["nz"], pk]))
     geometry: PeriodicBox | Cone
+    fibres = Fibres(options["fibres"]) if options.get("fibres") is not None else None
     if box := take(options, "box", "density"):
         if len(box) < 2 or sky or given(options):
             raise InputError("a box needs --box and --density, and takes no options of a cone")
         geometry = PeriodicBox(box["box"], box["density"])
     else:
+        options.pop("fibres", None)
         geometry = _cone(options)
     catalog = sample(geometry, seed)
+    catalog = fibres.observe(catalog, seed) if fibres else catalog
     cosmology = geometry.cosmology if sky and isinstance(geometry, Cone) else None
     write_catalog(catalog, output, cosmology)
     log.info("wrote %s: %s objects%s", output, f"{len(catalog):,}", f", in {cosmology}" * sky)

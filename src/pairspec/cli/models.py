@@ -9,12 +9,13 @@ import click
 
 from pairspec import api, files
 from pairspec.base import InputError, log, positive
-from pairspec.cli.options import flags, given, output_flag, pk_column_flag, take, together
+from pairspec.cli.options import Decorator, flags, given, pk_column_flag, take, together
 from pairspec.cli.outputs import check_outputs, outputs_flag, write_outputs
 from pairspec.counting.kernel import expected_rate
 from pairspec.covariance import Covariance
-from pairspec.estimators import PowerSpectrum
-from pairspec.files import load, read_matter_power, resolve_bins
+from pairspec.estimators import Measurement, PowerSpectrum
+from pairspec.files import check_output, load, read_matter_power, resolve_bins
+from pairspec.files.exports import EXPORT_SUFFIXES
 from pairspec.plots.models import plot_fit, plot_forecast
 from pairspec.theory import Forecast, MatterPower, fit_model
 
@@ -29,13 +30,18 @@ matter_options = together(
     click.option("--nonlinear", is_flag=True, help="With --camb, use the HMcode non-linear power."),
     outputs_flag(required=False),
 )
-covariance_options = together(
-    click.argument("result"),
-    click.option("--covariance", metavar="FILE", required=True, help="A saved .h5 covariance."),
-    click.option(
-        "--block", help="The result's block in a joint covariance, if several have its bins."
-    ),
-)
+
+
+def covariance_options(required: bool) -> Decorator:
+    return together(
+        click.argument("result"),
+        click.option(
+            "--covariance", metavar="FILE", required=required, help="A saved .h5 covariance."
+        ),
+        click.option(
+            "--block", help="The result's block in a joint covariance, if several have its bins."
+        ),
+    )
 
 
 @click.command(context_settings={"show_default": True})
@@ -64,7 +70,7 @@ def forecast(outputs: list[str], survey: str | None, **options: Any) -> None:
 
 
 @click.command()
-@covariance_options
+@covariance_options(required=True)
 @click.option(
     "--k-range", metavar="[ELL:]LOW,HIGH", multiple=True, help="The bins to fit. Repeatable."
 )
@@ -86,13 +92,25 @@ def fit(
 
 
 @click.command()
-@covariance_options
-@output_flag(".sacc or .fits for one file, or .txt for three.")
-def export(result: str, covariance: str, block: str | None, output: str) -> None:
-    """Write a saved spectrum, its covariance and its window matrix for another likelihood."""
-    spectrum, matrix = load(result, PowerSpectrum), load(covariance, Covariance)
-    for path in files.export(spectrum, matrix, output, block=block):
-        log.info("wrote %s", path)
+@covariance_options(required=False)
+@outputs_flag(
+    text=".h5 (lsstypes), .npy (pycorr), .sacc or .fits (SACC), or .txt (three tables). Repeatable."
+)
+def export(result: str, covariance: str | None, block: str | None, outputs: list[str]) -> None:
+    """Write a saved result for another code, with its covariance and its window matrix.
+
+    lsstypes takes the multipoles of P or ξ, with or without a covariance. SACC and text take those
+    of P, and need a covariance. pycorr takes the counts of w_p, ξ(r_p, π), ξ(s, μ) or its wedges.
+    """
+    for output in outputs:
+        check_output(output, EXPORT_SUFFIXES, filter(None, [result, covariance]))
+    measured, matrix = (
+        load(result, Measurement),
+        load(covariance, Covariance) if covariance else None,
+    )
+    for output in outputs:
+        for path in files.export(measured, matrix, output, block=block):
+            log.info("wrote %s", path)
 
 
 def _matter(options: dict[str, Any]) -> MatterPower:

@@ -12,9 +12,10 @@ from pairspec.files import check_output, save
 from pairspec.files.products import RESULT_SUFFIXES
 from pairspec.plots.style import PLOT_SUFFIXES, save_figure
 
+_ANY = ".h5 (the whole result), .txt (a table), or .png, .pdf or .svg (a plot). Repeatable."
 
-def outputs_flag(required: bool = True) -> Decorator:
-    text = ".h5 (the whole result), .txt (a table), or .png, .pdf or .svg (a plot). Repeatable."
+
+def outputs_flag(required: bool = True, text: str = _ANY) -> Decorator:
     return click.option(
         "-o", "--output", "outputs", metavar="FILE", multiple=True, required=required, help=text
     )

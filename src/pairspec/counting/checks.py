@@ -1,25 +1,36 @@
 """Checks for wrong input: of a catalogue before it is counted, and of the counts afterwards."""
 
+from typing import Any
+
 import numpy as np
 
 from pairspec.base import InputError, warn
 from pairspec.catalog import Catalog, check_fills_box, check_stated_box
+from pairspec.counting.angular import CHANGE
 from pairspec.counting.counts import PairCounts
+from pairspec.counting.histogram import BinLayout
 from pairspec.counting.layout import Layout
+from pairspec.counting.terms import Terms
 
+_COLLISIONS_BELOW = 20.0  # Mpc/h; fibre collisions bias results that reach smaller separations
+_SMALLEST_CUT = 0.002  # degrees; BOSS's fibres collide within 0.017
 _FILTER_LEAKAGE = 0.005  # smoothing spreads less than this share of the pairs past the footprint
 _MOST_NEAR_OBSERVER = 0.002  # share of the pairs; 0.04 can triple the variance of P_4's first bin
 _MOST_ADDED_VARIANCE = 0.1  # warn if a mesh adds more than this share of the shot-noise variance
 
 
-def check_countable(role: str, catalog: Catalog, layout: Layout) -> None:
+def check_countable(role: str, catalog: Catalog, layout: Layout | BinLayout) -> None:
     """Raises `InputError` if the catalogue cannot give useful pair counts with this layout.
 
-    `role` is "data", "randoms", "data2" or "randoms2". In a box, it also warns if the points do not
+    `role` is one of those in `PairCounts.catalogs`. In a box, it also warns if the points do not
     match the size of the box.
     """
     if len(catalog) < 2:
         raise InputError(f"{catalog.name} holds a single object, and so no pairs")
+    if catalog.bitweights and not role.startswith("data"):
+        raise InputError(
+            f"{catalog.name} has bitweights, which are for the data and not for {role}"
+        )
     w = catalog.weights
     if (largest := max(w.max(), -w.min())) < 1e-100:  # the squares would round to zero
         w = w / largest
@@ -32,7 +43,8 @@ def check_countable(role: str, catalog: Catalog, layout: Layout) -> None:
         check_stated_box(catalog.stated_box, layout.box, catalog.name)
         check_fills_box(catalog, layout.box)
     # The fit of Φ would fail for such a radius, but only after all N² pairs were counted.
-    if role.startswith("randoms") and layout.radius > (span := np.linalg.norm(catalog.extent)):
+    needs_phi = role.startswith("randoms") and isinstance(layout, Layout)
+    if needs_phi and layout.radius > (span := np.linalg.norm(catalog.extent)):
         raise InputError(
             f"R0 = {layout.radius:g} is too large for this footprint: no two points of "
             f"{catalog.name} are more than {span:.4g} Mpc/h apart. Lower R0, or check the units"
@@ -47,48 +59,77 @@ def check_counts(counts: PairCounts, anisotropic: bool) -> None:
         check_observer(counts)
 
 
-def check_randoms_match(counts: PairCounts) -> None:
+def check_collisions(counts: Terms[Any], smallest: float) -> None:
+    """Warns if the data have lost close pairs, no remedy is chosen, and small scales are asked for.
+
+    `smallest` is the smallest separation that matters to the request, in Mpc/h. It also warns
+    of a θ cut that seems to be in another unit than degrees.
+    """
+    removed = counts.tables.get("RR" + CHANGE)
+    is_large = removed and -removed.fraction > counts.tables["RR"].fraction / 2
+    if counts.theta_cut and (is_large or counts.theta_cut < _SMALLEST_CUT):
+        effect = "removes most of the pairs" if is_large else "is far smaller than a fibre's reach"
+        warn(f"theta_cut = {counts.theta_cut:g} {effect}: is it in degrees?")
+    if smallest < _COLLISIONS_BELOW and not (counts.theta_cut or counts.upweighted):
+        for catalog in (x for x in counts.catalogs.values() if x.unused_bits):
+            warn(
+                f"{catalog.name} has BITWEIGHTS, so fibre collisions have removed close pairs. "
+                "That biases the small scales of this result: use --bitweights BITWEIGHTS or "
+                "--theta-cut 0.05 (in a config or a call, `bitweights` or `theta_cut`)"
+            )
+
+
+def check_randoms_match(counts: Terms[Any]) -> None:
     """Checks that the randoms belong to the data.
 
     If they do, the normalised DR and RR have nearly the same sum. A difference of more than 10%,
     beyond the noise, gives a warning. No overlap at all raises `InputError`, and so do randoms that
-    are identical to the data.
+    are identical to the data. Shifted randoms are checked in the same way.
     """
-    if counts.randoms is None:
-        return
-    for tracer in ("", "2") if counts.is_cross else ("",):
-        data, randoms = (counts.catalogs[role + tracer] for role in ("data", "randoms"))
-        if data.fingerprint == randoms.fingerprint:
-            raise InputError(f"the randoms, {randoms.name}, are the data themselves")
-        if randoms.size < data.size / 2:
-            warn(
-                f"{randoms.name} has far fewer points than {data.name} ({randoms.size:,} against "
-                f"{data.size:,}): are they swapped?"
-            )
-
-    rr = counts.whole("RR")
-    for term, data_role in (("DR", "data"), ("RD", "data2")):
-        if data_role not in counts.catalogs or not rr.pairs:
-            continue
-        data, table = counts.catalogs[data_role], counts.whole(term)
-        if counts.mesh:
-            ratio = table.fraction / counts.mesh.baselines[term].fraction
-            apart, noise = abs(ratio) < _FILTER_LEAKAGE, np.sqrt(1 / data.size + 2 / rr.pairs)
-        else:
-            ratio, apart = table.fraction / rr.fraction, not table.pairs
-            noise = np.sqrt(1 / data.size + 2 / rr.pairs + 1 / max(table.pairs, 1))
-        if apart and rr.pairs > 100:
-            raise InputError(f"no random lies near any point of {data.name}: the footprints differ")
-        if abs(ratio - 1) > 0.1 + 3 * noise:
-            warn(
-                f"{term} / RR is {ratio:.2f}, and should be near 1: the randoms do not follow the "
-                f"footprint, n(z) or weights of {data.name}"
-            )
-    if counts.randoms.close.coincident > 0.05 * (randoms := counts.catalogs["randoms"]).size:
+    for kind in (x for x in ("randoms", "shifted") if x in counts.catalogs):
+        for tracer in ("", "2") if counts.is_cross else ("",):
+            data, randoms = (counts.catalogs[role + tracer] for role in ("data", kind))
+            if data.fingerprint == randoms.fingerprint:
+                raise InputError(f"the randoms, {randoms.name}, are the data themselves")
+            if randoms.size < data.size / 2:
+                warn(
+                    f"{randoms.name} has far fewer points than {data.name} ({randoms.size:,} "
+                    f"against {data.size:,}): are they swapped?"
+                )
+    letter = "S" if counts.is_shifted else "R"
+    if letter * 2 in counts.tables:
+        _check_overlap(counts, letter)
+    record = counts.randoms if isinstance(counts, PairCounts) else None
+    if record and record.close.coincident > 0.05 * (randoms := counts.catalogs["randoms"]).size:
         warn(
             f"{randoms.name} repeats many of its positions, so the fit of Φ may follow noise: "
             "remove the repeated rows"
         )
+
+
+def _check_overlap(counts: Terms[Any], letter: str) -> None:
+    """Compares DR with RR, or DS with SS, as the `letter` says."""
+    rr, mesh = counts.whole(letter * 2), counts.mesh if isinstance(counts, PairCounts) else None
+    removed = counts.tables.get(letter * 2 + CHANGE)
+    kept = rr.fraction + (removed.fraction if removed else 0)
+    pairs = rr.pairs - (removed.pairs if removed else 0)
+    for term, data_role in ((f"D{letter}", "data"), (f"{letter}D", "data2")):
+        if data_role not in counts.catalogs or pairs <= 0 or kept <= 0:
+            continue
+        data, table = counts.catalogs[data_role], counts.whole(term)
+        if mesh:
+            ratio = table.fraction / mesh.baselines[term].fraction
+            apart, noise = abs(ratio) < _FILTER_LEAKAGE, np.sqrt(1 / data.size + 2 / pairs)
+        else:
+            ratio, apart = table.fraction / kept, not table.pairs
+            noise = np.sqrt(1 / data.size + 2 / pairs + 1 / max(table.pairs, 1))
+        if apart and pairs > 100:
+            raise InputError(f"no random lies near any point of {data.name}: the footprints differ")
+        if abs(ratio - 1) > 0.1 + 3 * noise and not counts.upweighted:  # A(θ) may change the ratio
+            warn(
+                f"{term} / {letter * 2} is {ratio:.2f}, and should be near 1: the randoms do not "
+                f"follow the footprint, n(z) or weights of {data.name}"
+            )
 
 
 def check_mesh(counts: PairCounts) -> None:

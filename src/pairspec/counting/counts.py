@@ -2,18 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from pairspec.base import Floats, InputError, log
 from pairspec.catalog import Box, Catalog, CatalogSummary
+from pairspec.catalog.bits import check_alike
 from pairspec.catalog.footprint import Footprint
+from pairspec.counting.angular import CHANGE, Weighting
 from pairspec.counting.far_pairs import FarPairs
-from pairspec.counting.kernel import Engine, count
+from pairspec.counting.kernel import Ends, Engine, count
 from pairspec.counting.layout import Layout
 from pairspec.counting.mesh_record import MeshRecord
 from pairspec.counting.moment_table import MomentTable
-from pairspec.counting.parts import added, check_whole
-from pairspec.counting.random_pairs import RandomPairs, count_graded, count_randoms
+from pairspec.counting.random_pairs import RandomPairs, count_graded, count_randoms, count_shifted
 from pairspec.counting.randoms import SplitRandoms
+from pairspec.counting.terms import Terms, mixed_terms_of, roles_of
 from pairspec.counting.tree import Tree, sort
 from pairspec.counting.triple_table import TripleCounts
 
@@ -50,25 +55,28 @@ class Prepared:
 
 
 @dataclass(frozen=True, eq=False)
-class PairCounts:
+class PairCounts(Terms[MomentTable]):
     """The moment tables of one measurement, and a record of how they were counted.
 
     Use `+` to join counts of different terms, or different parts of one term. The sum does not
     keep `triples`.
 
     Attributes:
-        tables: The moment table of each term: "DD", "DR", "RD" or "RR".
+        tables: The moment table of each term: "DD", "DR", "RD" or "RR", and with shifted randoms
+            "DS", "SD" or "SS". A term such as "RR_change" holds what a θ cut or angular upweights
+            add to a term that was counted without them.
         coverage: For each term, the fraction of the work that is done. It is 1 for a complete term.
-        catalogs: The summary of each catalogue, by role: "data", "randoms", "data2" or "randoms2".
+        catalogs: The summary of each catalogue, by role: "data", "randoms" or "shifted", and the
+            same with a 2 for the second tracer.
         randoms: How RR was counted, and the close pairs of randoms. It is None without RR.
         triples: The triple counts of the same catalogues, if a bispectrum was asked for.
         mesh: The record of the mesh, if DR and RD came from one and were not counted.
         far: The pairs at large separations, if a spectrum without truncation was asked for.
+        theta_cut: Pairs closer on the sky than this many degrees are left out. None means no cut.
+        upweighted: True if angular upweights were applied, and else None.
     """
 
     tables: dict[str, MomentTable]
-    coverage: dict[str, float]
-    catalogs: dict[str, CatalogSummary]
     randoms: RandomPairs | None = None
     triples: TripleCounts | None = None
     mesh: MeshRecord | None = None
@@ -77,29 +85,14 @@ class PairCounts:
     def __add__(self, other: "PairCounts") -> "PairCounts":
         if self.layout != other.layout:
             raise InputError("counts with different cells, orders or geometry cannot be added")
-        for role in self.catalogs.keys() & other.catalogs.keys():
-            if self.catalogs[role].fingerprint != other.catalogs[role].fingerprint:
-                raise InputError(f"these counts come from different versions of the {role}")
-        tables, coverage = added(self.tables, other.tables), added(self.coverage, other.coverage)
-        ours, theirs = self.randoms, other.randoms
+        fields, ours, theirs = self._added(other), self.randoms, other.randoms
         randoms = ours + theirs if ours and theirs else ours or theirs
-        catalogs = self.catalogs | other.catalogs
         mesh, far = self.mesh or other.mesh, self.far or other.far
-        return PairCounts(tables, coverage, catalogs, randoms, mesh=mesh, far=far)
+        return PairCounts(**fields, randoms=randoms, mesh=mesh, far=far)
 
     @property
     def layout(self) -> Layout:
         return next(iter(self.tables.values())).layout
-
-    @property
-    def is_cross(self) -> bool:
-        """Whether these are counts of one tracer with a second tracer."""
-        return "data2" in self.catalogs or "randoms2" in self.catalogs
-
-    def whole(self, term: str) -> MomentTable:
-        """Returns the moment table of a term. Raises `InputError` if a part of it is missing."""
-        check_whole(self.coverage, term)
-        return self.tables[term]
 
     def for_estimator(self, term: str) -> MomentTable:
         """Returns the moment table of a term as it enters DD − DR − RD + RR.
@@ -116,43 +109,59 @@ class PairCounts:
         sizes = {role: catalog.size for role, catalog in self.catalogs.items()}
         return [sizes[f"data{x}"] / sizes[f"randoms{x}"] for x in ("", "2") if f"data{x}" in sizes]
 
-    def density(self, term: str, r: Floats) -> Floats:
+    def density(self, term: str, r: Floats, odd: bool = False) -> Floats:
         """Returns the multipoles of a term's normalised pairs per unit volume of separation.
 
         `r` is in Mpc/h, and the result has shape (len(r), orders); see `MomentTable.density`. With
         a mesh, DR is the mesh's DR, minus the mesh's baseline, plus the counted RR. The same holds
-        for RD.
+        for RD. With `odd`, each pair is multiplied by its μ.
         """
-        density = self.for_estimator(term).density(r)
+        tables = [self.for_estimator(term)]
+        if term + CHANGE in self.tables:
+            tables.append(self.whole(term + CHANGE))
+        density = np.sum([(x.times_mu() if odd else x).density(r) for x in tables], axis=0)
         if self.mesh and term in self.mesh.baselines:
             density += self.whole("RR").density(r) - self.mesh.baselines[term].density(r)
-        return density
+        return np.asarray(density)
+
+    def excess(self, r: Floats, odd: bool = False) -> Floats:
+        """Returns NN = DD − DR − RD + RR, the numerator of Eq. 2.12, in the form of `density`."""
+        layout, dd = self.layout, self.density("DD", r, odd)
+        if layout.box and not self.is_shifted:
+            # DR, RD and RR are exactly 1 / V. `eye` puts that in the monopole only.
+            return dd if odd else dd - np.eye(1, layout.orders) / np.prod(layout.box)
+        mixed = [
+            self.density(x, r, odd) for x in mixed_terms_of(layout, self.is_cross, self.is_shifted)
+        ]
+        return dd - mixed[0] - mixed[-1] + self.density("SS" if self.is_shifted else "RR", r, odd)
 
 
-def terms_of(layout: Layout, cross: bool) -> tuple[str, ...]:
-    """Returns the terms that must be counted. `cross` says whether there are two tracers.
-
-    A box needs only DD, since its other terms are known exactly. In a survey RD equals DR, as Eq.
-    2.12 assumes, unless there are two tracers or the line of sight points at the first point.
-    """
-    if layout.box is not None:
-        return ("DD",)
-    return ("RR", "DD", "DR", "RD") if cross or layout.los == "firstpoint" else ("RR", "DD", "DR")
+def trees_of(term: str, catalogs: Mapping[str, Prepared]) -> Ends:
+    """Returns the trees of a term's first and second points, from the catalogues by role."""
+    first, *others = (catalogs[role].tree for role in _roles(term, catalogs))
+    if others and first.bits and others[0].bits:
+        check_alike(first.bits.settings, others[0].bits.settings, "the two tracers")
+    return first, others[0] if others else None
 
 
-def mixed_terms_of(layout: Layout, cross: bool) -> tuple[str, ...]:
-    """Returns the terms of `terms_of` that pair data with randoms: DR, and RD if it differs."""
-    return tuple(term for term in terms_of(layout, cross) if term[0] != term[1])
+def _roles(term: str, catalogs: Mapping[str, object]) -> tuple[str, ...]:
+    return roles_of(term, cross=any(role.endswith("2") for role in catalogs))
 
 
-def roles_of(term: str, cross: bool) -> tuple[str, ...]:
-    """Returns the roles of the catalogues that give a term's first and second points.
-
-    For example, DR gives ("data", "randoms"), or ("data", "randoms2") with two tracers. If both
-    points come from one catalogue, there is only one role.
-    """
-    first, second = ({"D": "data", "R": "randoms"}[letter] for letter in term)
-    return tuple(dict.fromkeys([first, second + "2" * cross]))
+def record_of(
+    tables: Mapping[str, object],
+    summaries: Mapping[str, CatalogSummary],
+    engine: Engine,
+    weighting: Weighting,
+) -> dict[str, Any]:
+    """Returns the fields of `Terms` for the `tables` that one count has given."""
+    return {
+        "tables": tables,
+        "coverage": dict.fromkeys(tables, 1 / engine.parts),
+        "catalogs": {x: summaries[x] for term in tables for x in _roles(term, summaries)},
+        "theta_cut": weighting.theta_cut,
+        "upweighted": bool(weighting.upweights) or None,
+    }
 
 
 def count_term(
@@ -161,30 +170,33 @@ def count_term(
     layout: Layout,
     engine: Engine,
     split: SplitRandoms | None = None,
+    weighting: Weighting = Weighting(),
 ) -> PairCounts:
     """Counts one term, or the part of it that the engine selects.
 
     Args:
-        term: "DD", "DR", "RD" or "RR".
+        term: One of `terms_of`; or "DR_change" or "RD_change", for a term that comes from a mesh.
         catalogs: The prepared catalogues, by role.
         layout: The layout of the moment table.
         engine: How to run the count.
-        split: The subsets of the randoms. RR needs them, and so do a graded DR and RD.
+        split: The subsets of the randoms. RR and SS need them, and so do a graded DR and RD.
+        weighting: The θ cut and the angular upweights.
     """
-    roles = roles_of(term, cross=any(role.endswith("2") for role in catalogs))
-    first, *others = (catalogs[role].tree for role in roles)
-    second, randoms = others[0] if others else None, None
+    trees, roles, randoms = trees_of(term, catalogs), _roles(term, catalogs), None
     if term == "RR":
         assert split is not None
         size = catalogs[roles[0]].summary.size
-        table, randoms = count_randoms((first, second), size, split, layout, engine)
+        tables, randoms = count_randoms(trees, size, split, layout, engine, weighting)
+    elif term == "SS":
+        assert split is not None
+        tables = {term: count_shifted(trees, split, layout, engine, weighting)}
     elif term != "DD" and split and split.how.graded:
         data = catalogs[roles[term.index("D")]].tree
-        table = count_graded(term, data, split, layout, engine)
+        tables = {term: count_graded(term, data, split, layout, engine, weighting)}
     else:
-        table = count(first, second, layout, engine, term)
-    summaries = {role: catalogs[role].summary for role in roles}
-    return PairCounts({term: table}, {term: 1 / engine.parts}, summaries, randoms)
+        tables = {term: count(*trees, layout, engine, term, weighting.factor(term))}
+    summaries = {role: catalog.summary for role, catalog in catalogs.items()}
+    return PairCounts(**record_of(tables, summaries, engine, weighting), randoms=randoms)
 
 
 def check_footprint(data: Prepared, footprint: Footprint | None, randoms: str) -> None:
@@ -193,9 +205,9 @@ def check_footprint(data: Prepared, footprint: Footprint | None, randoms: str) -
         footprint.check(data.tree.points[0], data.summary.name, randoms)
 
 
-def log_counts(counts: PairCounts | TripleCounts) -> None:
+def log_counts(counts: Terms[Any] | TripleCounts) -> None:
     """Logs how many pairs each term has, and how many were left out at zero separation (§2.4)."""
-    what = "ordered pairs" if isinstance(counts, PairCounts) else "pairs of centre and neighbour"
+    what = "ordered pairs" if isinstance(counts, Terms) else "pairs of centre and neighbour"
     mesh = counts.mesh if isinstance(counts, PairCounts) else None
     for term, table in counts.tables.items():
         if isinstance(counts, PairCounts) and counts.far and not table.pairs and counts.far.modes:

@@ -1,4 +1,4 @@
-"""Calls the C++ counting kernel, and turns its sums into a moment table."""
+"""Calls the C++ counting kernel, and turns its sums into a moment table or a histogram."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -11,15 +11,18 @@ import numpy as np
 from pairspec import _core
 from pairspec.base import Floats, one_of, whole
 from pairspec.catalog import Box, Catalog
+from pairspec.counting.angular import Angular
+from pairspec.counting.histogram import BinLayout, Histogram
 from pairspec.counting.layout import Layout
 from pairspec.counting.moment_table import MomentTable
-from pairspec.counting.tree import Tree, sort
+from pairspec.counting.tree import Tree, TreeBits, sort
 from pairspec.quadrature import angular_rule, legendre_projector
 
 # Increase this if the same input gives a different tree or sums, so that workflows count again.
 KERNEL_VERSION = 1
 
 Progress: TypeAlias = Callable[[str, float], None]  # takes a task's name and the fraction done
+Ends: TypeAlias = tuple[Tree, Tree | None]  # the first points, and the second if they differ
 Sums = TypeVar("Sums")
 
 
@@ -110,12 +113,13 @@ def count(
     layout: Layout,
     engine: Engine = Engine(),
     task: str = "pairs",
+    angular: Angular = Angular(),
 ) -> MomentTable:
     """Counts the pairs of two catalogues, or of one catalogue with itself.
 
     This is the sum over i and j in Eq. 2.13 and Eq. 3.3, but without the bin kernel and Φ. The
     estimator applies those later, to the moment table. Pairs at zero separation, which include the
-    self-counts i = j, are left out (§2.4).
+    self-counts i = j, are left out (§2.4). If both points have bits, a pair gets its PIP weight.
 
     Args:
         first: The points i.
@@ -123,36 +127,92 @@ def count(
         layout: The layout of the moment table.
         engine: How to run the count, and which part of it.
         task: The name under which progress is shown.
+        angular: A factor on each pair that depends on its angle on the sky.
     """
 
     def as_tree(points: Catalog | Tree) -> Tree:
         return points if isinstance(points, Tree) else sort(points, layout.box, engine.thread_count)
 
-    return count_sum([(as_tree(first), as_tree(second) if second else None)], layout, engine, task)
+    ends = as_tree(first), as_tree(second) if second else None
+    return count_sum([ends], layout, engine, task, angular)
 
 
 def count_sum(
-    pairs: Sequence[tuple[Tree, Tree | None]], layout: Layout, engine: Engine, task: str = "pairs"
+    pairs: Sequence[Ends],
+    layout: Layout,
+    engine: Engine,
+    task: str = "pairs",
+    angular: Angular = Angular(),
 ) -> MomentTable:
     """Returns the sum of `count` over several (first, second), made in one call of the C++ core."""
+    parts, swapped = _parts(pairs, layout.los, engine)
 
-    def part(first: Tree, second: Tree | None) -> tuple[Tree, Tree | None, str, int, int]:
-        los = layout.los
-        if second and len(second) > len(first):
-            # For speed: the larger catalogue gives compact blocks, and the smaller fits in cache.
-            first, second, los = second, first, "secondpoint" if los == "firstpoint" else los
-        once = second is None and los != "firstpoint"  # one visit then gives (i, j) and (j, i)
-        return first, second, los, *first.chunk(engine.chunk, engine.chunks, once)
+    def moments_of(odd: bool, step: Engine) -> tuple[Floats, int, int, float]:
+        counter = partial(_core.count, parts, angular, layout.edges, layout.orders, odd)
+        sums, counted, coincident, squared_weight = step.call(counter, layout.box, task)
+        moments = sums @ _chebyshev_to_legendre(layout.orders)
+        # The core measures r from the lower edge of its radial cell. Change that offset to t.
+        moments[:, 1] = moments[:, 1] / np.diff(layout.edges)[:, None] - moments[:, 0] / 2
+        return moments, counted, coincident, squared_weight
 
-    parts = [part(*pair) for pair in pairs]
-    sums, counted, coincident, squared_weight = engine.call(
-        partial(_core.count, parts, layout.edges, layout.orders), layout.box, task
-    )
-    moments = sums @ _chebyshev_to_legendre(layout.orders)
-    # The core measures r from the lower edge of its radial cell. Change that offset to t.
-    moments[:, 1] = moments[:, 1] / np.diff(layout.edges)[:, None] - moments[:, 0] / 2
+    has_odd = bool(layout.odd and (pairs[0][1] or layout.los == "firstpoint"))
+    moments, counted, coincident, squared_weight = moments_of(False, engine.step(0, 1 + has_odd))
+    odd = moments_of(True, engine.step(1, 2))[0] if has_odd else 0 * moments if layout.odd else None
     norm = sum(pair_norm(*pair) for pair in pairs) / engine.parts
-    return MomentTable(layout, moments, norm, counted, coincident, squared_weight)
+    table = MomentTable(layout, moments, norm, counted, coincident, squared_weight, odd)
+    return table.reversed() if swapped else table
+
+
+def bin_sum(
+    pairs: Sequence[Ends],
+    layout: BinLayout,
+    engine: Engine,
+    task: str = "pairs",
+    angular: Angular = Angular(),
+) -> Histogram:
+    """Does what `count_sum` does, but returns a histogram."""
+    parts, swapped = _parts(pairs, layout.los, engine)
+    counter = partial(_core.histogram, parts, angular, layout.edges, layout.slices, layout.pi_max)
+    sums, counted, coincident, _ = engine.call(counter, layout.box, task)
+    norm = sum(pair_norm(*pair) for pair in pairs) / engine.parts
+    table = Histogram(layout, sums, norm, counted, coincident)
+    return table.reversed() if swapped else table
+
+
+def _parts(
+    pairs: Sequence[Ends], los: str, engine: Engine
+) -> tuple[list[tuple[object, ...]], bool]:
+    """Returns the pairs of trees as the C++ core takes them, and whether their ends are swapped.
+
+    They are swapped for speed: the larger catalogue gives compact blocks, and the smaller fits in
+    the cache.
+    """
+    swapped = sum(len(second or first) - len(first) for first, second in pairs) > 0
+    los = "secondpoint" if swapped and los == "firstpoint" else los
+    parts: list[tuple[object, ...]] = []
+    for ends in pairs:
+        first, second = (ends[1], ends[0]) if swapped and ends[1] else ends
+        once = second is None and los != "firstpoint"  # one visit then gives (i, j) and (j, i)
+        ours, theirs = first.bits, (second or first).bits
+        pip = _pip(ours, theirs) if ours and theirs else None
+        parts.append((first, second, los, *first.chunk(engine.chunk, engine.chunks, once), pip))
+    return parts, swapped
+
+
+def _pip(ours: TreeBits, theirs: TreeBits) -> tuple[Floats, Floats, int | None]:
+    """Returns the fields of the C++ core's `Pip`.
+
+    A galaxy that has all its bits set shares all those of its partner. Its pairs then usually have
+    the product of the two galaxies' own weights, and need no look at the bits.
+    """
+    by_shared = ours.settings.weight(np.arange(64 * ours.words.shape[1] + 1))
+    factors, last = ours.settings.factors(ours.set_bits, theirs.set_bits)[0], len(ours.set_bits) - 1
+    is_plain = np.allclose(by_shared[theirs.set_bits] * factors[last], 1, rtol=1e-9, atol=0)
+    return (
+        by_shared,
+        factors,
+        last if is_plain and ours.set_bits[last] == ours.settings.length else None,
+    )
 
 
 def pair_norm(first: Tree, second: Tree | None) -> float:
@@ -161,6 +221,10 @@ def pair_norm(first: Tree, second: Tree | None) -> float:
     Each term is divided by this norm. The paper instead rescales the randoms to the density of the
     data (see the text below Eq. 2.13).
     """
+    if (ours := first.bits) and (theirs := (second or first).bits):
+        factors = ours.settings.factors(ours.set_bits, theirs.set_bits)[1]
+        own = 0 if second else ours.sums[1] @ np.diag(factors)
+        return float(ours.sums[0] @ factors @ theirs.sums[0] - own)
     if second is None:
         return first.total_weight**2 - first.squared_weight
     return first.total_weight * second.total_weight

@@ -37,23 +37,22 @@ class Layout:
         los: The line of sight, which defines μ. It is "midpoint" or "firstpoint" in a survey, and
             "x", "y" or "z" in a box.
         box: The three sides of the periodic box, in Mpc/h, or None for a survey.
+        odd: True if the odd multipoles are counted too, and else None.
     """
 
     edges: Floats
     orders: int
     los: str
     box: Box | None
+    odd: bool | None = None
 
     def __post_init__(self) -> None:
-        if self.box is None:
-            one_of(self.los, "los in a survey", SURVEY_SIGHTS)
-        else:
-            one_of(self.los, "los in a box", BOX_SIGHTS)
-            if 2 * self.radius > min(self.box):
-                raise InputError(
-                    f"R0 = {self.radius:g} is too large for this box: pairs can be counted to "
-                    f"half its shortest side, {min(self.box) / 2:g}"
-                )
+        check_sight(self.los, self.box)
+        if self.box and 2 * self.radius > min(self.box):
+            raise InputError(
+                f"R0 = {self.radius:g} is too large for this box: pairs can be counted to "
+                f"half its shortest side, {min(self.box) / 2:g}"
+            )
         if not 1e-9 <= self.radius <= 1e9:
             raise InputError(f"R0 = {self.radius:g} must lie between 1e-9 and 1e9 Mpc/h")
         if self.orders not in ORDERS:
@@ -76,6 +75,7 @@ class Layout:
         los: str | None = None,
         box: Box | None = None,
         orders: int | None = None,
+        odd: bool = False,
     ) -> "Layout":
         """Returns the layout that is fastest to count and still accurate for a request.
 
@@ -88,6 +88,7 @@ class Layout:
             los: The line of sight. By default it is "midpoint" in a survey and "z" in a box.
             box: The sides of the periodic box, or None for a survey.
             orders: The number of angular orders. It is increased if `ell_max` needs more.
+            odd: Whether odd multipoles are wanted.
         """
         widest = min(radius / FEWEST_CELLS, (smallest_r0 or math.inf) / CELLS_PER_WINDOW)
         if k_max:
@@ -99,14 +100,15 @@ class Layout:
             )
         edges = cell_edges(radius, widest, np.asarray(r_edges, dtype=np.float64))
         fewest = next(x for x in ORDERS if _largest_ell(x, box) >= min(ell_max, MAX_ELL))
-        los = los or (SURVEY_SIGHTS if box is None else BOX_SIGHTS)[0]
-        layout = cls(edges, fewest if orders is None else orders, los, box and as_box(box))
+        geometry = los or default_sight(box), box and as_box(box)
+        layout = cls(edges, fewest if orders is None else orders, *geometry, odd or None)
         return replace(layout, orders=max(layout.orders, fewest))
 
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Layout)
             and (self.orders, self.los, self.box) == (other.orders, other.los, other.box)
+            and self.odd == other.odd
             and np.array_equal(self.edges, other.edges)
         )
 
@@ -163,6 +165,16 @@ class Layout:
                     f"these counts are valid for {bound} {limit:g}, not {asked:g}: "
                     "measure again from the catalogues"
                 )
+
+
+def default_sight(box: Box | None) -> str:
+    return (SURVEY_SIGHTS if box is None else BOX_SIGHTS)[0]
+
+
+def check_sight(los: str, box: Box | None) -> None:
+    one_of(
+        los, *(("los in a survey", SURVEY_SIGHTS) if box is None else ("los in a box", BOX_SIGHTS))
+    )
 
 
 def _largest_ell(orders: int, box: Box | None) -> int:

@@ -25,6 +25,7 @@ class MomentTable:
         coincident: The number of ordered pairs of different points at zero separation. They are
             left out of the sums (§2.4).
         squared_weight: Σ (w_i w_j)² over the pairs in the sums, which sets the Poisson noise.
+        odd: The same sums as `moments` with each pair multiplied by its μ, if the layout asks.
     """
 
     layout: Layout
@@ -33,6 +34,7 @@ class MomentTable:
     pairs: int
     coincident: int
     squared_weight: float
+    odd: Floats | None = None
 
     @classmethod
     def of_density(
@@ -60,6 +62,7 @@ class MomentTable:
             self.pairs + other.pairs,
             self.coincident + other.coincident,
             self.squared_weight + other.squared_weight,
+            None if self.odd is None or other.odd is None else self.odd + other.odd,
         )
 
     @property
@@ -74,7 +77,17 @@ class MomentTable:
             moments=self.moments * factor,
             norm=self.norm * factor,
             squared_weight=self.squared_weight * factor**2,
+            odd=None if self.odd is None else self.odd * factor,
         )
+
+    def reversed(self) -> "MomentTable":
+        """Returns the table with the two points of each pair swapped, for the same sight."""
+        return self if self.odd is None else replace(self, odd=-self.odd)
+
+    def times_mu(self) -> "MomentTable":
+        """Returns the moment table of the pairs multiplied by μ, which holds the odd multipoles."""
+        assert self.odd is not None
+        return replace(self, moments=self.odd)
 
     def recut(self, layout: Layout) -> "MomentTable":
         """Returns the same pairs in the radial cells of `layout`, whose radius must not be larger.

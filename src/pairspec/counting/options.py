@@ -8,12 +8,15 @@ from numpy.typing import ArrayLike
 from pairspec.base import InputError, positive
 from pairspec.catalog import Box, Catalog, as_box
 from pairspec.catalog.box import as_box_or_auto
+from pairspec.counting.angular import as_theta_cut
 from pairspec.counting.kernel import Progress
 from pairspec.counting.randoms import MOST_SUBSETS
 from pairspec.options import Option
 
 # A Catalog, an array, a table with named columns, a path, or a list of tables or paths.
 Points: TypeAlias = Catalog | ArrayLike | Any
+# The options that change single pairs, which the meshes of the far pairs cannot follow.
+COUNTED_ONLY = {"bitweights", "angular_weights", "parent", "theta_cut", "shifted"}
 ShowProgress: TypeAlias = Annotated[
     bool | Progress,
     Option(
@@ -26,7 +29,7 @@ ShowProgress: TypeAlias = Annotated[
 
 
 class CountOptions(TypedDict, total=False):
-    """The options of every measurement. A config has the first three among its `catalogs`."""
+    """The options of every measurement. A config has those about files among its `catalogs`."""
 
     box: Annotated[
         str | ArrayLike | None,
@@ -43,6 +46,40 @@ class CountOptions(TypedDict, total=False):
     ]
     randoms2: Annotated[
         Points | None, Option("The second tracer's randoms.", "FILE", repeatable=True, key=False)
+    ]
+    shifted: Annotated[
+        Points | None,
+        Option("After reconstruction, the displaced randoms.", "FILE", repeatable=True, key=False),
+    ]
+    shifted2: Annotated[
+        Points | None,
+        Option("The second tracer's displaced randoms.", "FILE", repeatable=True, key=False),
+    ]
+    bitweights: Annotated[
+        str | ArrayLike | Any | None,
+        Option(
+            "The data's bits for PIP weights: the name of their column, integers, or `BitWeights`. "
+            "A `Catalog` may also hold them.",
+            flag=False,
+            key=False,
+        ),
+    ]
+    angular_weights: Annotated[
+        Points | None,
+        Option(
+            "Angular upweights for DD and DR: a table of θ in degrees and A, or a result of "
+            "upweights.",
+            "FILE",
+            key=False,
+        ),
+    ]
+    theta_cut: Annotated[
+        float | None,
+        Option(
+            "Leave out the pairs that are closer on the sky than this many degrees, such as 0.05.",
+            "DEGREES",
+            limits={"ge": 0, "lt": 90},
+        ),
     ]
     los: Annotated[
         str | None,
@@ -107,6 +144,7 @@ def given_names(randoms: Points | None, options: Mapping[str, Any]) -> set[str]:
     if (cell := options.get("mesh_cell")) is not None:
         positive(cell, "mesh_cell")
     switches = {name: options.get(name) or None for name in ("graded", "mesh")}
+    switches["theta_cut"] = as_theta_cut(options.get("theta_cut"))
     given = {"randoms": randoms, **options, **switches}
     return {name for name, value in given.items() if value is not None}
 
@@ -143,6 +181,46 @@ def check_geometry(given: set[str]) -> None:
             "in a survey data2 and randoms2 go together; if the tracers share their selection, "
             "give the same randoms for both"
         )
+    if given & {"shifted", "shifted2"} and given & {"data2", "shifted", "shifted2"} not in (
+        {"shifted"},
+        {"data2", "shifted", "shifted2"},
+    ):
+        raise InputError(
+            "with shifted randoms, the first tracer needs shifted and the second shifted2"
+        )
+    check_angles(given)
+
+
+def check_angles(given: set[str]) -> None:
+    """Refuses the options about angles on the sky, if there is a box."""
+    if "box" in given and (angles := given & {"theta_cut", "angular_weights", "parent"}):
+        raise InputError(f"{min(angles)} needs angles on the sky, and a periodic box has none")
+
+
+def check_far_pairs(given: set[str]) -> None:
+    """Refuses the options that a spectrum without R0 cannot take."""
+    if refused := given & COUNTED_ONLY:
+        raise InputError(
+            f"{min(refused)} needs every pair to be counted, so it does not work with a spectrum "
+            "whose far pairs come from a mesh: give r0, and no near_radius"
+        )
+
+
+def check_theory_options(given: set[str]) -> None:
+    """Refuses the options that the theory covariance does not describe."""
+    if refused := given & (COUNTED_ONLY - {"bitweights"}):
+        raise InputError(
+            f"the theory covariance does not describe a measurement with {min(refused)}: use the "
+            "sample covariance of mocks, or a jackknife"
+        )
+
+
+def check_odd_multipoles(given: set[str]) -> None:
+    """Refuses the options with which odd multipoles cannot be measured."""
+    if "data2" not in given:
+        raise InputError("ells must be distinct even numbers for one tracer: odd ones need two")
+    if refused := given & {"mesh", "graded"}:
+        raise InputError(f"odd multipoles need all of DR to be counted: leave {min(refused)} out")
 
 
 def check_mesh_options(given: set[str]) -> None:
@@ -157,6 +235,11 @@ def check_mesh_options(given: set[str]) -> None:
     if {"mesh", "box"} <= given:
         raise InputError(
             "mesh is for a survey's randoms, and a periodic box has none: leave mesh out"
+        )
+    if "shifted" in given and (refused := given & {"mesh", "graded"}):
+        raise InputError(
+            f"shifted randoms are clustered, and {min(refused)} is only for randoms that are not: "
+            "leave it out"
         )
     if {"mesh", "graded"} <= given:
         raise InputError("give mesh or graded, not both: with a mesh there is no DR count to grade")

@@ -1,17 +1,24 @@
-"""Counts the terms that use subsets of the randoms: RR, and a graded DR or RD."""
+"""Counts the terms that use subsets of the randoms: RR, SS, and a graded DR or RD."""
 
 import itertools
 import operator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
-from pairspec.base import InputError
+from pairspec.base import Floats, InputError
+from pairspec.counting.angular import CHANGE, Weighting
+from pairspec.counting.depths import depths_of
 from pairspec.counting.grading import Tier, blend, tiers_of
-from pairspec.counting.kernel import Engine, count
+from pairspec.counting.histogram import BinLayout
+from pairspec.counting.kernel import Engine, count, count_sum
 from pairspec.counting.layout import Layout
 from pairspec.counting.moment_table import MomentTable
-from pairspec.counting.randoms import SplitRandoms, Subset
+from pairspec.counting.randoms import Split, SplitRandoms, Subset
+from pairspec.counting.terms import Table
 from pairspec.counting.tree import Tree
+
+_CUT = "RR" + CHANGE
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +34,7 @@ class RandomPairs:
         graded: For graded randoms, RR with the same weights of the tiers as DR. Φ is still fitted
             to all of RR.
         outer_share: For a thinned RR, the share of the subsets that is counted to the full radius.
+        depths: For a θ cut, how the randoms are spread in distance; see `depths_of`.
     """
 
     subsets: int
@@ -35,6 +43,7 @@ class RandomPairs:
     close: MomentTable
     graded: MomentTable | None = None
     outer_share: float | None = None
+    depths: Floats | None = None
 
     @property
     def tiers(self) -> list[Tier]:
@@ -49,10 +58,50 @@ class RandomPairs:
         return replace(self, close=self.close + other.close, graded=graded)
 
 
+def count_subset(
+    counter: Callable[..., Table],
+    how: Split,
+    size: int,
+    subset: Subset,
+    layout: Layout | BinLayout,
+    engine: Engine,
+    task: str,
+) -> Table:
+    """Counts some of the randoms with `counter`, which is `count_sum` or `bin_sum`.
+
+    `size` is the number of all randoms of the first tracer. A point in both catalogues makes no
+    pair with itself (§2.4). Only the first part of a divided count subtracts the number of such
+    pairs. That part is chunk 0 on MPI rank 0; `engine.share` is the index of the rank.
+    """
+    first, second = subset[0], None if how.shared and how.own_norm is None else subset[1]
+    table = counter([(first, second)], layout, engine, task)
+    if how.own_norm is None or second is None:
+        return table
+    own_pairs = len(first) if engine.chunk == engine.share == 0 else 0
+    norm = table.norm - how.own_norm * len(first) / size / engine.parts
+    return replace(table, norm=norm, coincident=table.coincident - own_pairs)
+
+
+def _each_subset(
+    everything: Subset, split: SplitRandoms, engine: Engine
+) -> Iterator[tuple[Subset, Engine]]:
+    """Yields each subset, with an engine that shows its part of the progress."""
+    for index, subset in enumerate(split.subsets if split.how.subsets > 1 else [everything]):
+        yield subset, engine.step(index, split.how.subsets)
+
+
 def count_randoms(
-    everything: Subset, size: int, split: SplitRandoms, layout: Layout, engine: Engine
-) -> tuple[MomentTable, RandomPairs]:
+    everything: Subset,
+    size: int,
+    split: SplitRandoms,
+    layout: Layout,
+    engine: Engine,
+    weighting: Weighting,
+) -> tuple[dict[str, MomentTable], RandomPairs]:
     """Counts RR as the sum of the pairs within each subset (§6.2.1), and also the close pairs.
+
+    Φ is fitted to all of RR, since the RR that a θ cut leaves falls to zero. So what the cut
+    removes is counted apart, as the term "RR_change".
 
     Args:
         everything: All the randoms, for the close pairs, and for RR if there is only one subset. If
@@ -61,30 +110,23 @@ def count_randoms(
         split: The subsets.
         layout: The layout of RR.
         engine: How to run the count, and which part of it.
+        weighting: The θ cut, if there is one.
     """
     how, everything = split.how, split.dense or everything
-    if how.shared and how.own_norm is None:
-        everything = everything[0], None
-
-    def counted(subset: Subset, cells: Layout, running: Engine, task: str) -> MomentTable:
-        """Counts one subset. A point in both catalogues makes no pair with itself (§2.4).
-
-        Only the first part of a divided count subtracts the number of such pairs. That part is
-        chunk 0 on MPI rank 0; `engine.share` is the index of the rank.
-        """
-        table, (first, second) = count(*subset, cells, running, task), subset
-        if how.own_norm is None or second is None:
-            return table
-        own_pairs = len(first) if engine.chunk == engine.share == 0 else 0
-        norm = table.norm - how.own_norm * len(first) / size / engine.parts
-        return replace(table, norm=norm, coincident=table.coincident - own_pairs)
-
+    counted = partial(count_subset, count_sum, how, size)
+    removed = partial(count_subset, partial(count_sum, angular=weighting.factor(_CUT)), how, size)
     layouts = [tier.layout(layout) for tier in how.tiers for _ in tier.subsets]
-    tables = (
-        counted(subset, layouts[index], engine.step(index, how.subsets), "RR")
-        for index, subset in enumerate(split.subsets if how.subsets > 1 else [everything])
-    )
-    graded = None
+    changes = []
+
+    def each() -> Iterator[MomentTable]:
+        for cells, (subset, step) in zip(
+            layouts, _each_subset(everything, split, engine), strict=False
+        ):
+            if weighting.theta_cut:
+                changes.append(removed(subset, layout, replace(step, progress=None), _CUT))
+            yield counted(subset, cells, step, "RR")
+
+    tables, graded = each(), None
     if how.graded or how.outer_share:
         tiers = tiers_of(how.subsets, how.outer_share)
         parts = [reduce(operator.add, itertools.islice(tables, len(x.subsets))) for x in tiers]
@@ -94,11 +136,25 @@ def count_randoms(
         within = reduce(operator.add, tables)
     close_layout = Layout.for_request(how.close_radius, los=layout.los)
     close = counted(everything, close_layout, engine, "close RR")
-    return within, RandomPairs(how.subsets, how.seed, how.shared, close, graded, how.outer_share)
+    record = RandomPairs(how.subsets, how.seed, how.shared, close, graded, how.outer_share)
+    if not changes:
+        return {"RR": within}, record
+    terms = {"RR": within, _CUT: reduce(operator.add, changes)}
+    return terms, replace(record, depths=depths_of(*everything))
+
+
+def count_shifted(
+    everything: Subset, split: SplitRandoms, layout: Layout, engine: Engine, weighting: Weighting
+) -> MomentTable:
+    """Counts SS as the sum of the pairs within each subset of the shifted randoms."""
+    counter = partial(count_sum, angular=weighting.factor("SS"))
+    counted = partial(count_subset, counter, split.how, len(everything[0]))
+    subsets = _each_subset(everything, split, engine)
+    return reduce(operator.add, (counted(x, layout, step, "SS") for x, step in subsets))
 
 
 def count_graded(
-    term: str, data: Tree, split: SplitRandoms, layout: Layout, engine: Engine
+    term: str, data: Tree, split: SplitRandoms, layout: Layout, engine: Engine, weighting: Weighting
 ) -> MomentTable:
     """Counts DR or RD one tier at a time, and blends the tiers into one moment table.
 
@@ -107,5 +163,6 @@ def count_graded(
     tiers, tables = tiers_of(split.how.subsets), []
     for index, (tier, (first, second)) in enumerate(zip(tiers, split.tiers, strict=True)):
         ends = (data, second or first) if term == "DR" else (first, data)
-        tables.append(count(*ends, tier.layout(layout), engine.step(index, len(tiers)), term))
+        step = engine.step(index, len(tiers))
+        tables.append(count(*ends, tier.layout(layout), step, term, weighting.factor(term)))
     return blend(tiers, tables)

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pairspec.base import InputError, log, whole
-from pairspec.catalog import Catalog
+from pairspec.catalog import Box, Catalog
 from pairspec.counting.grading import OUTER_SHARE_FOR_POWER, OUTER_SHARE_FOR_XI, Tier, tiers_of
 from pairspec.counting.overlap import HashedSample
 from pairspec.counting.tree import Tree, sort
@@ -127,6 +127,7 @@ def split_randoms(
     threads: int = 1,
     graded: bool = False,
     outer_share: float | None = None,
+    box: Box | None = None,
 ) -> SplitRandoms:
     """Splits the randoms into subsets. Each is sorted only when it is needed, to save memory.
 
@@ -139,6 +140,7 @@ def split_randoms(
         graded: Whether to group the subsets into tiers for DR.
         outer_share: The value of `outer_share_for` if a mesh is used, or else None. With it, RR is
             thinned if there are several subsets and at least `FEWEST_THINNED` randoms.
+        box: The periodic box, if these are its shifted randoms.
     """
     subsets, seed = whole(subsets, "subsets", 1), whole(seed, "seed", 0)
     fewest, most = sorted([first, second or first], key=len)
@@ -160,8 +162,8 @@ def split_randoms(
             rows = _rows_in(labels, group)
             partners = rows if shared else _rows_in(others, group)
             if len(rows) and len(partners):
-                ours = sort(first.take(rows), None, threads)
-                yield ours, sort(second.take(partners), None, threads) if second else None
+                ours = sort(first.take(rows), box, threads)
+                yield ours, sort(second.take(partners), box, threads) if second else None
 
     thinned = outer_share if subsets > 1 and len(fewest) >= FEWEST_THINNED else None
     if thinned:

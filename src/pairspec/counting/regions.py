@@ -2,22 +2,27 @@
 
 import hashlib
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pairspec.base import InputError, check_type
 from pairspec.catalog import CatalogSummary
+from pairspec.counting.binned import BinnedCounts
 from pairspec.counting.checks import check_mesh, check_randoms_match
 from pairspec.counting.counts import PairCounts
+from pairspec.counting.depths import joined_depths
 from pairspec.counting.far_pairs import FarPairs
 from pairspec.counting.moment_table import MomentTable
 from pairspec.counting.triple_table import TripleCounts, TripleTable
 
+Counts = TypeVar("Counts", PairCounts, BinnedCounts)
 
-def combine_regions(regions: Sequence[PairCounts]) -> PairCounts:
+
+def combine_regions(regions: Sequence[Counts]) -> Counts:
     """Returns the counts of a whole survey, from the counts of its regions.
 
     Each region's randoms are scaled to its own data, so regions may differ in density and in
@@ -39,8 +44,8 @@ def combine_regions(regions: Sequence[PairCounts]) -> PairCounts:
     norms = [region.whole("DD").norm for region in regions]
     joint_norm = sum(norms) + float(own.sum() * other.sum() - own @ other)
 
-    def joined(tables: Sequence[MomentTable]) -> MomentTable:
-        """Adds one moment table from each region, after scaling it to that region's DD norm."""
+    def joined(tables: Sequence[Any]) -> Any:
+        """Adds one table from each region, after scaling it to that region's DD norm."""
         parts = (table.scaled(norm / table.norm) for table, norm in zip(tables, norms, strict=True))
         return replace(reduce(operator.add, parts), norm=joint_norm)
 
@@ -48,7 +53,20 @@ def combine_regions(regions: Sequence[PairCounts]) -> PairCounts:
     catalogs = {}
     for role in first.catalogs:
         summaries = [region.catalogs[role] for region in regions]
-        catalogs[role] = _summary(summaries, weights[role.replace("randoms", "data")].tolist())
+        catalogs[role] = _summary(summaries, weights["data" + "2" * role.endswith("2")].tolist())
+    whole = replace(first, tables=tables, coverage=dict.fromkeys(tables, 1.0), catalogs=catalogs)
+    if isinstance(whole, PairCounts):
+        return replace(whole, **_records(regions, joined, norms, joint_norm))
+    return whole
+
+
+def _records(
+    regions: Sequence[PairCounts],
+    joined: Callable[[Sequence[MomentTable]], MomentTable],
+    norms: Sequence[float],
+    joint_norm: float,
+) -> dict[str, Any]:
+    """Returns the other fields of the combined `PairCounts`. `joined` adds the regions' tables."""
     pairs = [region.randoms for region in regions if region.randoms]
     nearest = min((each.close.layout for each in pairs), key=lambda layout: layout.radius)
     close = joined([each.close.recut(nearest) for each in pairs])
@@ -58,17 +76,21 @@ def combine_regions(regions: Sequence[PairCounts]) -> PairCounts:
     outer_share = min((each.outer_share for each in pairs if each.outer_share), default=None)
     most_split = max(pairs, key=lambda each: each.subsets)
     randoms = replace(most_split, close=close, graded=graded, outer_share=outer_share)
+    if profiles := [each.depths for each in pairs if each.depths is not None]:
+        shares = [
+            each.close.recut(nearest).fraction * x for each, x in zip(pairs, norms, strict=True)
+        ]
+        randoms = replace(randoms, depths=joined_depths(profiles, shares))
     mesh = None
     if meshes := [region.mesh for region in regions if region.mesh]:
         baselines = {x: joined([each.baselines[x] for each in meshes]) for x in meshes[0].baselines}
         near_share = float(np.average([each.near_share for each in meshes], weights=norms))
         mesh = replace(meshes[np.argmax(norms)], baselines=baselines, near_share=near_share)
-    coverage = dict.fromkeys(tables, 1.0)
     far = None
     if all(region.far for region in regions):
         shares = [norm / joint_norm for norm in norms]
         far = FarPairs.of_regions([region.far for region in regions if region.far], shares)
-    return PairCounts(tables, coverage, catalogs, randoms, _triples(regions), mesh, far)
+    return {"randoms": randoms, "triples": _triples(regions), "mesh": mesh, "far": far}
 
 
 def _triples(regions: Sequence[PairCounts]) -> TripleCounts | None:
@@ -95,30 +117,38 @@ def _triples(regions: Sequence[PairCounts]) -> TripleCounts | None:
     return TripleCounts(tables, dict.fromkeys(tables, 1.0))
 
 
-def _check(regions: Sequence[PairCounts]) -> None:
+def _check(regions: Sequence[Any]) -> None:
     """Checks that the regions can be combined and, if there are several, checks each one."""
     if not regions:
         raise InputError("there are no regions to combine")
     seen: dict[str, str] = {}
+    first = regions[0]
     for region in regions:
-        check_type(region, "each region (take a result's `counts`)", PairCounts)
+        kind = BinnedCounts if isinstance(first, BinnedCounts) else PairCounts
+        check_type(region, "each region (take a result's `counts`)", kind)
         if len(regions) == 1:
             return
         if region.layout.box is not None:
             raise InputError("periodic boxes are not regions of a survey")
-        if region.far and regions[0].far and region.far.join != regions[0].far.join:
+        if kind is PairCounts and region.far and first.far and region.far.join != first.far.join:
             raise InputError(
-                f"regions must be counted alike, and these have {regions[0].far.join} and "
+                f"regions must be counted alike, and these have {first.far.join} and "
                 f"{region.far.join}: give them one near_radius, or use the workflow"
             )
-        if region.layout != regions[0].layout or region.is_cross != regions[0].is_cross:
+        if region.layout != first.layout or region.is_cross != first.is_cross:
             raise InputError(
                 "regions must be counted alike: with the same R0, bins, los, mu_orders and tracers"
             )
-        if bool(region.mesh) != bool(regions[0].mesh):
-            raise InputError("regions must be counted alike: all with a mesh, or all without")
+        if (region.theta_cut, region.treatments) != (first.theta_cut, first.treatments):
+            raise InputError(
+                "regions must be counted alike: with one theta_cut, and all or none with "
+                "bitweights, angular_weights or shifted randoms"
+            )
         check_randoms_match(region)
-        check_mesh(region)
+        if kind is PairCounts:
+            if bool(region.mesh) != bool(first.mesh):
+                raise InputError("regions must be counted alike: all with a mesh, or all without")
+            check_mesh(region)
         data = region.catalogs["data"]
         if data.fingerprint in seen:
             earlier = seen[data.fingerprint]
@@ -137,4 +167,6 @@ def _summary(parts: Sequence[CatalogSummary], data_weights: Sequence[float]) -> 
         total_weight=sum(part.total_weight for part in parts),
         weighted_density=float(np.average(densities, weights=data_weights)) if known else None,
         cosmology=parts[0].cosmology,
+        pip=parts[0].pip,
+        unused_bits=any(part.unused_bits for part in parts) or None,
     )

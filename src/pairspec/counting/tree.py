@@ -7,10 +7,39 @@ from numpy.typing import NDArray
 
 from pairspec import _core
 from pairspec.base import Floats
-from pairspec.catalog import Box, Catalog
+from pairspec.catalog import BitWeights, Box, Catalog
+from pairspec.catalog.bits import PipSettings
 
 _PROBES = 4096  # the most points at which neighbours are estimated
 _IDLE_PAIRS = 30  # a point without neighbours takes as long to process as this many pairs
+
+
+@dataclass(frozen=True, eq=False)
+class TreeBits:
+    """The bits of a tree's points. Points of one "kind" have the same number of set bits.
+
+    Attributes:
+        settings: How the bits become weights.
+        words: The bits, as [point, word].
+        kinds: The kind of each point.
+        set_bits: The number of set bits of each kind.
+        sums: Σw and Σw² of each kind, with shape (2, kinds).
+    """
+
+    settings: PipSettings
+    words: NDArray[np.uint64]
+    kinds: NDArray[np.uint32]
+    set_bits: NDArray[np.intp]
+    sums: Floats
+
+    @classmethod
+    def of(cls, bits: BitWeights, weights: Floats, rows: NDArray[np.uint32]) -> "TreeBits":
+        """Takes the bits and weights of a catalogue, and the row of each point of its tree."""
+        present = np.bincount(bits.set_bits) > 0
+        kinds = (np.cumsum(present) - 1)[bits.set_bits]
+        sums = np.array([np.bincount(kinds, x) for x in (weights, weights**2)], np.float64)
+        ordered = bits.words.take(rows, axis=0), kinds.astype(np.uint32).take(rows)
+        return cls(bits.settings, *ordered, np.flatnonzero(present), sums)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +60,7 @@ class Tree:
         squared_weight: Σw².
         neighbours: Estimates from `probed`, with shape (probes, 2). For each probe they are the
             number of its neighbours, and the number of those that come later in the tree.
+        bits: The bits for PIP weights, if the catalogue has any.
     """
 
     axes: Floats
@@ -42,6 +72,7 @@ class Tree:
     total_weight: float
     squared_weight: float
     neighbours: Floats
+    bits: TreeBits | None = None
 
     def __len__(self) -> int:
         return int(self.nodes[0].view(np.uint32)[13])  # the field `end` of the root node
@@ -85,10 +116,12 @@ def sort(catalog: Catalog, box: Box | None, threads: int = 1, with_rows: bool = 
     With `with_rows`, the tree records each point's row in the catalogue. Until `Tree.probed` is
     called, the chunks have equal numbers of points, and not of pairs.
     """
-    w = catalog.weights
+    w, bits = catalog.weights, catalog.bitweights
+    arrays = _core.sort(catalog.positions, w, box, threads, with_rows or bool(bits))
     return Tree(
-        **_core.sort(catalog.positions, w, box, threads, with_rows),
+        **arrays,
         total_weight=float(w.sum()),
         squared_weight=float(np.einsum("i,i", w, w)),
         neighbours=np.zeros((1, 2)),
+        bits=TreeBits.of(bits, w, arrays["rows"]) if bits else None,
     )

@@ -108,6 +108,12 @@ def theory(
     result = TheoryCovariance(
         blocks, empty, empty, None, 1.0, **means, noise=_noise(terms), omega=omega, comparison=None
     )
+    if alpha is None and estimate is None and any(x.pip for x in omega.catalogs.values()):
+        warn(
+            "the theory lacks the noise that PIP weights add to close pairs, so its errors at "
+            "small scales may be too small by tens of per cent: compare it with mocks or a "
+            "jackknife"
+        )
     fitted = alpha is None and estimate is not None
     if estimate is not None:
         _check_alike(result, estimate)
@@ -214,5 +220,7 @@ def _check_alike(gaussian: Covariance, estimate: Covariance) -> None:
             f"the covariance to compare with holds {', '.join(estimate.blocks)}. It must have the "
             "same statistics, bins, ells and R0 as the theory covariance, in the same order"
         )
+    if any(block.theta_cut for block in theirs):
+        raise InputError("the theory has no θ cut, so it cannot be compared with results that do")
     if any(block.phi == "none" for block in theirs):
         raise InputError("the theory includes Φ, so it cannot be compared with phi = none results")

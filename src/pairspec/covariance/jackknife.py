@@ -6,13 +6,10 @@ one end in it. A pair of the second kind is affected in two realisations, so dro
 would count its noise twice. The share is therefore close to 1/√2 (Mohammad & Percival 2022).
 """
 
-import itertools
 import math
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,20 +17,44 @@ from numpy.typing import NDArray
 
 from pairspec.base import Floats, InputError, whole
 from pairspec.catalog import Catalog
-from pairspec.counting import Engine, Layout, MomentTable, PairCounts, count, split_randoms
-from pairspec.counting.kernel import count_sum
+from pairspec.counting import (
+    BinLayout,
+    BinnedCounts,
+    Engine,
+    Histogram,
+    Layout,
+    MomentTable,
+    PairCounts,
+    Weighting,
+    count,
+    roles_of,
+    split_randoms,
+    terms_of,
+)
+from pairspec.counting.angular import CHANGE, Angular
+from pairspec.counting.binned import inner_and_outer
+from pairspec.counting.counts import record_of
+from pairspec.counting.depths import depths_of
+from pairspec.counting.kernel import Ends, bin_sum, count_sum
 from pairspec.counting.random_pairs import RandomPairs
 from pairspec.counting.randoms import subset_labels
-from pairspec.counting.tree import Tree, sort
-from pairspec.covariance.matrix import Block, Covariance, check_size, correlation_of
-from pairspec.estimators import Estimator, SurveyCorrection, fit_correction
+from pairspec.counting.terms import Table
+from pairspec.counting.tree import sort
+from pairspec.covariance.matrix import Block, Covariance, check_size, correlation_of, scatter_of
+from pairspec.covariance.tally import Tally, Trees
+from pairspec.estimators import (
+    BinnedEstimator,
+    Estimator,
+    PowerWedgeEstimator,
+    SurveyCorrection,
+    fit_correction,
+)
 from pairspec.estimators.correction import fit_quadratics
 
 MOST_REGIONS = 1000
 _GUIDE_RANDOMS = 1_000_000  # at most this many randoms decide where the sky is cut
 
 _Labels: TypeAlias = NDArray[np.intp]
-_Trees: TypeAlias = dict[int, Tree]  # the tree of each jackknife region
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,63 +88,179 @@ class JackknifeCovariance(Covariance):
 
 
 def jackknife(
-    data: Catalog,
-    randoms: Catalog,
-    estimators: Mapping[str, Estimator[Any]],
-    layout: Layout,
+    catalogs: Mapping[str, Catalog],
+    estimators: Mapping[str, Any],
+    layout: Layout | None,
     engine: Engine,
     regions: int,
-    subsets: int,
+    subsets: Mapping[str, int],
     seed: int,
+    weighting: Weighting = Weighting(),
 ) -> JackknifeCovariance:
-    """Counts DD, DR and RR in `regions` jackknife regions, and returns the jackknife covariance.
+    """Counts every term in `regions` jackknife regions, and returns the jackknife covariance.
 
-    The data vector holds the results of the `estimators`, in the order in which they are given. RR
-    is counted within `subsets` subsets of the randoms, which `seed` chooses.
+    `catalogs` has the roles "data", "randoms" and perhaps "shifted". The data vector holds the
+    results of the `estimators`, in the order in which they are given. Those that use moment tables
+    share one `layout`. `subsets` gives the number of subsets for each role of randoms, and `seed`
+    chooses them.
     """
+    data, randoms = catalogs["data"], catalogs["randoms"]
     most = min(MOST_REGIONS, len(data) // 10, len(randoms) // 10)
     if whole(regions, "the jackknife's regions", 3) > most:
         raise InputError(f"these catalogues make at most {most} jackknife regions, not {regions}")
-    check_size(sum(len(x.ells) * len(x.bins) for x in estimators.values()))
-    split = split_randoms(randoms, None, subsets, seed).how
-    of_data, of_randoms = regions_of([data, randoms], randoms, regions)
-    galaxies = _trees(data, of_data, np.arange(len(data)))
-    labels = subset_labels(len(randoms), subsets, seed)
-    members = (np.flatnonzero(labels == i) for i in range(subsets))
-    tally = partial(_Tally, layout, engine, regions)
-    tallies = {
-        "DD": tally("DD", [galaxies]),
-        "DR": tally("DR", [galaxies], _trees(randoms, of_randoms, np.arange(len(randoms)))),
-        "RR": tally("RR", [_trees(randoms, of_randoms, rows) for rows in members]),
-    }
-
-    close = count(randoms, None, Layout.for_request(split.close_radius), engine, "close RR")
-    counts = PairCounts(
-        {term: tally.total for term, tally in tallies.items()},
-        dict.fromkeys(tallies, 1.0),
-        {"data": data.summary, "randoms": randoms.summary},
-        RandomPairs(subsets, seed, True, close),
-    )
-    share = regions / (2 + math.sqrt(2) * (regions - 1))
-    mean, samples = [], []
-    for estimator in estimators.values():
-        correction = fit_correction(counts, estimator.radius, estimator.phi)
-        mean.append(estimator.estimate(counts, correction).vector)
-        each = []
-        for region in range(regions):
-            rest = {term: tally.without(region, share) for term, tally in tallies.items()}
-            each.append(_corrected(estimator, rest, counts.tables["RR"], correction))
-        xi = np.array([xi for _, _, xi in each])
-        samples.append(estimator.transform(*each[0][:2], xi).reshape(regions, -1))
+    check_size(sum(map(_elements, estimators.values())))
+    survey = _CutSurvey(catalogs, engine, regions, subsets, seed, weighting)
+    moments = survey.moment_tables(layout) if layout else None
+    blocks, mean, samples = {}, [], []
+    for name, estimator in estimators.items():
+        if isinstance(estimator, BinnedEstimator):
+            counts, rests = survey.histograms(estimator.layout(None, None))
+            result = estimator.estimate(counts)
+            values = np.array([estimator.values(rest)[result.distinct] for rest in rests])
+        else:
+            assert moments
+            correction = fit_correction(moments[0], estimator.radius, estimator.phi)
+            result = estimator.estimate(moments[0], correction)
+            pairs = estimator.pairs(None)
+            each = [
+                _corrected(pairs, rest, moments[0].tables["RR"], correction)
+                for rest in moments[1]()
+            ]
+            values = pairs.transform(*each[0][:2], np.array([xi for _, _, xi in each]))
+            if isinstance(estimator, PowerWedgeEstimator):
+                values = (estimator.matrix @ values)[:, result.distinct]
+        blocks[name] = Block.of(result)
+        mean.append(result.vector)
+        samples.append(values.reshape(regions, -1))
 
     vectors = np.hstack(samples)
-    covariance = np.atleast_2d(np.cov(vectors, rowvar=False)) * (regions - 1) ** 2 / regions
-    blocks = {x: Block.of_request(y, data.summary.fingerprint) for x, y in estimators.items()}
-    weights = np.bincount(of_randoms, randoms.weights, regions) / randoms.weights.sum()
+    covariance = scatter_of(vectors, "jackknife realisation") * (regions - 1) ** 2 / regions
+    weights = (
+        np.bincount(survey.labels["randoms"], randoms.weights, regions) / randoms.weights.sum()
+    )
     correlation = correlation_of(covariance)
     return JackknifeCovariance(
         blocks, covariance, correlation, None, vectors, np.concatenate(mean), weights.astype(float)
     )
+
+
+def _elements(estimator: Any) -> int:
+    """Returns about the length of an estimator's data vector."""
+    if isinstance(estimator, BinnedEstimator):
+        return estimator.elements(estimator.layout(None, None), is_symmetric=True)
+    pairs = estimator.pairs(None)
+    return len(pairs.ells) * len(pairs.bins)
+
+
+class _CutSurvey:
+    """The catalogues, cut into jackknife regions. The arguments are those of `jackknife`."""
+
+    def __init__(
+        self,
+        catalogs: Mapping[str, Catalog],
+        engine: Engine,
+        regions: int,
+        subsets: Mapping[str, int],
+        seed: int,
+        weighting: Weighting,
+    ) -> None:
+        self._catalogs, self._engine, self._regions = catalogs, engine, regions
+        self._split, self._weighting = (
+            split_randoms(catalogs["randoms"], None, subsets["randoms"], seed).how,
+            weighting,
+        )
+        self.labels = dict(
+            zip(
+                catalogs,
+                regions_of(list(catalogs.values()), catalogs["randoms"], regions),
+                strict=True,
+            )
+        )
+        self._subsets = subsets
+        self._share = regions / (2 + math.sqrt(2) * (regions - 1))
+
+    def moment_tables(
+        self, layout: Layout
+    ) -> tuple[PairCounts, Callable[[], Iterator[PairCounts]]]:
+        """Returns the counts of the whole survey, and a function that yields each realisation's."""
+        weighting, how, terms = self._weighting, self._split, self._terms(layout)
+        # Φ needs all of RR, so what a θ cut removes from it is a term of its own.
+        factors = {term: weighting.factor(term) for term in terms} | {"RR": Angular()}
+        if weighting.theta_cut:
+            factors["RR" + CHANGE] = weighting.factor("RR" + CHANGE)
+        tallies = {x: self._tally(count_sum, x, layout, y) for x, y in factors.items()}
+        tree = sort(self._catalogs["randoms"], None, self._engine.thread_count)
+        close = count(tree, None, Layout.for_request(how.close_radius), self._engine, "close RR")
+        depths = depths_of(tree, None) if weighting.theta_cut else None
+        record = RandomPairs(how.subsets, how.seed, True, close, depths=depths)
+        counts = PairCounts(
+            **self._record({x: y.total for x, y in tallies.items()}), randoms=record
+        )
+
+        def realisations() -> Iterator[PairCounts]:
+            for region in range(self._regions):
+                yield replace(
+                    counts, tables={x: y.without(region, self._share) for x, y in tallies.items()}
+                )
+
+        return counts, realisations
+
+    def histograms(self, layout: BinLayout) -> tuple[BinnedCounts, Iterator[BinnedCounts]]:
+        """Returns the counts of the whole survey, and those of each realisation."""
+        tallies = {}
+        for term in self._terms(layout):
+            parts = inner_and_outer(layout, self._subsets.get(roles_of(term, cross=False)[0], 1))
+            factor = self._weighting.factor(term)
+            tallies[term] = [
+                self._tally(bin_sum, term, x, factor, n)
+                for x, n in zip(parts, (False, True), strict=True)
+                if x
+            ]
+
+        def joined(table_of: Callable[[Tally[Histogram]], Histogram]) -> BinnedCounts:
+            tables = {
+                x: reduce(Histogram.followed_by, map(table_of, y)) for x, y in tallies.items()
+            }
+            return BinnedCounts(**self._record(tables))
+
+        each = (partial(Tally.without, region=x, share=self._share) for x in range(self._regions))
+        return joined(lambda tally: tally.total), map(joined, each)
+
+    def _terms(self, layout: Layout | BinLayout) -> tuple[str, ...]:
+        return terms_of(layout, cross=False, shifted="shifted" in self._catalogs)
+
+    def _record(self, tables: Mapping[str, object]) -> dict[str, Any]:
+        summaries = {role: catalog.summary for role, catalog in self._catalogs.items()}
+        return record_of(tables, summaries, Engine(), self._weighting)
+
+    def _tally(
+        self,
+        counter: Callable[..., Table],
+        term: str,
+        layout: Layout | BinLayout,
+        factor: Angular,
+        in_subsets: bool = True,
+    ) -> Tally[Table]:
+        """Counts a term. Pairs of randoms are counted within subsets, if `in_subsets`."""
+        first, *others = roles_of(term, cross=False)
+        subsets = self._subsets.get(first, 1) if in_subsets else 1
+        labels = subset_labels(len(self._catalogs[first]), subsets, self._split.seed)
+        ours = [self._trees(first, np.flatnonzero(labels == i)) for i in range(subsets)]
+        theirs = self._trees(others[0], np.arange(len(self.labels[others[0]]))) if others else None
+
+        def counted(pairs: Sequence[Ends], engine: Engine) -> Table:
+            return counter(pairs, layout, engine, term, factor)
+
+        return Tally(counted, layout.radius, self._engine, self._regions, term, ours, theirs)
+
+    def _trees(self, role: str, rows: _Labels) -> Trees:
+        """Sorts these rows of a catalogue into one tree for each jackknife region that has any."""
+        catalog, labels = self._catalogs[role], self.labels[role]
+        rows = rows[np.argsort(labels[rows], kind="stable")]
+        groups = np.split(rows, np.flatnonzero(np.diff(labels[rows])) + 1)
+        return {
+            int(labels[some[0]]): sort(catalog.take(some), None) for some in groups if len(some)
+        }
 
 
 def regions_of(catalogs: Sequence[Catalog], randoms: Catalog, regions: int) -> list[_Labels]:
@@ -159,87 +296,9 @@ def regions_of(catalogs: Sequence[Catalog], randoms: Catalog, regions: int) -> l
     return labels[1:]
 
 
-def _trees(catalog: Catalog, labels: _Labels, rows: _Labels) -> _Trees:
-    """Sorts these rows of the catalogue into one tree for each jackknife region that has any."""
-    rows = rows[np.argsort(labels[rows], kind="stable")]
-    groups = np.split(rows, np.flatnonzero(np.diff(labels[rows])) + 1)
-    return {int(labels[some[0]]): sort(catalog.take(some), None) for some in groups if len(some)}
-
-
-def _neighbours(first: _Trees, second: _Trees, radius: float) -> list[tuple[int, int]]:
-    """Returns the pairs of jackknife regions whose trees have bounds closer than `radius`."""
-    ours, theirs = (
-        np.array([x.bounds for x in trees.values()]).reshape(-1, 2, 3) for trees in (first, second)
-    )
-    gaps = np.maximum(ours[:, None, 0] - theirs[:, 1], theirs[:, 0] - ours[:, None, 1]).clip(min=0)
-    near = (np.linalg.norm(gaps, axis=-1) < radius).ravel()
-    return list(itertools.compress(itertools.product(first, second), near))
-
-
-class _Tally:
-    """The pair counts of one term (DD, DR or RR), kept apart by jackknife region.
-
-    `total` is the moment table of the whole survey. In `_moments` and `_norms`, [0, i] holds the
-    pairs within jackknife region i, and [1, i] holds the pairs with only one end in it.
-    """
-
-    def __init__(
-        self,
-        layout: Layout,
-        engine: Engine,
-        regions: int,
-        task: str,
-        subsets: Sequence[_Trees],
-        second: _Trees | None = None,
-    ) -> None:
-        """Counts the pairs within each subset, or else between one subset and `second`."""
-        self._moments = np.zeros((2, regions, len(layout.edges) - 1, 2, layout.orders))
-        self._norms = np.zeros((2, regions))
-        near: dict[tuple[int, int], list[tuple[Tree, Tree | None]]] = defaultdict(list)
-        for first in subsets:
-            self._add_norms(first, second)
-            for a, b in _neighbours(first, second or first, layout.radius):
-                if second or a <= b:
-                    near[a, b].append((first[a], (second or first)[b] if second or a < b else None))
-
-        def counted(pair: tuple[int, int]) -> MomentTable:
-            table = count_sum(near[pair], layout, Engine(1, engine.isa))
-            return table if second or pair[0] == pair[1] else table + table  # ij and ji
-
-        total, pairs = MomentTable(layout, self._moments[0, 0].copy(), 0, 0, 0, 0), list(near)
-        with ThreadPoolExecutor(engine.thread_count) as pool:
-            step = 8 * engine.thread_count  # small steps save memory and let Ctrl-C work
-            for start in range(0, len(pairs), step):
-                some = pairs[start : start + step]
-                for (a, b), table in zip(some, pool.map(counted, some), strict=True):
-                    self._moments[int(a != b), list({a, b})] += table.moments
-                    total += table
-                if engine.progress:
-                    engine.progress(task, (start + len(some)) / len(pairs))
-        self.total = replace(total, norm=float(self._norms[0].sum() + self._norms[1].sum() / 2))
-
-    def _add_norms(self, first: _Trees, second: _Trees | None) -> None:
-        """Adds the summed weights of all possible pairs, within and between jackknife regions."""
-        ours, theirs, own = np.zeros((3, self._norms.shape[1]))
-        ours[list(first)] = [tree.total_weight for tree in first.values()]
-        theirs[list(second or first)] = [tree.total_weight for tree in (second or first).values()]
-        own[list(first)] = [0 if second else tree.squared_weight for tree in first.values()]
-        between = ours * (theirs.sum() - theirs) + theirs * (ours.sum() - ours)
-        self._norms += [ours * theirs - own, between]
-
-    def without(self, region: int, share: float) -> MomentTable:
-        """Returns the moment table without one jackknife region.
-
-        Of the pairs that have only one end in that region, the fraction `share` is dropped.
-        """
-        dropped = self._moments[0, region] + share * self._moments[1, region]
-        norm = self.total.norm - self._norms[0, region] - share * self._norms[1, region]
-        return replace(self.total, moments=self.total.moments - dropped, norm=norm)
-
-
 def _corrected(
     estimator: Estimator[Any],
-    tables: Mapping[str, MomentTable],
+    counts: PairCounts,
     whole_rr: MomentTable,
     correction: SurveyCorrection,
 ) -> tuple[Floats, Floats, Floats]:
@@ -248,7 +307,7 @@ def _corrected(
     F is not fitted again from the start. It is the fit for the whole survey, `correction`, plus a
     quadratic fit to the change that leaving out the jackknife region makes in RR.
     """
-    rr = tables["RR"]
+    rr = counts.tables["RR"]
     kept = rr.moments[:, 0, 0].sum() / whole_rr.moments[:, 0, 0].sum()
     coefficients = correction.coefficients * kept * whole_rr.norm / rr.norm
     if correction.method != "none":
@@ -256,8 +315,5 @@ def _corrected(
         rescale = (correction.radius / estimator.radius) ** np.arange(3)[:, None]
         coefficients[:3, :3] += fit_quadratics(change, estimator.radius) * rescale
 
-    def excess(r: Floats) -> Floats:
-        return tables["DD"].density(r) - 2 * tables["DR"].density(r) + rr.density(r)
-
     fit = replace(correction, coefficients=coefficients)
-    return estimator.corrected(rr.layout, excess, fit)
+    return estimator.corrected(rr.layout, counts.excess, fit)

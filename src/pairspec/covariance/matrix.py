@@ -1,14 +1,21 @@
 """What every covariance has: the description of its data vector, and a checked inverse."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pairspec.base import Floats, InputError, check_type, warn
-from pairspec.estimators import Estimator, Multipoles, Statistic, statistic_of
+from pairspec.estimators import (
+    Estimator,
+    Measurement,
+    Multipoles,
+    Sliced,
+    Statistic,
+    statistic_of,
+)
 
 # Limits on the eigenvalues of the correlation matrix. Moment tables give a bin to about 1e-3 σ, so
 # an eigenvalue below DOUBTFUL may be mostly that error. One below SINGULAR is rounding.
@@ -28,10 +35,14 @@ class Block:
 
     Attributes:
         symbol: The symbol of the statistic, such as "P".
+        ells: The multipoles. For a statistic in `slices`, these are the slices' indices instead.
         r0: The truncation radius of each bin, if the statistic has one.
         fingerprints: A hash of the data of each mock, or of the one catalogue.
         mesh: True if DR is from a mesh, and else None.
         near_radius: The near radius, if the far pairs are from meshes.
+        theta_cut: The θ cut in degrees, if there is one.
+        slices: The slices in μ or π as rows of [low, high), for a statistic without multipoles.
+        treatments: Those of "bitweights", "angular_weights" and "shifted" that were used, if any.
     """
 
     symbol: str
@@ -42,15 +53,32 @@ class Block:
     fingerprints: tuple[str, ...]
     mesh: bool | None = None
     near_radius: float | None = None
+    theta_cut: float | None = None
+    slices: Floats | None = None
+    treatments: tuple[str, ...] | None = None
 
     @classmethod
-    def of(cls, result: Multipoles) -> "Block":
+    def of(cls, result: Measurement) -> "Block":
         """Returns the block for the data vector of a result."""
-        check_type(result, "each mock's result", Multipoles)
-        fingerprint, phi = result.counts.catalogs["data"].fingerprint, result.correction.method
-        mesh, r0 = bool(result.counts.mesh) or None, _radii(result.symbol, result)
-        near = getattr(result, "near_radius", None)
-        return cls(result.symbol, result.bins, result.ells, r0, phi, (fingerprint,), mesh, near)
+        check_type(result, "each mock's result", Measurement)
+        counts, source = result.counts, getattr(result, "spectrum", result)
+        block = cls(
+            result.symbol, result.bins, (), None, "none", (counts.catalogs["data"].fingerprint,)
+        )
+        block = replace(block, theta_cut=counts.theta_cut, treatments=counts.treatments or None)
+        if isinstance(source, Multipoles):
+            block = replace(
+                block,
+                ells=source.ells,
+                r0=_radii(source.symbol, source),
+                phi=source.correction.method,
+            )
+            near = getattr(source, "near_radius", None)
+            block = replace(block, mesh=bool(counts.mesh) or None, near_radius=near)
+        if isinstance(result, Sliced):
+            slices = result.slices[result.distinct]
+            block = replace(block, ells=tuple(range(len(slices))), slices=slices)
+        return block
 
     @classmethod
     def of_request(
@@ -75,11 +103,29 @@ class Block:
         return np.hstack([self.bins[index] for index in np.triu_indices(len(self.bins))])
 
     def has_bins_of(self, other: "Block") -> bool:
-        """Returns whether both blocks have the same statistic, multipoles, bins and R0."""
+        """Says whether both blocks have the same statistic, multipoles or slices, bins and R0."""
         return (
             (self.symbol, self.ells) == (other.symbol, other.ells)
             and np.array_equal(self.bins, other.bins)
             and np.array_equal(np.asarray(self.r0), np.asarray(other.r0))
+            and np.array_equal(np.asarray(self.slices), np.asarray(other.slices))
+        )
+
+
+def check_treated_alike(ours: Block, theirs: Block) -> None:
+    """Refuses a covariance, `theirs`, of other pairs than the result has, or warns of its noise."""
+    if ours.theta_cut != theirs.theta_cut:
+        raise InputError(
+            f"the result has theta_cut = {ours.theta_cut or 0:g}, but the covariance has "
+            f"{theirs.theta_cut or 0:g}"
+        )
+    differences = {*(ours.treatments or ())} ^ {*(theirs.treatments or ())}
+    if "shifted" in differences:
+        raise InputError("of the result and the covariance, only one has shifted randoms")
+    if differences:
+        warn(
+            f"of the result and the covariance, only one has {' and '.join(sorted(differences))}, "
+            "whose weights add noise on small scales"
         )
 
 
@@ -134,6 +180,20 @@ def check_size(elements: int) -> None:
         raise InputError(
             f"a covariance of {elements:,} bins is over the limit of {MOST_ELEMENTS:,}"
         )
+
+
+def scatter_of(samples: Floats, sample: str) -> Floats:
+    """Returns the covariance of data vectors [sample, element]. `sample` is a word for one of them.
+
+    An element that differs only by rounding, or is NaN in any sample, gets a variance of zero.
+    """
+    if undefined := int(np.isnan(samples).any(axis=0).sum()):
+        warn(
+            f"{undefined} of the {samples.shape[1]} bins are NaN in some {sample}, and get a "
+            "variance of zero"
+        )
+    varies = np.ptp(samples, axis=0) > 1e-12 * np.abs(samples).max(axis=0)
+    return np.atleast_2d(np.cov(np.where(varies, samples, 0), rowvar=False))
 
 
 def correlation_of(covariance: Floats) -> Floats:

@@ -14,8 +14,9 @@ from pairspec.covariance.matrix import (
     check_size,
     correlation_of,
     inverse,
+    scatter_of,
 )
-from pairspec.estimators import Multipoles
+from pairspec.estimators import Measurement
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +47,7 @@ class SampleCovariance(Covariance):
 
 
 def sample_covariance(
-    results: Iterable[Multipoles] | Mapping[str, Iterable[Multipoles]],
+    results: Iterable[Measurement] | Mapping[str, Iterable[Measurement]],
     ids: Sequence[str] | None = None,
 ) -> SampleCovariance:
     """Returns the mean, covariance, correlation and precision of a suite of mocks.
@@ -80,7 +81,7 @@ def join(parts: Sequence[SampleCovariance]) -> SampleCovariance:
     return _of_samples(blocks, parts[0].ids, samples, all(x.shared_randoms for x in parts))
 
 
-def _gather(suite: Iterable[Multipoles]) -> tuple[Block, Floats, int]:
+def _gather(suite: Iterable[Measurement]) -> tuple[Block, Floats, int]:
     """Returns a suite's block, its data vectors [mock, element], and its number of sets of randoms.
 
     The results themselves are not kept, so thousands of mocks fit in memory.
@@ -91,6 +92,11 @@ def _gather(suite: Iterable[Multipoles]) -> tuple[Block, Floats, int]:
     blocks, vectors, randoms = zip(*seen, strict=True)
     if not all(block.has_bins_of(blocks[0]) and block.phi == blocks[0].phi for block in blocks):
         raise InputError("the mocks' results must share their statistic, bins, ells, R0 and phi")
+    if len({(block.theta_cut, block.treatments) for block in blocks}) > 1:
+        raise InputError(
+            "the mocks' results must share their theta_cut, and all or none must have bitweights, "
+            "angular_weights or shifted randoms"
+        )
     check_one_near_radius(blocks, "the mocks' results")
     fingerprints = tuple(block.fingerprints[0] for block in blocks)
     distinct = len({each and each.fingerprint for each in randoms})
@@ -112,8 +118,7 @@ def _of_samples(
     if twins := [id_ for id_, x in zip(ids, fingerprints, strict=True) if repeats[x] > 1]:
         warn(f"some mocks are copies of each other, which biases a covariance: {', '.join(twins)}")
 
-    varies = np.ptp(samples, axis=0) > 1e-12 * np.abs(samples).max(axis=0)
-    covariance = np.atleast_2d(np.cov(samples * varies, rowvar=False))
+    covariance = scatter_of(samples, "mock")
     correlation, mean = correlation_of(covariance), samples.mean(axis=0)
     result = SampleCovariance(
         blocks, covariance, correlation, None, ids, samples, mean, shared_randoms

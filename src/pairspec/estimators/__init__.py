@@ -1,10 +1,14 @@
-"""The estimators turn moment tables into multipoles. They never see a single pair."""
+"""The estimators turn counts into results. They never see a single pair."""
 
+from pairspec.estimators.binned import Binned, BinnedEstimator
 from pairspec.estimators.bispectrum import Bispectrum, BispectrumEstimator
 from pairspec.estimators.correction import PHI_METHODS, SurveyCorrection, fit_correction
 from pairspec.estimators.joined import JoinedEstimator
+from pairspec.estimators.measurement import Measurement, Sliced
 from pairspec.estimators.multipoles import Estimator, Multipoles, layout_settings
+from pairspec.estimators.projected import ProjectedCorrelation, XiRpPi
 from pairspec.estimators.registry import STATISTICS, statistic_of
 from pairspec.estimators.statistic import Statistic
+from pairspec.estimators.wedges import PowerWedgeEstimator, PowerWedges, XiSMu, XiWedges
 from pairspec.estimators.windowed import PowerEstimator, PowerSpectrum
 from pairspec.estimators.xi import CorrelationFunction, XiEstimator

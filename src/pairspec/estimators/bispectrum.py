@@ -11,9 +11,10 @@ from pairspec.base import Floats, InputError, positive
 from pairspec.bins import Ells, as_bispectrum_ells
 from pairspec.catalog import Box
 from pairspec.counting import PairCounts, TripleLayout, check_randoms_match
-from pairspec.counting.options import CountOptions
+from pairspec.counting.options import COUNTED_ONLY, CountOptions
 from pairspec.estimators.correction import SurveyCorrection, fit_correction
 from pairspec.estimators.kernels import binned_bessel
+from pairspec.estimators.measurement import edge_names
 from pairspec.estimators.multipoles import Multipoles
 from pairspec.estimators.statistic import R0, KBins, Phi, Statistic
 from pairspec.estimators.triangles import Triangles, windowed_rule
@@ -70,6 +71,10 @@ class Bispectrum(Multipoles):
     def rows(self) -> tuple[Floats, Floats]:
         edges = self.bins[np.indices([len(self.bins)] * 2).reshape(2, -1).T].reshape(-1, 4)
         return edges, self.multipoles.reshape(len(self.ells), -1).T
+
+    @property
+    def columns(self) -> list[str]:
+        return [*edge_names("k1", "k2"), *super().columns[2:]]
 
 
 class BispectrumEstimator:
@@ -179,7 +184,7 @@ _NO_MESH = "the bispectrum counts its randoms, and takes no mesh"
 STATISTIC = Statistic(
     name="bispectrum",
     config_key="bispectra",
-    title="isotropic bispectrum",
+    title="isotropic bispectrum multipoles",
     options=BispectrumOptions,
     estimator=BispectrumEstimator,
     result=Bispectrum,
@@ -189,5 +194,9 @@ STATISTIC = Statistic(
     truncated=True,
     header=lambda result: {"r0": result.r0, "los": None},
     refuses=dict.fromkeys(["data2", "randoms2", "graded"], _ONE_TRACER)
-    | dict.fromkeys(["mesh", "mesh_cell"], _NO_MESH),
+    | dict.fromkeys(["mesh", "mesh_cell"], _NO_MESH)
+    | {
+        x: f"{x} is for pairs, and the bispectrum counts triples"
+        for x in (*sorted(COUNTED_ONLY), "shifted2")
+    },
 )

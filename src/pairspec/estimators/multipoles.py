@@ -1,4 +1,4 @@
-"""The central estimator, `Estimator.landy_szalay`, and the class of all results.
+"""The central estimator, `Estimator.landy_szalay`, and the class of all multipoles.
 
 P_ℓ(k) and ξ_ℓ(r) are both radial integrals of (DD − DR − RD + RR) / F. They differ only in their
 bin kernels.
@@ -7,9 +7,10 @@ bin kernels.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from pairspec.base import Floats, InputError, one_of, warn
 from pairspec.catalog import Box
@@ -18,13 +19,14 @@ from pairspec.counting import (
     PairCounts,
     TripleLayout,
     check_counts,
-    terms_of,
 )
+from pairspec.counting.checks import check_collisions
 from pairspec.counting.layout import MOST_ORDERS, ORDERS
 from pairspec.estimators.correction import PHI_METHODS, SurveyCorrection
+from pairspec.estimators.measurement import Measurement, edge_names
+from pairspec.estimators.odd import odd_pair_density, odd_xi_times_mu
 from pairspec.quadrature import (
     angular_rule,
-    degeneracy,
     even_legendre,
     legendre_projector,
     radial_rule,
@@ -32,37 +34,27 @@ from pairspec.quadrature import (
 
 # The r.m.s. error allowed for cutting the Legendre series of L_ℓ Φ, in units of Poisson scatter.
 ANGULAR_TOLERANCE = 1e-3
+_RESOLVED = 4.0  # a spectrum is sensitive to separations down to about this number over k
 
 
 @dataclass(frozen=True, eq=False)
-class Multipoles:
+class Multipoles(Measurement):
     """Multipoles in bins, with the survey correction and the counts that they come from.
 
     Attributes:
-        bins: One row of [low, high) for each bin.
         ells: The multipoles ℓ.
         multipoles: The values, indexed by ℓ and then by bin.
         correction: The fit of Φ that was applied.
         counts: The moment tables, from which other bins can be estimated without counting.
     """
 
-    variable: ClassVar[str]
-    symbol: ClassVar[str]
-
-    bins: Floats
     ells: tuple[int, ...]
     multipoles: Floats
     correction: SurveyCorrection
     counts: PairCounts
 
     def __repr__(self) -> str:
-        span = f"{self.bins[0, 0]:g} ≤ {self.variable} < {self.bins[-1, 1]:g}"
-        return f"<{type(self).__name__}: ℓ = {self.ells}, {len(self.bins)} bins in {span}>"
-
-    @property
-    def centres(self) -> Floats:
-        """The middle of each bin. The values are averages over the bin, weighted by volume."""
-        return np.asarray(self.bins.mean(axis=1))
+        return f"<{type(self).__name__}: ℓ = {self.ells}, {self._span()}>"
 
     @property
     def vector(self) -> Floats:
@@ -73,6 +65,10 @@ class Multipoles:
     def rows(self) -> tuple[Floats, Floats]:
         """The rows of a text file, as two arrays: the edges of each bin, and its values by ℓ."""
         return self.bins, self.multipoles.T
+
+    @property
+    def columns(self) -> list[str]:
+        return [*edge_names(self.variable), *(f"{self.symbol}{ell}" for ell in self.ells)]
 
     def multipole(self, ell: int) -> Floats:
         """Returns the values of one multipole ℓ."""
@@ -104,6 +100,7 @@ class Estimator(ABC, Generic[Result]):
         k_max: The largest wavenumber in a bin kernel. It sets the width of the radial cells.
         smallest_r0: The smallest truncation radius, which the radial cells must resolve too.
         r_edges: The separations at which a bin kernel jumps. They become edges of radial cells.
+        has_odd: Whether any ℓ is odd.
     """
 
     result: type[Result]
@@ -115,6 +112,7 @@ class Estimator(ABC, Generic[Result]):
         self.k_max = 0.0
         self.smallest_r0: float | None = None
         self.r_edges: Floats = np.empty(0)
+        self.has_odd = any(ell % 2 for ell in ells)
 
     @abstractmethod
     def kernel(self, ell: int, index: int, r: Floats) -> Floats:
@@ -141,7 +139,10 @@ class Estimator(ABC, Generic[Result]):
         self.check(counts.layout)
         check_counts(counts, anisotropic=any(self.ells))
         r, volumes, nn = self.excess_pairs(counts)  # the numerator of Eq. 2.12
-        xi = self._divide_by_f(nn, r, correction)  # Eq. 2.1, with the smooth fit F in place of RR
+        odd = counts if self.has_odd else None
+        xi = self._divide_by_f(
+            nn, r, correction, odd
+        )  # Eq. 2.1, with the smooth fit F in place of RR
 
         # Each bin is the integral of ξ_ℓ(r) times that bin's kernel. For P this is Eq. 3.9.
         return Estimate(r, volumes, xi, self.transform(r, volumes, xi))
@@ -151,14 +152,9 @@ class Estimator(ABC, Generic[Result]):
 
         The terms are normalised pairs per unit volume of separation, as multipoles in μ (Eq. 2.2).
         """
-        layout = counts.layout
-        r, volumes = self._radial_nodes(layout)
-        if layout.box is None:
-            dd, dr, rr = (counts.density(term, r) for term in ("DD", "DR", "RR"))
-            rd = counts.density("RD", r) if "RD" in terms_of(layout, counts.is_cross) else dr
-            return r, volumes, dd - dr - rd + rr
-        # In a box, DR, RD and RR are exactly 1 / V. `eye` puts that in the monopole only.
-        return r, volumes, counts.density("DD", r) - np.eye(1, layout.orders) / np.prod(layout.box)
+        check_collisions(counts, _RESOLVED / self.k_max if self.k_max else float(self.bins.min()))
+        r, volumes = self._radial_nodes(counts.layout)
+        return r, volumes, counts.excess(r)
 
     def transform(self, r: Floats, volumes: Floats, xi: Floats) -> Floats:
         """Integrates ξ[..., ℓ, r] against each bin kernel, and returns multipoles [..., ℓ, bin]."""
@@ -190,6 +186,11 @@ class Estimator(ABC, Generic[Result]):
     def check(self, layout: Layout) -> None:
         """Refuses a layout that is too short or too coarse for this request."""
         layout.require(self.radius, max(self.ells), self.k_max, self.smallest_r0)
+        if self.has_odd and not layout.odd:
+            raise InputError(
+                "these counts hold no odd multipoles: measure again from the catalogues of two "
+                "tracers"
+            )
 
     def orders_needed(self, correction: SurveyCorrection) -> int:
         """Returns the fewest angular orders that hold L_ℓ Φ to within ANGULAR_TOLERANCE."""
@@ -225,8 +226,13 @@ class Estimator(ABC, Generic[Result]):
         r, volumes = radial_rule(layout.breaks(self.radius, self.r_edges))
         return r.ravel(), volumes.ravel()
 
-    def _divide_by_f(self, pairs: Floats, r: Floats, correction: SurveyCorrection) -> Floats:
-        """Divides multipoles [r, order] of pairs by F(r, μ), and returns multipoles [ℓ, r]."""
+    def _divide_by_f(
+        self, pairs: Floats, r: Floats, correction: SurveyCorrection, odd: PairCounts | None = None
+    ) -> Floats:
+        """Divides multipoles [r, order] of pairs by F(r, μ), and returns multipoles [ℓ, r].
+
+        Odd ℓ need the counts themselves, as `odd`.
+        """
         orders = pairs.shape[1]
         if (needed := self.orders_needed(correction)) > orders:
             warn(
@@ -234,19 +240,29 @@ class Estimator(ABC, Generic[Result]):
                 f"result may be off by more than 0.005 σ: count again with mu_orders = {needed}"
             )
         mu, weights = angular_rule(orders + 2 * needed + 16)
-        xi = pairs @ even_legendre(mu, orders) / correction.pair_density(r, mu)
-        return (self._legendre(mu) * weights) @ xi.T
+        nn, f = pairs @ even_legendre(mu, orders), correction.pair_density(r, mu)
+        projector = self._legendre(mu) * weights
+        xi = projector @ (nn / f).T
+        if odd:
+            rows = np.array(self.ells) % 2 == 1
+            odd_nn = odd.excess(r, odd=True) @ even_legendre(mu, orders)
+            odd_f = odd_pair_density(odd, correction, r, mu)
+            xi[rows] = projector[rows] @ odd_xi_times_mu(nn, odd_nn, f, odd_f, mu).T
+        return np.asarray(xi)
 
     def _legendre(self, mu: Floats) -> Floats:
-        """Returns (2ℓ + 1) L_ℓ(μ) for each ℓ of the request."""
-        orders = max(self.ells) // 2 + 1
-        scaled = degeneracy(orders)[:, None] * even_legendre(mu, orders)
-        return scaled.take([ell // 2 for ell in self.ells], axis=0)
+        """Returns (2ℓ + 1) L_ℓ(μ) for each ℓ of the request. For an odd ℓ it is divided by μ."""
+        ells = np.array(self.ells)
+        values = (
+            legendre.legvander(mu, ells.max())[:, ells] * (2 * ells + 1) / mu[:, None] ** (ells % 2)
+        )
+        return np.asarray(values.T)
 
 
 def layout_settings(estimators: Sequence[Estimator[Any]]) -> dict[str, Any]:
     """Returns the arguments of `Layout.for_request` for one count that suits all requests."""
-    return {
+    odd = {"odd": True} if any(each.has_odd for each in estimators) else {}
+    return odd | {
         "radius": max(each.radius for each in estimators),
         "k_max": max(each.k_max for each in estimators),
         "ell_max": max(max(each.ells) for each in estimators),

@@ -7,7 +7,7 @@ import numpy as np
 from pairspec.base import Floats, InputError, positive
 from pairspec.counting.options import CountOptions
 from pairspec.estimators.joined import LARGE_R0, JoinedEstimator
-from pairspec.estimators.statistic import EvenElls, KBins, Phi, R0dk, Statistic
+from pairspec.estimators.statistic import AnyElls, KBins, Phi, R0dk, Statistic
 from pairspec.estimators.windowed import PowerEstimator, PowerSpectrum
 from pairspec.options import Option
 
@@ -22,7 +22,7 @@ class PowerOptions(CountOptions, total=False):
             limits={"gt": 0},
         ),
     ]
-    ells: EvenElls
+    ells: AnyElls
     phi: Phi
     r0_dk: R0dk
     near_radius: Annotated[
@@ -46,6 +46,11 @@ def power_estimator(
     """Returns the paper's estimator, or the one that takes its far pairs from meshes."""
     if r0 is not None and near_radius is None:
         return PowerEstimator(bins, ells, phi, r0, r0_dk)
+    if any(ell % 2 for ell in ells):
+        raise InputError(
+            "ells must be distinct even numbers if the far pairs come from a mesh. Odd ones need "
+            "two tracers and r0, and no near_radius"
+        )
     if r0_dk is not None:
         raise InputError("r0_dk lowers the R0 of each bin, so it needs r0 and takes no near_radius")
     if r0 is not None and positive(r0, "r0") < LARGE_R0:
@@ -59,16 +64,22 @@ def joined_form(estimator: object, has_mesh: bool) -> JoinedEstimator | None:
 
     With a large R0, they come from meshes if the user `has_mesh` and the line of sight allows it.
     """
+    estimator = getattr(estimator, "power", estimator)  # wedges are made of multipoles
     if isinstance(estimator, JoinedEstimator):
         return estimator
     if not has_mesh or not isinstance(estimator, PowerEstimator):
         return None
-    if estimator.radius < LARGE_R0 or np.ptp(estimator.r0):
+    if estimator.radius < LARGE_R0 or np.ptp(estimator.r0) or estimator.has_odd:
         return None
     return JoinedEstimator(estimator.bins, estimator.ells, estimator.phi, estimator.radius, None)
 
 
 def _header(result: PowerSpectrum) -> dict[str, object]:
+    odd = "imaginary part" if any(ell % 2 for ell in result.ells) else None
+    return {**truncation_header(result), "odd_ells": odd}
+
+
+def truncation_header(result: PowerSpectrum) -> dict[str, object]:
     """Returns the lines of a text file's header that say how the spectrum is truncated."""
     r0 = result.r0.tolist() if len(set(result.r0)) > 1 else float(result.r0[0])
     if result.near_radius is None or not (far := result.counts.far):
@@ -81,7 +92,7 @@ def _header(result: PowerSpectrum) -> dict[str, object]:
 STATISTIC = Statistic(
     name="power",
     config_key="spectra",
-    title="power spectrum",
+    title="power spectrum multipoles",
     options=PowerOptions,
     estimator=power_estimator,
     result=PowerSpectrum,

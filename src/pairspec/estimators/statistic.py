@@ -7,11 +7,12 @@ from typing import Annotated, Any, Protocol, TypeAlias
 import numpy as np
 
 from pairspec.base import InputError
-from pairspec.bins import FORMS, BinSpec, Ells, as_ells
+from pairspec.bins import FORMS, BinSpec, Ells, as_any_ells, as_ells
 from pairspec.catalog import Box
 from pairspec.counting import PairCounts, TripleLayout
 from pairspec.counting.options import CountOptions
 from pairspec.estimators.correction import PHI_METHODS, SurveyCorrection
+from pairspec.estimators.measurement import Measurement
 from pairspec.estimators.multipoles import Estimator, Multipoles
 from pairspec.options import Option, options_of
 
@@ -29,13 +30,21 @@ RBins: TypeAlias = Annotated[BinSpec, Option(f"The bins in r, in Mpc/h: {FORMS}.
 EvenElls: TypeAlias = Annotated[
     Ells, Option("The multipoles: even numbers up to 8.", default=DEFAULT_ELLS, parse=as_ells)
 ]
+AnyElls: TypeAlias = Annotated[
+    Ells,
+    Option(
+        "The multipoles: even numbers up to 8. Two tracers can also have odd ones.",
+        default=DEFAULT_ELLS,
+        parse=as_any_ells,
+    ),
+]
 Phi: TypeAlias = Annotated[
     str, Option("How the survey correction Φ is fitted.", default="spline", choices=PHI_METHODS)
 ]
 
 
 class AnyEstimator(Protocol):
-    """What the estimator of every statistic offers. `Estimator` explains each method."""
+    """What an estimator that uses moment tables offers. `Estimator` explains each method."""
 
     radius: float
     phi: str
@@ -55,12 +64,14 @@ class Statistic:
         config_key: The key under which a config lists its requests.
         title: Its name in a sentence.
         options: A `TypedDict` that adds the options of a request to `CountOptions`.
-        estimator: Takes the bins, and then the other options of a request by name.
+        estimator: Takes the bins, and then the other options of a request by name. It returns an
+            `AnyEstimator`, or for a statistic from histograms a `BinnedEstimator`.
         result: The class of its results. The bins are the option named `result.variable`.
         latex: Its symbol in a plot.
         plot_power: A plot shows the multipoles times this power of k or r.
         plot_unit: The unit of that product, in LaTeX.
         points: 2 if it counts pairs. 3 if it counts triples, and so has two bins in each value.
+        is_map: Whether a plot shows it as a map over its bins and slices, and not as curves.
         truncated: Whether its results have a truncation radius, `r0`.
         header: Takes a result, and returns what the header of a text file should add.
         refuses: For each count option that it cannot take, the message that says why.
@@ -70,12 +81,13 @@ class Statistic:
     config_key: str
     title: str
     options: Any
-    estimator: Callable[..., AnyEstimator]
-    result: type[Multipoles]
+    estimator: Callable[..., Any]
+    result: type[Measurement]
     latex: str
     plot_power: int = 2
     plot_unit: str = r"h^{-2}\,\mathrm{Mpc}^2"
     points: int = 2
+    is_map: bool = False
     truncated: bool = False
     header: Callable[[Any], dict[str, object]] = lambda result: {}
     refuses: Mapping[str, str] = field(default_factory=dict)

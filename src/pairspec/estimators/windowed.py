@@ -17,6 +17,8 @@ MOST_BIN_CELLS = 50_000_000  # bins times radial cells; so many bin kernels take
 class PowerSpectrum(Multipoles):
     """P_ℓ(k) in (Mpc/h)³, or P_ℓ(k; R0) of Eq. 3.2. It has no shot noise (§2.4).
 
+    An odd multipole is imaginary, and its imaginary part is given.
+
     Attributes:
         r0: The truncation radius of each bin, in Mpc/h. It is infinite if none was given.
         near_radius: If the far pairs came from a mesh, pairs were counted to this separation, in
@@ -91,8 +93,9 @@ class PowerEstimator(Estimator[PowerSpectrum]):
     def kernel(self, ell: int, index: int, r: Floats) -> Floats:
         """Returns the paper's A (Eqs. 2.15 and A.7) times the window W, without (2ℓ + 1) L_ℓ(μ).
 
-        Eq. 5.9 separates A in the same way. The angular factor is in ξ_ℓ(r) already.
+        Eq. 5.9 separates A in the same way. The angular factor is in ξ_ℓ(r) already. For an odd
+        ℓ, the factor (−i)^ℓ makes P_ℓ imaginary, and this gives its imaginary part.
         """
         k_min, k_max = self.bins[index]
         bessel = binned_bessel(ell, k_min, k_max, r)
-        return np.asarray((-1) ** (ell // 2) * bessel * window(r, self.r0[index]))
+        return np.asarray((-1) ** ((ell + 1) // 2) * bessel * window(r, self.r0[index]))

@@ -11,13 +11,13 @@ from pairspec.counting.grading import OUTER_SHARE_FOR_XI
 from pairspec.counting.options import CountOptions
 from pairspec.estimators.correction import SurveyCorrection
 from pairspec.estimators.multipoles import Estimator, Multipoles
-from pairspec.estimators.statistic import EvenElls, Phi, RBins, Statistic
+from pairspec.estimators.statistic import AnyElls, Phi, RBins, Statistic
 from pairspec.quadrature import shell_volumes
 
 
 class XiOptions(CountOptions, total=False):
     r: Required[RBins]
-    ells: EvenElls
+    ells: AnyElls
     phi: Phi
 
 
@@ -74,7 +74,19 @@ class XiEstimator(Estimator[CorrelationFunction]):
             if empty:
                 warn(f"no random pairs at r = {', '.join(empty)}: ξ there rests on the fit of Φ")
         self._check_thinning(counts)
+        self._check_cut(counts)
         return CorrelationFunction(self.bins, self.ells, multipoles, correction, counts, exact)
+
+    def _check_cut(self, counts: PairCounts) -> None:
+        """Warns of the bins from which a θ cut removes every pair."""
+        if not counts.theta_cut or not counts.randoms or counts.randoms.depths is None:
+            return
+        nearest = np.radians(counts.theta_cut) * counts.randoms.depths[:, 0].min()
+        if emptied := int(np.sum(self.bins[:, 1] <= nearest)):
+            warn(
+                f"the θ cut leaves no pairs below r = {nearest:.3g}, so ξ is zero in {emptied} of "
+                "the bins, whatever the clustering: start at a larger r"
+            )
 
     def _check_thinning(self, counts: PairCounts) -> None:
         """Warns if RR was thinned for a spectrum, which leaves it noisy at large r."""
@@ -94,7 +106,7 @@ class XiEstimator(Estimator[CorrelationFunction]):
 STATISTIC = Statistic(
     name="xi",
     config_key="correlations",
-    title="correlation function",
+    title="correlation function multipoles",
     options=XiOptions,
     estimator=XiEstimator,
     result=CorrelationFunction,

@@ -13,11 +13,15 @@ from pairspec.files.formats import as_source, is_table, open_table
 from pairspec.files.statements import Statements
 from pairspec.files.table import Table
 
-_EDGE_NAME = re.compile(r"^[krs]_?(lo|hi|min|max|cent|mid|mean|eff|edge|$)", re.IGNORECASE)
-_END_NAME = re.compile(r"[krs]_?(lo|hi|min|max)", re.IGNORECASE)
+_EDGE_NAME = re.compile(
+    r"^([krs]|r_?p|theta)_?(lo|hi|min|max|cent|mid|mean|eff|edge|$)", re.IGNORECASE
+)
+_END_NAME = re.compile(r"([krs]|r_?p|theta)_?(lo|hi|min|max)", re.IGNORECASE)
 _UPPER = re.compile(r"(max|hi|high|up|upper|right|stop|end)$", re.IGNORECASE)
 _LOWER = re.compile(r"(min|lo|low|lower|left|start)$", re.IGNORECASE)
-_UNITS = {"k": units.WAVENUMBER, "r": units.LENGTH}
+_UNITS = {"k": units.WAVENUMBER, "theta": units.ANGLE} | dict.fromkeys(
+    ["r", "s", "rp"], units.LENGTH
+)
 
 
 def resolve_bins(spec: Any, name: str) -> Floats:
@@ -47,7 +51,9 @@ def _edges(table: Table, unit: str | None) -> Floats:
         raise InputError(f"{table.name}: a bin file holds the bins' edges, and not their centres")
     if len(names) == 2 and _UPPER.search(names[0]) and _LOWER.search(names[1]):
         indices.reverse()
-    statements = Statements(table, unnamed="k" if unit == units.WAVENUMBER else "r")
+    statements = Statements(
+        table, unnamed={units.WAVENUMBER: "k", units.ANGLE: "theta"}.get(unit or "", "r")
+    )
     scales = [statements.factor(i, unit) if unit else 1.0 for i in indices]
     edges = np.column_stack(table.read(indices, MAX_BINS + 1)) * scales
     if len(indices) > 2 and (len(edges) > 1 or table.names):

@@ -2,11 +2,12 @@
 
 from dataclasses import astuple
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from pairspec.base import check_type
-from pairspec.catalog import Catalog, Cosmology
+from pairspec.base import check_type, warn
+from pairspec.catalog import BitWeights, Catalog, Cosmology
 from pairspec.catalog.cosmology import spherical
 from pairspec.files.paths import PathLike, atomic, check_output
 from pairspec.files.records import creating
@@ -17,7 +18,9 @@ CATALOG_SUFFIXES = (".fits", ".h5", ".txt", ".npy")
 def write_catalog(catalog: Catalog, path: PathLike, cosmology: Cosmology | None = None) -> None:
     """Writes a catalogue to a file, at full precision.
 
-    The columns are the position, the weight and, if the catalogue has it, nbar.
+    The columns are the position, the weight and, if the catalogue has it, nbar. A catalogue with
+    bits also has BITWEIGHTS, and each galaxy's own weight from them as iip. Its column weight then
+    leaves that out. If reading the bits back needs options, a warning names them.
 
     Args:
         catalog: The catalogue to write.
@@ -27,7 +30,7 @@ def write_catalog(catalog: Catalog, path: PathLike, cosmology: Cosmology | None 
     """
     check_type(catalog, "the first argument", Catalog)
     suffix = check_output(path, CATALOG_SUFFIXES)
-    columns = dict(zip("xyz", catalog.positions.T, strict=True))
+    columns: dict[str, Any] = dict(zip("xyz", catalog.positions.T, strict=True))
     if cosmology is not None:
         check_type(cosmology, "cosmology", Cosmology)
         ra, dec, distance = spherical(catalog.positions)
@@ -35,7 +38,18 @@ def write_catalog(catalog: Catalog, path: PathLike, cosmology: Cosmology | None 
     columns["weight"] = catalog.weights
     if catalog.nbar is not None:
         columns["nbar"] = catalog.nbar
-    rows = partial(np.rec.fromarrays, list(columns.values()), names=list(columns))
+    if bits := catalog.bitweights:
+        columns |= {"weight": catalog.weights / bits.individual, "iip": bits.individual}
+        _check_settings(bits, path)
+        words = bits.words.view(np.int64)
+        is_text = suffix == ".txt"
+        columns |= (
+            {f"BITWEIGHTS.{i}": x for i, x in enumerate(words.T)}
+            if is_text
+            else {"BITWEIGHTS": words}
+        )
+    kinds = [(name, x.dtype, x.shape[1:]) for name, x in columns.items()]
+    rows = partial(np.rec.fromarrays, list(columns.values()), kinds)
 
     if suffix == ".h5":
         with creating(path, "catalog") as file:
@@ -53,4 +67,12 @@ def write_catalog(catalog: Catalog, path: PathLike, cosmology: Cosmology | None 
             with temporary.open("wb") as file:
                 np.save(file, rows())
         else:
-            np.savetxt(temporary, rows(), fmt="%.17g", header=" ".join(columns))
+            formats = ["%d" if x.dtype.kind == "i" else "%.17g" for x in columns.values()]
+            np.savetxt(temporary, rows(), fmt=formats, header=" ".join(columns))
+
+
+def _check_settings(bits: BitWeights, path: PathLike) -> None:
+    """Warns of the settings of the bits that a reader would not take by default."""
+    usual = vars(BitWeights(bits.words[:1]).settings) | {"length": bits.settings.length}
+    if own := [f"{x} = {y}" for x, y in vars(bits.settings).items() if y != usual[x]]:
+        warn(f"{path} cannot hold the settings of its bits, so read it with {', '.join(own)}")

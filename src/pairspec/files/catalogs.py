@@ -15,6 +15,7 @@ from pairspec.catalog import Catalog, Cosmology
 from pairspec.catalog.box import StatedBox, check_stated_box, fills_box
 from pairspec.counting import Progress
 from pairspec.counting.options import ShowProgress
+from pairspec.files.bit_columns import bit_weights
 from pairspec.files.columns import is_column_name
 from pairspec.files.conversion import Conversion, by_catalog, cuts_of, joined_name
 from pairspec.files.formats import InMemory, as_source, is_table, open_table
@@ -86,7 +87,12 @@ def read_with_conversions(
 
     `given` is as `paths` in `read_catalog`. `name` is what messages call a table in memory.
     """
-    arrays = [np.empty((0, 3)), np.empty(0), np.empty(0)]  # positions, weights and nbar
+    arrays: list[Any] = [
+        np.empty((0, 3)),
+        np.empty(0),
+        np.empty(0),
+        None,
+    ]  # positions, weights, nbar and bits
     seen: dict[bytes, str] = {}  # the files by a hash of some points, to notice a repeated file
     # With a plain seed, these could be the very numbers that gave a mock its positions.
     draws = np.random.default_rng([recipe.seed, recipe.randoms, *b"subsample"])
@@ -95,7 +101,7 @@ def read_with_conversions(
         with progress_display(progress) as report:
             starts = [_append(conversion, draws, arrays, report) for conversion in conversions]
 
-    positions, weights, nbar = arrays
+    positions, weights, nbar, rows = arrays
     for conversion, own in zip(conversions, np.split(positions, starts[1:]), strict=True):
         if not len(own) and len(positions) and (conversion.table.siblings or recipe.subsample < 1):
             continue  # the cuts may leave nothing of one part
@@ -107,7 +113,15 @@ def read_with_conversions(
     _log(conversions)
 
     name = " + ".join(map(joined_name, by_catalog(conversions)))
-    catalog = Catalog(positions, weights, nbar if len(nbar) == len(weights) else None, name=name)
+    bit_columns = [x.bits for x in conversions if x.bits]
+    bits = bit_weights(rows, bit_columns, recipe.pip, name) if bit_columns else None
+    nbar = nbar if len(nbar) == len(weights) else None
+    catalog = Catalog(positions, weights, nbar, name=name, bitweights=bits)
+    catalog.unused_bits = any(x.unused_bits for x in conversions)
+    if not recipe.keeps_bits:
+        catalog.bitweights = None
+    elif bits:
+        log.info("%s: PIP weights with %s", name, bits.settings)
     used = (x.cosmology for x in conversions if x.has_redshifts or recipe.velocity)
     catalog.cosmology, catalog.stated_box = next(used, None), _box(conversions)
     box, is_simulation = catalog.stated_box, conversions[0].table.is_simulation
@@ -144,6 +158,7 @@ def _conversions(given: Any, recipe: Recipe, name: str) -> Iterator[list[Convers
         if isinstance(source, Path) and is_product(source):
             raise InputError(f"{source} is a result of pairspec, not a catalogue")
     mentioned = [*recipe.columns.values(), *(x for y in recipe.expressions for x in y.columns)]
+    mentioned += recipe.bit_columns
     is_name = partial(is_column_name, mentioned=mentioned)
 
     with open_whole(sources, lambda source: open_table(source, is_name, recipe.part)) as tables:
@@ -190,7 +205,7 @@ def _check_points_fit(points: int, name: str, memory: float) -> None:
 
 
 def _append(conversion: Conversion, draws: Any, arrays: list[Any], report: Progress | None) -> int:
-    """Reads one file, and appends its positions, weights and nbar to the three `arrays`.
+    """Reads one file, and appends its positions, weights, nbar and bits to the `arrays`.
 
     Returns the index of its first point in them.
     """
@@ -198,6 +213,14 @@ def _append(conversion: Conversion, draws: Any, arrays: list[Any], report: Progr
     memory = available_memory() + start * _POINT_BYTES
     for block in conversion.blocks(draws):
         _check_points_fit(len(arrays[0]) + len(block[0]), conversion.name, memory)
+        if (bits := block[3]) is not None and len(bits):
+            arrays[3] = np.empty_like(bits[:0]) if arrays[3] is None else arrays[3]
+            if bits.shape[1] != arrays[3].shape[1]:
+                lengths = f"{8 * arrays[3].shape[1]} and {8 * bits.shape[1]}"
+                raise InputError(
+                    f"{conversion.name} and the file before it have bits of unequal length, "
+                    f"{lengths}"
+                )
         for array, values in zip(arrays, block, strict=True):
             if values is not None and len(values):  # in place, so that memory never doubles
                 array.resize((len(array) + len(values), *array.shape[1:]), refcheck=False)
@@ -223,7 +246,7 @@ def _check_points(conversion: Conversion, positions: Floats) -> None:
             if likeness.is_clear:
                 raise InputError(message)
             warn(message)
-        elif recipe.cosmology:
+        elif recipe.cosmology and not recipe.targets:
             warn(f"{name} names no columns and is read as x y z, though a cosmology is given")
 
 

@@ -4,7 +4,7 @@ If the file leaves this in doubt, an error asks the user to choose.
 """
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 from pairspec.base import InputError, warn
@@ -71,19 +71,21 @@ def is_column_name(word: str, mentioned: Iterable[str | int | None]) -> bool:
     return word.lower() in _ROLES or word.lower() in {str(x).lower() for x in mentioned}
 
 
-def assign_roles(table: Table, chosen: Mapping[str, str | int | None]) -> dict[str, int]:
+def assign_roles(
+    table: Table, chosen: Mapping[str, str | int | None], bits: Collection[int] = ()
+) -> dict[str, int]:
     """Returns the index (from 0) of the column for each column role.
 
     `chosen` is the user's choice, from `parse_columns`. The other columns are found by their names
     or, if they have none, by their positions. The three coordinates come first in the result, and
-    then the other roles that the table has.
+    then the other roles that the table has. The columns with the indices `bits` are not weights.
     """
     roles = {role: find_column(table, x) for role, x in chosen.items() if x is not None}
     axes = _axes(table, roles)
     if table.names is None:
-        roles = _by_position(table, chosen, roles, axes)
+        roles = _by_position(table, chosen, roles, axes, bits)
     else:
-        roles = _by_name(table, chosen, roles, axes)
+        roles = _by_name(table, chosen, roles, axes, bits)
     if len(set(roles.values())) < len(roles):
         raise InputError(f"{table.name}: one column cannot play two roles; check {_OPTION}")
     return {role: roles[role] for role in (*axes, "z", "w", "nbar") if role in roles}
@@ -166,6 +168,7 @@ def _by_position(
     chosen: Mapping[str, str | int | None],
     roles: dict[str, int],
     axes: tuple[str, ...],
+    bits: Collection[int],
 ) -> dict[str, int]:
     """Completes `roles` for a table without names, whose columns are by default x, y, z and w."""
     if roles.keys() & set(axes):
@@ -184,7 +187,7 @@ def _by_position(
             f"{table.name} is read as {'x y z w'[: 2 * table.width - 1]}; if {table.comment!r} "
             f"names its columns otherwise, say so with {_OPTION}"
         )
-    weighted = table.width == 4 and "w" not in chosen and 3 not in roles.values()
+    weighted = table.width == 4 and "w" not in chosen and 3 not in (*roles.values(), *bits)
     return {"x": 0, "y": 1, "z": 2} | ({"w": 3} if weighted else {}) | roles
 
 
@@ -193,6 +196,7 @@ def _by_name(
     chosen: Mapping[str, str | int | None],
     roles: dict[str, int],
     axes: tuple[str, ...],
+    bits: Collection[int],
 ) -> dict[str, int]:
     """Completes `roles` from the names of the columns.
 
@@ -216,7 +220,7 @@ def _by_name(
     if "nbar" not in chosen and (index := _find(table, NAMES["nbar"], folder)) is not None:
         roles["nbar"] = index
     if "w" not in chosen:
-        masks = {names[i] for i in table.masks.values()}
+        masks = {names[i] for i in (*table.masks.values(), *bits)}
         weights = [x for x in names if _WEIGHT_LIKE.search(_leaf(x)) and x not in masks]
         weights = [name for name in weights if folder_of(name) == folder] or weights
         if table.is_simulation:  # its columns such as MassWeightedAge are no survey weights

@@ -13,12 +13,18 @@ from pairspec import units
 from pairspec.base import Floats, InputError, log, warn
 from pairspec.catalog.box import StatedBox
 from pairspec.catalog.points import check_range, positions_from_sky
+from pairspec.files.bit_columns import BitColumns, standard_bit_columns
 from pairspec.files.columns import NAMES, assign_roles, find_column, folder_of
 from pairspec.files.expressions import Column, Expression
 from pairspec.files.recipe import Recipe
 from pairspec.files.statements import Statements
+from pairspec.files.table import Column as TableColumn
 from pairspec.files.table import Table
 
+_BITS = -1  # stands for the index of a column, beside which the bits are kept
+_UNIT_DISTANCE = (
+    "unit_distance"  # the name of a column that puts a parent sample on the unit sphere
+)
 _LENGTH_REMEDY = (
     f"Say what is meant with --length-unit, one of {', '.join(units.LENGTH_UNITS)}; a unit "
     "without h also needs --hubble"
@@ -35,6 +41,8 @@ class Conversion:
         followed: The statements of the file that were followed, in words.
         depends_on_statements: Whether a stated unit, a mask or an optional column of the preset
             changes the points.
+        bits: The columns with the bits for PIP weights, if those are wanted.
+        unused_bits: Whether the data have BITWEIGHTS that are not wanted.
         box: The box that the file states, if it does.
         rows: The number of rows that have been read so far.
         cut: The number of rows that have been dropped so far, for each reason.
@@ -42,10 +50,18 @@ class Conversion:
 
     def __init__(self, table: Table, recipe: Recipe) -> None:
         _check_table_exists(table, recipe)
-        self.table = table = _with_preset_names(table, recipe)
+        table = _with_preset_names(table, recipe)
+        self.table = table = _with_directions_only(table, recipe) if recipe.targets else table
         given, recipe = recipe, recipe.for_columns(table.names or ())
         self.name, self.recipe = table.name, recipe
-        self.roles = assign_roles(table, recipe.columns)
+        self.bits = BitColumns(table, recipe.bit_columns) if recipe.bit_columns else None
+        standard, chosen = standard_bit_columns(table), recipe.columns
+        self.unused_bits = bool(standard and not (self.bits or recipe.randoms or recipe.targets))
+        if recipe.targets and table.columns[-1].name == _UNIT_DISTANCE:
+            chosen = ({"z": "z"} if recipe.z_range else {}) | chosen | {"distance": table.width}
+        self.roles = assign_roles(
+            table, chosen, [*standard, *(self.bits.places if self.bits else ())]
+        )
         self.axes = list(self.roles)[:3]
         self.on_sky, self.has_redshifts = "ra" in self.roles, self.axes == ["ra", "dec", "z"]
         self.cosmology = recipe.cosmology or (recipe.stand_in if self.has_redshifts else None)
@@ -78,13 +94,15 @@ class Conversion:
         """The number of rows before any cuts. For a text file it is an estimate."""
         return self.table.columns[self.roles[self.axes[0]]].rows or self.table.length
 
-    def blocks(self, draws: Generator) -> Iterator[tuple[Floats, Floats, Floats | None]]:
-        """Yields the positions, weights and nbar of the rows that are kept, a block at a time.
+    def blocks(self, draws: Generator) -> Iterator[list[Any]]:
+        """Yields the positions, weights, nbar and bits of the kept rows, a block at a time.
 
-        A subsample takes one number from `draws` for each row.
+        The last two may be None. A subsample takes one number from `draws` for each row.
         """
         wanted = list(dict.fromkeys([*self.roles.values(), *self.places.values()]))
-        for block in self.table.blocks(wanted):
+        for block in self.table.blocks(wanted, self.bits.places if self.bits else ()):
+            if self.bits:
+                block[len(wanted) :] = [self.bits.as_bytes(block[len(wanted) :])]
             start, size = self.rows, len(block[0])
             self.rows += size
             if self.recipe.subsample < 1:
@@ -93,7 +111,7 @@ class Conversion:
                 block, rows = [column[kept] for column in block], start + kept
             else:
                 rows = np.arange(start, self.rows)
-            yield self._convert(dict(zip(wanted, block, strict=True)), rows)
+            yield self._convert(dict(zip([*wanted, _BITS], block, strict=False)), rows)
 
     def label(self, role: str) -> str:
         """Returns the name or number of a column, as an error gives it after the word "column"."""
@@ -115,9 +133,7 @@ class Conversion:
         """Returns the name of a column, or "column 4", as the log gives it."""
         return self.label(role) if self.table.names else f"column {self.roles[role] + 1}"
 
-    def _convert(
-        self, values: dict[int, Floats], rows: Any
-    ) -> tuple[Floats, Floats, Floats | None]:
+    def _convert(self, values: dict[int, Any], rows: Any) -> list[Any]:
         """Converts one block. `values` holds its columns by index, and `rows` its row numbers."""
         recipe, name = self.recipe, self.name
 
@@ -176,11 +192,11 @@ class Conversion:
         if "nbar" in self.scales:  # a subsample has a lower density than the file states
             scale = self.scales["nbar"] * recipe.subsample
             nbar = values[self.roles["nbar"]].astype(np.float64, copy=False) * scale
+        arrays = [positions, weights, nbar, values.get(_BITS)]
         if weights.all():
-            return positions, weights, nbar
+            return arrays
         self.cut["a weight of zero"] += int(np.sum(weights == 0))
-        kept = weights != 0
-        return positions[kept], weights[kept], None if nbar is None else nbar[kept]
+        return [None if x is None else x[weights != 0] for x in arrays]
 
     def _check_geometry(self) -> None:
         name, recipe = self.name, self.recipe
@@ -318,6 +334,26 @@ def _check_table_exists(table: Table, recipe: Recipe) -> None:
     kinds = sorted(set(filter(None, counted)))
     if len(kinds) > 1 and not recipe.columns.keys() & {"x", "y", "z"}:
         raise InputError(f"{table.name} holds {', '.join(kinds)}: choose with --table")
+
+
+def _with_directions_only(table: Table, recipe: Recipe) -> Table:
+    """Gives a parent sample on the sky a distance of 1, since its targets may have no redshifts."""
+    leaves = {name.rpartition("/")[2].lower() for name in table.names or ()}
+    if not ("ra" in recipe.columns or ("ra" in leaves and "x" not in recipe.columns)):
+        return table
+
+    def stored(indices: Sequence[int]) -> Iterator[list[Any]]:
+        own = [i for i in indices if i < table.width]
+        for block in table.stored(own):
+            columns = dict(zip(own, block, strict=True))
+            yield [columns.get(i, np.ones(len(block[0]))) for i in indices]
+
+    columns = (
+        table.columns
+        if table.names
+        else [replace(x, name=f"column {i}") for i, x in enumerate(table.columns, 1)]
+    )
+    return replace(table, columns=[*columns, TableColumn(_UNIT_DISTANCE)], stored=stored)
 
 
 def _with_preset_names(table: Table, recipe: Recipe) -> Table:

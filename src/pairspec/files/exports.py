@@ -1,41 +1,64 @@
-"""Exports a power spectrum, its covariance and its window matrix, for use in other programs."""
+"""Exports a result, its covariance and its window matrix, for use in other programs."""
 
 from pathlib import Path
 
 import numpy as np
 
-from pairspec.base import Floats, extra
+from pairspec.base import Floats, InputError, check_type, extra, log, warn
 from pairspec.covariance import Block, Covariance, SampleCovariance
-from pairspec.estimators import PowerSpectrum
-from pairspec.files import plain
+from pairspec.estimators import Binned, CorrelationFunction, Measurement, PowerSpectrum
+from pairspec.files import lsstypes, plain, pycorr
 from pairspec.files.paths import PathLike, atomic, check_output
+from pairspec.files.products import is_product
 from pairspec.files.records import stamp
 from pairspec.theory import WindowMatrix
 from pairspec.theory.fit import part_for, window_for
+from pairspec.theory.xi_window import xi_window_of
 
 SACC_SUFFIXES = (".sacc", ".fits")
+EXPORT_SUFFIXES = (".h5", ".npy", *SACC_SUFFIXES, ".txt")
 SACC_TYPE = "galaxy_density_pk"
 TEXT_PARTS = ("data", "covariance", "window")
 
 
 def export(
-    result: PowerSpectrum, covariance: Covariance, path: PathLike, *, block: str | None = None
+    result: Measurement, covariance: Covariance | None, path: PathLike, *, block: str | None = None
 ) -> list[Path]:
-    """Writes a power spectrum, its covariance and its window matrix for a likelihood code.
+    """Writes a result for a likelihood code, with its covariance and its window matrix.
+
+    The end of the `path` chooses the format:
+
+    - NAME.h5 is for lsstypes, and takes P_ℓ or ξ_ℓ. It gives NAME_data.h5 and NAME_window.h5. With
+      a covariance it also gives NAME_covariance.h5, and NAME.h5, the likelihood that holds all
+      three.
+    - NAME.npy is for pycorr, and takes a result that has histograms, such as w_p or ξ(s, μ).
+    - NAME.sacc or NAME.fits is one SACC file of P_ℓ, and needs pairspec's extra `sacc`.
+    - NAME.txt gives P_ℓ in NAME_data.txt, NAME_covariance.txt and NAME_window.txt.
 
     Args:
-        result: The power spectrum.
-        covariance: A covariance that has the bins, multipoles and R0 of `result`.
-        path: A name that ends in .sacc or .fits gives one SACC file, and needs pairspec's extra
-            `sacc`. NAME.txt gives three text files: NAME_data.txt, NAME_covariance.txt and
-            NAME_window.txt.
+        result: The result.
+        covariance: A covariance that has the bins, multipoles and R0 of `result`. It may be None
+            for lsstypes, and must be None for pycorr.
+        path: The file.
         block: The name of the block of a joint covariance that belongs to `result`. It is needed
             only if several blocks have the same bins.
 
     Returns:
         The paths of the files that were written.
     """
-    suffix = check_output(path, (*SACC_SUFFIXES, ".txt"))
+    check_type(result, "the first argument", Measurement)
+    suffix = check_output(path, EXPORT_SUFFIXES)
+    if isinstance(result, Binned) and suffix == ".npy" and covariance is None:
+        pycorr.write(result.counts, path)
+        return [Path(path)]
+    if isinstance(result, PowerSpectrum | CorrelationFunction) and suffix == ".h5":
+        return _write_lsstypes(result, covariance, Path(path), block)
+    if not isinstance(result, PowerSpectrum) or suffix in (".npy", ".h5") or covariance is None:
+        raise InputError(
+            f"cannot export this {type(result).__name__} as {suffix}. Multipoles of P or ξ go to "
+            ".h5 (lsstypes); those of P with a covariance also to .txt or .sacc; and w_p or ξ in "
+            "bins, without a covariance, to .npy (pycorr)"
+        )
     matrix, window = part_for(result, covariance, block), window_for(result)
     # A likelihood needs the number of mocks to correct the inverse (Eq. 6.10). 0 means no mocks.
     notes = stamp("export") | {
@@ -44,7 +67,7 @@ def export(
     if suffix in SACC_SUFFIXES:
         _write_sacc(result, matrix, window, notes, path)
         return [Path(path)]
-    paths = [Path(path).with_stem(f"{Path(path).stem}_{part}") for part in TEXT_PARTS]
+    paths = paths_of(path)[1:]
     elements = plain.elements_of(Block.of(result))
     rows = (
         [*element, value] for element, value in zip(elements, result.vector.tolist(), strict=True)
@@ -56,6 +79,41 @@ def export(
         paths[2], notes, names, np.column_stack([*_theory_points(window), window.matrix.T]).tolist()
     )
     return paths
+
+
+def paths_of(path: PathLike) -> list[Path]:
+    """Returns `path`, and then the paths of the `TEXT_PARTS` that go with it."""
+    return [Path(path), *(Path(path).with_stem(f"{Path(path).stem}_{x}") for x in TEXT_PARTS)]
+
+
+def _write_lsstypes(
+    result: PowerSpectrum | CorrelationFunction,
+    covariance: Covariance | None,
+    path: Path,
+    block: str | None,
+) -> list[Path]:
+    whole, data, errors, windowed = paths_of(path)
+    trees = {data: (observable := lsstypes.observable_of(result))}
+    if covariance is not None:
+        trees[errors] = lsstypes.covariance_of(part_for(result, covariance, block), observable)
+    if any(ell % 2 for ell in result.ells):
+        warn("odd multipoles have no window matrix, so none is written, and no likelihood")
+    else:
+        window = window_for(result) if isinstance(result, PowerSpectrum) else xi_window_of(result)
+        trees[windowed] = lsstypes.window_of(window, observable)
+        if covariance is not None:
+            trees[whole] = lsstypes.likelihood_of(observable, trees[windowed], trees[errors])
+    if own := [x for x in trees if x.exists() and is_product(x)]:
+        raise InputError(
+            f"cannot write {own[0]}: it is a result of pairspec, so choose another name"
+        )
+    if isinstance(covariance, SampleCovariance):
+        log.info(
+            "the covariance is that of %d mocks, without Hartlap's factor", len(covariance.ids)
+        )
+    for each, tree in trees.items():
+        lsstypes.write(tree, each)
+    return list(trees)
 
 
 def _theory_points(window: WindowMatrix) -> tuple[Floats, Floats]:

@@ -5,32 +5,31 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from pairspec.covariance import Block, Covariance, SampleCovariance, TheoryCovariance
-from pairspec.estimators import Multipoles, statistic_of
+from pairspec.estimators import Measurement, Multipoles, statistic_of
 from pairspec.files.paths import PathLike, atomic
 from pairspec.files.records import stamp
 from pairspec.theory import Fit, Forecast
 
 
-def write_multipoles(result: Multipoles, path: PathLike) -> None:
-    """Writes one row for each bin, and one column for each ℓ."""
+def write_result(result: Measurement, path: PathLike) -> None:
+    """Writes one row for each bin, with one column for each ℓ; or a row for each bin and slice."""
     counts, layout, statistic = result.counts, result.counts.layout, statistic_of(result.symbol)
     settings: dict[str, object] = {**stamp(statistic.name), "los": layout.los, "box": layout.box}
-    settings["phi"] = result.correction.method
-    if counts.randoms:
-        settings |= {"subsets": counts.randoms.subsets, "seed": counts.randoms.seed}
-        settings["graded"] = True if counts.randoms.graded else None
-        settings["outer_share"] = counts.randoms.outer_share
-    if mesh := counts.mesh:
-        settings |= {"mesh_cell": mesh.cell, "mesh_shape": mesh.shape}
-        settings["mesh_filter"] = mesh.k_pass, mesh.k_stop
+    if isinstance(multipoles := getattr(result, "spectrum", result), Multipoles):
+        settings["phi"] = multipoles.correction.method
+        if counts.randoms:
+            settings |= {"subsets": counts.randoms.subsets, "seed": counts.randoms.seed}
+            settings["graded"] = True if counts.randoms.graded else None
+            settings["outer_share"] = counts.randoms.outer_share
+        if mesh := counts.mesh:
+            settings |= {"mesh_cell": mesh.cell, "mesh_shape": mesh.shape}
+            settings["mesh_filter"] = mesh.k_pass, mesh.k_stop
+    settings |= {"theta_cut": counts.theta_cut, "angular_weights": counts.upweighted}
     settings |= statistic.header(result)
-    variables = [result.variable + x for x in ([""] if statistic.points == 2 else ["1", "2"])]
     for role, catalog in sorted(counts.catalogs.items()):
         settings[role] = f"{catalog.name!r}, {catalog.size} objects, sha256 {catalog.fingerprint}"
-        settings[f"{role}_cosmology"] = catalog.cosmology
-    names = [f"{variable}_{end}" for variable in variables for end in ("min", "max")]
-    names += [f"{result.symbol}{ell}" for ell in result.ells]
-    write_table(path, settings, names, np.hstack(result.rows).tolist())
+        settings |= {f"{role}_cosmology": catalog.cosmology, f"{role}_bitweights": catalog.pip}
+    write_table(path, settings, result.columns, np.hstack(result.rows).tolist())
 
 
 def write_matrix(result: Covariance, path: PathLike, which: str) -> None:
@@ -74,7 +73,7 @@ def write_fit(fit: Fit, path: PathLike) -> None:
 
 
 def elements_of(block: Block) -> list[list[float]]:
-    """Returns ℓ and the bin edges of each element of a block's data vector."""
+    """Returns ℓ, or the slice's index, and the bin edges of each element of a data vector."""
     return [[ell, *edges] for ell in block.ells for edges in block.cells.tolist()]
 
 
@@ -92,7 +91,12 @@ def _describe(result: Covariance, kind: str) -> dict[str, object]:
     for index, (name, block) in enumerate(result.blocks.items()):
         bins = f"{len(block.bins)} bins from {block.bins.min():g} to {block.bins.max():g}"
         bins += " for k1 <= k2, k2 fastest" * (block.statistic.points == 3)
-        settings[f"block_{index}"] = f"{name!r}: {block.symbol}, ell = {block.ells}, each in {bins}"
+        parts = (
+            f"ell = {block.ells}"
+            if block.slices is None
+            else f"slices {block.slices.round(9).tolist()}"
+        )
+        settings[f"block_{index}"] = f"{name!r}: {block.symbol}, {parts}, each in {bins}"
     return settings
 
 

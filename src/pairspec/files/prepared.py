@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 
 from pairspec.base import Floats
-from pairspec.catalog import Catalog
+from pairspec.catalog import BitWeights, Catalog
 from pairspec.counting import Prepared
 from pairspec.counting.randoms import Split, SplitRandoms, Subset
 from pairspec.counting.tree import Tree
@@ -75,6 +75,10 @@ def read_unsorted(path: PathLike) -> Catalog:
     with reading(path), records.open_hdf5(path) as file:
         catalog = Catalog(positions, file["weights"][()], name=prepared.summary.name)
     catalog.summary = prepared.summary
+    if tree.bits:  # the stored weights hold each galaxy's own weight already
+        catalog.bitweights = BitWeights.of_words(tree.bits.words, tree.bits.settings)[
+            np.argsort(tree.rows)
+        ]
     return catalog
 
 

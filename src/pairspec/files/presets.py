@@ -12,12 +12,14 @@ class Preset:
         table: The name or number of the table to read, if the file has several.
         names: The names of the columns, for a text file without a header.
         better_weight: A formula that is used in place of `weight`, if the file has its columns.
+        normalization: The default norm of PIP weights.
     """
 
     weight: str
     table: str | int | None = None
     names: tuple[str, ...] = ()
     better_weight: str | None = None
+    normalization: str | None = None
 
 
 def _named(weight: str, names: str) -> Preset:
@@ -46,4 +48,23 @@ PRESETS = {
         _named(_PATCHY, "ra dec z mstar nbar bias veto fibre"),
         _named(_PATCHY, "ra dec z nbar bias veto fibre"),
     ),
+}
+
+
+def _desi_pip(weight: str) -> Preset:
+    """Follows DESI's `default_bitwise`, which drops the tiles where nothing was observed."""
+    observed = f"{weight} * where(FRAC_TLOBS_TILES == 0, 0, 1)"
+    return Preset(weight, "LSS", better_weight=observed, normalization="counter")
+
+
+# These take the place of `PRESETS` if there are PIP weights, which hold the completeness.
+PIP_PRESETS = {
+    "desi": (_desi_pip("WEIGHT_SYS * WEIGHT_ZFAIL * WEIGHT_FKP"), _desi_pip("WEIGHT_FKP"))
+}
+# For a file of all targets, by the option `targets`. The fibred ones also have their BITWEIGHTS.
+PARENT_PRESETS = {
+    "desi": {
+        "all": Preset("1", "LSS"),
+        "fibred": Preset("where(LOCATION_ASSIGNED, 1, 0)", "LSS", normalization="counter"),
+    }
 }

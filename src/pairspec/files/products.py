@@ -6,17 +6,20 @@ from typing import Any, TypeAlias, TypeVar, overload
 import h5py
 
 from pairspec.base import InputError
-from pairspec.counting import PairCounts, TripleCounts
+from pairspec.counting import AngularWeights, BinnedCounts, PairCounts, TripleCounts
 from pairspec.covariance import Covariance, JackknifeCovariance, SampleCovariance, TheoryCovariance
 from pairspec.covariance.omega import Omega
-from pairspec.estimators import STATISTICS, Multipoles, SurveyCorrection
+from pairspec.estimators import STATISTICS, Measurement, SurveyCorrection
 from pairspec.files import plain, records
+from pairspec.files.angular_files import write_upweights
 from pairspec.files.paths import PathLike, check_output, reading
-from pairspec.theory import Fit, Forecast, WindowMatrix
+from pairspec.theory import Fit, Forecast, WindowMatrix, XiWindow
 
 Product: TypeAlias = (
-    Multipoles
+    Measurement
     | PairCounts
+    | BinnedCounts
+    | XiWindow
     | TripleCounts
     | SurveyCorrection
     | Covariance
@@ -28,6 +31,8 @@ Product: TypeAlias = (
 _KINDS: dict[str, type[Product]] = {
     **{name: statistic.result for name, statistic in STATISTICS.items()},
     "counts": PairCounts,
+    "histograms": BinnedCounts,
+    "xi_window": XiWindow,
     "triples": TripleCounts,
     "correction": SurveyCorrection,
     "sample_covariance": SampleCovariance,
@@ -42,17 +47,24 @@ RESULT_SUFFIXES = (".h5", ".txt")
 Kind = TypeVar("Kind")
 
 
-def save(product: Product, path: PathLike) -> None:
-    """Writes the whole product to a .h5 file, or its main table to a .txt file."""
+def save(product: Product | AngularWeights, path: PathLike) -> None:
+    """Writes the whole product to a .h5 file, or its main table to a .txt file.
+
+    Angular upweights are only a table, and so need .txt.
+    """
+    if isinstance(product, AngularWeights):
+        check_output(path, [".txt"])
+        write_upweights(product, path)
+        return
     kind = next((kind for kind, cls in _KINDS.items() if isinstance(product, cls)), None)
     if kind is None:
         raise TypeError(f"save takes a result and then a path, not a {type(product).__name__}")
-    has_text = isinstance(product, Multipoles | Covariance | Forecast | Fit)
+    has_text = isinstance(product, Measurement | Covariance | Forecast | Fit)
     if check_output(path, RESULT_SUFFIXES if has_text else [".h5"]) == ".h5":
         with records.creating(path, kind) as file:
             records.write(file, product)
-    elif isinstance(product, Multipoles):
-        plain.write_multipoles(product, path)
+    elif isinstance(product, Measurement):
+        plain.write_result(product, path)
     elif isinstance(product, Covariance):
         plain.write_matrix(product, path, "covariance")
     elif isinstance(product, Forecast):

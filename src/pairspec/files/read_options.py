@@ -5,8 +5,9 @@ from typing import Annotated, Any, TypedDict, cast
 
 from pairspec.base import InputError
 from pairspec.catalog import Cosmology
+from pairspec.catalog.bits import NORMALIZATIONS
 from pairspec.files.columns import ColumnSpec
-from pairspec.files.presets import PRESETS
+from pairspec.files.presets import PARENT_PRESETS, PIP_PRESETS, PRESETS
 from pairspec.options import Option, options_of
 from pairspec.units import LENGTH_UNITS
 
@@ -19,10 +20,32 @@ class CosmologyOptions(TypedDict, total=False):
     w: Annotated[float | None, Option("The equation of state of dark energy. By default -1.")]
 
 
-class ReadOptions(CosmologyOptions, total=False):
+class PipOptions(TypedDict, total=False):
+    """The settings of `BitWeights`, as separate options."""
+
+    nrealizations: Annotated[
+        int | None,
+        Option("N in the PIP weight N / (o + shared bits). By default the number of bits plus 1."),
+    ]
+    noffset: Annotated[int | None, Option("o in that PIP weight. By default 1.")]
+    nalways: Annotated[int | None, Option("The bits that are set in every galaxy. By default 0.")]
+    default_value: Annotated[
+        float | None, Option("The PIP weight where o + shared bits is zero. By default 0.")
+    ]
+    normalization: Annotated[
+        str | None,
+        Option(
+            "The norm of PIP weights. By default total, or with the preset desi, counter.",
+            choices=NORMALIZATIONS,
+        ),
+    ]
+
+
+class ReadOptions(CosmologyOptions, PipOptions, total=False):
     """Each of these is a keyword of `read_catalog`, a flag, and a key of a config's `catalogs`.
 
-    An option named `random_x` takes the place of `x` when the randoms are read.
+    An option named `random_x` takes the place of `x` when the randoms are read, and one named
+    `parent_x` when a parent sample is.
     """
 
     preset: Annotated[
@@ -40,6 +63,14 @@ class ReadOptions(CosmologyOptions, total=False):
         str | None,
         Option("The weight, as in 'WEIGHT * WEIGHT_FKP'. 1 means no weights.", "FORMULA"),
     ]
+    bitweights: Annotated[
+        str | int | Sequence[str | int] | None,
+        Option(
+            "Use PIP weights, from the integers in this column, or in several with commas between. "
+            "The weight must then leave out the completeness.",
+            "COLUMN",
+        ),
+    ]
     select: Annotated[str | None, Option("The rows to keep, as in 'MASS > 1e13'.", "CONDITION")]
     subsample: Annotated[
         float | None,
@@ -52,6 +83,10 @@ class ReadOptions(CosmologyOptions, total=False):
     random_weight: Annotated[str | None, Option("The randoms' weight, if it differs.", "FORMULA")]
     random_select: Annotated[
         str | None, Option("The randoms to keep, if that differs. 'none' keeps all.", "CONDITION")
+    ]
+    parent_columns: Annotated[ColumnSpec | None, Option("A parent sample's columns, if not found.")]
+    parent_weight: Annotated[
+        str | None, Option("A parent sample's weight, if not found.", "FORMULA")
     ]
     z_range: Annotated[
         str | Sequence[float] | None,
@@ -68,7 +103,7 @@ class ReadOptions(CosmologyOptions, total=False):
     velocity: Annotated[
         str | None, Option("The velocity for rsd, in km/s. By default vx, vy or vz.", "FORMULA")
     ]
-    # A command and a config know these three from their other options.
+    # A command and a config know these four from their other options.
     seed: Annotated[
         int | None, Option("The seed of subsample. By default 0.", flag=False, key=False)
     ]
@@ -79,25 +114,50 @@ class ReadOptions(CosmologyOptions, total=False):
         bool,
         Option("Whether these are randoms. Presets and random_* need it.", flag=False, key=False),
     ]
+    targets: Annotated[
+        str | None,
+        Option(
+            "Read a parent sample for `angular_upweights`, which needs no redshifts: all its "
+            "targets, or with a preset only the fibred ones.",
+            choices=("all", "fibred"),
+            flag=False,
+            key=False,
+        ),
+    ]
 
 
 def options_for(randoms: bool, given: Mapping[str, Any]) -> ReadOptions:
     """Picks the options for reading the data or the `randoms`, from any `given` for both."""
     names = sorted(name for name in options_of(ReadOptions) if given.get(name) is not None)
-    options = {name: given[name] for name in names if not name.startswith("random_")}
-    if randoms:
-        options |= {x.removeprefix("random_"): given[x] for x in names if x.startswith("random_")}
+    own = "random_" if randoms else "parent_" if given.get("targets") else "no prefix"
+    options = {x: given[x] for x in names if not x.startswith(("random_", "parent_"))}
+    options |= {x.removeprefix(own): given[x] for x in names if x.startswith(own)}
+    if randoms:  # they have no bits, but a preset may give them another weight if the data do
+        unused = [
+            *options_of(PipOptions),
+            *["bitweights"] * (given.get("preset") not in PIP_PRESETS),
+        ]
+        options = {name: value for name, value in options.items() if name not in unused}
     return cast(ReadOptions, options | {"randoms": randoms})
 
 
 def options_for_role(role: str, given: Mapping[str, Any]) -> ReadOptions:
-    """Picks the options for data, randoms, data2 or randoms2, from those of a command or a config.
+    """Picks the options for a role, such as data or randoms2, from those of a command or a config.
+
+    A parent sample has other columns and weights than the data. With a preset it is a file that has
+    no redshifts to cut, and also gives the role "fibred".
 
     The second tracer's subsample has the next seed. Its rows may lie close to the same rows of the
     first tracer, and keeping the same rows of both would then add pairs.
     """
     seed = (given.get("seed") or 0) + role.endswith("2") if given.get("subsample") else None
-    return options_for(role.startswith("randoms"), {**given, "seed": seed})
+    chosen = {**given, "seed": seed}
+    if targets := {"parent": "all", "fibred": "fibred"}.get(role.removesuffix("2")):
+        unused = ["columns", "weight"]
+        unused += ["bitweights", *options_of(PipOptions)] * (targets == "all")
+        unused += ["select", "z_range", "fkp_power"] * (given.get("preset") in PARENT_PRESETS)
+        chosen |= dict.fromkeys(unused) | {"targets": targets}
+    return options_for(role.startswith(("randoms", "shifted")), chosen)
 
 
 def cosmology_of(options: Mapping[str, Any], whole: Cosmology | None = None) -> Cosmology | None:

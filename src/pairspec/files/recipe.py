@@ -3,14 +3,16 @@
 import copy
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from pairspec.base import InputError, check_type, one_of, positive, whole
 from pairspec.catalog import Box, Cosmology
 from pairspec.catalog.cosmology import MAX_REDSHIFT
 from pairspec.files.columns import parse_columns
 from pairspec.files.expressions import Expression
-from pairspec.files.presets import PRESETS
-from pairspec.files.read_options import ReadOptions, cosmology_of
+from pairspec.files.presets import PARENT_PRESETS, PIP_PRESETS, PRESETS, Preset
+from pairspec.files.read_options import PipOptions, ReadOptions, cosmology_of
+from pairspec.options import options_of
 from pairspec.units import LENGTH_UNITS, parse_length
 
 
@@ -21,6 +23,9 @@ class Recipe:
         options: The options as they were given, after `options_for`.
         stand_in: The cosmology to use if none is given. Only `pairspec inspect` sets one.
         box: The box in which the points will be measured: its sides, "auto", or None if unknown.
+        bit_columns: The names or numbers of the columns with the bits for PIP weights, if any.
+        keeps_bits: False if the bits are only to give each galaxy its own weight.
+        pip: The keywords of `BitWeights`.
         part: The HDU or HDF5 group to read.
         shift: How far rsd moves a point, in Mpc/h for each km/s.
     """
@@ -36,9 +41,11 @@ class Recipe:
         self.box = box
         self.columns = parse_columns(options.get("columns"))
         self.preset_name = name = options.get("preset")
-        self.preset = PRESETS[one_of(name, "preset", PRESETS)][self.randoms] if name else None
+        self.targets, self.bit_columns = options.get("targets"), _names(options.get("bitweights"))
+        self.preset = self._preset(one_of(name, "preset", PRESETS)) if name else None
+        self._settle_bits()
         self.part = options.get("table") or (self.preset.table if self.preset else None)
-        if self.preset and not self.columns.keys() & {"x", "y"}:
+        if self.preset and not self.targets and not self.columns.keys() & {"x", "y"}:
             self.columns = {"ra": "ra", "dec": "dec", "z": "z"} | self.columns
 
         self.weight = _expression(options.get("weight"), "weight")
@@ -67,6 +74,37 @@ class Recipe:
             self._settle_rsd(redshift, options.get("axis") or "z", options.get("velocity"))
         elif options.get("velocity") is not None:
             raise InputError("velocity needs rsd, the redshift of the snapshot")
+
+    def _preset(self, name: str) -> Preset | None:
+        if self.targets:
+            return PARENT_PRESETS.get(name, {}).get(self.targets)
+        return (PIP_PRESETS if self.bit_columns and name in PIP_PRESETS else PRESETS)[name][
+            self.randoms
+        ]
+
+    def _settle_bits(self) -> None:
+        """Finds `bit_columns` and `pip`, and refuses settings that would be ignored."""
+        given: dict[str, Any] = dict(self.options)
+        self.keeps_bits = True
+        self.pip = {x: given[x] for x in options_of(PipOptions) if x in given}
+        if self.targets and one_of(self.targets, "targets", ("all", "fibred")) == "fibred":
+            if not self.preset:
+                raise InputError("targets = fibred needs the preset desi; otherwise use select")
+            self.keeps_bits = bool(self.bit_columns)
+            self.bit_columns = self.bit_columns or ["BITWEIGHTS"]
+        if self.pip and not self.bit_columns:
+            raise InputError(
+                f"{next(iter(self.pip))} is a setting of PIP weights, and needs bitweights"
+            )
+        if self.randoms:
+            self.bit_columns = []
+        if self.bit_columns and self.preset:
+            if not (self.preset.normalization or "weight" in given or self.columns.get("w")):
+                raise InputError(
+                    f"the weight of preset {self.preset_name} holds the completeness, and so would "
+                    "bitweights: also give the weight without it"
+                )
+            self.pip.setdefault("normalization", self.preset.normalization or "total")
 
     def _settle_weight(self, given: bool) -> None:
         """Chooses between a `given` formula, a column and the preset. No weight may apply twice."""
@@ -118,6 +156,16 @@ class Recipe:
 
 def _expression(text: str | None, option: str) -> Expression | None:
     return None if text is None or str(text).strip().lower() == "none" else Expression(text, option)
+
+
+def _names(given: str | int | Sequence[str | int] | None) -> list[str]:
+    """Returns the columns that the option `bitweights` names. "none" names none."""
+    if given is None or str(given).strip().lower() == "none":
+        return []
+    if not isinstance(given, str | int | list | tuple):
+        raise InputError("bitweights names a column here; give an array of bits to Catalog")
+    parts = given if isinstance(given, list | tuple) else str(given).split(",")
+    return [str(part).strip() for part in parts]
 
 
 def _optional(value: float | None, name: str) -> float | None:

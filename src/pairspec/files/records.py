@@ -20,8 +20,8 @@ from pairspec.files.paths import PathLike, atomic
 
 # The fields of the stored dataclasses are the file format. To change one, raise this version, make
 # `load` convert older files, and add example files beside the old ones in tests/data.
-# Version 2 only added fields that may be None, so the files of version 1 are read as they are.
-FORMAT_VERSION = 2
+# Versions 2 and 3 only added fields that may be None, so older files are read as they are.
+FORMAT_VERSION = 3
 
 _FILTERS = {"compression": "gzip", "shuffle": True, "fletcher32": True}
 
@@ -76,15 +76,16 @@ def open_hdf5(path: PathLike) -> h5py.File:
 
 
 @contextmanager
-def creating(path: PathLike, kind: str, **options: Any) -> Iterator[h5py.File]:
+def creating(path: PathLike, kind: str | None, **options: Any) -> Iterator[h5py.File]:
     """Yields a new HDF5 file for a product of this `kind`. `options` go to `h5py.File`.
 
-    The file appears at `path` only when it is complete.
+    The file appears at `path` only when it is complete. A file in another program's format has no
+    `kind`, and gets no labels.
     """
     with atomic(path) as temporary, _ErrorKeepingFile(temporary, "w+") as raw:
         try:
             with h5py.File(raw, "w", **options) as file:
-                file.attrs.update(stamp(kind))
+                file.attrs.update(stamp(kind) if kind else {})
                 yield file
         finally:
             if raw.error:

@@ -8,7 +8,8 @@ from pairspec.base import InputError, warn
 from pairspec.files.formats.text import open_text
 from pairspec.files.paths import PathLike, reading
 
-COLUMNS = ("id", "path", "randoms", "path2", "randoms2")
+COLUMNS: tuple[str, ...] = ("id", "path", "randoms", "path2", "randoms2")
+COLUMNS += ("shifted", "shifted2", "angular_weights", "parent", "parent2")
 _DELIMITERS = "\t;,| "
 _LINE_BREAK = re.compile(r"\r\n|[\r\n]")
 

@@ -121,18 +121,22 @@ class Table:
             if mask != name and mask in places
         }
 
-    def blocks(self, columns: Sequence[int]) -> Iterator[list[Any]]:
+    def blocks(self, columns: Sequence[int], raw: Sequence[int] = ()) -> Iterator[list[Any]]:
         """Yields the columns with these indices, for one block of rows after another.
 
         They are float64, with NaN for a masked value. Only whole numbers that float64 would round,
-        such as long ids, come as arrays of Python's exact integers.
+        such as long ids, come as arrays of Python's exact integers. The `raw` columns follow them,
+        just as they are stored.
         """
         masks = {i: self.masks[i] for i in columns if i in self.masks}
-        wanted = list(dict.fromkeys([*columns, *masks.values()]))
+        wanted = list(dict.fromkeys([*columns, *raw, *masks.values()]))
         with reading(self.name):
             for block in self.stored(wanted):
                 values = dict(zip(wanted, block, strict=True))
-                yield [self._numbers(i, values[i], values.get(masks.get(i, -1))) for i in columns]
+                numbers = (
+                    self._numbers(i, values[i], values.get(masks.get(i, -1))) for i in columns
+                )
+                yield [*numbers, *(values[i] for i in raw)]
 
     def read(self, columns: Sequence[int], most: int) -> list[Floats]:
         """Reads the whole of some columns as float64. More than `most` rows are refused."""

@@ -83,8 +83,13 @@ class SmoothRandoms:
             own = role.replace("data", "randoms")
             check_footprint(catalog, self.footprints.get(own), self.catalogs[own].name)
 
-    def count(self, data: Mapping[str, Prepared], engine: Engine) -> PairCounts:
-        """Returns DR, RD if it differs, and any far pairs. `data` holds the catalogues by role."""
+    def count(
+        self, data: Mapping[str, Prepared], engine: Engine, theta_cut: float | None = None
+    ) -> PairCounts:
+        """Returns DR, RD if it differs, and any far pairs. `data` holds the catalogues by role.
+
+        `theta_cut` is only recorded. What it removes must be counted, as the term "DR_change".
+        """
         amplitudes, samples = {}, {}
         for role, catalog in data.items():
             values, tree = self.grid.zeros(), catalog.tree
@@ -104,7 +109,10 @@ class SmoothRandoms:
             tables[term] = table_of(term, spectra, self.modes.k, baseline.layout, norm)
         trees = [data[role].tree for role in sorted(data)]
         far = self.far.count(trees, self.samples, engine) if self.far else None
-        return PairCounts(tables, dict.fromkeys(tables, 1.0), catalogs, mesh=self.record, far=far)
+        coverage = dict.fromkeys(tables, 1.0)
+        return PairCounts(
+            tables, coverage, catalogs, mesh=self.record, far=far, theta_cut=theta_cut
+        )
 
 
 def spectra_of(amplitudes: Amplitudes, fields: NDArray[np.complex64], modes: Modes) -> Floats:

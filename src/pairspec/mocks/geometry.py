@@ -24,8 +24,8 @@ MOST_POINTS = 1e9
 def generator(seed: int, stream: int) -> Generator:
     """Returns the random number generator for a seed and a stream.
 
-    Mocks, randoms and holes each have their own stream, so they are independent even if they have
-    the same seed.
+    Mocks, randoms, holes and fibres each have their own stream, so they are independent even if
+    they have the same seed.
     """
     return np.random.default_rng([whole(seed, "seed", 0), stream])
 

@@ -1,15 +1,16 @@
-"""P_ℓ(k), ξ_ℓ(r) and B_ℓ(k1, k2), alone or beside a suite of mocks."""
+"""The curves of a result, such as P_ℓ(k) or w_p(r_p), alone or beside a suite of mocks."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from pairspec.base import Floats, InputError, check_type
 from pairspec.covariance import Block, SampleCovariance
-from pairspec.estimators import Multipoles
+from pairspec.estimators import Measurement
 from pairspec.files import PathLike, check_output
-from pairspec.plots import bispectrum, style
+from pairspec.plots import bispectrum, sliced, style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,15 +18,16 @@ if TYPE_CHECKING:
 
 
 def plot(
-    result: Multipoles | None,
+    result: Measurement | None,
     path: PathLike | None = None,
     *,
-    mocks: Sequence[Multipoles] = (),
+    mocks: Sequence[Measurement] = (),
     ax: "Axes | None" = None,
 ) -> "Figure":
-    """Draws k P_ℓ(k), r² ξ_ℓ(r) or k² B_ℓ(k, k), and saves the figure if a path is given.
+    """Draws a result, such as k P_ℓ(k) or r_p w_p(r_p), and saves the figure if a path is given.
 
-    A new figure of a bispectrum also has maps over k1 and k2.
+    A new figure of a bispectrum also has maps over k1 and k2. ξ(s, μ) and ξ(r_p, π) are drawn as a
+    map: of the result, or else of the mean of the mocks.
 
     Args:
         result: The result to draw as points.
@@ -35,36 +37,45 @@ def plot(
     """
     if path is not None:
         check_output(path, style.PLOT_SUFFIXES)
-    if isinstance(mocks, Multipoles):
+    if isinstance(mocks, Measurement):
         mocks = [mocks]
     if result is None and len(mocks) == 1:
         result, mocks = mocks[0], ()
     block = _common([*([] if result is None else [result]), *mocks])
     samples = np.array([mock.vector for mock in mocks])
     ax = ax or _canvas(block, 4.4, result.vector if result else samples.mean(axis=0)).subplots()
-    _draw(ax, block, result, samples)
-    style.label_bins(ax, block)
+    if block.statistic.is_map:
+        _draw_map(ax, block, result, samples)
+    else:
+        _draw(ax, block, result, samples)
+        style.label_bins(ax, block)
     if path is not None:
         style.save_figure(_root(ax), path)
     return _root(ax)
 
 
-def plot_with_errors(observed: Multipoles | None, suite: SampleCovariance) -> "Figure":
+def plot_with_errors(observed: Measurement | None, suite: SampleCovariance) -> "Figure":
     """Draws a suite's multipoles. A second panel shows their scatter, which is often tiny."""
     (block,) = suite.blocks.values()
+    scatter = np.where(np.isnan(suite.mean), np.nan, suite.sigma)
+    if block.statistic.is_map:
+        left, right = style.new_figure(10.5, 4.2).subplots(1, 2)
+        _draw_map(left, block, observed, suite.samples)
+        sliced.draw_map(right, block, scatter, sliced.SCATTER, f"scatter of {len(suite.ids)} mocks")
+        return _root(left)
     canvas = _canvas(block, 5.8, observed.vector if observed else suite.mean)
     above, below = canvas.subplots(2, sharex=True, height_ratios=[2.4, 1])
     _draw(above, block, observed, suite.samples)
 
     x = block.bins.mean(axis=1)
-    mean, sigma = (_curves(block, vector) for vector in (suite.mean, suite.sigma))
+    mean, sigma = (_curves(block, vector) for vector in (suite.mean, scatter))
     if block.symbol == "P" and 0 in block.ells and np.all((p0 := mean[block.ells.index(0)]) > 0):
         scale, label = 100 / p0, r"$\sigma_\ell\,/\,P_0\ \ [\%]$"
     else:
-        scale, label = _scale(block), _label(block, r"\sigma_\ell")
-    for ell, row in zip(block.ells, sigma, strict=True):
-        below.plot(x, scale * row, lw=1, **style.points(ell, len(x)))
-    low, high = (scale * sigma).min(), (scale * sigma).max()
+        scale, label = _scale(block), _label(block, r"\sigma" + r"_\ell" * (block.slices is None))
+    for look, row in zip(style.looks(block), sigma, strict=True):
+        below.plot(x, scale * row, lw=1, **look)
+    low, high = np.fmin.reduce(scale * sigma, None), np.fmax.reduce(scale * sigma, None)
     if high > 10 * low > 0:
         below.set_yscale("log")
         style.logarithmic(below.yaxis, high / low)
@@ -99,25 +110,23 @@ def _curves(block: Block, vectors: Floats) -> Floats:
     return np.asarray(values[..., cells[:, 0] == cells[:, -2]])
 
 
-def _common(results: Sequence[Multipoles]) -> Block:
+def _common(results: Sequence[Measurement]) -> Block:
     """Returns the block that all the results share, or refuses them if they differ."""
     if not results:
         raise InputError("there is nothing to plot")
     first = results[0]
     for other in results:
-        check_type(other, "what is plotted (several go in `mocks`)", Multipoles)
-        alike = type(other) is type(first) and other.ells == first.ells
-        if not (alike and np.array_equal(other.bins, first.bins)):
+        check_type(other, "what is plotted (several go in `mocks`)", Measurement)
+        if not replace(Block.of(other), r0=None).has_bins_of(replace(Block.of(first), r0=None)):
             raise InputError("results in one plot must share their statistic, bins and multipoles")
     return Block.of(first)
 
 
-def _draw(ax: "Axes", block: Block, result: Multipoles | None, samples: Floats) -> None:
+def _draw(ax: "Axes", block: Block, result: Measurement | None, samples: Floats) -> None:
     x, scale, mocks = block.bins.mean(axis=1), _scale(block), len(samples)
     samples = scale * _curves(block, samples.reshape(mocks, len(block)))
     ax.axhline(0, color="0.7", linewidth=0.8)
-    for i, ell in enumerate(block.ells):
-        look = style.points(ell, len(x))
+    for i, look in enumerate(style.looks(block)):
         if mocks:
             mean, scatter = samples[:, i].mean(axis=0), samples[:, i].std(0, ddof=min(1, mocks - 1))
             low, high = mean - scatter, mean + scatter
@@ -129,10 +138,18 @@ def _draw(ax: "Axes", block: Block, result: Multipoles | None, samples: Floats) 
 
     suite = rf"mean $\pm\,1\sigma$ of {mocks} mock{'s' * (mocks > 1)}" if mocks else ""
     suite = f"data (points) and {suite}" if result and mocks else suite
-    arguments = ", ".join([block.statistic.result.variable] * (block.statistic.points - 1))
-    ax.set_ylabel(_label(block, rf"{block.statistic.latex}_\ell({arguments})"))
+    arguments = ", ".join([style.variable(block)] * (block.statistic.points - 1))
+    symbol = block.statistic.latex + r"_\ell" * (block.slices is None)
+    ax.set_ylabel(_label(block, rf"{symbol}({arguments})"))
     ax.legend(frameon=False, ncols=1 + len(block.ells) // 4)
     style.frame(ax, style.joined(style.truncation(block), suite))
+
+
+def _draw_map(ax: "Axes", block: Block, result: Measurement | None, samples: Floats) -> None:
+    label = rf"${block.statistic.latex}({style.variable(block)}, {style.across(block)})$"
+    subject = "data" * bool(len(samples)) if result else f"mean of {len(samples)} mocks"
+    title = style.joined(style.truncation(block), subject)
+    sliced.draw_map(ax, block, result.vector if result else samples.mean(axis=0), label, title)
 
 
 def _scale(block: Block) -> Floats:
@@ -143,5 +160,5 @@ def _scale(block: Block) -> Floats:
 def _label(block: Block, quantity: str) -> str:
     """Returns the label of an axis that shows `quantity` times `_scale`."""
     statistic = block.statistic
-    factor = f"{statistic.result.variable}^{statistic.plot_power}".removesuffix("^1")
+    factor = f"{style.variable(block)}^{statistic.plot_power}".removesuffix("^1")
     return rf"${factor}\,{quantity}\ \ [{statistic.plot_unit}]$"

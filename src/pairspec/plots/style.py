@@ -24,6 +24,7 @@ BLUE, RED, GREEN, PINK, ORANGE = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E
 SKY, BROWN, GREY = "#56B4E9", "#8C510A", "#555555"
 COLOURS = [BLUE, ORANGE, RED, SKY, GREEN, BROWN, PINK, GREY, ORANGE, "black", SKY]  # by ℓ
 _MARKERS = "o<s>^PDXv*h"
+_TREATMENTS = {"bitweights": "PIP", "angular_weights": "upweights", "shifted": "reconstructed"}
 MPC = r"h^{-1}\mathrm{Mpc}"
 
 
@@ -54,6 +55,31 @@ def points(ell: int, bins: int = 0) -> dict[str, Any]:
     return {"color": COLOURS[ell], "marker": _MARKERS[ell], "markersize": size, "label": label}
 
 
+def looks(block: Block) -> list[dict[str, Any]]:
+    """Returns `points` for each curve of a block: for each ℓ, or for each slice."""
+    if block.slices is None:
+        each = {ell: points(ell, len(block.bins)) for ell in block.ells}
+        for ell in (ell for ell in each if ell % 2 and block.symbol == "P"):
+            each[ell]["label"] += ", imaginary part"
+        return list(each.values())
+    order = [0, 2, 4, 6, 1, 3, 5, 7, 9]  # the most distinct colours come first
+    return [
+        points(order[i % len(order)], len(block.bins))
+        | {"label": rf"${low:.3g} \leq {across(block)} < {high:.3g}$"}
+        for i, (low, high) in enumerate(block.slices)
+    ]
+
+
+def across(block: Block) -> str:
+    """Returns μ or π in LaTeX: the variable of a block's slices."""
+    return "\\" + getattr(block.statistic.result, "across", "mu")
+
+
+def variable(block: Block) -> str:
+    """Returns the variable of a block's bins, in LaTeX."""
+    return block.statistic.result.variable.replace("rp", "r_p")
+
+
 def frame(ax: "Axes", title: str = "") -> None:
     ax.set_title(title, fontsize="medium")
     ax.tick_params(direction="in", which="both", top=True, right=True)
@@ -69,25 +95,29 @@ def logarithmic(axis: "Axis", span: float) -> None:
 
 
 def label_bins(ax: "Axes", block: Block) -> None:
-    """Labels the horizontal axis with k or r, and makes it logarithmic if the bins are.
+    """Labels the horizontal axis with its variable, and makes it logarithmic if the bins are.
 
     It is also logarithmic for a wide spectrum without R0, so that the BAO can be seen.
     """
     is_k = block.statistic.result.variable == "k"
-    ax.set_xlabel(r"$k\ \ [h\,\mathrm{Mpc}^{-1}]$" if is_k else rf"$r\ \ [{MPC}]$")
+    ax.set_xlabel(r"$k\ \ [h\,\mathrm{Mpc}^{-1}]$" if is_k else rf"${variable(block)}\ \ [{MPC}]$")
     widths, centres = np.diff(block.bins).ravel(), block.bins.mean(axis=1)
     is_whole = block.r0 is not None and np.isinf(block.r0).all() and centres[-1] > 10 * centres[0]
-    if is_whole or widths[-1] > 2 * widths[0]:
+    if is_whole or (
+        widths[-1] > 2 * widths[0] and (block.bins.min() or not block.statistic.is_map)
+    ):
         ax.set_xscale("log")
         logarithmic(ax.xaxis, centres[-1] / centres[0])
 
 
 def truncation(block: Block) -> str:
-    """Returns the words of a title that give R0, or no text if there is none."""
+    """Returns the words of a title that give R0 and how the pairs were treated, if at all."""
+    cut = rf"$\theta \geq {block.theta_cut:g}^\circ$" if block.theta_cut else ""
+    cut = joined(cut, ", ".join(_TREATMENTS[name] for name in block.treatments or ()))
     if block.r0 is None or np.isinf(block.r0).all():
-        return ""
+        return cut
     relation = r"\leq" if np.ptp(block.r0) else "="
-    return rf"$R_0 {relation} {block.r0.max():g}\,{MPC}$"
+    return joined(rf"$R_0 {relation} {block.r0.max():g}\,{MPC}$", cut)
 
 
 def joined(*notes: str) -> str:

@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from pairspec.base import Floats
-from pairspec.covariance import Covariance, SampleCovariance, find_outliers
+from pairspec.covariance import Block, Covariance, SampleCovariance, find_outliers
 from pairspec.covariance.matrix import correlation_of
 from pairspec.covariance.outliers import FALSE_ALARMS, FEWEST_MOCKS
-from pairspec.estimators import Statistic
 from pairspec.plots import style
 
 _MOST_NAMED = 8
@@ -66,24 +65,35 @@ def label_blocks(ax: "style.Axes", result: Covariance) -> None:
     ax.set_xticks(middles, names)
     ax.tick_params(axis="x", length=0)
     spans = (
-        f"${_variables(x.statistic)}$ from {x.bins.min():g} to {x.bins.max():g}"
+        f"${_variables(x)}$ from {x.bins.min():g} to {x.bins.max():g}"
+        + (f", for one slice in ${style.across(x)}$ after another" if x.statistic.is_map else "")
         + f" ({title})" * (len(result.blocks) > 1)
         for title, x in result.blocks.items()
     )
     ax.set_xlabel("within each block, " + ";\n".join(spans))
 
 
-def _variables(statistic: Statistic) -> str:
-    name = statistic.result.variable
-    return name if statistic.points == 2 else rf"{name}_1 \leq {name}_2"
+def _variables(block: Block) -> str:
+    name = style.variable(block)
+    return name if block.statistic.points == 2 else rf"{name}_1 \leq {name}_2"
 
 
 def _multipoles(result: Covariance) -> tuple[Floats, Floats, list[str]]:
     """Returns the borders, the middles and the labels of the multipoles along the data vector."""
-    each = [(x, ell) for x in result.blocks.values() for ell in x.ells]
-    sizes = np.array([len(block.cells) for block, _ in each])
+    parts = [part for block in result.blocks.values() for part in _parts(block)]
+    sizes = np.array([size for size, _ in parts])
     ends = np.cumsum(sizes) - 0.5
-    return ends[:-1], ends - sizes / 2, [f"${x.statistic.latex}_{{{ell}}}$" for x, ell in each]
+    return ends[:-1], ends - sizes / 2, [name for _, name in parts]
+
+
+def _parts(block: Block) -> list[tuple[int, str]]:
+    """Returns the length and the label of each multipole or wedge. Many slices are one part."""
+    latex, size = block.statistic.latex, len(block.cells)
+    if block.slices is None:
+        return [(size, f"${latex}_{{{ell}}}$") for ell in block.ells]
+    if block.statistic.is_map or not 1 < len(block.slices) <= _MOST_NAMED:
+        return [(len(block), f"${latex}$")]
+    return [(size, rf"${latex}_{{\mu = {x:.2g}}}$") for x in block.slices.mean(axis=1)]
 
 
 def plot_chi2(suite: SampleCovariance, observed: Floats | None) -> "style.Figure":

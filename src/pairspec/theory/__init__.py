@@ -5,3 +5,4 @@ from pairspec.theory.forecast import Forecast
 from pairspec.theory.matter import MatterPower
 from pairspec.theory.transforms import power_to_xi, xi_to_power
 from pairspec.theory.window_matrix import WindowMatrix
+from pairspec.theory.xi_window import XiWindow

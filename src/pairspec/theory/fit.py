@@ -16,12 +16,13 @@ from pairspec.covariance.matrix import (
     SINGULAR,
     WIDER_BINS,
     check_one_near_radius,
+    check_treated_alike,
     correlation_of,
 )
-from pairspec.estimators import PowerEstimator, PowerSpectrum, fit_correction
+from pairspec.estimators import Multipoles, PowerEstimator, PowerSpectrum
 from pairspec.theory.joined_window import joined_window
 from pairspec.theory.matter import MatterPower
-from pairspec.theory.window_matrix import WindowMatrix, window_of
+from pairspec.theory.window_matrix import Mixing, WindowMatrix, window_of
 
 Range: TypeAlias = Sequence[float]
 
@@ -80,14 +81,10 @@ def window_for(result: PowerSpectrum) -> WindowMatrix:
     if result.near_radius is not None:
         return joined_window(result)
     estimator = PowerEstimator.of(result)
-    if result.correction.method != "none":
-        return window_of(estimator)
-    fitted = fit_correction(result.counts, estimator.radius, "spline").pair_density
-    applied = result.correction.pair_density
-    return window_of(estimator, lambda r, mu: fitted(r, mu) / applied(r, mu))
+    return window_of(estimator, Mixing.of(result, estimator.radius))
 
 
-def part_for(result: PowerSpectrum, covariance: Covariance, block: str | None = None) -> Floats:
+def part_for(result: Multipoles, covariance: Covariance, block: str | None = None) -> Floats:
     """Returns the rows and columns of a covariance matrix that belong to this result.
 
     `block` names the result's block. It is needed only if several blocks have the same bins.
@@ -95,16 +92,21 @@ def part_for(result: PowerSpectrum, covariance: Covariance, block: str | None = 
     check_type(covariance, "covariance", Covariance)
     ours = Block.of(result)
     names = [x for x, y in covariance.blocks.items() if y.has_bins_of(ours) and block in (None, x)]
-    if np.isinf(result.r0).any() and not isinstance(covariance, SampleCovariance):
+    if (
+        ours.r0 is not None
+        and np.isinf(ours.r0).any()
+        and not isinstance(covariance, SampleCovariance)
+    ):
         raise InputError(NEEDS_R0)
     if len(names) != 1:
         fault = f"could be {' or '.join(names)}: name the block" if names else "is not among them"
         raise InputError(
-            f"the covariance holds {', '.join(covariance.blocks)}, and a spectrum with these bins, "
+            f"the covariance holds {', '.join(covariance.blocks)}, and a result with these bins, "
             f"ells and R0 {fault}"
         )
     if (covariance.blocks[names[0]].phi == "none") != (ours.phi == "none"):
         raise InputError("phi = none must be used for both spectrum and covariance, or for neither")
+    check_treated_alike(ours, covariance.blocks[names[0]])
     check_one_near_radius([covariance.blocks[names[0]], ours], "the spectrum and the covariance")
     if covariance.blocks[names[0]].mesh != ours.mesh:
         ratio = sum(result.counts.galaxies_per_random) if result.counts.randoms else 0

@@ -8,7 +8,8 @@ import numpy as np
 from pairspec.base import Floats, InputError, positive
 from pairspec.estimators import PowerEstimator, SurveyCorrection
 from pairspec.theory.matter import MatterPower
-from pairspec.theory.window_matrix import Model, WindowMatrix, binned, window_of
+from pairspec.theory.theta_cut import ThetaCut
+from pairspec.theory.window_matrix import Mixing, Model, WindowMatrix, binned, window_of
 
 RESOLUTION = 3.0  # the width of the window in k is this number divided by R0 (§6.1)
 CONVERGED = 25.0  # where k R0 is above this, the window changes a smooth spectrum by under 1%
@@ -76,18 +77,21 @@ def forecast_of(
     correction: SurveyCorrection | None,
     accuracy: float,
     k_from: float | None,
+    cut: ThetaCut | None = None,
 ) -> Forecast:
     """Returns the forecast of a model for the estimator's bins.
 
     If the model is built on a tabulated `matter` power spectrum, its range in k is checked. If a
     survey `correction` is given, the spectrum without Φ is forecast too. For `accuracy` and
-    `k_from`, see `Advice`.
+    `k_from`, see `Advice`. The advice and the comparison of radii ignore the θ `cut`.
     """
     bins, ells = estimator.bins, estimator.ells
-    ours = _windowed(window_of(estimator), model, matter)
+    ours = _windowed(window_of(estimator, Mixing(None, cut)), model, matter)
     uncorrected = None
     if correction is not None:
-        uncorrected = _windowed(window_of(estimator, correction.inverse_phi), model, matter)
+        uncorrected = _windowed(
+            window_of(estimator, Mixing(correction.inverse_phi, cut)), model, matter
+        )
     radii = estimator.radius * np.array([0.5, 1, 2])
     by_radius = np.array([window_of(PowerEstimator(bins, ells, "spline", x))(model) for x in radii])
     start = max(bins[0, 0], CONVERGED / estimator.radius) if k_from is None else k_from

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pairspec.base import Floats, InputError
 from pairspec.bins import MAX_ELL
 from pairspec.covariance.basis import bessel
-from pairspec.estimators import PowerEstimator
+from pairspec.estimators import Multipoles, PowerEstimator, fit_correction
 from pairspec.quadrature import (
     angular_rule,
     bin_rule,
@@ -20,6 +20,7 @@ from pairspec.quadrature import (
     radial_rule,
 )
 from pairspec.theory.matter import MatterPower
+from pairspec.theory.theta_cut import CUT_ELLS, ThetaCut, cut_response
 
 Model: TypeAlias = Callable[[Floats, Floats], Floats]  # P(k, μ); the two arrays must broadcast
 
@@ -29,6 +30,7 @@ MARGIN = 150  # the model's k extends beyond the last bin by this number divided
 _UNCOVERED = 2e-3  # the share of a row's weight that may lie beyond each end of a tabulated P(k)
 _BLOCKS = 8  # the Bessel functions are computed for this many ranges of k, to save memory
 _ANGLES = 48  # the number of quadrature nodes in μ
+_ANGLES_WITH_CUT = 192  # at its high k, fingers of God confine P to small μ
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +39,8 @@ class WindowMatrix:
 
     It applies the window (Eq. 3.9) and averages over each k bin. For a spectrum that is measured
     without Φ, it also applies the survey's geometry (Eq. 4.4). For one without R0, it also has the
-    integral constraint and the wide-angle terms, or a box's own modes. Call it with a model.
+    integral constraint and the wide-angle terms, or a box's own modes. It applies any θ cut. Call
+    it with a model.
 
     Attributes:
         bins: The measured k bins in h/Mpc, as rows of (low, high).
@@ -70,8 +73,13 @@ class WindowMatrix:
         return np.asarray(self.matrix @ values.ravel()).reshape(len(self.ells), -1)
 
     def check_covered(self, matter: MatterPower, rows: ArrayLike | slice = slice(None)) -> None:
-        """Raises an `InputError` if these rows need P(k) outside the k range of `matter`."""
+        """Raises an `InputError` if these rows need P(k) outside the k range of `matter`.
+
+        A θ cut needs a far higher k, but depends little on it. The table is continued there.
+        """
         weights = np.abs(self.matrix[rows]).reshape(-1, len(self.theory_ells), len(self.k)).sum(1)  # type: ignore[index]
+        if max(self.theory_ells) > MAX_ELL:
+            weights[:, self.k > self.bins.max() + MARGIN / self.r0.min()] = 0
         below = np.cumsum(weights, axis=1) / weights.sum(axis=1, keepdims=True)
         low = self.k[np.argmax(below.max(axis=0) > _UNCOVERED)]
         high = self.k[np.argmax(below.min(axis=0) > 1 - _UNCOVERED)]
@@ -82,28 +90,67 @@ class WindowMatrix:
             )
 
 
-def window_of(
-    estimator: PowerEstimator, geometry: Callable[[Floats, Floats], Floats] | None = None
-) -> WindowMatrix:
-    """Returns the estimator's window matrix (Eq. 3.9, or Eq. 4.4 if `geometry` is given).
+class Mixing(NamedTuple):
+    """What mixes the multipoles of ξ in a measurement. Either part may be missing.
+
+    Attributes:
+        geometry: For a result without Φ, a function that gives 1/Φ as [r, μ], by which ξ is
+            multiplied.
+        cut: The θ cut.
+    """
+
+    geometry: Callable[[Floats, Floats], Floats] | None = None
+    cut: ThetaCut | None = None
+
+    @classmethod
+    def of(cls, result: Multipoles, radius: float) -> "Mixing":
+        """Returns the mixing of a result whose pairs reach this `radius`."""
+        if any(ell % 2 for ell in result.ells):
+            raise InputError(
+                "window matrices and fits are for even multipoles: leave the odd ells out"
+            )
+        cut = ThetaCut.of(result.counts)
+        if result.correction.method != "none":
+            return cls(None, cut)
+        fitted = fit_correction(result.counts, radius, "spline").pair_density
+        return cls(lambda r, mu: fitted(r, mu) / result.correction.pair_density(r, mu), cut)
+
+    def theory_ells(self, ells: tuple[int, ...]) -> tuple[int, ...]:
+        """Returns the multipoles of the model that add to the measured `ells`."""
+        if self.cut:
+            return CUT_ELLS
+        return tuple(range(0, MAX_ELL + 1, 2)) if self.geometry else tuple(sorted(ells))
+
+    def coupling(self, r: Floats) -> Floats:
+        """Returns how much each multipole of ξ adds to a measured one, as [r, measured, of ξ]."""
+        if not self.cut:
+            return coupling_of(self.geometry, r)
+        kept = self.cut.coupling(r)[:, : MAX_ELL // 2 + 1]
+        return kept @ coupling_of(self.geometry, r, len(CUT_ELLS)) if self.geometry else kept
+
+
+def window_of(estimator: PowerEstimator, mixing: Mixing = Mixing()) -> WindowMatrix:
+    """Returns the estimator's window matrix (Eq. 3.9, or Eq. 4.4 if the `mixing` has a geometry).
 
     The matrix transforms P_ℓ(k) to ξ_ℓ(r) (Eq. B.2, inverted), and integrates that against each bin
-    kernel. `geometry` is for a spectrum that is measured without Φ. It is a function that gives 1/Φ
-    as [r, μ], by which ξ is multiplied.
+    kernel.
     """
     bins, ells = estimator.bins, estimator.ells
-    theory_ells = tuple(range(0, MAX_ELL + 1, 2)) if geometry else tuple(sorted(ells))
-    step, last = (
-        min(LARGEST_STEP, 0.5 / estimator.radius),
-        estimator.k_max + MARGIN / estimator.r0.min(),
+    theory_ells, cut, radius = mixing.theory_ells(ells), mixing.cut, estimator.radius
+    step, last = min(LARGEST_STEP, 0.5 / radius), estimator.k_max + MARGIN / estimator.r0.min()
+    k = theory_wavenumbers(
+        step, last, len(ells) * len(bins), len(ells if cut else theory_ells), radius
     )
-    k = theory_wavenumbers(step, last, len(ells) * len(bins), len(theory_ells), estimator.radius)
-    # No shell crosses a joint between two pieces of W.
-    joints = np.outer([0.5, 0.75, 1], np.unique(estimator.r0))
-    r, volumes = separations(estimator.radius, last + estimator.k_max, joints)
+    # No shell crosses a joint between two pieces of W, or the edge of a θ cut.
+    joints = np.outer([0.5, 0.75, 1], np.unique(estimator.r0)).ravel()
+    if cut:
+        k, widths = cut.wavenumbers(step, last, radius)
+        last, joints = k[-1], np.append(joints, cut.radii(np.linspace(0, 1, 9)).clip(max=radius))
+        _check_entries(max(len(ells) * len(bins) * len(theory_ells), last * radius) * len(k))
+    r, volumes = separations(radius, last + estimator.k_max, joints)
     kernels = np.array([[estimator.kernel(ell, a, r) for a in range(len(bins))] for ell in ells])
-    coupling = coupling_of(geometry, r)[:, [ell // 2 for ell in ells]]
-    matrix = response(kernels * volumes, coupling, r, k, theory_ells)
+    weights = kernels * volumes, mixing.coupling(r)[:, [ell // 2 for ell in ells]]
+    matrix = cut_response(*weights, r, k, widths) if cut else response(*weights, r, k, theory_ells)
     return WindowMatrix(
         bins, ells, estimator.r0, k, theory_ells, matrix.reshape(-1, k.size * len(theory_ells))
     )
@@ -111,12 +158,16 @@ def window_of(
 
 def theory_wavenumbers(step: float, last: float, rows: int, ells: int, radius: float) -> Floats:
     """Returns the k of a matrix's columns, or refuses a matrix that would be too large."""
-    if max(rows, 2 * last * radius / _BLOCKS) * ells * last / step > MOST_ENTRIES:
+    _check_entries(max(rows, 2 * last * radius / _BLOCKS) * ells * last / step)
+    return np.arange(step / 2, last, step)
+
+
+def _check_entries(entries: float) -> None:
+    if entries > MOST_ENTRIES:
         raise InputError(
             f"this window matrix is over the limit of {MOST_ENTRIES:,} entries: use fewer bins, "
             "or lower k, R0 or near_radius"
         )
-    return np.arange(step / 2, last, step)
 
 
 def separations(radius: float, frequency: float, joints: ArrayLike = ()) -> tuple[Floats, Floats]:
@@ -126,12 +177,14 @@ def separations(radius: float, frequency: float, joints: ArrayLike = ()) -> tupl
     return r.ravel(), volumes.ravel()
 
 
-def coupling_of(geometry: Callable[[Floats, Floats], Floats] | None, r: Floats) -> Floats:
+def coupling_of(
+    geometry: Callable[[Floats, Floats], Floats] | None, r: Floats, orders: int = MAX_ELL // 2 + 1
+) -> Floats:
     """Returns how much each multipole of ξ adds to each of ξ / Φ, as [r, of ξ / Φ, of ξ].
 
     This integral over μ equals the sum over Wigner 3j symbols in Eq. 4.3 and Eq. 4.4.
     """
-    orders, (mu, _) = MAX_ELL // 2 + 1, angular_rule(_ANGLES)
+    mu, _ = angular_rule(_ANGLES)
     inverse_phi = geometry(r, mu) if geometry else np.ones((len(r), len(mu)))
     products = inverse_phi[:, None] * even_legendre(mu, orders)
     return (products @ legendre_projector(_ANGLES, orders)).swapaxes(1, 2)
@@ -157,9 +210,10 @@ def response(
 
 def multipoles_of(model: Model, k: Floats, ells: tuple[int, ...]) -> Floats:
     """Returns the Legendre multipoles of a model P(k, μ) (Eq. 6.3), as [ℓ, k]. Each ℓ is even."""
-    mu, _ = angular_rule(_ANGLES)
+    angles = _ANGLES if max(ells) <= MAX_ELL else _ANGLES_WITH_CUT
+    mu, _ = angular_rule(angles)
     values = np.broadcast_to(model(k[:, None], mu), (len(k), len(mu)))
-    return (values @ legendre_projector(_ANGLES, max(ells) // 2 + 1)).T[[ell // 2 for ell in ells]]
+    return (values @ legendre_projector(angles, max(ells) // 2 + 1)).T[[ell // 2 for ell in ells]]
 
 
 def binned(model: Model, bins: Floats, ells: tuple[int, ...]) -> Floats:

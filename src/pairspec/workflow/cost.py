@@ -6,9 +6,13 @@ and memory and disk are in bytes.
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-from pairspec.counting import Layout, TripleLayout
+import numpy as np
+
+from pairspec.counting import BinLayout, Layout, TripleLayout
+from pairspec.counting.binned import inner_and_outer
 from pairspec.counting.grading import share_counted, tiers_of
 from pairspec.counting.kernel import expected_rate
 from pairspec.counting.randoms import CLOSE_NEIGHBOURS, FEWEST_THINNED, dense_subsets
@@ -21,6 +25,7 @@ _IDLE_SECONDS = 1e-7  # to visit one point, even if it has no neighbours
 _SUMS_PER_PAIR = 70  # multiply-adds of a triple count that take as long as counting one pair
 _PAINT_SECONDS = 3e-8  # to put one point on the mesh
 _TRANSFORM_SECONDS = 1e-8  # per mesh cell, for one FFT and the multiplications around it
+_ANGULAR_PAIRS = 3e5  # for each galaxy, in all the counts for upweights at DESI's densities
 _TREE_BYTES = 42  # per point of a sorted catalogue
 
 START_SECONDS = 0.4  # to start one Python process
@@ -58,15 +63,15 @@ def counting(
     `outer_share` are as in `split_randoms`: they reduce the pairs that are counted.
     """
     first, second = (
-        end["data"] if letter == "D" else end["randoms"]
-        for end, letter in zip(ends, term, strict=True)
+        {"D": end["data"], "R": end["randoms"], "S": end.get("shifted", 0)}[letter]
+        for end, letter in zip(ends, term[:2], strict=True)
     )
     chance = math.sqrt(math.prod(end["neighbours"] / max(end["data"], 1) for end in ends))
     auto = ends[0] is ends[1] and term[0] == term[1]
     pairs, points = first * second * chance, first if auto else first + second
     visits = 0.5 if auto and layout.los != "firstpoint" else 1
     work = pairs * visits
-    if term == "RR":
+    if term in ("RR", "SS"):
         outer_share = outer_share if min(first, second) >= FEWEST_THINNED else None
         share = share_counted(tiers_of(subsets, outer_share or 1)) / subsets
         close = CLOSE_NEIGHBOURS * points * dense_subsets(subsets, outer_share) / subsets
@@ -79,6 +84,41 @@ def counting(
     each = PROCESS_BYTES + 20 * _table_bytes(layout)
     disk = _table_bytes(layout) * (1.5 if term == "RR" else 1)
     return _on_ranks(Cost(seconds / chunks, each, disk, pairs / chunks, mapped), ranks)
+
+
+def binning(
+    term: str,
+    ends: tuple[CatalogSize, CatalogSize],
+    subsets: int,
+    chunks: int,
+    ranks: int,
+    layout: Layout,
+    bins: BinLayout,
+) -> Cost:
+    """Does what `counting` does, for a histogram. The sizes were found for the moment `layout`."""
+
+    def within(part: BinLayout | None, number: int) -> Cost:
+        """The cost of the pairs up to the last edge of `part`, in this number of subsets."""
+        volume = replace(part, edges=np.array([0, part.edges[-1]])).volumes.sum() if part else 0
+        scale = volume / (4 / 3 * math.pi * layout.radius**3)
+        first, second = (end | {"neighbours": end["neighbours"] * scale} for end in ends)
+        return counting(
+            term, (first, first if ends[0] is ends[1] else second), number, chunks, ranks, layout
+        )
+
+    if term not in ("RR", "SS"):
+        return within(bins, subsets)
+    inner, outer = inner_and_outer(bins, subsets)
+    whole, split = within(inner, 1), within(outer, subsets)
+    return whole._replace(seconds=whole.seconds + split.seconds, pairs=whole.pairs + split.pairs)
+
+
+def upweighting(ends: Sequence[CatalogSize], from_parent: bool) -> Cost:
+    """Estimates the cost of the angular upweights: measured from a parent sample, or only read."""
+    points = from_parent * sum(x["data"] + x["randoms"] for x in ends)
+    pairs = from_parent * _ANGULAR_PAIRS * sum(x["data"] for x in ends)
+    seconds = START_SECONDS + 2e-6 * points + pairs / expected_rate()
+    return Cost(seconds, 2 * PROCESS_BYTES + 180 * points, 1e4, pairs)
 
 
 def _on_ranks(count: Cost, ranks: int) -> Cost:

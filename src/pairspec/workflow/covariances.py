@@ -22,11 +22,11 @@ from pairspec.covariance.basis import Basis
 from pairspec.covariance.omega import Omega, combine_omegas
 from pairspec.covariance.sampler import integrate
 from pairspec.covariance.survey import survey_of
-from pairspec.estimators import Multipoles, PowerEstimator
+from pairspec.estimators import Measurement, PowerEstimator
 from pairspec.files import load, plain, prepared, save
 from pairspec.workflow import versions
 from pairspec.workflow.names import unescape
-from pairspec.workflow.stages import Stage, Task, add_up, by_role, estimator_of
+from pairspec.workflow.stages import Stage, Task, add_up, by_role, estimator_of, weighting_of
 
 
 def covariance(task: Task, title: str) -> None:
@@ -36,7 +36,7 @@ def covariance(task: Task, title: str) -> None:
         suite = join([load(path, SampleCovariance) for path in task.inputs])
     else:
         ids = [unescape(Path(path).stem) for path in task.inputs]
-        suite = sample_covariance({title: (load(x, Multipoles) for x in task.inputs)}, ids)
+        suite = sample_covariance({title: (load(x, Measurement) for x in task.inputs)}, ids)
     if (test := find_outliers(suite)) and test.ids:
         warn(f"these mocks are outliers, and are kept: {', '.join(test.ids)}")
     _save(task, suite, "precision.txt")
@@ -108,20 +108,36 @@ def theory(
 
 def jackknife(
     task: Task,
+    roles: list[str],
     requests: dict[str, dict[str, Any]],
     groups: list[list[str]],
-    table: dict[str, Any],
+    table: dict[str, Any] | None,
     regions: int,
     subsets: int | None,
     seed: int,
+    theta_cut: float | None = None,
+    upweighted: bool = False,
 ) -> None:
-    """Counts once, and saves the jackknife covariance of each group of requests."""
-    data, randoms = map(prepared.read_unsorted, task.inputs)
+    """Counts once, and saves the jackknife covariance of each group of requests.
+
+    The inputs are the catalogues of `roles`, and then any upweights.
+    """
+    catalogs = dict(zip(roles, map(prepared.read_unsorted, task.inputs[: len(roles)]), strict=True))
+    weighting = weighting_of(task, roles, theta_cut, upweighted)
     estimators = {name: estimator_of(request) for name, request in requests.items()}
-    subsets = subsets or default_subsets(len(randoms) / len(data))
+    numbers = {
+        x: subsets or default_subsets(len(catalogs[x]) / len(catalogs["data"])) for x in roles[1:]
+    }
     with task.engine() as engine:
-        how = Layout.for_request(**table), engine, regions, subsets, seed
-        everything = jackknives.jackknife(data, randoms, estimators, *how)
+        how = (
+            Layout.for_request(**table) if table else None,
+            engine,
+            regions,
+            numbers,
+            seed,
+            weighting,
+        )
+        everything = jackknives.jackknife(catalogs, estimators, *how)
     for index, names in enumerate(groups):
         for path in task.outputs[2 * index : 2 * index + 2]:
             save(everything.of(names), path)

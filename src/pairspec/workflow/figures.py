@@ -8,7 +8,7 @@ import numpy as np
 
 from pairspec.base import Floats, InputError, PairspecWarning
 from pairspec.covariance import Block, SampleCovariance, TheoryCovariance
-from pairspec.estimators import Bispectrum, Multipoles, fit_correction
+from pairspec.estimators import Bispectrum, Measurement, Multipoles, fit_correction
 from pairspec.files import atomic, load
 from pairspec.plots import bispectrum, checks, multipoles, suite, theory
 from pairspec.plots.style import notice, save_figure
@@ -30,7 +30,7 @@ def plot_multipoles(task: Task) -> None:
 def plot_suite(task: Task) -> None:
     """Draws a sample covariance, the first input. The others are the data's results, if any."""
     mocks = load(task.inputs[0], SampleCovariance)
-    data = [load(path, Multipoles).vector for path in task.inputs[1:]]
+    data = [load(path, Measurement).vector for path in task.inputs[1:]]
     correlation, precision, chi2 = task.outputs
     save_figure(suite.plot_correlation(mocks), correlation)
     save_figure(suite.plot_precision(mocks), precision)

@@ -16,10 +16,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from pairspec.counting.angular import CHANGE
 from pairspec.files import PathLike, atomic
 
 UNDER_MPI = ("count", "triples", "omega")  # the stages that use all ranks
-THREADED = (*UNDER_MPI, "smooth", "jackknife")
+THREADED = (*UNDER_MPI, "smooth", "upweights", "jackknife")
 ON_CLUSTER = (*THREADED, "prepare", "split")  # the other stages are too short to be worth a queue
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -28,6 +29,9 @@ THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 _RULES = {
     "split": "split_randoms",
     "smooth": "smooth_randoms",
+    "upweights": "angular_upweights",
+    "lsstypes": "export_lsstypes",
+    "pycorr": "export_pycorr",
     "triples": "count_triples",
     "fit": "fit_correction",
     "omega": "sample_omega",
@@ -114,14 +118,14 @@ class Job:
     def kind(self) -> str:
         """A label that groups jobs in summaries, such as "prepare", "plot" or "count DR"."""
         if "term" in self.settings:
-            return "count " + "".join(sorted(self.settings["term"]))
+            return "count " + "".join(sorted(self.settings["term"].removesuffix(CHANGE)))
         return "plot" if self.stage.startswith("plot") else self.stage.replace("_", " ")
 
     @property
     def rule(self) -> str:
         """The name of the Snakemake rule that runs this job."""
         if self.stage == "count":
-            return self.kind.lower().replace(" ", "_")
+            return self.kind.lower().replace(" ", "_").replace("s", "r")  # S is counted as R is
         return _RULES.get(self.stage, self.stage)
 
     @cached_property

@@ -17,12 +17,13 @@ from pairspec.base import InputError, extra
 from pairspec.catalog.box import AUTO
 from pairspec.counting import Layout, TripleLayout
 from pairspec.files import read_matter_power
+from pairspec.files.angular_files import as_upweights
 from pairspec.files.parts import other_parts
 from pairspec.files.records import FORMAT_VERSION, stamp
 from pairspec.workflow.config import Config, parse_config
 from pairspec.workflow.far import far_settings
 from pairspec.workflow.jobs import read_json, write_json
-from pairspec.workflow.sizes import CatalogSize, measure_sizes, stated_box
+from pairspec.workflow.sizes import CatalogSize, measure_sizes, stated_box, try_other_files
 from pairspec.workflow.suite import OBSERVED, Sample, check_observed, files_of, find_samples
 from pairspec.workflow.versions import code_version, version
 
@@ -104,6 +105,7 @@ class Manifest:
                 region: measure_sizes(config, samples, region, Layout.for_request(**table), memory)
                 for region in config.catalogs.regions or [""]
             }
+            try_other_files(config, samples)
         kept = earlier.get("subset_sizes", {})
         sizes = {
             region: {role: each["data"] for role, each in tracers.items()} | kept.get(region, {})
@@ -137,7 +139,10 @@ def user_files(config: Config, samples: dict[str, Sample]) -> list[str]:
 
 def _parts(samples: dict[str, Sample]) -> dict[str, list[str]]:
     """Returns the value of `Manifest.parts`. Two mocks that are one snapshot are refused."""
-    lists = {tuple(x) for sample in samples.values() for y in sample.values() for x in y.values()}
+    roles = (
+        item for sample in samples.values() for each in sample.values() for item in each.items()
+    )
+    lists = {tuple(paths) for role, paths in roles if role != "angular_weights"}
     parts = {path: others for paths in sorted(lists) for path, others in other_parts(paths).items()}
     named = {os.path.normpath(path) for path in parts}
     for path, others in parts.items():
@@ -161,7 +166,8 @@ def _stored(root: Path) -> dict[str, Any]:
 def _still_suits(table: dict[str, Any], config: Config) -> bool:
     """Returns whether counts in the layout of an earlier run can give all that the config asks."""
     counted, wanted = Layout.for_request(**table), Layout.for_request(**config.layout_settings())
-    if (counted.los, counted.box) != (wanted.los, wanted.box) or counted.orders < wanted.orders:
+    is_alike = (counted.los, counted.box, counted.odd) == (wanted.los, wanted.box, wanted.odd)
+    if not is_alike or counted.orders < wanted.orders:
         return False
     estimators = config.estimators.values()
     try:
@@ -175,8 +181,7 @@ def _still_suits(table: dict[str, Any], config: Config) -> bool:
 def _triples(config: Config, earlier: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """Chooses the triple layouts. Requests share one where they can, and keep an earlier one."""
     box = config.catalogs.box
-    layouts = {name: x.estimator().triple_layout(box) for name, x in config.requests.items()}
-    wanted = {name: layout for name, layout in layouts.items() if layout}
+    wanted = {name: x.estimator().triple_layout(box) for name, x in config.triple_requests.items()}
     kept = [TripleLayout(**each, box=box) for each in earlier.get("triples", {}).values()]
     offered = kept + sorted(wanted.values(), key=lambda x: -x.radial * x.orders)
     chosen = {name: next(x for x in offered if x.covers(own)) for name, own in wanted.items()}
@@ -190,30 +195,51 @@ def _check_analysis(config: Config, samples: dict[str, Sample]) -> None:
     """Refuses a theory, model or export that would otherwise fail only after all the counting."""
     if config.theory and config.theory.catalog not in (None, *samples):
         raise InputError(f"theory.catalog: no catalogue has the id {config.theory.catalog}")
+    tables = {x for y in samples.values() for role, x in files_of(y) if role == "angular_weights"}
+    for path in filter(os.path.exists, sorted(tables)[:1]):
+        as_upweights(path)
     for path in config.theory.xi if config.theory else ():
         as_xi_model(path)
     if config.model and config.model.pk:
         read_matter_power(config.model.pk, config.model.pk_column)
     if config.model and config.model.camb and not find_spec("camb"):
         extra("camb")
-    if config.export == "sacc" and not find_spec("sacc"):
+    if "sacc" in config.exports and not find_spec("sacc"):
         extra("sacc")
 
 
 def _check_roles(config: Config, samples: dict[str, Sample]) -> None:
     """Refuses samples that lack a role. A table of mocks adds roles, so the config cannot tell."""
     box = config.catalogs.box is not None
+    in_use = {role for sample in samples.values() for role, _ in files_of(sample)}
+    config.check_options(config.given | in_use)
     for id_, sample in samples.items():
         roles = next(iter(sample.values())).keys()
         observed = id_ == OBSERVED and config.catalogs.data
         whose = "catalogs.data" if observed else "catalogs.mocks"
         if box and roles & {"randoms", "randoms2"}:
             raise InputError(f"{whose}: give either randoms, for a survey, or box")
+        if {"angular_weights", "parent"} <= roles:
+            raise InputError(f"{whose}: give either angular_weights or parent, not both")
+        if (
+            "angular_weights" in roles
+            and len({*map(config.tracers_of, config.requests.values())}) > 1
+        ):
+            raise InputError(
+                f"{whose}: one table of angular_weights cannot suit several pairs of tracers; give "
+                "parent and parent2"
+            )
+        kinds = ["data", *["randoms"] * (not box)]
+        kinds += ["shifted"] * bool(in_use & {"shifted", "shifted2"})  # all samples, or none
+        kinds += ["parent"] * bool(roles & {"parent", "parent2"})
         for tracer in config.tracers_in_use():
-            for role in ["data" + tracer, *["randoms" + tracer] * (not box)]:
+            for role in (kind + tracer for kind in kinds):
                 if role not in roles:
                     key = role if observed else role.replace("data", "mocks")
                     alternative = ", or box" if key == "randoms" else ""
+                    alternative += ", since all samples or none are reconstructed" * (
+                        "shifted" in key
+                    )
                     raise InputError(f"{whose} needs catalogs.{key}{alternative}")
         if "data2" in roles and not config.catalogs.has_second and not config.names_tracers():
             raise InputError(f"{whose} lists a second tracer: give each statistic its `tracers`")

@@ -7,9 +7,10 @@ import numpy as np
 
 from pairspec import api
 from pairspec.covariance import Covariance
-from pairspec.estimators import PowerSpectrum
+from pairspec.estimators import Binned, Multipoles, PowerSpectrum
 from pairspec.files import export as write_export
 from pairspec.files import load, plain, read_matter_power, save
+from pairspec.files.exports import paths_of
 from pairspec.files.records import stamp
 from pairspec.plots.models import plot_fit, plot_forecast
 from pairspec.plots.style import save_figure
@@ -61,4 +62,18 @@ def export(task: Task, sacc: bool) -> None:
         write_export(spectrum, covariance, stem + suffix)
 
 
-STAGES: dict[str, Stage] = {x.__name__: x for x in (matter, forecast, fit_parameters, export)}
+def lsstypes(task: Task) -> None:
+    """Exports a result and any covariance. Only the file of the data vector is always written."""
+    paths = paths_of(task.outputs[0].removesuffix("_data.h5") + ".h5")
+    for path in paths:
+        path.unlink(missing_ok=True)
+    covariance = load(task.inputs[1], Covariance) if task.inputs[1:] else None
+    task.extras += write_export(load(task.inputs[0], Multipoles), covariance, paths[0])[1:]
+
+
+def pycorr(task: Task) -> None:
+    write_export(load(task.inputs[0], Binned), None, task.outputs[0])
+
+
+_STAGES = matter, forecast, fit_parameters, export, lsstypes, pycorr
+STAGES: dict[str, Stage] = {x.__name__: x for x in _STAGES}

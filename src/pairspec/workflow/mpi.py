@@ -53,6 +53,7 @@ def join_world(ranks: int) -> World:
         return World()
     if isinstance(sys.stderr, io.TextIOWrapper):  # the launcher gforker cuts lines at non-ASCII
         sys.stderr.reconfigure(encoding="ascii", errors="backslashreplace")
+    os.environ["PYTHONIOENCODING"] = "ascii:backslashreplace"  # for the workers of a batch
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):

@@ -26,6 +26,7 @@ class CatalogSize(TypedDict):
         randoms: The number of randoms, which is 0 in a periodic box.
         neighbours: The mean number of galaxies within the layout's radius of a galaxy.
         cells: The largest number of mesh cells. It is present only if a mesh is used.
+        shifted: The number of shifted randoms, which is missing in older manifests.
         stated: Those of "data" and "randoms" whose points depend on what their files state.
     """
 
@@ -33,6 +34,7 @@ class CatalogSize(TypedDict):
     randoms: int
     neighbours: float
     cells: NotRequired[int]
+    shifted: NotRequired[int]
     stated: NotRequired[list[str]]
 
 
@@ -55,6 +57,19 @@ def measure_sizes(
     for fault in errors:
         log.warning("warning: a job will fail: %s", fault)
     return typical
+
+
+def try_other_files(config: Config, samples: Mapping[str, Sample]) -> None:
+    """Opens the parent samples, and the first mock beside an observed catalogue, to warn early."""
+    has_data = config.catalogs.data is not None
+    for index, sample in enumerate(list(samples.values())[: 1 + has_data]):
+        files, observed = next(iter(sample.values())), has_data and not index
+        for role in files.keys() & {"parent", "parent2", *["data"] * index}:
+            try:
+                outline(files[role], config.recipe(observed, role))
+            except InputError as error:
+                hint = "; options of the observed catalogue alone go in for_data" * (role == "data")
+                log.warning("warning: a job will fail: %s%s", error, hint)
 
 
 def stated_box(config: Config, samples: Mapping[str, Sample]) -> Box:
@@ -106,16 +121,24 @@ def _size_of(
     recipes = {kind: config.recipe(observed, kind + tracer) for kind in kinds}
     outlines = {kind: outline(files[kind + tracer], recipes[kind]) for kind in kinds}
     stated = [kind for kind in kinds if outlines[kind].depends_on_statements]
+    role = "shifted" + tracer
+    shifted = outline(files[role], config.recipe(observed, role)).rows if role in files else 0
     if box := config.catalogs.box:  # a box may be huge, and its number of rows is enough
         size = outlines["data"].rows
         neighbours = size * 4 / 3 * math.pi * radius**3 / math.prod(box)
-        return CatalogSize(data=size, randoms=0, neighbours=neighbours, stated=stated)
+        return CatalogSize(
+            data=size, randoms=0, neighbours=neighbours, stated=stated, shifted=shifted
+        )
     randoms = outlines["randoms"].rows
     data, _ = read_with_conversions(paths, recipes["data"])
     tree = sort(data, None).probed(radius, None)
     neighbours = float(tree.neighbours[:, 0].mean())
     typical = CatalogSize(
-        data=len(data), randoms=randoms, neighbours=max(neighbours, 0), stated=stated
+        data=len(data),
+        randoms=randoms,
+        neighbours=max(neighbours, 0),
+        stated=stated,
+        shifted=shifted,
     )
     if config.mesh:  # the data cover the same footprint as the randoms, and are quicker to read
         grid = finest_grid(points := sample_of([tree]), layout, randoms, config.mesh_cell)

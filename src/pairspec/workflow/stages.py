@@ -12,13 +12,28 @@ from functools import partial, reduce
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from pairspec import counting
 from pairspec.base import log
+from pairspec.bins import as_bins
 from pairspec.catalog import Cosmology, as_box
-from pairspec.counting import Engine, Join, Layout, PairCounts, Prepared, TripleLayout
+from pairspec.catalog.points import joined
+from pairspec.counting import (
+    BinLayout,
+    Engine,
+    Join,
+    Layout,
+    PairCounts,
+    Prepared,
+    TripleLayout,
+    Weighting,
+)
 from pairspec.counting.randoms import SplitRandoms, Subset
-from pairspec.estimators import STATISTICS, fit_correction
+from pairspec.counting.upweights import DESI_THETA, measure_upweights
+from pairspec.estimators import STATISTICS, BinnedEstimator, fit_correction
 from pairspec.files import load, prepared, save
+from pairspec.files.angular_files import as_upweights
 from pairspec.files.catalogs import read_with_conversions
 from pairspec.files.parts import other_parts
 from pairspec.files.read_options import ReadOptions
@@ -86,6 +101,7 @@ def split(
     subsets: int | None = None,
     sizes: Sequence[int] = (),
     outer_share: float | None = None,
+    box: Sequence[float] | None = None,
 ) -> None:
     """Splits the randoms into subsets, sorts each by position into a tree, and saves the trees.
 
@@ -98,6 +114,7 @@ def split(
         subsets: The number of subsets. By default each is about as large as the data.
         sizes: The number of data points of each tracer.
         outer_share: For a thinned RR, the share of the subsets that is counted to the full radius.
+        box: The sides of the periodic box, if these are its shifted randoms.
     """
     randoms = list(map(prepared.read_unsorted, task.inputs))
     first = randoms[0]
@@ -106,11 +123,14 @@ def split(
         ratios = [len(x) / size for x, size in zip(randoms, sizes, strict=True)]
         subsets = counting.default_subsets(*ratios)
     log.info("splitting %s into %d subsets", first.name, subsets)
-    parts = counting.split_randoms(first, second, subsets, seed, task.threads, graded, outer_share)
+    sides = as_box(box) if box else None
+    parts = counting.split_randoms(
+        first, second, subsets, seed, task.threads, graded, outer_share, sides
+    )
 
     def probed(subset: Subset) -> Subset:
         ours, theirs = subset
-        return ours.probed(radius, None), theirs and theirs.probed(radius, None)
+        return ours.probed(radius, sides), theirs and theirs.probed(radius, sides)
 
     each, tiers = map(probed, parts.subsets), map(probed, parts.tiers)
     dense = parts.dense and probed(parts.dense)
@@ -137,29 +157,80 @@ def smooth(
         prepared.write_smooth(smoother.finish(), task.outputs[0])
 
 
+def upweights(
+    task: Task,
+    paths: list[str],
+    roles: Sequence[str] = (),
+    cosmology: dict[str, float] | None = None,
+    targets: dict[str, tuple[list[str], ReadOptions]] | None = None,
+    theta: list[list[float]] | None = None,
+) -> None:
+    """Writes the angular upweights of a sample. Without `targets`, they are read from `paths`.
+
+    Otherwise they are measured. The inputs are then the catalogues of `roles`, one for each region,
+    and `targets` gives the paths and the reading options of the other roles.
+    """
+    for path in paths:
+        versions.remember(path, task.root)
+    table = None if targets else as_upweights(paths[0])
+    if table is None:
+        inputs = list(zip(roles, task.inputs, strict=True))
+        catalogs = {
+            role: joined([prepared.read_unsorted(y) for x, y in inputs if x == role])
+            for role in set(roles)
+        }
+        background = Cosmology(**cosmology) if cosmology else None
+        for role, (files, reading) in (targets or {}).items():
+            catalogs[role] = read_with_conversions(files, Recipe(background, reading), True)[0]
+        with task.engine() as engine:
+            table = measure_upweights(catalogs, as_bins(theta or DESI_THETA, "theta"), engine)
+    save(table, task.outputs[0])
+
+
+def weighting_of(
+    task: Task, roles: list[str], theta_cut: float | None, upweighted: bool
+) -> Weighting:
+    """Returns a job's weighting. Any upweights are the input that follows those of the `roles`."""
+    return Weighting(theta_cut, as_upweights(task.inputs[len(roles)]) if upweighted else None)
+
+
 def count(
     task: Task,
     term: str,
     roles: list[str],
-    table: dict[str, Any],
     chunk: int,
     chunks: int,
+    table: dict[str, Any] | None = None,
+    bins: dict[str, Any] | None = None,
+    theta_cut: float | None = None,
+    upweighted: bool = False,
     mesh: bool = False,
     join: dict[str, Any] | None = None,
     k_edges: Sequence[float] = (),
 ) -> None:
     """Counts one chunk of a term, shared among the job's ranks.
 
-    The inputs are the catalogues of `roles`, and then perhaps the subsets. With `mesh`, the last
-    input is the smoothed randoms instead. A job of DD then takes DR and RD from them, since these
-    are too quick to need a job of their own. With the fields of a `join`, it adds a box's modes.
+    It gives a moment `table`, or a histogram if `bins` holds the fields of a `BinLayout`. The
+    inputs are the catalogues of `roles`, then perhaps the upweights, and then perhaps the subsets.
+    With `mesh`, the last input is the smoothed randoms instead. A job of DD then takes DR and RD
+    from them, since these are too quick to need a job of their own. With the fields of a `join`, it
+    adds a box's modes.
     """
-    catalogs, layout = by_role(task, roles), Layout.for_request(**table)
-    has_subsets = len(task.inputs) > len(roles) and not mesh
+    catalogs, weighting = by_role(task, roles), weighting_of(task, roles, theta_cut, upweighted)
+    has_subsets = len(task.inputs) > len(roles) + upweighted and not mesh
     subsets = prepared.map_split(task.inputs[-1]) if has_subsets else None
     if task.world.rank == chunk == 0 and catalogs.keys() == {"data", "randoms"}:
         randoms = catalogs["randoms"]
         counting.check_footprint(catalogs["data"], randoms.footprint, randoms.summary.name)
+    if bins:
+        fields: dict[str, Any] = {
+            "edges": np.array(bins["edges"]),
+            "box": bins["box"] and as_box(bins["box"]),
+        }
+        binned = partial(counting.count_binned_term, term, catalogs, BinLayout(**bins | fields))
+        _count_in_shares(task, chunk, chunks, partial(binned, split=subsets, weighting=weighting))
+        return
+    layout = Layout.for_request(**table or {})
 
     def with_mesh(counts: PairCounts, engine: Engine) -> PairCounts:
         if join:
@@ -167,9 +238,11 @@ def count(
             return replace(counts, far=box_modes(trees, layout, Join(**join), k_edges, engine))
         randoms = prepared.map_smooth(task.inputs[-1])
         randoms.check(catalogs)
-        return counts + randoms.count(catalogs, engine)
+        return counts + randoms.count(catalogs, engine, theta_cut)
 
-    counter = partial(counting.count_term, term, catalogs, layout, split=subsets)
+    counter = partial(
+        counting.count_term, term, catalogs, layout, split=subsets, weighting=weighting
+    )
     _count_in_shares(task, chunk, chunks, counter, with_mesh if mesh or join else None)
 
 
@@ -238,9 +311,12 @@ def assemble(task: Task, results: list[dict[str, Any]]) -> None:
         for region, each in enumerate(wanted["triples"]):
             regions[region] = replace(regions[region], triples=add_up(products[i] for i in each))
         counts = counting.combine_regions(regions)
-        shared = next((products[i] for i in wanted["fit"]), None)
-        correction = shared or fit_correction(counts, estimator.radius, estimator.phi)
-        result = estimator.estimate(counts, correction)
+        if isinstance(estimator, BinnedEstimator):
+            result = estimator.estimate(counts)
+        else:
+            shared = next((products[i] for i in wanted["fit"]), None)
+            correction = shared or fit_correction(counts, estimator.radius, estimator.phi)
+            result = estimator.estimate(counts, correction)
         for path in task.outputs[2 * index : 2 * index + 2]:
             save(result, path)
 
@@ -256,5 +332,5 @@ def add_up(parts: Iterable[Any]) -> Any:
 
 
 STAGES: dict[str, Stage] = {
-    x.__name__: x for x in (prepare, split, smooth, count, triples, fit, assemble)
+    x.__name__: x for x in (prepare, split, smooth, upweights, count, triples, fit, assemble)
 }

@@ -9,6 +9,7 @@ from typing import TypeAlias
 from pairspec.base import InputError
 from pairspec.files.suites import read_suite
 from pairspec.workflow.config import Catalogs
+from pairspec.workflow.config.catalogs import COMPANIONS, WHOLE_SKY
 
 OBSERVED = "data"  # the id of the observed catalogue
 
@@ -43,10 +44,10 @@ def check_observed(catalogs: Catalogs, samples: dict[str, Sample]) -> None:
 def _sample(catalogs: Catalogs, id_: str, own: Paths) -> Sample:
     """Returns the paths of one sample, with {id} and {region} filled in.
 
-    `own` holds the sample's own paths, by role. Unless it has randoms, those of `catalogs` are
-    used.
+    `own` holds the sample's own paths, by role. Unless it has randoms or other `COMPANIONS`,
+    those of `catalogs` are used.
     """
-    roles = {"randoms": catalogs.randoms, "randoms2": catalogs.randoms2} | own
+    roles = {role: getattr(catalogs, role) for role in COMPANIONS} | own
     roles = {role: paths for role, paths in roles.items() if any(paths)}
 
     def filled(path: str, region: str) -> str:
@@ -108,7 +109,7 @@ def _listed(catalogs: Catalogs) -> dict[str, Sample]:
             raise InputError(f"{table}: the id {id_} will name a file, so it cannot hold a slash")
         own = {"data2": catalogs.mocks2 or []}
         for column, path in row.items():
-            if bool(catalogs.regions) != ("{region}" in path):
+            if bool(catalogs.regions) != ("{region}" in path) and column not in WHOLE_SKY:
                 raise InputError(
                     f"{table}, {path}: use {{region}} in a path if, and only if, "
                     "catalogs.regions is set"

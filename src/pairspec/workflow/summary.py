@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from pairspec.counting import Join, Layout
+from pairspec.counting.options import COUNTED_ONLY
 from pairspec.covariance.matrix import NEEDS_R0
 from pairspec.theory.forecast import cautions
 from pairspec.workflow import cost
@@ -12,6 +13,7 @@ from pairspec.workflow.manifest import FILE
 from pairspec.workflow.outcome import counted
 from pairspec.workflow.plan import Plan
 from pairspec.workflow.schedule import Schedule
+from pairspec.workflow.suite import OBSERVED
 
 
 def estimate(plan: Plan) -> list[str]:
@@ -20,7 +22,9 @@ def estimate(plan: Plan) -> list[str]:
     suite = ["the data"] if plan.config.catalogs.data else []
     suite += [counted(len(manifest.mocks), "mock")] if manifest.mocks else []
     subject = " and ".join(suite).capitalize()
-    lines = [f"{subject}, with pairs counted to r = {plan.layout.radius:g}."]
+    radii = [x.radius for x in plan.config.bin_layouts.values()]
+    radii += [plan.layout.radius] * bool(plan.config.estimators)
+    lines = [f"{subject}, with pairs counted to r = {max(radii):g}."]
     for region, tracers in manifest.typical_sizes.items():
         for role, typical in tracers.items():
             where = " ".join(filter(None, [region, "tracer 2" * role.endswith("2")]))
@@ -40,7 +44,10 @@ def estimate(plan: Plan) -> list[str]:
         "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
     ]
     lines += ["DR comes from a mesh, within the jobs of DD."] * plan.config.mesh
-    lines += _far_pairs(plan)
+    lines += _far_pairs(plan) + _treatments(plan)
+    lines += [
+        f"{x} has too many bins for a covariance, and gets none." for x in plan.config.oversized
+    ]
     lines += _submissions(Schedule(plan, pending, plan.config.has_batches))
     return [*lines, *note_on_radius(plan), *_cautions(plan), "", *table]
 
@@ -51,6 +58,17 @@ def _far_pairs(plan: Plan) -> list[str]:
         return []
     lines = [f"The far pairs of {names} come from meshes: {Join(**plan.manifest.far['join'])}."]
     return lines + [f"{names}: {NEEDS_R0}."] * bool(plan.config.theory)
+
+
+def _treatments(plan: Plan) -> list[str]:
+    """Returns lines on the bits, upweights and shifted randoms of the data and of the mocks."""
+    manifest, used = plan.manifest, {}
+    for id_ in [OBSERVED] * bool(plan.config.catalogs.data) + manifest.mocks[:1]:
+        observed, roles = manifest.is_observed(id_), next(iter(manifest.samples[id_].values()))
+        bits = ["bitweights"] * bool(plan.config.recipe(observed, "data").bit_columns)
+        used["data" if observed else "mocks"] = bits + [x for x in roles if x in COUNTED_ONLY]
+    lines = [f"The {x} have {' and '.join(y) or 'no weights of pairs'}." for x, y in used.items()]
+    return lines * any(used.values())
 
 
 def _submissions(schedule: Schedule) -> list[str]:
@@ -88,7 +106,7 @@ def _size(size: float) -> str:
 def note_on_radius(plan: Plan) -> list[str]:
     """Returns a note if pairs are counted further than the config needs, to reuse old counts."""
     needed = Layout.for_request(**plan.config.layout_settings()).radius
-    if plan.layout.radius <= needed:
+    if plan.layout.radius <= needed or not plan.config.estimators:
         return []
     return [
         f"Counts reach r = {plan.layout.radius:g}, to match those of earlier runs. To count "

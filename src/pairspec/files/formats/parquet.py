@@ -59,17 +59,18 @@ def arrow_statements(name: object, schema: Any) -> tuple[dict[str, str], dict[st
 def from_arrow(column: Any) -> Any:
     """Returns an Arrow array as a NumPy array, in which nulls are masked and integers stay exact.
 
-    Lists of three numbers give the shape (N, 3). Anything but numbers gives empty texts.
+    Lists of n numbers each give the shape (N, n). Anything but numbers gives empty texts.
     """
     import pyarrow as pa  # slow to import
 
     column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
     kind = column.type
     if hasattr(kind, "value_field"):
-        lengths = column.value_lengths().fill_null(3).to_numpy()
-        if np.all(lengths == 3) and (flat := from_arrow(column.flatten())).ndim == 1:
-            values = np.ma.masked_array(np.zeros((len(column), 3), flat.dtype), True)
-            values[column.is_valid().to_numpy(zero_copy_only=False)] = flat.reshape(-1, 3)
+        lengths = np.unique(column.value_lengths().drop_null().to_numpy())
+        width = int(lengths[0]) if len(lengths) else 3
+        if len(lengths) < 2 and width and (flat := from_arrow(column.flatten())).ndim == 1:
+            values = np.ma.masked_array(np.zeros((len(column), width), flat.dtype), True)
+            values[column.is_valid().to_numpy(zero_copy_only=False)] = flat.reshape(-1, width)
             return values
     if not (pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind)):
         return np.broadcast_to("", len(column))
@@ -80,4 +81,5 @@ def from_arrow(column: Any) -> Any:
 
 
 def _component(values: Any, index: int | None) -> Any:
-    return values if index is None or values.ndim == 1 else values[:, index]
+    """Returns one component of a vector. Lists of another length stay whole, and are refused."""
+    return values[:, index] if index is not None and values.shape[1:] == (3,) else values

@@ -7,12 +7,17 @@ from pydantic import BeforeValidator, Field, StringConstraints, field_validator,
 from pairspec.base import InputError
 from pairspec.catalog.box import AUTO, Box
 from pairspec.counting.options import CountOptions
+from pairspec.files.presets import PIP_PRESETS
 from pairspec.files.read_options import CosmologyOptions, ReadOptions
 from pairspec.options import options_of
 from pairspec.workflow.config.keys import Files, Name, Section, with_keys
 
 # The data and their randoms must agree on these options.
 _SHARED = ("z_range", "fkp_power", *options_of(CosmologyOptions))
+# The roles of the files that go with a sample's data.
+COMPANIONS = ("randoms", "randoms2", "shifted", "shifted2", "angular_weights", "parent", "parent2")
+# Those that give angular upweights. One such file may serve all regions.
+WHOLE_SKY = ("angular_weights", "parent", "parent2")
 _ANY_BOX = (1e9, 1e9, 1e9)
 
 
@@ -32,12 +37,22 @@ Joined = Annotated[Files, Field(min_length=1)]
 
 @with_keys(ReadOptions)
 class Reading(Section):
-    """The randoms, and the options for reading files."""
+    """The files that go with a catalogue, and the options for reading files."""
 
     randoms: Files = []
     """The randoms of a survey. With {id} in the path, each mock has its own."""
     randoms2: Files = []
     """The randoms of the second tracer."""
+    shifted: Files = []
+    """After reconstruction, the displaced randoms. Each mock has its own, so the path has {id}."""
+    shifted2: Files = []
+    """The displaced randoms of the second tracer."""
+    angular_weights: Annotated[Files, Field(max_length=1)] = []
+    """A table of angular upweights. With {id} in the path, each mock has its own."""
+    parent: Files = []
+    """In place of angular_weights: all targets, from which the upweights are measured."""
+    parent2: Files = []
+    """All targets of the second tracer."""
 
     @field_validator("*")
     @classmethod
@@ -89,6 +104,13 @@ class Catalogs(Reading):
     def observed_has_own_randoms(self) -> bool:
         return bool(self.for_data.randoms or self.for_data.randoms2)
 
+    @property
+    def given(self) -> set[str]:
+        """The names of the `COMPANIONS` that any sample has, and "bitweights" if any has those."""
+        sections = [self] * bool(self.mocks) + [self.observed()] * bool(self.data)
+        names = (*COMPANIONS, "bitweights")
+        return {x for x in names for each in sections if getattr(each, x) not in ([], None, "none")}
+
     def observed(self) -> "Catalogs":
         """Returns this section with the settings of `for_data` in place of the general ones."""
         return self.model_copy(update=self.for_data.model_dump(exclude_unset=True))
@@ -109,6 +131,8 @@ class Catalogs(Reading):
             raise InputError("for_data needs both randoms and randoms2, or neither")
         own_keys = self.for_data.model_fields_set
         keys = sorted(key for key in own_keys if key in _SHARED or key.startswith("random_"))
+        if observed.preset in PIP_PRESETS and bool(observed.bitweights) != bool(self.bitweights):
+            keys.append("bitweights")
         if keys and self.mocks and self.randoms and not self.observed_has_own_randoms:
             raise InputError(
                 f"for_data.{keys[0]} bears on the randoms too, so give for_data.randoms; they may "
@@ -124,14 +148,24 @@ class Catalogs(Reading):
             raise InputError("ids: an id is given twice")
         if not all("{id}" in path for path in self.mocks2 or ()):
             raise InputError("mocks2 needs {id}, as in mocks/elg_{id}.fits")
-        own = [*(self.data2 or ()), *observed.randoms, *observed.randoms2]
+        own = [*(self.data2 or ()), *(x for role in COMPANIONS for x in getattr(observed, role))]
         own = [*self.data, *own] if self.data else []
         if any("{id}" in path for path in own):
-            raise InputError("the observed catalogue has no {id}: give its randoms in for_data")
+            role = next(
+                (x for x in COMPANIONS if "{id}" in "".join(getattr(observed, x))), "randoms"
+            )
+            raise InputError(f"the observed catalogue has no {{id}}: give its {role} in for_data")
+        for role in ("shifted", "shifted2", "parent", "parent2") if self.mocks else ():
+            if not all("{id}" in path for path in getattr(self, role)):
+                raise InputError(
+                    f"{role}: each mock has its own, so the path needs {{id}}. That of the "
+                    "observed catalogue goes in for_data"
+                )
         if len(set(self.regions)) < len(self.regions):
             raise InputError("regions: a name is given twice")
         mocks = [*(() if self.is_table else self.mocks or ()), *(self.mocks2 or ())]
-        for path in (*own, *mocks, *self.randoms, *self.randoms2):
-            if bool(self.regions) != ("{region}" in path):
+        whole = {x for each in (self, observed) for role in WHOLE_SKY for x in getattr(each, role)}
+        for path in (*own, *mocks, *(x for role in COMPANIONS for x in getattr(self, role))):
+            if bool(self.regions) != ("{region}" in path) and not (self.regions and path in whole):
                 raise InputError(f"{path}: with regions every path needs {{region}}, and only then")
         return self

@@ -4,15 +4,32 @@ import itertools
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self, cast
 
+import numpy as np
 from pydantic import BeforeValidator, Field, PositiveInt, model_validator
 
 from pairspec.base import InputError
 from pairspec.catalog import Cosmology
-from pairspec.counting import Layout
-from pairspec.counting.options import CountOptions, check_mesh_options, joined_options
+from pairspec.counting import BinLayout, Layout
+from pairspec.counting.options import (
+    COUNTED_ONLY,
+    CountOptions,
+    check_angles,
+    check_far_pairs,
+    check_mesh_options,
+    check_odd_multipoles,
+    check_theory_options,
+    joined_options,
+)
 from pairspec.covariance.jackknife import MOST_REGIONS
-from pairspec.covariance.matrix import NEEDS_R0
-from pairspec.estimators import STATISTICS, Estimator, JoinedEstimator, layout_settings
+from pairspec.covariance.matrix import MOST_ELEMENTS, NEEDS_R0
+from pairspec.estimators import (
+    STATISTICS,
+    Estimator,
+    JoinedEstimator,
+    Multipoles,
+    XiEstimator,
+    layout_settings,
+)
 from pairspec.estimators.joined import LARGE_R0
 from pairspec.estimators.power import joined_form
 from pairspec.files.read_options import ReadOptions, options_for_role
@@ -20,8 +37,9 @@ from pairspec.files.recipe import Recipe
 from pairspec.workflow.config.analysis import Model, Theory
 from pairspec.workflow.config.catalogs import Catalogs
 from pairspec.workflow.config.keys import File, Name, Section, with_keys
-from pairspec.workflow.config.requests import Request, with_requests
+from pairspec.workflow.config.requests import Bins, Request, with_requests
 
+Export = Literal["text", "sacc", "lsstypes", "pycorr"]
 _KEYS = [statistic.config_key for statistic in STATISTICS.values()]
 
 
@@ -51,8 +69,11 @@ class Config(Section):
     """Asks for a jackknife covariance with this many jackknife regions."""
     model: Model | None = None
     """Asks for a forecast and a fit of each spectrum."""
-    export: Literal["text", "sacc"] | None = None
-    """Writes each spectrum with its covariance and its window matrix, in this format."""
+    export: Export | list[Export] | None = None
+    """One or more formats for other codes. text and sacc take each spectrum with its covariance and
+    its window matrix, lsstypes also each correlation, and pycorr each statistic in bins."""
+    upweight_bins: Bins | None = None
+    """The bins in θ, in degrees, for upweights from catalogs.parent. By default DESI's."""
     chunks: Annotated[int, Field(ge=1, le=1000)] = 1
     """Cuts each count into this many jobs, for mocks that are too large for one."""
     ranks: PositiveInt = 1
@@ -71,15 +92,50 @@ class Config(Section):
         return {name: x for name, x in self.requests.items() if x.statistic.points == 3}
 
     @property
+    def exports(self) -> list[str]:
+        return [self.export] if isinstance(self.export, str) else list(self.export or ())
+
+    @cached_property
+    def bin_layouts(self) -> dict[str, BinLayout]:
+        """The layout of the histograms of each request that needs some."""
+        los, box = self.implied.get("los", self.los), self.catalogs.sides
+        return {
+            name: x.estimator().layout(los, box) for name, x in self.requests.items() if x.is_binned
+        }
+
+    @cached_property
+    def oversized(self) -> list[str]:
+        """The requests in two dimensions that have too many bins for a covariance."""
+
+        def elements(request: Request, layout: BinLayout) -> int:
+            is_auto = len(set(self.tracers_of(request))) == 1
+            return int(request.estimator().elements(layout, is_auto and layout.los != "firstpoint"))
+
+        return [
+            x for x, y in self.bin_layouts.items() if elements(self.requests[x], y) > MOST_ELEMENTS
+        ]
+
+    @property
     def groups(self) -> dict[str, list[str]]:
         """For each covariance, the names of the requests in its data vector."""
-        return {name: [name] for name in self.requests} | self.joint
+        return {name: [name] for name in self.requests if name not in self.oversized} | self.joint
 
     @property
     def two_point_groups(self) -> dict[str, list[str]]:
-        """The groups without triples or far pairs. Only these have a theory or a jackknife."""
+        """The groups without triples or far pairs. Only these have a jackknife."""
         others = self.triple_requests.keys() | self.joined_requests.keys()
         return {name: x for name, x in self.groups.items() if not others & set(x)}
+
+    @property
+    def theory_groups(self) -> dict[str, list[str]]:
+        """Those of the `two_point_groups` that hold even multipoles alone, and so have a theory."""
+        kinds = {x: y.statistic.result for x, y in self.requests.items()}
+        even = {
+            x
+            for x, y in self.estimators.items()
+            if issubclass(kinds[x], Multipoles) and not y.has_odd
+        }
+        return {name: x for name, x in self.two_point_groups.items() if even.issuperset(x)}
 
     @cached_property
     def joined_requests(self) -> dict[str, JoinedEstimator]:
@@ -88,12 +144,21 @@ class Config(Section):
         All requests share one line of sight. So a large R0 alone does not change that of others.
         """
         estimators = {name: x.estimator() for name, x in self.requests.items()}
+        allows_join = bool(self.mesh) and self.los != "midpoint" and not self.given & COUNTED_ONLY
 
         def joined(has_mesh: bool) -> dict[str, JoinedEstimator]:
             return {x: y for x, each in estimators.items() if (y := joined_form(each, has_mesh))}
 
-        large = joined(bool(self.mesh) and self.los != "midpoint")
+        large = joined(allows_join)
         return large if self.los or len(large) == len(estimators) else joined(False)
+
+    @property
+    def given(self) -> set[str]:
+        """The names of the options for counting that are in use, as `given_names` returns them."""
+        own = {
+            x for x in ("mesh", "mesh_cell", "graded", "jackknife", "theta_cut") if getattr(self, x)
+        }
+        return own | self.catalogs.given | ({"box"} if self.catalogs.box else set())
 
     @property
     def implied(self) -> dict[str, Any]:
@@ -107,7 +172,7 @@ class Config(Section):
         """Returns the config's settings, with all that its `joined_requests` leave open."""
         settings = self.model_dump(mode="json", exclude_unset=True) | self.implied
         for name in self.joined_requests:
-            settings["spectra"][name]["near_radius"] = near_radius
+            settings[self.requests[name].statistic.config_key][name]["near_radius"] = near_radius
         return settings
 
     @property
@@ -122,9 +187,11 @@ class Config(Section):
 
     @property
     def estimators(self) -> dict[str, Estimator[Any]]:
-        """For each request, the estimator that says which pairs it needs."""
+        """For each request with moment tables, the estimator that says which pairs it needs."""
         sides = self.catalogs.sides
-        counted = {name: x.estimator().pairs(sides) for name, x in self.requests.items()}
+        counted = {
+            name: x.estimator().pairs(sides) for name, x in self.requests.items() if not x.is_binned
+        }
         return counted | self.joined_requests
 
     @model_validator(mode="after")
@@ -151,9 +218,20 @@ class Config(Section):
                     f"{key}.tracers: a {request.statistic.name} is of one, [1, 1] or [2, 2]"
                 )
             try:
-                request.estimator().pairs(self.catalogs.sides)
+                if request.is_binned:
+                    request.estimator().layout(self.los, self.catalogs.sides)
+                elif request.estimator().pairs(self.catalogs.sides).has_odd:
+                    check_odd_multipoles(self.given | ({"data2"} if first != second else set()))
+                    if name in self.spectra and (self.model or {"text", "sacc"} & {*self.exports}):
+                        raise InputError(
+                            "model, and export as text or sacc, are for even ells alone"
+                        )
             except InputError as error:
                 raise InputError(f"{key}: {error}") from None
+        if large := [x for parts in self.joint.values() for x in parts if x in self.oversized]:
+            raise InputError(
+                f"joint: {large[0]} has over {MOST_ELEMENTS:,} bins, and no covariance"
+            )
         layout = Layout.for_request(**self.layout_settings())
         for estimator in self.estimators.values():
             estimator.check(layout)
@@ -185,7 +263,9 @@ class Config(Section):
                 f"{NEEDS_R0}. An r0 of {LARGE_R0:g} or more with a mesh counts as none"
             )
         if (self.theory or self.jackknife) and not self.two_point_groups:
-            raise InputError("theory and jackknife are for spectra and correlations, not bispectra")
+            raise InputError("theory and jackknife are for statistics of pairs, not bispectra")
+        if self.theory and not self.theory_groups:
+            raise InputError("theory is for the even multipoles of spectra and correlations")
         two = len(self.tracers_in_use()) > 1
         plain = self.catalogs.box is None and not self.catalogs.regions and self.los != "firstpoint"
         if self.jackknife and not (plain and self.tracers_in_use() == [""]):
@@ -201,15 +281,32 @@ class Config(Section):
         return self
 
     @model_validator(mode="after")
-    def _mesh_is_possible(self) -> Self:
-        given = {key for key in ("mesh", "mesh_cell", "graded", "jackknife") if getattr(self, key)}
-        given |= self.implied.keys() & {"mesh"}
-        check_mesh_options(given | {"box"} if self.catalogs.box else given)
+    def _options_work_together(self) -> Self:
+        self.check_options(self.given)
+        kinds = {"pycorr": self.bin_layouts, "lsstypes": self.spectra | self.correlations}
+        if idle := [x for x in self.exports if x in kinds and not kinds[x]]:
+            raise InputError(f"export: {idle[0]} takes none of this config's statistics")
         return self
+
+    def check_options(self, given: set[str]) -> None:
+        """Refuses options that do not work together. A table of mocks may add to those `given`."""
+        if self.joined_requests:
+            check_far_pairs(given)
+        check_mesh_options(given | (self.implied.keys() & {"mesh"}))
+        check_angles(given)
+        if self.theory:
+            check_theory_options(given)
+        for request in self.triple_requests.values():
+            request.statistic.check_options(given & COUNTED_ONLY)
 
     def layout_settings(self) -> dict[str, Any]:
         """Returns the arguments of `Layout.for_request` for one count that suits all requests."""
-        needed = layout_settings(list(self.estimators.values()))
+        estimators = list(self.estimators.values())
+        if not estimators:  # no moment table is counted, but the costs are estimated at its radius
+            radius = min(x.edges[-1] for x in self.bin_layouts.values())
+            radius = min(radius, min(self.catalogs.sides or [np.inf]) / 2)
+            estimators = [XiEstimator(np.array([[0, radius]]), (0,), "none")]
+        needed = layout_settings(estimators)
         los = self.implied.get("los", self.los)
         return needed | {"los": los, "box": self.catalogs.sides, "orders": self.mu_orders}
 

@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from pairspec.base import InputError
 from pairspec.files.formats.text import open_text
 from pairspec.files.paths import reading
+from pairspec.workflow.config.catalogs import Catalogs
 from pairspec.workflow.config.main import Config
 
 
@@ -22,9 +23,21 @@ def parse_config(values: Mapping[str, Any], source: str = "config") -> Config:
         for fault in error.errors():
             key = ".".join(map(str, fault["loc"]))
             unknown = fault["type"] in ("extra_forbidden", "unexpected_keyword_argument")
-            message = "no such key" if unknown else fault["msg"].removeprefix("Value error, ")
+            message = (
+                "no such key" + _place_of(fault["loc"])
+                if unknown
+                else fault["msg"].removeprefix("Value error, ")
+            )
             faults.append(f"{key}: {message}" if key else message)
         raise InputError(f"{source}: {'; '.join(faults)}") from None
+
+
+def _place_of(location: tuple[int | str, ...]) -> str:
+    """Says where a misplaced key belongs, if that is at the top level or under `catalogs`."""
+    if len(location) == 1 and location[0] in Catalogs.model_fields:
+        return " here; it belongs under catalogs"
+    is_at_top = location[0] == "catalogs" and location[-1] in Config.model_fields
+    return " here; it belongs at the top level" * is_at_top
 
 
 class _Loader(yaml.SafeLoader):

@@ -5,8 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Field, ValidationInfo, create_model, model_validator
 
 from pairspec.base import InputError
-from pairspec.estimators import STATISTICS, Statistic
-from pairspec.estimators.statistic import AnyEstimator
+from pairspec.estimators import STATISTICS, Binned, Statistic
 from pairspec.files import resolve_bins
 from pairspec.workflow.config.keys import Kind, Name, Section, extended, with_keys
 
@@ -34,11 +33,19 @@ class Request(Section):
     def _valid(self) -> Self:
         if self.tracers == (2, 1):
             raise InputError("tracers must be [1, 1], [1, 2] or [2, 2]")
-        self.estimator().pairs(None)
+        if self.is_binned:
+            self.estimator().layout(None, None)
+        else:
+            self.estimator().pairs(None)
         return self
 
-    def estimator(self) -> AnyEstimator:
-        return self.statistic.estimator_for(dict(self))  # type: ignore[no-any-return]
+    @property
+    def is_binned(self) -> bool:
+        """Whether the statistic comes from histograms, and not from moment tables."""
+        return issubclass(self.statistic.result, Binned)
+
+    def estimator(self) -> Any:
+        return self.statistic.estimator_for(dict(self))
 
     def settings(self) -> dict[str, Any]:
         """Returns the request as a job gets it. `stages.estimator_of` reads it there."""

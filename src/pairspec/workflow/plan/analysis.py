@@ -24,8 +24,9 @@ class Plan(Covariances):
         for name in self.config.spectra:
             if self.config.model:
                 self._model(name, self.config.model)
-            if self.config.export:
+            if {"text", "sacc"} & {*self.config.exports}:
                 self._export(name)
+        self._export_for_desi()
         used = {source for job in self.jobs.values() for source, _ in job.sources}
         last = [first_output(job) for job in self.jobs.values() if job not in used]
         self._small("times", "all", ["plots/job_times.png", "warnings.txt"], last)
@@ -36,6 +37,7 @@ class Plan(Covariances):
             "covariance": "covariance/{}/precision.txt",
             "theory": "covariance/{}/theory_precision.txt",
             "export": "export/{}.sacc",
+            "lsstypes": "export/lsstypes/{}.h5",
             "times": "report.html",
         }
         return {files[x.stage].format(x.name): x for x in self.jobs.values() if x.stage in files}
@@ -48,8 +50,8 @@ class Plan(Covariances):
             self._small("plot_suite", name, figures, [suite, *data])
 
         for name in config.requests:
-            sources = [self._result(id_, name) for id_ in observed + mocks * (len(mocks) == 1)]
-            sources += [self._suites[name]] if self._suites else []
+            suites = [self._suites[name]] if name in self._suites else []
+            sources = [self._result(id_, name) for id_ in observed + mocks[: not suites]] + suites
             self._small("plot_multipoles", name, [f"plots/{name}.png"], sources)
 
         # Two statistics have further figures of their own.
@@ -94,7 +96,19 @@ class Plan(Covariances):
             raise InputError(f"export: {name} has no covariance, which needs mocks or `theory`")
         outputs = [f"export/{name}_{part}.txt" for part in TEXT_PARTS]
         sources = [self._result(self._reference, name), covariance]
-        self._small("export", name, outputs, sources, sacc=self.config.export == "sacc")
+        self._small("export", name, outputs, sources, sacc="sacc" in self.config.exports)
+
+    def _export_for_desi(self) -> None:
+        """Adds the exports for lsstypes and for pycorr, of the data or else of the first mock."""
+        config = self.config
+        for name in config.spectra | config.correlations if "lsstypes" in config.exports else ():
+            kind = config.model.covariance if config.model and name in config.spectra else None
+            sources = [self._result(self._reference, name), self._covariance(name, kind)]
+            outputs = [f"export/lsstypes/{name}_data.h5"]
+            self._small("lsstypes", name, outputs, list(filter(None, sources)))
+        for name in config.bin_layouts if "pycorr" in config.exports else ():
+            result = self._result(self._reference, name)
+            self._small("pycorr", name, [f"export/pycorr/{name}.npy"], [result])
 
     def _covariance(self, name: str, kind: str | None) -> Source | None:
         """Returns a request's covariance of this `kind`. By default the theory, which is smooth."""

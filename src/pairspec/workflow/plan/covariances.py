@@ -41,11 +41,15 @@ class Covariances(Measurements):
     def _jackknife(self, id_: str) -> dict[str, Source]:
         """Adds the jackknife of one sample, and returns its covariance for each group."""
         config, typical = self.config, self.manifest.typical_sizes[""]["data"]
-        sources = [first_output(self._prepare(id_, "", role)) for role in ("data", "randoms")]
+        roles = [x for x in ("data", "randoms", "shifted") if x in self.manifest.samples[id_][""]]
+        upweights, weighting = self._weighting(id_, "", (1, 1), "DD")
+        sources = [*(first_output(self._prepare(id_, "", role)) for role in roles), *upweights]
         subsets = config.subsets or default_subsets(typical["randoms"] / typical["data"])
-        terms = [
-            cost.counting(x, (typical, typical), subsets, 1, 1, self.layout) for x in ("DR", "RR")
+        work = [
+            (x, (typical, typical), subsets, 1, 1, self.layout) for x in self._terms(id_, (1, 1))
         ]
+        terms = [cost.counting(*x) for x in work if config.estimators]
+        terms += [cost.binning(*x, bins) for x in work for bins in config.bin_layouts.values()]
         seconds, pairs = 1.5 * sum(x.seconds for x in terms), sum(x.pairs for x in terms)
         groups = config.two_point_groups
         job = self._add(
@@ -55,19 +59,21 @@ class Covariances(Measurements):
             [f"covariance/{x}/jackknife{suffix}" for x in groups for suffix in (".h5", ".txt")],
             sources,
             Cost(seconds, 1.5 * cost.preparing(typical["randoms"]).memory, 0, pairs),
-            requests={x: y for x, y in self._requests.items() if x not in config.triple_requests},
+            roles=roles,
+            requests={x: y for x, y in self._requests.items() if x in groups},
             groups=list(groups.values()),
-            table=self.manifest.layout_settings,
+            table=self.manifest.layout_settings if config.estimators else None,
             regions=config.jackknife,
             subsets=config.subsets,
             seed=config.seed,
+            **weighting,
         )
         return {name: (job, path) for name, path in zip(groups, job.outputs[::2], strict=True)}
 
     def _theory(self, theory: Theory, estimates: dict[str, Source]) -> None:
         """Adds a theory covariance for each group that can have one, compared with `estimates`."""
         config = self.config
-        for name, parts in config.two_point_groups.items():
+        for name, parts in config.theory_groups.items():
             requests = [config.requests[part] for part in parts]
             regions = {tuple(config.regions_of(request)) for request in requests}
             if len(regions) > 1 or any(request.phi == "none" for request in requests):
@@ -106,7 +112,7 @@ class Covariances(Measurements):
         jobs, places = [self._prepare(id_, region, role) for role in roles], {}
         for pair in combinations_with_replacement([int(x or 1) for x in tracers], 2):
             # RR gives Φ. The other terms give ξ, and the filter of a mesh.
-            terms = (x for x in self._terms(pair) if x == "RR" or config.mesh or not theory.xi)
+            terms = (x for x in self._terms(id_, pair) if x == "RR" or config.mesh or not theory.xi)
             counts = [job for term in terms for job in self._counts(id_, region, pair, term)]
             places["{}{}".format(*pair)] = list(range(len(jobs), len(jobs) + len(counts)))
             jobs += counts

@@ -6,19 +6,34 @@ A job's name says what it depends on, so mocks that share randoms share their jo
 import itertools
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 from pairspec import counting
+from pairspec.counting import BinLayout
+from pairspec.counting.angular import CHANGE
+from pairspec.files.presets import PARENT_PRESETS
 from pairspec.mesh import MESH_VERSION
 from pairspec.workflow import cost
+from pairspec.workflow.config.catalogs import WHOLE_SKY
 from pairspec.workflow.jobs import Job, digest
 from pairspec.workflow.manifest import Manifest
 from pairspec.workflow.names import escape, result_name
 from pairspec.workflow.plan.graph import Graph, Source, first_output, joined
+from pairspec.workflow.sizes import CatalogSize
 from pairspec.workflow.suite import OBSERVED
 
 SHARED = "shared"  # stands for an id in the paths of randoms that all mocks use
 CHUNKS_PER_DD = 8  # in a survey DD is far less work than DR
+_UPWEIGHT_ROLES = ("data", "parent", "randoms")
+
+
+class _Ends(NamedTuple):
+    """The name and the subject of a term's jobs, and the roles and files of its two catalogues."""
+
+    name: str
+    subject: str
+    roles: tuple[str, ...]
+    sources: list[Source]
 
 
 class Measurements(Graph):
@@ -55,7 +70,7 @@ class Measurements(Graph):
     def _owner(self, id_: str, region: str, role: str) -> str:
         """Returns the name under which a catalogue is filed: the id of its sample, or SHARED."""
         catalogs, paths = self.config.catalogs, self.manifest.samples[id_][region][role]
-        if role.startswith("data"):
+        if not role.startswith("randoms"):
             return escape(id_)
         if self.manifest.is_observed(id_):
             return OBSERVED if catalogs.observed_has_own_randoms else SHARED
@@ -90,7 +105,7 @@ class Measurements(Graph):
             self._subject(id_, owner),
             [f"prepared/{name}.h5"],
             [],
-            cost.preparing(typical["data"] if kind == "data" else typical["randoms"]),
+            cost.preparing(cast(int, typical.get(kind, 0))),
             [counting.KERNEL_VERSION, [self.manifest.versions[path] for path in read], *stated],
             role=role,
             paths=paths,
@@ -99,61 +114,168 @@ class Measurements(Graph):
             table=self.manifest.layout_settings,
         )
 
-    def _terms(self, tracers: tuple[int, int]) -> tuple[str, ...]:
-        """Returns the terms that have jobs. With a mesh, the first job of DD makes DR and RD."""
-        if self.config.mesh:
-            return "RR", "DD"
-        return counting.terms_of(self.layout, cross=tracers[0] != tracers[1])
+    def _is_upweighted(self, id_: str) -> bool:
+        return bool(next(iter(self.manifest.samples[id_].values())).keys() & set(WHOLE_SKY))
 
-    def _counts(self, id_: str, region: str, tracers: tuple[int, int], term: str) -> list[Job]:
-        """Returns the jobs that count one term, one for each chunk."""
-        config, cross = self.config, tracers[0] != tracers[1]
-        roles = counting.roles_of(term, cross)  # within a result, a single tracer is the first
+    def _terms(
+        self, id_: str, tracers: tuple[int, int], bins: BinLayout | None = None
+    ) -> tuple[str, ...]:
+        """Returns the terms that have jobs, for the moment tables or else for histograms.
+
+        With a mesh, the first job of DD makes DR and RD. Only what a θ cut or upweights change in
+        those two is then counted.
+        """
+        cross = tracers[0] != tracers[1]
+        if self.config.mesh and not bins:
+            is_weighted = self.config.theta_cut or self._is_upweighted(id_)
+            mixed = counting.mixed_terms_of(self.layout, cross) if is_weighted else ()
+            return "RR", "DD", *(term + CHANGE for term in mixed)
+        roles = next(iter(self.manifest.samples[id_].values()))
+        return counting.terms_of(
+            self.layout, cross, shifted=bool(roles.keys() & {"shifted", "shifted2"})
+        )
+
+    def _ends(self, id_: str, region: str, tracers: tuple[int, int], term: str) -> _Ends:
+        """Returns what all the counts of one term have in common."""
+        roles = counting.roles_of(term, tracers[0] != tracers[1])
+        # Within a result, a single tracer is the first.
         ours = [role + "2" if tracers == (2, 2) else role for role in roles]
         owners = dict.fromkeys(self._owner(id_, region, role) for role in ours)
         owner = "+".join(owners) if term == "RR" else escape(id_)
-        label = term if tracers == (1, 1) else f"{term[0]}{tracers[0]}{term[1]}{tracers[1]}"
-        name, subject = joined(label, owner, region), self._subject(id_, owner)
+        label = term[:2] if tracers == (1, 1) else f"{term[0]}{tracers[0]}{term[1]}{tracers[1]}"
+        sources = [first_output(self._prepare(id_, region, role)) for role in ours]
+        return _Ends(joined(label, owner, region), self._subject(id_, owner), roles, sources)
+
+    def _sizes(self, region: str, tracers: tuple[int, int]) -> tuple[CatalogSize, CatalogSize]:
+        first, second = (
+            self.manifest.typical_sizes[region]["data" + "2" * (x == 2)] for x in tracers
+        )
+        return first, second
+
+    @property
+    def _outer_share(self) -> float | None:
+        """If the layout is kept from an earlier run, RR is thinned as it was then."""
+        wants_xi = bool(self.manifest.layout_settings["r_edges"])
+        return counting.outer_share_for(wants_xi) if self.config.mesh else None
+
+    def _split(self, id_: str, region: str, tracers: tuple[int, int], term: str) -> Job:
+        """Returns the job that splits the randoms of RR or of SS into subsets."""
+        config, (name, subject, _, sources) = self.config, self._ends(id_, region, tracers, term)
+        sizes = [
+            self.manifest.subset_sizes[region]["data" + "2" * (x == 2)]
+            for x in dict.fromkeys(tracers)
+        ]
+        how: dict[str, Any] = {"seed": config.seed, "radius": self.layout.radius}
+        how |= {"subsets": config.subsets} if config.subsets else {"sizes": sizes}
+        how["graded"] = config.graded
+        # Settings that do not apply are left out, so that older results keep their lineage.
+        how |= {
+            x: y for x, y in {"outer_share": self._outer_share, "box": self.layout.box}.items() if y
+        }
+        kind = "randoms" if term == "RR" else "shifted"
+        points = sum(
+            cast(int, x.get(kind, 0)) for x in self._sizes(region, tracers)[: len(sources)]
+        )
+        return self._add(
+            "split", name, subject, [f"subsets/{name}.h5"], sources, cost.splitting(points), **how
+        )
+
+    def _upweights(self, id_: str, region: str, tracers: tuple[int, int]) -> Job:
+        """Returns the job that measures a sample's angular upweights, or reads them.
+
+        Regions that name the same file share the job, which then joins their data and randoms.
+        """
+        sample, observed = self.manifest.samples[id_], self.manifest.is_observed(id_)
+        files = sample[region]
+        regions = [x for x in sample if all(sample[x].get(y) == files.get(y) for y in WHOLE_SKY)]
+        label = "" if tracers == (1, 1) else "tracers_{}{}".format(*tracers)
+        name = joined(escape(id_), region * (len(regions) == 1), label)
+        # The ending of each tracer's roles within the job, and in the sample.
+        endings = {"2" * index: "2" * (x == 2) for index, x in enumerate(dict.fromkeys(tracers))}
+        settings: dict[str, Any] = {"paths": files.get("angular_weights", [])}
+        sources = []
+        if from_parent := not settings["paths"]:
+            # With a preset, the targets that have a fibre come from the parent's file too.
+            has_preset = self.config.reading(observed, "parent").get("preset") in PARENT_PRESETS
+            read = {"parent": "parent", **({"data": "fibred"} if has_preset else {})}
+            cosmology = self.config.cosmology
+            settings |= {"roles": [], "targets": {}, "theta": self.config.upweight_bins}
+            settings["cosmology"] = cosmology and asdict(cosmology)
+            for (ours, theirs), kind in itertools.product(endings.items(), _UPWEIGHT_ROLES):
+                if kind in read:
+                    paths = files["parent" + theirs]
+                    reading = self.config.reading(observed, read[kind] + theirs)
+                    settings["targets"][kind + ours] = paths, reading
+                    settings["paths"] = list(dict.fromkeys([*settings["paths"], *paths]))
+                else:
+                    settings["roles"] += [kind + ours] * len(regions)
+                    sources += [first_output(self._prepare(id_, x, kind + theirs)) for x in regions]
+        sizes = [x for each in regions for x in self._sizes(each, tracers)[: len(endings)]]
+        estimate, outputs = cost.upweighting(sizes, from_parent), [f"upweights/{name}.txt"]
+        version = [self.manifest.versions[path] for path in settings["paths"]]
+        return self._add(
+            "upweights", name, self._subject(id_), outputs, sources, estimate, version, **settings
+        )
+
+    def _weighting(
+        self, id_: str, region: str, tracers: tuple[int, int], term: str
+    ) -> tuple[list[Source], dict[str, Any]]:
+        """Returns the inputs and the settings that give a term its θ cut and its upweights."""
+        settings: dict[str, Any] = {"theta_cut": cut} if (cut := self.config.theta_cut) else {}
+        if "D" not in term or not self._is_upweighted(id_):
+            return [], settings
+        return [first_output(self._upweights(id_, region, tracers))], settings | {
+            "upweighted": True
+        }
+
+    def _counts(
+        self,
+        id_: str,
+        region: str,
+        tracers: tuple[int, int],
+        term: str,
+        bins: BinLayout | None = None,
+    ) -> list[Job]:
+        """Returns the jobs that count one term, one for each chunk. `bins` asks for a histogram."""
+        config, (name, subject, roles, sources) = (
+            self.config,
+            self._ends(id_, region, tracers, term),
+        )
+        name = joined(name, term[3:], f"bins-{digest(bins.settings)[:8]}" if bins else "")
         chunks = config.chunks
         if term == "DD" and self.layout.box is None:
             chunks = -(-chunks // CHUNKS_PER_DD)
         if ("count", f"{name}/0") in self.jobs:
             return [self.jobs["count", f"{name}/{chunk}"] for chunk in range(chunks)]
 
-        sources = [first_output(self._prepare(id_, region, role)) for role in ours]
-        data = ["data" + "2" * (tracer == 2) for tracer in tracers]
-        first, second = (self.manifest.typical_sizes[region][role] for role in data)
-        sizes = [self.manifest.subset_sizes[region][role] for role in dict.fromkeys(data)]
-        subsets = self._subsets(region, data[0])
-        # If the layout is kept from an earlier run, RR is thinned as it was then.
-        table = self.manifest.layout_settings
-        share = counting.outer_share_for(wants_xi=bool(table["r_edges"])) if config.mesh else None
-        if term == "RR":
-            how: dict[str, Any] = {"seed": config.seed, "radius": self.layout.radius}
-            how |= {"subsets": config.subsets} if config.subsets else {"sizes": sizes}
-            how["graded"] = config.graded
-            if share:  # left out without a mesh, so that older results keep their lineage
-                how["outer_share"] = share
-            estimate = cost.splitting(first["randoms"] + cross * second["randoms"])
-            outputs = [f"subsets/{name}.h5"]
-            split = self._add("split", name, subject, outputs, sources, estimate, **how)
-            sources.append(first_output(split))
-        elif term != "DD" and config.graded:
-            sources.append(self._counts(id_, region, tracers, "RR")[0].sources[-1])
-        estimate = cost.counting(
-            term, (first, second), subsets, chunks, config.ranks, self.layout, config.graded, share
+        upweights, common = self._weighting(id_, region, tracers, term)
+        sources += upweights
+        if term in ("RR", "SS") or (term != "DD" and config.graded and not bins):
+            sources.append(
+                first_output(self._split(id_, region, tracers, "SS" if term == "SS" else "RR"))
+            )
+        ends, subsets = (
+            self._sizes(region, tracers),
+            self._subsets(region, "data" + "2" * (tracers[0] == 2)),
         )
+        work = term, ends, subsets, chunks, config.ranks, self.layout
+        common |= {"term": term, "roles": roles, "chunks": chunks}
+        if bins:
+            common["bins"], estimate = bins.settings, cost.binning(*work, bins)
+        else:
+            common["table"] = self.manifest.layout_settings
+            estimate = cost.counting(*work, config.graded, self._outer_share)
         jobs, far = [], self._far(region, tracers)
         for chunk in range(chunks):
-            settings: dict[str, Any] = {"term": term, "roles": roles, "table": table}
-            settings |= {"chunk": chunk, "chunks": chunks}
+            settings: dict[str, Any] = common | {"chunk": chunk}
             inputs, own = sources, estimate
-            if config.mesh and term == "DD" and chunk == 0:
+            is_first_dd = term == "DD" and chunk == 0 and not bins
+            if config.mesh and is_first_dd:
                 inputs = [*sources, first_output(self._smooth(id_, region, tracers))]
-                own = cost.with_mesh(estimate, (first, second), self.layout)
+                own = cost.with_mesh(estimate, ends, self.layout)
                 settings["mesh"] = True
-            if far and term == "DD" and chunk == 0:
-                own = cost.with_far_pairs(own, far, 1 + cross, self.layout)
+            if far and is_first_dd:
+                own = cost.with_far_pairs(own, far, len(set(tracers)), self.layout)
                 if self.layout.box:
                     settings |= {"join": far["join"], "k_edges": far["k_edges"]}
             part, outputs = f"{name}/{chunk}", [f"counts/{name}/{chunk}.h5"]
@@ -235,9 +357,10 @@ class Measurements(Graph):
         results, outputs, copies = [], [], []
         for name, request in self.config.requests.items():
             tracers, names = self.config.tracers_of(request), self.config.regions_of(request)
-            terms = self._terms(tracers)
-            regions = [{term: self._counts(id_, x, tracers, term) for term in terms} for x in names]
-            fit = self._fit(name, regions[0].get("RR", [])) if len(regions) == 1 else []
+            terms = self._terms(id_, tracers, bins := self.config.bin_layouts.get(name))
+            regions = [{y: self._counts(id_, x, tracers, y, bins) for y in terms} for x in names]
+            is_alone = len(regions) == 1 and not bins
+            fit = self._fit(name, regions[0].get("RR", [])) if is_alone else []
             counts = [[i for jobs in each.values() for i in place(jobs)] for each in regions]
             has_triples = name in self.manifest.triples
             triples = [place(self._triples(id_, x, name)) for x in names if has_triples]

@@ -1,0 +1,126 @@
+"""How a θ cut mixes the multipoles of ξ.
+
+A pair with separation r, whose mid-point is at the distance d, is removed if |μ| is above a limit.
+So the multipoles that are left follow from the distribution of d, without any noise.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from pairspec.base import Floats
+from pairspec.counting import PairCounts
+from pairspec.counting.depths import pairs_by_distance
+
+# The cut removes a thin cylinder along the line of sight, where ξ needs many multipoles.
+CUT_ELLS = tuple(range(0, 49, 2))
+_FADES_FROM = (
+    0.5  # the highest ℓ and k are faded out from this share of their range, against ringing
+)
+_K_REACH, _LARGEST_K = (
+    30.0,
+    40.0,
+)  # the model is needed to this k times the radius, or so many h/Mpc
+_BAO_END, _STEPS_OF_CHANGE = (
+    0.8,
+    20,
+)  # the steps in k start to grow here, in h/Mpc, over so many steps
+_PHASE_STEP = 0.02  # of the tabulated Bessel functions
+_ANGLES = 2001  # the limits of μ at which the integrals are tabulated
+
+
+@dataclass(frozen=True, eq=False)
+class ThetaCut:
+    """A θ cut of this many `degrees`, in a survey with these `depths` (see `depths_of`)."""
+
+    degrees: float
+    depths: Floats
+
+    @classmethod
+    def of(cls, counts: PairCounts) -> "ThetaCut | None":
+        if not counts.theta_cut:
+            return None
+        assert counts.randoms
+        assert counts.randoms.depths is not None
+        return cls(counts.theta_cut, counts.randoms.depths)
+
+    def radii(self, shares: Floats) -> Floats:
+        """Returns the radii of the removed cylinder, in Mpc/h, at these quantiles of the pairs."""
+        distances, weights = pairs_by_distance(self.depths, np.zeros(1))
+        rising = np.argsort(distances)
+        below = np.cumsum(weights[0, rising])
+        return np.asarray(np.radians(self.degrees) * np.interp(shares, below, distances[rising]))
+
+    def coupling(self, r: Floats) -> Floats:
+        """Returns how much each multipole of ξ adds to each of the kept ξ, as [r, kept, of ξ]."""
+        distances, shares = pairs_by_distance(self.depths, r)
+        lengths = r[:, None]
+        sines = (
+            np.tan(np.radians(self.degrees))
+            * (distances**2 - lengths**2 / 4)
+            / (lengths * distances)
+        )
+        # Share each limit between the two nearest nodes of an even grid in the angle to the sight.
+        places = np.arcsin(sines.clip(0, 1)) / (np.pi / 2) * (_ANGLES - 1)
+        lower, integrals = places.astype(np.intp).clip(max=_ANGLES - 2), _removed_integrals()
+        # The integrals grow as the square of a small angle, so the shares follow that square.
+        upper_share = (places**2 - lower**2) / (2 * lower + 1)
+        weights, rows = np.zeros((len(r), _ANGLES)), np.arange(len(r))[:, None]
+        np.add.at(weights, (rows, lower), shares * (1 - upper_share))
+        np.add.at(weights, (rows, lower + 1), shares * upper_share)
+        removed = np.tensordot(weights, integrals, 1)
+        return np.asarray(
+            np.eye(len(CUT_ELLS)) - removed * _fade(np.array(CUT_ELLS) / (CUT_ELLS[-1] + 2))
+        )
+
+    def wavenumbers(self, step: float, last: float, radius: float) -> tuple[Floats, Floats]:
+        """Returns the k at which a model is needed, and their dk, for pairs up to this `radius`.
+
+        Without a cut they would have one `step`, and end at `last`. The edge of the cut needs far
+        higher k. The model is smooth there, so the steps grow until they would alias ξ.
+        """
+        end = max(
+            min(_K_REACH / float(self.radii(np.array([0.5]))[0]), _LARGEST_K), last / _FADES_FROM
+        )
+        growth = max(4 / (radius + 50) - step, 0)
+        nodes = np.arange(0.5, _BAO_END / step + end / (step + growth) + 10 * _STEPS_OF_CHANGE)
+        x = (nodes - _BAO_END / step) / _STEPS_OF_CHANGE
+        k = step * nodes + growth * _STEPS_OF_CHANGE * np.logaddexp(0, x)
+        widths = (step + growth * (1 + np.tanh(x / 2)) / 2) * _fade(k / end)
+        return k[k < end], widths[k < end]
+
+
+def cut_response(kernels: Floats, coupling: Floats, r: Floats, k: Floats, widths: Floats) -> Floats:
+    """Does what `response` does, for the `CUT_ELLS` and for `k` with these `widths`.
+
+    So many Bessel functions would be slow to compute, so they are interpolated in a table.
+    """
+    from scipy.special import spherical_jn  # slow to import
+
+    phases = np.arange(0, r.max() * k.max() + 3 * _PHASE_STEP, _PHASE_STEP)
+    blocks = np.array_split(np.arange(len(k)), 1 + len(r) * len(k) // 2**18)
+    places = [
+        np.outer(r, k[block]).astype(np.float32) / np.float32(_PHASE_STEP) for block in blocks
+    ]
+    shares = [(x.astype(np.int32), x % 1) for x in places]
+    matrix = np.empty((*kernels.shape[:2], len(CUT_ELLS), len(k)))
+    for order, ell in enumerate(CUT_ELLS):
+        table = (-1) ** order * spherical_jn(ell, phases)
+        slopes, coupled = np.diff(table), kernels * coupling[:, :, order].T[:, None]
+        for block, (lower, share) in zip(blocks, shares, strict=True):
+            matrix[:, :, order, block] = coupled @ (table[lower] + share * slopes[lower])
+    return np.asarray(matrix * k**2 * widths / (2 * np.pi**2))
+
+
+def _fade(x: Floats) -> Floats:
+    return np.asarray(np.cos(np.pi / 2 * ((x - _FADES_FROM) / (1 - _FADES_FROM)).clip(0, 1)) ** 2)
+
+
+def _removed_integrals() -> Floats:
+    """Returns (2ℓ + 1) ∫ L_ℓ L_ℓ' dμ from each limit to 1, as [limit, ℓ, ℓ']."""
+    widths = 1 - np.cos(np.linspace(0, np.pi / 2, _ANGLES))[:, None]
+    x, weights = legendre.leggauss(CUT_ELLS[-1] + 1)
+    values = legendre.legvander(1 - widths * (x + 1) / 2, CUT_ELLS[-1])[..., ::2]
+    scaled = values * (2 * np.array(CUT_ELLS) + 1) * (widths * weights / 2)[..., None]
+    return np.asarray(scaled.swapaxes(1, 2) @ values)
