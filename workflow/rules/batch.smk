@@ -7,6 +7,7 @@ rule measure_batch:
     input:
         catalogs=bridge.user_files("batch"),
         randoms=bridge.inputs("batch", "prepared/*.h5", "subsets/*.h5"),
+        upweights=bridge.inputs("batch", "upweights/*.txt"),
         mesh=bridge.inputs("batch", "mesh/*.h5"),
         counts=bridge.inputs("batch", "counts/*.h5"),
         corrections=bridge.inputs("batch", "correction/*.h5"),

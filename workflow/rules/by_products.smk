@@ -5,4 +5,5 @@ rule by_product:
     output:
         file=bridge.path("{file}"),
     wildcard_constraints:
-        file=r"covariance/[^/]+/(theory_)?precision\.txt|export/[^/]+\.sacc|report\.html",
+        file=r"covariance/[^/]+/(theory_)?precision\.txt|export/[^/]+\.sacc|report\.html"
+        r"|export/lsstypes/[^/]+(?<!_data)\.h5",

@@ -1,7 +1,8 @@
 rule count_dd:
-    """Counts the pairs of one term (DD, DR, RD or RR) in one chunk."""
+    """Counts the pairs of one term in one chunk. Shifted randoms are counted by the rules of R."""
     input:
         catalogs=bridge.inputs("count", "prepared/*.h5"),
+        upweights=bridge.inputs("count", "upweights/*.txt"),
         subsets=bridge.inputs("count", "subsets/*.h5"),
         mesh=bridge.inputs("count", "mesh/*.h5"),
     output:
@@ -24,12 +25,12 @@ rule count_dd:
 
 use rule count_dd as count_dr with:
     wildcard_constraints:
-        name=r"(D\d?R|R\d?D)\d?/.+",
+        name=r"(D\d?[RS]|[RS]\d?D)\d?/.+",
 
 
 use rule count_dd as count_rr with:
     wildcard_constraints:
-        name=r"R\d?R\d?/.+",
+        name=r"(R\d?R|S\d?S)\d?/.+",
 
 
 rule count_triples:

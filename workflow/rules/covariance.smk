@@ -67,7 +67,7 @@ rule theory_covariance:
 rule jackknife:
     """Estimates covariances from one catalogue, by leaving out each jackknife region in turn."""
     input:
-        catalogs=bridge.inputs("jackknife", "prepared/*.h5"),
+        catalogs=bridge.inputs("jackknife", "prepared/*.h5", "upweights/*.txt"),
     output:
         covariances=bridge.jackknives(".h5"),
         matrices=bridge.jackknives(".txt"),

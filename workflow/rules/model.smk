@@ -82,3 +82,42 @@ rule export:
         job_file=bridge.job_file("export"),
     shell:
         STAGE
+
+
+rule export_lsstypes:
+    """Writes multipoles for lsstypes, and beside them their window, covariance and likelihood."""
+    input:
+        result=bridge.inputs("lsstypes", *RESULTS),
+        covariance=bridge.inputs("lsstypes", "covariance/*.h5"),
+    output:
+        file=bridge.path("export/lsstypes/{name}_data.h5"),
+    log:
+        bridge.path("logs/lsstypes/{name}.log"),
+    localrule: True
+    conda:
+        bridge.environment
+    resources:
+        **bridge.resources("lsstypes"),
+    params:
+        job_file=bridge.job_file("lsstypes"),
+    shell:
+        STAGE
+
+
+rule export_pycorr:
+    """Writes the histograms of a statistic for pycorr."""
+    input:
+        result=bridge.inputs("pycorr", *RESULTS),
+    output:
+        file=bridge.path("export/pycorr/{name}.npy"),
+    log:
+        bridge.path("logs/pycorr/{name}.log"),
+    localrule: True
+    conda:
+        bridge.environment
+    resources:
+        **bridge.resources("pycorr"),
+    params:
+        job_file=bridge.job_file("pycorr"),
+    shell:
+        STAGE

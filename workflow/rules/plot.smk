@@ -6,7 +6,7 @@ rule plot_multipoles:
         results=bridge.inputs("plot_multipoles", *RESULTS),
         covariance=bridge.inputs("plot_multipoles", "covariance/*/sample.h5"),
     output:
-        plot=figure("{name}.png", "multipoles", "Multipoles"),
+        plot=figure("{name}.png", "multipoles", "Result"),
     log:
         bridge.path("logs/plot_multipoles/{name}.log"),
     wildcard_constraints:

@@ -63,3 +63,24 @@ rule smooth_randoms:
         launcher=bridge.launcher,
     shell:
         LAUNCHED_STAGE
+
+
+rule angular_upweights:
+    """Measures a sample's angular upweights from its parent sample, or checks the user's table."""
+    input:
+        files=bridge.user_files("upweights"),
+        catalogs=bridge.inputs("upweights", "prepared/*.h5"),
+    output:
+        table=bridge.path("upweights/{name}.txt"),
+    log:
+        bridge.path("logs/upweights/{name}.log"),
+    conda:
+        bridge.environment
+    threads: bridge.cores("upweights")
+    resources:
+        **bridge.resources("upweights"),
+    params:
+        job_file=bridge.job_file("upweights"),
+        launcher=bridge.launcher,
+    shell:
+        LAUNCHED_STAGE
