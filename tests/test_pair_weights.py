@@ -174,6 +174,14 @@ def test_shifted_randoms(box, cross, isa):
     np.testing.assert_allclose(result.values.T, (dd - ds - sd + ss) / rr, atol=2e-4)
 
 
+@pytest.mark.parametrize("phi", ["none", "quadratic"])
+def test_shifted_randoms_leave_every_kind_of_correction_alone(phi):
+    result, plain = (
+        power_spectrum(DATA, RANDOMS, **POWER, phi=phi, shifted=x) for x in (RANDOMS2, None)
+    )
+    np.testing.assert_allclose(result.correction.coefficients, plain.correction.coefficients, 1e-8)
+
+
 def test_ss_is_counted_within_subsets_of_a_box():
     shifted = clumpy(1200, 100, 5, 0.3, scale=5)
     table = power_spectrum(DATA, box=100, shifted=shifted, **POWER).counts.tables["SS"]

@@ -113,7 +113,8 @@ def _density_at_zero(counts: PairCounts, radius: float) -> float:
     measured = float(fit.pair_density(0, 0)[0, 0])
     if measured <= 0:
         raise InputError("the randoms are too few to give their pair density at zero separation")
-    counts.whole("DR")  # a complete DR ensures that the counts describe both catalogues
+    # A complete mixed term ensures that the counts describe the data as well as the randoms.
+    counts.whole("DS" if counts.is_shifted else "DR")
     data, randoms = counts.catalogs["data"], counts.catalogs["randoms"]
     source = data if randoms.weighted_density is None else randoms
     if counts.is_cross or source.weighted_density is None:
