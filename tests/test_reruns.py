@@ -65,6 +65,22 @@ def change_a_mock():
     os.utime("mock_a.txt", (1e9, 1e9))
 
 
+SHIFTED = {"catalogs": SURVEY["catalogs"] | {"shifted": "shifted_{id}.txt"}}
+UPWEIGHTED = {"catalogs": SURVEY["catalogs"] | {"angular_weights": "upweights_{id}.txt"}}
+
+
+def change_shifted_randoms():
+    write(".", shifted_a=randoms(1), shifted_b=randoms(2))
+    work(SURVEY | SHIFTED)
+    write(".", shifted_a=randoms(3))
+
+
+def change_upweights():
+    write(".", upweights_a=[[0.1, 2], [1, 1]], upweights_b=[[0.1, 2], [1, 1]])
+    work(SURVEY | UPWEIGHTED)
+    write(".", upweights_a=[[0.1, 3], [1, 1]])
+
+
 # By the first words of a row: what is done to the files, the new keys, and the counts to expect.
 ROWS = {
     "A mock is added": [
@@ -85,6 +101,9 @@ ROWS = {
         (None, {"mesh": True}, "DD/a DD/b RR/shared"),
     ],
     "`subsets` or `seed`": [(None, {"seed": 1}, "RR/shared")],
+    "The bins of w_p": [],  # see test_what_is_counted_again in test_survey_jobs.py
+    "A mock's shifted": [(change_shifted_randoms, SHIFTED, "DS/a SS/a")],
+    "A sample's parent": [(change_upweights, UPWEIGHTED, "DD/a DR/a")],
     "`mesh_cell`": [
         (lambda: work(SURVEY | {"mesh": True}), {"mesh": True, "mesh_cell": 9}, "DD/a DD/b")
     ],

@@ -83,6 +83,8 @@ def test_what_is_counted_again():
         "RR/shared",
     ]
     assert work(config | {"power_wedges": {"w": FINE}}) == []
+    again = work(config | {"wp": {"p": WP | {"rp": [3, 9]}}})
+    assert ["/bins" in x for x in again] == [True] * 5
     np.savetxt("table.txt", [[0.1, 3], [1, 1]])
     assert {x[:2] for x in work(config)} == {"DD", "DR"}
 
