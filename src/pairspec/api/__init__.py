@@ -1,6 +1,7 @@
 """The functions that users call. The command line calls the same ones."""
 
-from pairspec.api.covariances import jackknife_covariance, theory_covariance
+from pairspec.api.covariances import theory_covariance
+from pairspec.api.jackknife import jackknife_covariance
 from pairspec.api.measure import (
     bispectrum,
     correlation_function,

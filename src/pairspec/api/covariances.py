@@ -1,61 +1,43 @@
-"""The covariance of one survey, from theory or by jackknife."""
+"""The covariance of one survey, from theory."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Annotated, Any, TypeAlias, TypeVar, Unpack
 
 import numpy as np
 
 from pairspec.api.counter import Counter
+from pairspec.api.data_vector import statistics_of
 from pairspec.api.inputs import (
     checked_catalogs,
     layout_for,
-    subsets_for,
-    weighting_for,
     with_stated_box,
 )
-from pairspec.base import Floats, InputError, check_type, positive, whole
-from pairspec.bins import as_ells
+from pairspec.base import Floats, InputError, positive, whole
 from pairspec.counting import Engine, Prepared
 from pairspec.counting.options import (
     CountOptions,
     Points,
-    check_mesh_options,
     check_nothing_to_count,
     check_theory_options,
     given_names,
 )
-from pairspec.counting.terms import Terms
 from pairspec.covariance import JackknifeCovariance, SampleCovariance, TheoryCovariance
 from pairspec.covariance.basis import Basis
 from pairspec.covariance.gaussian import Request, noise_of, theory
-from pairspec.covariance.jackknife import jackknife
-from pairspec.covariance.matrix import NEEDS_R0
 from pairspec.covariance.omega import Omega
 from pairspec.covariance.sampler import integrate
 from pairspec.covariance.survey import survey_of
 from pairspec.covariance.xi_model import XiModel
 from pairspec.estimators import (
-    Binned,
-    BinnedEstimator,
-    CorrelationFunction,
     Estimator,
-    Measurement,
     Multipoles,
-    PowerEstimator,
-    PowerSpectrum,
-    PowerWedgeEstimator,
-    PowerWedges,
-    XiEstimator,
     fit_correction,
     layout_settings,
-    statistic_of,
 )
-from pairspec.estimators.binned import RpBins
-from pairspec.estimators.projected import PiMax, WpEstimator
-from pairspec.estimators.statistic import DEFAULT_ELLS, R0, EvenElls, KBins, Phi, R0dk, RBins
-from pairspec.files import PathLike, is_product, load, resolve_bins
+from pairspec.estimators.statistic import DEFAULT_ELLS, R0, EvenElls, KBins, R0dk, RBins
+from pairspec.files import PathLike, is_product, load
 from pairspec.files.curves import as_xi_table, read_xi
 from pairspec.files.formats import is_table
 from pairspec.options import Option, with_options
@@ -67,9 +49,6 @@ Estimate: TypeAlias = SampleCovariance | JackknifeCovariance
 Value = TypeVar("Value")
 
 DEFAULT_NOISE = 0.05
-_PLAIN_JACKKNIFE = (
-    "a jackknife takes one tracer in a survey, ungraded, with the mid-point line of sight"
-)
 
 
 @with_options
@@ -117,7 +96,7 @@ def theory_covariance(
             "12" and "22" to these.
         compare: A `SampleCovariance` or `JackknifeCovariance` of the same data vector.
     """
-    statistics = _statistics(r0, k, r, ells, "spline", r0_dk)
+    statistics = statistics_of(r0, k, r, ells, "spline", r0_dk)
     given = given_names(randoms, {**options, "xi": xi, "noise": noise})
     check_theory_options(given)
     if compare is not None and not isinstance(compare, Estimate):
@@ -130,99 +109,6 @@ def theory_covariance(
         target = DEFAULT_NOISE if noise is None else positive(noise, "noise")
         omega = _omega(data, randoms, statistics, xi, target, options)
     return theory(omega, _requests(statistics, len(omega.catalogs)), alpha, compare)
-
-
-@with_options
-def jackknife_covariance(
-    data: Points,
-    randoms: Points,
-    *,
-    regions: Annotated[int, Option("The number of jackknife regions on the sky.")] = 64,
-    r0: R0 | None = None,
-    k: KBins | None = None,
-    r: RBins | None = None,
-    ells: EvenElls = DEFAULT_ELLS,
-    phi: Phi = "spline",
-    r0_dk: R0dk = None,
-    rp: RpBins | None = None,
-    pi_max: PiMax | None = None,
-    like: Measurement | Sequence[Measurement] = (),
-    **options: Unpack[CountOptions],
-) -> JackknifeCovariance:
-    """Estimates the covariance of one or more statistics, by leaving out each jackknife region.
-
-    The data vector holds P if `r0` and `k` are given, then ξ if `r` is, then w_p if `rp` and
-    `pi_max` are, and then the statistics of `like`. It takes one tracer in a survey, and no mesh.
-
-    Args:
-        data: As for `power_spectrum`.
-        randoms: As for `power_spectrum`.
-        like: One or more results, such as wedges or ξ(s, μ). Only their statistics and bins are
-            used, so options such as `theta_cut` must be given again.
-    """
-    results = [like] if isinstance(like, Measurement) else list(like)
-    statistics = _further_statistics(rp, pi_max, results)
-    if not statistics or any(x is not None for x in (r0, k, r, r0_dk)):
-        first = _statistics(r0, k, r, ells, phi, r0_dk)
-        if twice := first.keys() & statistics.keys():
-            raise InputError(f"the data vector can hold only one {min(twice)}")
-        statistics = first | statistics
-    given = given_names(randoms, options)
-    if given & {"box", "data2", "randoms2", "graded"} or options.get("los") == "firstpoint":
-        raise InputError(_PLAIN_JACKKNIFE)
-    check_mesh_options({"jackknife", *given})
-    counted = [x.pairs(None) for x in statistics.values() if not isinstance(x, BinnedEstimator)]
-    layout = layout_for(counted, options) if counted else None
-    checked = layout or next(iter(statistics.values())).layout(options.get("los"), None)
-    catalogs, weighting = checked_catalogs(data, randoms, checked, options), weighting_for(options)
-    summaries = {role: catalog.summary for role, catalog in catalogs.items()}
-    ours: Terms[Any] = Terms(
-        {}, {}, summaries, theta_cut=weighting.theta_cut, upweighted=bool(weighting.upweights)
-    )
-    for theirs in (result.counts for result in results):
-        if (theirs.theta_cut, theirs.treatments) != (ours.theta_cut, ours.treatments):
-            used = ", ".join([f"theta_cut = {theirs.theta_cut or 0:g}", *theirs.treatments])
-            raise InputError(
-                f"the result of like was measured with {used}: give the jackknife the same"
-            )
-    with progress_display(options.get("progress", False)) as progress:
-        engine = Engine(options.get("threads"), options.get("isa"), progress)
-        subsets = {x: subsets_for(catalogs, options, x) for x in catalogs if x != "data"}
-        seed = options.get("seed") or 0
-        return jackknife(catalogs, statistics, layout, engine, regions, subsets, seed, weighting)
-
-
-def _further_statistics(
-    rp: RpBins | None, pi_max: float | None, like: Sequence[Measurement]
-) -> dict[str, Any]:
-    """Returns the estimators of the jackknife's w_p and of the results `like`, by name."""
-    statistics: dict[str, Any] = {}
-    if rp is not None and pi_max is not None:
-        statistics["wp"] = WpEstimator(resolve_bins(rp, "rp"), pi_max, None)
-    elif rp is not None or pi_max is not None:
-        raise InputError("give rp and pi_max together")
-    for result in like:
-        check_type(result, "like", Measurement)
-        if result.symbol in statistics:
-            raise InputError(f"the data vector can hold only one {result.symbol}")
-        statistics[result.symbol] = _estimator_like(result)
-    return statistics
-
-
-def _estimator_like(result: Measurement) -> Any:
-    if result.counts.is_cross or result.counts.layout.los != "midpoint":
-        raise InputError(_PLAIN_JACKKNIFE)
-    if isinstance(result, Binned):
-        return statistic_of(result.symbol).estimator_for(result.request)
-    if isinstance(result, PowerWedges):
-        return PowerWedgeEstimator(_estimator_like(result.spectrum), result.slices)
-    if isinstance(result, CorrelationFunction):
-        return XiEstimator(result.bins, result.ells, result.correction.method)
-    if not isinstance(result, PowerSpectrum):
-        raise InputError("a jackknife is for statistics of pairs, not bispectra")
-    estimator = PowerEstimator.of(result)
-    estimator.phi = result.correction.method
-    return estimator
 
 
 def as_xi_model(xi: XiSpec) -> XiModel:
@@ -241,22 +127,6 @@ def as_xi_model(xi: XiSpec) -> XiModel:
     if is_table(xi):
         return XiModel.of_table(*read_xi(xi))
     return XiModel.of_table(*as_xi_table(np.asarray(in_unit(xi, NUMBER, "xi")), "xi"))
-
-
-def _statistics(
-    r0: R0 | None, k: KBins | None, r: RBins | None, ells: EvenElls, phi: Phi, r0_dk: R0dk
-) -> dict[str, Any]:
-    """Returns the estimators of the data vector's blocks, by name."""
-    if r0 is None and k is not None:
-        raise InputError(f"give r0 with k: {NEEDS_R0}")
-    if (r0 is None) != (k is None) or (k is None and (r is None or r0_dk is not None)):
-        raise InputError("give r0 and k for the power spectrum, r for ξ, or all three")
-    statistics: dict[str, Estimator[Any]] = {}
-    if r0 is not None and k is not None:
-        statistics["P"] = PowerEstimator(resolve_bins(k, "k"), as_ells(ells), phi, r0, r0_dk)
-    if r is not None:
-        statistics["xi"] = XiEstimator(resolve_bins(r, "r"), as_ells(ells), phi)
-    return statistics
 
 
 def _requests(statistics: Mapping[str, Estimator[Any]], tracers: int) -> dict[str, Request]:

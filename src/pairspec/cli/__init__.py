@@ -18,7 +18,8 @@ from pairspec.base import InputError, PairspecWarning, log
 _MODULES = {
     "measure": ["combine"],
     "upweights": ["upweights"],
-    "covariance": ["covariance", "jackknife"],
+    "covariance": ["covariance"],
+    "jackknife": ["jackknife"],
     "models": ["forecast", "fit", "export"],
     "inspect": ["inspect"],
     "mock": ["mock"],

@@ -1,4 +1,4 @@
-"""pairspec covariance and pairspec jackknife."""
+"""pairspec covariance."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ from pairspec.counting.options import check_theory_options, given_names
 from pairspec.covariance import Covariance, TheoryCovariance
 from pairspec.covariance.matrix import NEEDS_R0
 from pairspec.files import is_product, load
-from pairspec.plots import suite, theory
+from pairspec.plots import theory
 
 
 @click.command(cls=ReadsCatalogs)
@@ -68,28 +68,3 @@ def covariance(
     result = api.theory_covariance(**inputs, xi=by_pair, compare=estimate, **own, **options)
     draw = theory.plot_comparison if result.comparison else theory.plot_terms
     write_outputs(result, outputs, draw)
-
-
-@click.command(cls=ReadsCatalogs)
-@click.option(
-    "--like",
-    metavar="FILE",
-    multiple=True,
-    help="A saved .h5 result, such as wedges, whose statistic and bins are used. Repeatable.",
-)
-@outputs_flag()
-@flags(
-    api.jackknife_covariance,
-    hidden=("mesh", "mesh_cell", "box", "graded", "data2", "randoms2", "shifted2"),
-)
-@catalog_flags
-def jackknife(outputs: list[str], like: list[str], **options: Any) -> None:
-    """Estimate the covariance of one or more statistics, by leaving out each jackknife region.
-
-    Give --r0 and --k for P, --r for ξ, --rp and --pi-max for w_p, and --like for any other.
-    """
-    options = given(options)
-    files = take_files(options, outputs, ["k", "r", "rp"], *like)
-    options["like"] = list(map(load, like))
-    inputs: dict[str, Any] = {"randoms": None} | read_catalogs(files, options)
-    write_outputs(api.jackknife_covariance(**inputs, **options), outputs, suite.plot_correlation)

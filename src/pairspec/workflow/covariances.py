@@ -1,4 +1,4 @@
-"""The stages that make covariances: of the suite, from theory, and by jackknife."""
+"""The stages that make covariances, of the suite and from theory."""
 
 from functools import partial
 from pathlib import Path
@@ -8,7 +8,7 @@ import numpy as np
 
 from pairspec.api.covariances import as_xi_model
 from pairspec.base import warn
-from pairspec.counting import Layout, PairCounts, default_subsets
+from pairspec.counting import Layout, PairCounts
 from pairspec.covariance import (
     Covariance,
     SampleCovariance,
@@ -17,16 +17,15 @@ from pairspec.covariance import (
     join,
     sample_covariance,
 )
-from pairspec.covariance import jackknife as jackknives
 from pairspec.covariance.basis import Basis
 from pairspec.covariance.omega import Omega, combine_omegas
 from pairspec.covariance.sampler import integrate
 from pairspec.covariance.survey import survey_of
 from pairspec.estimators import Measurement, PowerEstimator
-from pairspec.files import load, plain, prepared, save
+from pairspec.files import load, plain, save
 from pairspec.workflow import versions
 from pairspec.workflow.names import unescape
-from pairspec.workflow.stages import Stage, Task, add_up, by_role, estimator_of, weighting_of
+from pairspec.workflow.stages import Stage, Task, add_up, by_role, estimator_of
 
 
 def covariance(task: Task, title: str) -> None:
@@ -106,43 +105,6 @@ def theory(
     _save(task, result, "theory_precision.txt")
 
 
-def jackknife(
-    task: Task,
-    roles: list[str],
-    requests: dict[str, dict[str, Any]],
-    groups: list[list[str]],
-    table: dict[str, Any] | None,
-    regions: int,
-    subsets: int | None,
-    seed: int,
-    theta_cut: float | None = None,
-    upweighted: bool = False,
-) -> None:
-    """Counts once, and saves the jackknife covariance of each group of requests.
-
-    The inputs are the catalogues of `roles`, and then any upweights.
-    """
-    catalogs = dict(zip(roles, map(prepared.read_unsorted, task.inputs[: len(roles)]), strict=True))
-    weighting = weighting_of(task, roles, theta_cut, upweighted)
-    estimators = {name: estimator_of(request) for name, request in requests.items()}
-    numbers = {
-        x: subsets or default_subsets(len(catalogs[x]) / len(catalogs["data"])) for x in roles[1:]
-    }
-    with task.engine() as engine:
-        how = (
-            Layout.for_request(**table) if table else None,
-            engine,
-            regions,
-            numbers,
-            seed,
-            weighting,
-        )
-        everything = jackknives.jackknife(catalogs, estimators, *how)
-    for index, names in enumerate(groups):
-        for path in task.outputs[2 * index : 2 * index + 2]:
-            save(everything.of(names), path)
-
-
 def _save(task: Task, result: Covariance, precision: str) -> None:
     """Saves a covariance. Its precision matrix is not an output, since there may be none."""
     whole, matrix = task.outputs[:2]
@@ -154,4 +116,4 @@ def _save(task: Task, result: Covariance, precision: str) -> None:
         task.extras.append(inverse)
 
 
-STAGES: dict[str, Stage] = {x.__name__: x for x in (covariance, omega, theory, jackknife)}
+STAGES: dict[str, Stage] = {x.__name__: x for x in (covariance, omega, theory)}

@@ -79,9 +79,9 @@ def _stage(name: str) -> stages.Stage:
     """Returns the function that does the work of a stage."""
     if name in stages.STAGES:  # most jobs are here, and avoid the slow imports below
         return stages.STAGES[name]
-    from pairspec.workflow import covariances, figures, models
+    from pairspec.workflow import covariances, figures, jackknife, models
 
-    return (covariances.STAGES | figures.STAGES | models.STAGES)[name]
+    return (covariances.STAGES | jackknife.STAGES | figures.STAGES | models.STAGES)[name]
 
 
 def _await_sources(lineages: dict[str, str], latency: float) -> None:

@@ -2,7 +2,6 @@
 
 from itertools import combinations_with_replacement
 
-from pairspec.counting import default_subsets
 from pairspec.covariance.basis import Basis
 from pairspec.workflow import cost
 from pairspec.workflow.config import Theory
@@ -10,11 +9,11 @@ from pairspec.workflow.jobs import Cost, Job
 from pairspec.workflow.manifest import Manifest
 from pairspec.workflow.names import MATRICES, THEORY_FIGURES
 from pairspec.workflow.plan.graph import Source, first_output, joined
-from pairspec.workflow.plan.measurements import Measurements
+from pairspec.workflow.plan.jackknife import Jackknives
 from pairspec.workflow.suite import OBSERVED
 
 
-class Covariances(Measurements):
+class Covariances(Jackknives):
     """Adds the jobs of the sample, jackknife and theory covariances to the measurements."""
 
     def __init__(self, manifest: Manifest) -> None:
@@ -37,38 +36,6 @@ class Covariances(Measurements):
             files = [f"covariance/{name}/{file}" for file in MATRICES]
             suites[name] = first_output(self._small("covariance", name, files, sources, title=name))
         return suites
-
-    def _jackknife(self, id_: str) -> dict[str, Source]:
-        """Adds the jackknife of one sample, and returns its covariance for each group."""
-        config, typical = self.config, self.manifest.typical_sizes[""]["data"]
-        roles = [x for x in ("data", "randoms", "shifted") if x in self.manifest.samples[id_][""]]
-        upweights, weighting = self._weighting(id_, "", (1, 1), "DD")
-        sources = [*(first_output(self._prepare(id_, "", role)) for role in roles), *upweights]
-        subsets = config.subsets or default_subsets(typical["randoms"] / typical["data"])
-        work = [
-            (x, (typical, typical), subsets, 1, 1, self.layout) for x in self._terms(id_, (1, 1))
-        ]
-        terms = [cost.counting(*x) for x in work if config.estimators]
-        terms += [cost.binning(*x, bins) for x in work for bins in config.bin_layouts.values()]
-        seconds, pairs = 1.5 * sum(x.seconds for x in terms), sum(x.pairs for x in terms)
-        groups = config.two_point_groups
-        job = self._add(
-            "jackknife",
-            "all",
-            "the jackknife",
-            [f"covariance/{x}/jackknife{suffix}" for x in groups for suffix in (".h5", ".txt")],
-            sources,
-            Cost(seconds, 1.5 * cost.preparing(typical["randoms"]).memory, 0, pairs),
-            roles=roles,
-            requests={x: y for x, y in self._requests.items() if x in groups},
-            groups=list(groups.values()),
-            table=self.manifest.layout_settings if config.estimators else None,
-            regions=config.jackknife,
-            subsets=config.subsets,
-            seed=config.seed,
-            **weighting,
-        )
-        return {name: (job, path) for name, path in zip(groups, job.outputs[::2], strict=True)}
 
     def _theory(self, theory: Theory, estimates: dict[str, Source]) -> None:
         """Adds a theory covariance for each group that can have one, compared with `estimates`."""
