@@ -16,6 +16,7 @@ import yaml
 
 from pairspec import Fit, TheoryCovariance, load
 from pairspec.covariance.gaussian import describe
+from pairspec.mocks import BOSS_PATCH
 from pairspec.workflow.config import read_yaml
 from pairspec.workflow.demos import make_paper
 from pairspec.workflow.jobs import read_json
@@ -29,7 +30,7 @@ def pairspec(command: str, config: dict[str, Any], *options: str) -> harness.Usa
 
 
 def measure(mocks: int, settings: dict[str, int]) -> None:
-    whole = read_yaml(make_paper(mocks)) | settings
+    whole = read_yaml(make_paper(mocks, BOSS_PATCH)) | settings
     whole["output"] = tempfile.mkdtemp(prefix="results_", dir=".")
     config = {
         key: value for key, value in whole.items() if key not in ("theory", "model", "export")

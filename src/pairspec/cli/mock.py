@@ -13,7 +13,7 @@ from pairspec.cli.options import flags, given, output_flag, pk_column_flag, take
 from pairspec.files import check_output, read_curve, write_catalog
 from pairspec.files.catalog_writer import CATALOG_SUFFIXES
 from pairspec.files.read_options import CosmologyOptions, cosmology_of
-from pairspec.mocks import BOSS, BOSS_PATCH, Clusters, Cone, Fibres, Lognormal, PeriodicBox
+from pairspec.mocks import BOSS, BOSS_PATCH, Clusters, Cone, Fibres, Haloes, Lognormal, PeriodicBox
 from pairspec.options import options_of
 
 _SURVEYS = {"boss": BOSS, "boss-patch": BOSS_PATCH}
@@ -70,6 +70,23 @@ def clusters(cluster_density: float, sigma_perp: float, sigma_par: float, **opti
 
 
 @mock.command(context_settings={"show_default": True})
+@click.option("--pk", metavar="FILE", help="Linear power: columns k and P.  [default: built in]")
+@pk_column_flag
+@click.option("--bias", default=Haloes.bias, help="Linear bias.")
+@click.option("--beta", default=Haloes.beta, help="Kaiser parameter f / b.")
+@click.option("--satellites", default=Haloes.satellites, help="Their share of the galaxies.")
+@click.option(
+    "--sigma-virial", default=Haloes.sigma_virial, help="Their r.m.s. redshift shift, in Mpc/h."
+)
+@galaxy_options
+@shared_options
+def haloes(pk: str | None, pk_column: str | None, **options: Any) -> None:
+    """Central and satellite galaxies in haloes, like BOSS CMASS."""
+    parameters = take(options, "bias", "beta", "satellites", "sigma_virial")
+    _make(Haloes(_tabulated(pk, pk_column), **parameters).sample, options, pk)
+
+
+@mock.command(context_settings={"show_default": True})
 @click.option("--pk", metavar="FILE", help="Matter power: columns k and P.  [default: built in]")
 @pk_column_flag
 @click.option("--bias", default=Lognormal.bias, help="Linear bias.")
@@ -81,9 +98,7 @@ def clusters(cluster_density: float, sigma_perp: float, sigma_par: float, **opti
 def lognormal(pk: str | None, pk_column: str | None, **options: Any) -> None:
     """A lognormal field with Kaiser and fingers-of-God distortions."""
     parameters = take(options, "bias", "beta", "sigma_fog", "cell")
-    if pk_column and not pk:
-        raise InputError("--pk-column needs --pk")
-    _make(Lognormal(_tabulated(pk, pk_column) if pk else None, **parameters).sample, options, pk)
+    _make(Lognormal(_tabulated(pk, pk_column), **parameters).sample, options, pk)
 
 
 @mock.command()
@@ -130,7 +145,11 @@ def _cone(options: dict[str, Any]) -> Cone:
     return Cone(**settings)
 
 
-def _tabulated(path: str, column: str | None) -> Callable[[Floats], Floats]:
+def _tabulated(path: str | None, column: str | None) -> Callable[[Floats], Floats] | None:
+    if not path:
+        if column:
+            raise InputError("--pk-column needs --pk")
+        return None
     k_table, power = read_curve(path, "k", column)
 
     def interpolate(k: Floats) -> Floats:

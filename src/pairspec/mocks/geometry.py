@@ -57,6 +57,10 @@ class PeriodicBox:
         """Returns the unit vector along z, as one row that holds for all positions."""
         return np.array([[0.0, 0.0, 1.0]])
 
+    def nearby(self, positions: Floats, margin: float) -> Floats:
+        """Returns all the positions, since every part of a periodic box is seen."""
+        return positions
+
     def observe(self, positions: Floats, rng: Generator, name: str) -> Catalog:
         """Returns a catalogue of all the points, wrapped into the box."""
         return Catalog(positions % self.sides, name=name)
@@ -126,6 +130,12 @@ class Cone:
     def line_of_sight(self, positions: Floats) -> Floats:
         """Returns the unit vector from the observer to each position, as [point, 3]."""
         return np.asarray(positions / np.linalg.norm(positions, axis=1, keepdims=True))
+
+    def nearby(self, positions: Floats, margin: float) -> Floats:
+        """Drops the positions that are nearer or further than the cone by more than `margin`."""
+        near, far = self._radial[0][[0, -1]]
+        distance = np.sqrt(np.einsum("ij,ij->i", positions, positions))
+        return np.asarray(positions[(distance > near - margin) & (distance < far + margin)])
 
     def observe(self, positions: Floats, rng: Generator, name: str) -> Catalog:
         """Returns a catalogue of the points that the survey sees, with their FKP weights.

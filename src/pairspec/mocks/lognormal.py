@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from numpy.random import Generator
@@ -12,9 +11,8 @@ from pairspec.base import Floats, InputError, positive
 from pairspec.catalog import Catalog
 from pairspec.distortions import kaiser_lorentzian
 from pairspec.mocks.geometry import Geometry, check_size, generator
-
-MOST_CELLS = 2**28
-MARGIN = 60.0  # in Mpc/h; without it, the periodic grid would correlate opposite sides of a cone
+from pairspec.mocks.grid import MARGIN, Grid
+from pairspec.mocks.spectrum import checked_power, smooth_power
 
 
 @dataclass(frozen=True)
@@ -50,14 +48,14 @@ class Lognormal:
         """
         k, mu = np.asarray(k, dtype=np.float64), np.asarray(mu, dtype=np.float64)
         distortion = kaiser_lorentzian(k, mu, self.bias, self.beta, self.sigma_fog)
-        return np.asarray((self.matter_power or _smooth_power)(k) * distortion)
+        return np.asarray((self.matter_power or smooth_power)(k) * distortion)
 
     def sample(self, geometry: Geometry, seed: int = 0) -> Catalog:
         """Draws one mock in a `PeriodicBox` or a `Cone`. The same seed gives the same mock."""
         rng = generator(seed, stream=0)
         corner, sides = geometry.region(MARGIN)
         check_size(geometry.peak_density * sides.prod())
-        grid = _Grid(sides, self.cell)
+        grid = Grid(sides, self.cell)
         density = self._density(grid, rng)
 
         occupancy = rng.poisson(density * geometry.peak_density * grid.cell.prod()).ravel()
@@ -74,16 +72,14 @@ class Lognormal:
         along += self.sigma_fog * rng.standard_normal((2, len(cells))).prod(axis=0)
         return geometry.observe(positions + along[:, None] * sight, rng, f"lognormal mock {seed}")
 
-    def _density(self, grid: "_Grid", rng: Generator) -> Floats:
+    def _density(self, grid: Grid, rng: Generator) -> Floats:
         """Draws 1 + δ on the grid.
 
         It is the exponential of a Gaussian field, whose spectrum is chosen so that δ has the wanted
         correlation function in real space.
         """
         power = np.zeros(grid.k.shape)
-        power[grid.k > 0] = self.power(grid.k[grid.k > 0], 0)
-        if not np.all((power >= 0) & (power < np.inf)):
-            raise InputError("matter_power must be finite and not negative")
+        power[grid.k > 0] = checked_power(self.power(grid.k[grid.k > 0], 0))
         for k, spacing in zip(grid.axes, grid.cell, strict=True):
             power /= np.sinc(k * spacing / (2 * np.pi)) ** 2  # undoes the grid's smoothing
         xi = grid.real(power) / grid.cell.prod()
@@ -93,54 +89,3 @@ class Lognormal:
         noise = np.fft.rfftn(rng.standard_normal(grid.shape))
         variance = grid.real(gaussian_power)[0, 0, 0]
         return np.asarray(np.exp(grid.real(noise * np.sqrt(gaussian_power)) - variance / 2))
-
-
-class _Grid:
-    """A periodic grid for FFTs.
-
-    Attributes:
-        shape: The number of grid points along each axis.
-        cell: The spacing along each axis, in Mpc/h.
-        axes: The three components of the wavevector, as arrays that broadcast together.
-        k: The length of the wavevector of each mode, in h/Mpc.
-    """
-
-    def __init__(self, sides: Floats, largest_cell: float) -> None:
-        from scipy.fft import next_fast_len
-
-        if (cells := np.prod(np.ceil(sides / largest_cell))) > MOST_CELLS:
-            raise InputError(
-                f"cell = {largest_cell:g} needs a grid of {cells:.2g} cells, over the limit of "
-                f"{MOST_CELLS:.2g}: use a larger cell"
-            )
-        self.shape = [next_fast_len(int(n), real=True) for n in np.ceil(sides / largest_cell)]
-        self.cell = sides / self.shape
-        frequencies = (np.fft.fftfreq, np.fft.fftfreq, np.fft.rfftfreq)
-        per_axis = zip(frequencies, self.shape, self.cell, strict=True)
-        self.axes = np.ix_(*(2 * np.pi * f(n, spacing) for f, n, spacing in per_axis))
-        self.k = np.sqrt(sum(k**2 for k in self.axes))
-
-    def real(self, modes: ArrayLike) -> Floats:
-        """Returns the field in real space that has these Fourier modes."""
-        return np.fft.irfftn(modes, self.shape, axes=(0, 1, 2))
-
-
-def _smooth_power(k: Floats) -> Floats:
-    """Returns the default matter power spectrum, in (Mpc/h)³."""
-    return _smooth_amplitude() * _smooth_shape(k)
-
-
-def _smooth_shape(k: Floats) -> Floats:
-    """Returns k^0.97 times the squared transfer function of Bardeen et al. (1986), for Γ = 0.17."""
-    q = np.maximum(k, 1e-12) / 0.17
-    polynomial = 1 + 3.89 * q + (16.1 * q) ** 2 + (5.46 * q) ** 3 + (6.71 * q) ** 4
-    return np.asarray(k**0.97 * (np.log1p(2.34 * q) / (2.34 * q)) ** 2 / np.sqrt(polynomial))
-
-
-@cache
-def _smooth_amplitude() -> float:
-    """Returns the factor on `_smooth_shape` that gives σ8 = 0.6."""
-    k = np.geomspace(1e-3, 30, 4000)
-    top_hat = 3 * (np.sin(8 * k) - 8 * k * np.cos(8 * k)) / (8 * k) ** 3
-    variance = np.trapezoid(k**2 * _smooth_shape(k) * top_hat**2, k) / (2 * np.pi**2)
-    return float(0.6**2 / variance)
