@@ -8,10 +8,12 @@ import argparse
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from calibration import divergence
 
-from pairspec import jackknife_covariance, sample_covariance, theory_covariance
+from pairspec import TheoryCovariance, jackknife_covariance, sample_covariance, theory_covariance
 from pairspec.covariance.gaussian import describe
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -35,6 +37,24 @@ SUITES = {
 }
 
 
+def no_harm(joint: TheoryCovariance, results: list[Any], suite: Suite) -> None:
+    """Calibrates on sets of 40 mocks, and judges each on the last 400, beside α alone."""
+    powers, xis = zip(*results, strict=True)
+    truth = sample_covariance({"P": powers[-400:], "xi": xis[-400:]}).covariance
+    found, alarms = [], 0
+    for first in range(0, len(results) - 439, 40):
+        few = sample_covariance({"P": powers[first:][:40], "xi": xis[first:][:40]})
+        plain, calibrated = (
+            theory_covariance(joint, compare=few, calibrate=x, **suite.vector)
+            for x in (False, True)
+        )
+        found.append([divergence(x.covariance, truth) for x in (plain, calibrated)])
+        alarms += calibrated.calibration.factor > 1
+    if found:
+        print(f"  {len(found)} sets of 40: a connected part in {alarms};", end=" ")
+        print("mean KL {:.3f} with α alone, {:.3f} calibrated".format(*np.mean(found, axis=0)))
+
+
 def validate(name: str, mocks: int) -> None:
     suite = SUITES[name]
     with ProcessPoolExecutor() as pool:
@@ -49,6 +69,7 @@ def validate(name: str, mocks: int) -> None:
     vector = {key: value for key, value in suite.vector.items() if key != "r"}
     power = theory_covariance(joint, compare=sample_covariance(x for x, _ in results), **vector)
     print(f"  P alone, {len(power.sigma)} bins: {describe(power.alpha, power.comparison)}")
+    no_harm(joint, results, suite)
     knives = [jackknife_covariance(*suite.catalogs(seed), **vector) for seed in range(8)]
     alphas = [theory_covariance(joint, compare=knife, **vector).alpha for knife in knives]
     ratio = np.mean([(knife.sigma / power.comparison.sigma) ** 2 for knife in knives])

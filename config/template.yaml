@@ -40,12 +40,13 @@ spectra:
 # joint: # covariances of several of the above together
 #   fine_xi: [fine, xi]
 
-# Beside the mocks' sample covariance, a Gaussian model with its shot noise fitted to them.
-# theory: {noise: 0.05, jobs: 1}
+# Beside the mocks' sample covariance: the Gaussian theory, plus a connected part that is fitted to
+# them. It needs only 20 to 40 mocks. Remove it for theta_cut, upweights or shifted randoms.
+theory: {calibrate: true}
 # jackknife: 64 # regions; without mocks, the theory is fitted to this. Remove `mesh` below first.
 
 # Forecasts, and a fit of bias, beta and sigma_fog to the data or else the first mock.
-# model: {pk: matter_power.txt, k_range: [0.1, 0.5]}
+# model: {pk: matter_power.txt, k_range: [0.1, 0.5]} # with r_range, ξ is fitted too
 # export: text # or sacc, lsstypes, pycorr, or a list: files for other codes
 
 # DR comes from a mesh: unbiased, less noisy than counting it, and many times cheaper. Remove this

@@ -35,7 +35,7 @@ from pairspec.covariance.basis import Basis, bessel
 from pairspec.mesh import choice, wiener
 from pairspec.mesh.grid import Grid
 from pairspec.mocks import BOSS_PATCH
-from pairspec.theory.fit import part_for
+from pairspec.theory.fitted_data import part_for
 
 # Of the Poisson σ. The mesh's aliases, its wrapping and its line of sight are not exact. They cause
 # no bias, and an error of this size adds a quarter of a per cent to the variance.

@@ -21,7 +21,7 @@ from pairspec import (
 )
 from pairspec.counting import Layout
 from pairspec.estimators import fit_correction
-from pairspec.mocks import BOSS, BOSS_PATCH, Clusters, Cone, Lognormal, PeriodicBox
+from pairspec.mocks import BOSS, BOSS_PATCH, Clusters, Cone, Haloes, Lognormal, PeriodicBox
 from pairspec.quadrature import radial_rule
 
 CLUSTERS = Clusters(density=2e-4, sigma_perp=1.5, sigma_par=3)
@@ -220,7 +220,9 @@ def test_the_benchmark_catalogues_have_their_stated_sizes():
     assert len(BOSS_PATCH.randoms(1)) == pytest.approx(53_600, rel=1e-3)
 
 
-@pytest.mark.parametrize("model", [CLUSTERS, Lognormal(cell=12)], ids=["clusters", "lognormal"])
+@pytest.mark.parametrize(
+    "model", [CLUSTERS, Lognormal(cell=12), Haloes()], ids=["clusters", "lognormal", "haloes"]
+)
 def test_mocks_follow_their_randoms(model):
     def histograms(catalog):
         x, y, z = catalog.positions.T

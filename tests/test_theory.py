@@ -1,8 +1,10 @@
 """The theory covariance, against the paper's sums, the closed form, and mocks."""
 
+import warnings
 from dataclasses import replace
 from functools import cache
 from itertools import pairwise
+from types import SimpleNamespace
 
 import direct
 import gaussian
@@ -18,13 +20,15 @@ from pairspec import (
     correlation_function,
     load,
     power_spectrum,
+    progress,
     save,
     theory_covariance,
 )
 from pairspec.counting import Engine, Layout, Prepared
 from pairspec.covariance.basis import Basis
-from pairspec.covariance.gaussian import Request, _projected, theory
+from pairspec.covariance.gaussian import theory
 from pairspec.covariance.omega import assemble, combine_omegas
+from pairspec.covariance.projection import Request, projected
 from pairspec.covariance.sampler import Sampler
 from pairspec.covariance.survey import survey_of
 from pairspec.covariance.two_point import two_point
@@ -85,7 +89,7 @@ def test_each_term_equals_the_explicit_sum_on_a_tiny_catalogue(monkeypatch):
 
     noise = survey.tracers["1"].shot_noise
     two, three, four = gaussian.explicit_sums(rows[:, :3], rows[:, 3], noise, kernel, XI["11"])
-    terms = _projected(sampled(survey, 6), requests("11"))
+    terms = projected(sampled(survey, 6), requests("11"))
     assert np.max(np.abs(terms.two - two) / np.sqrt(np.outer(*[np.diag(two)] * 2))) < 2e-3
     assert_within_own_error(terms.three, three)
     assert_within_own_error(terms.four, four)
@@ -191,7 +195,7 @@ def test_the_sampler_converges_to_the_closed_form_in_a_periodic_volume(pairs, se
         rows = uniform(1_000_000, SIDE, int(name))
         tracers[name] = replace(tracer, randoms=Prepared.of(Catalog(rows[:, :3], rows[:, 3])).tree)
     survey = replace(survey, tracers=tracers)
-    terms = [_projected(sampled(survey, 1, seed), requests(*pairs)) for seed in range(seeds)]
+    terms = [projected(sampled(survey, 1, seed), requests(*pairs)) for seed in range(seeds)]
     threes, fours = np.vstack([x.three for x in terms]), np.vstack([x.four for x in terms])
     _, three, four = by_modes(pairs)
     assert_within_own_error(fours, four)
@@ -315,3 +319,36 @@ def test_warnings_where_the_theory_is_known_to_be_off():
     xi = dict.fromkeys(("11", "12", "22"), lambda r, mu: 0 * r)
     with pytest.warns(PairspecWarning, match="share their randoms"):
         theory_covariance(first, randoms, data2=second, randoms2=randoms, r=[5, 20], ells=0, xi=xi)
+
+
+def test_a_noisy_xi_of_few_galaxies_still_gives_a_positive_variance():
+    """The spline through these few pairs falls below −1, which made the variance negative."""
+    for seed in range(6):
+        data, randoms = uniform(400, 150, seed, CORNER), uniform(4000, 150, 99, CORNER)
+        with warnings.catch_warnings(action="ignore", category=PairspecWarning):
+            result = theory_covariance(data, randoms, r0=25, k="0:2.4:0.2", subsets=4)
+        assert np.linalg.eigvalsh(result.two)[0] > 0
+        assert result.noise < 0.05
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"xi": gaussian.gaussian_xi(-9, 3, 3)}, "Sampling is not the cause"),
+        ({"xi": XI["11"], "noise": 1e-9}, "would take .* rounds, and the limit is 2048"),
+    ],
+)
+def test_sampling_that_cannot_succeed_ends_at_once_and_says_why(options, message):
+    data, randoms = uniform(400, 100, 1, CORNER), uniform(4000, 100, 2, CORNER)
+    with pytest.warns(PairspecWarning, match=message):
+        result = theory_covariance(data, randoms, r="0:8:2", ells=0, **options)
+    assert result.omega.centres <= 8 * 128 * 7
+
+
+def test_a_log_of_progress_shows_the_time_that_is_left(monkeypatch, capsys):
+    clock = iter([0, 1, 21])
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    with progress.progress_display(True) as show:
+        show("triples and quads", 0.1)
+        show("triples and quads", 0.3)
+    assert capsys.readouterr().err == "triples and quads: 30%, about 0:01:10 left\n"

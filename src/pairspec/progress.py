@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 
 from pairspec.counting import Progress
 
@@ -47,11 +48,17 @@ def _bars() -> Iterator[Progress]:
 def _lines() -> Progress:
     """Returns a function that prints a line of progress at most every `LOG_INTERVAL` seconds."""
     due = time.monotonic() + LOG_INTERVAL
+    starts: dict[str, tuple[float, float]] = {}  # when each task was first seen, and its share then
 
     def update(task: str, done: float) -> None:
         nonlocal due
-        if time.monotonic() >= due:
-            due = time.monotonic() + LOG_INTERVAL
-            print(f"{task}: {done:.0%}", file=sys.stderr, flush=True)
+        now = time.monotonic()
+        if task not in starts or done < starts[task][1]:
+            starts[task] = now, done
+        if now >= due:
+            due, (then, before) = now + LOG_INTERVAL, starts[task]
+            left = (now - then) * (1 - done) / (done - before) if done > before else 0
+            remark = f", about {timedelta(seconds=round(left))} left" if left >= 1 else ""
+            print(f"{task}: {done:.0%}{remark}", file=sys.stderr, flush=True)
 
     return update

@@ -40,10 +40,10 @@ rule forecast:
 
 
 rule fit_parameters:
-    """Fits the model to the observed power spectrum, or else to that of the first mock."""
+    """Fits the model to the observed P, ξ or both, or else to those of the first mock."""
     input:
         matter=bridge.inputs("fit_parameters", "model/matter_power.txt"),
-        spectrum=bridge.inputs("fit_parameters", "power/*.h5"),
+        results=bridge.inputs("fit_parameters", *RESULTS),
         covariance=bridge.inputs("fit_parameters", "covariance/*.h5"),
     output:
         fit=bridge.path("model/{name}/fit.h5"),

@@ -119,6 +119,24 @@ rule plot_theory:
         STAGE
 
 
+rule plot_calibration:
+    input:
+        covariance=bridge.inputs("plot_calibration", "covariance/*/theory.h5"),
+    output:
+        plot=figure("{name}/calibration.png", "calibration", "Theory: the calibration"),
+    log:
+        bridge.path("logs/plot_calibration/{name}.log"),
+    localrule: True
+    conda:
+        bridge.environment
+    resources:
+        **bridge.resources("plot_calibration"),
+    params:
+        job_file=bridge.job_file("plot_calibration"),
+    shell:
+        STAGE
+
+
 rule job_times:
     """Runs last. Plots the times of all jobs, and gathers their warnings."""
     input:

@@ -23,10 +23,11 @@ from pairspec.counting.options import (
     check_theory_options,
     given_names,
 )
-from pairspec.covariance import JackknifeCovariance, SampleCovariance, TheoryCovariance
+from pairspec.covariance import TheoryCovariance
 from pairspec.covariance.basis import Basis
-from pairspec.covariance.gaussian import Request, noise_of, theory
+from pairspec.covariance.gaussian import NEEDS_SAMPLES, Estimate, theory
 from pairspec.covariance.omega import Omega
+from pairspec.covariance.projection import Request, noise_of
 from pairspec.covariance.sampler import integrate
 from pairspec.covariance.survey import survey_of
 from pairspec.covariance.xi_model import XiModel
@@ -45,7 +46,6 @@ from pairspec.progress import progress_display
 from pairspec.units import NUMBER, in_unit
 
 XiSpec: TypeAlias = PathLike | Multipoles | Floats | Callable[[Floats, Floats], Floats]
-Estimate: TypeAlias = SampleCovariance | JackknifeCovariance
 Value = TypeVar("Value")
 
 DEFAULT_NOISE = 0.05
@@ -63,6 +63,10 @@ def theory_covariance(
     r0_dk: R0dk = None,
     xi: XiSpec | Mapping[str, XiSpec] | None = None,
     compare: Estimate | None = None,
+    calibrate: Annotated[
+        bool,
+        Option("Add the connected part of the covariance, fitted to the mocks or the jackknife."),
+    ] = False,
     alpha: Annotated[
         float | None,
         Option(
@@ -101,6 +105,8 @@ def theory_covariance(
     check_theory_options(given)
     if compare is not None and not isinstance(compare, Estimate):
         raise InputError("compare must be a covariance of mocks or of a jackknife")
+    if calibrate and compare is None:
+        raise InputError(NEEDS_SAMPLES)
     alpha = None if alpha is None else positive(alpha, "alpha")
     if isinstance(data, TheoryCovariance):
         check_nothing_to_count(given, "a saved Ω has")
@@ -108,7 +114,7 @@ def theory_covariance(
     else:
         target = DEFAULT_NOISE if noise is None else positive(noise, "noise")
         omega = _omega(data, randoms, statistics, xi, target, options)
-    return theory(omega, _requests(statistics, len(omega.catalogs)), alpha, compare)
+    return theory(omega, _requests(statistics, len(omega.catalogs)), alpha, compare, calibrate)
 
 
 def as_xi_model(xi: XiSpec) -> XiModel:

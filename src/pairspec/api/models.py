@@ -18,7 +18,7 @@ from pairspec.estimators.statistic import DEFAULT_ELLS, R0, EvenElls, KBins, R0d
 from pairspec.files import resolve_bins
 from pairspec.options import Option, with_options
 from pairspec.theory import Forecast, MatterPower, WindowMatrix
-from pairspec.theory.fit import window_for
+from pairspec.theory.fitted_data import window_for
 from pairspec.theory.forecast import forecast_of, forecast_through
 from pairspec.theory.theta_cut import ThetaCut
 from pairspec.theory.window_matrix import Mixing, Model, window_of

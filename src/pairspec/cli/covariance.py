@@ -48,6 +48,8 @@ def covariance(
     check_theory_options({*files, *given_names(None, options)})
     if compare and jackknife:
         raise InputError("give --compare or --jackknife, not both")
+    if options.get("calibrate") and not (compare or jackknife):
+        raise InputError("--calibrate needs --compare or --jackknife")
     if len(xi) not in (0, 3 if "data2" in files else 1):
         raise InputError("give --xi once, or for two tracers three times")
     estimate: Any = load(compare, Covariance) if compare else None
@@ -61,10 +63,10 @@ def covariance(
         inputs["data"] = load(path, TheoryCovariance)
     else:
         inputs |= read_catalogs(files, options)
-    own = take(options, "alpha", "noise")
+    own = take(options, "alpha", "noise", "calibrate")
     if jackknife is not None:
         estimate = api.jackknife_covariance(**inputs, regions=jackknife, **options)
     by_pair = dict(zip(("11", "12", "22"), xi, strict=False)) or None
     result = api.theory_covariance(**inputs, xi=by_pair, compare=estimate, **own, **options)
     draw = theory.plot_comparison if result.comparison else theory.plot_terms
-    write_outputs(result, outputs, draw)
+    write_outputs(result, outputs, theory.plot_calibration if result.calibration else draw)

@@ -9,15 +9,19 @@ import click
 
 from pairspec import api, files
 from pairspec.base import InputError, log, positive
-from pairspec.cli.options import Decorator, flags, given, pk_column_flag, take, together
+from pairspec.cli.options import flags, given, pk_column_flag, take, together
 from pairspec.cli.outputs import check_outputs, outputs_flag, write_outputs
 from pairspec.counting.kernel import expected_rate
 from pairspec.covariance import Covariance
-from pairspec.estimators import Measurement, PowerSpectrum
+from pairspec.estimators import Measurement, Multipoles
 from pairspec.files import check_output, load, read_matter_power, resolve_bins
 from pairspec.files.exports import EXPORT_SUFFIXES
 from pairspec.plots.models import plot_fit, plot_forecast
 from pairspec.theory import Forecast, MatterPower, fit_model
+from pairspec.theory.fitted_data import Ranges
+
+_COVARIANCE = "A saved .h5 covariance."
+_BLOCK = "The result's block in a joint covariance, if several have its bins."
 
 matter_options = together(
     click.option("--pk", metavar="FILE", help="The matter power: columns k and P."),
@@ -30,18 +34,6 @@ matter_options = together(
     click.option("--nonlinear", is_flag=True, help="With --camb, use the HMcode non-linear power."),
     outputs_flag(required=False),
 )
-
-
-def covariance_options(required: bool) -> Decorator:
-    return together(
-        click.argument("result"),
-        click.option(
-            "--covariance", metavar="FILE", required=required, help="A saved .h5 covariance."
-        ),
-        click.option(
-            "--block", help="The result's block in a joint covariance, if several have its bins."
-        ),
-    )
 
 
 @click.command(context_settings={"show_default": True})
@@ -70,29 +62,41 @@ def forecast(outputs: list[str], survey: str | None, **options: Any) -> None:
 
 
 @click.command()
-@covariance_options(required=True)
+@click.argument("results", nargs=-1, required=True)
+@click.option("--covariance", metavar="FILE", required=True, help=_COVARIANCE)
+@click.option("--block", multiple=True, help=f"{_BLOCK} Give it once for each result.")
 @click.option(
-    "--k-range", metavar="[ELL:]LOW,HIGH", multiple=True, help="The bins to fit. Repeatable."
+    "--compare",
+    metavar="FILE",
+    help="A .h5 covariance of mocks or a jackknife, to check the errors.",
 )
+@click.option(
+    "--k-range", metavar="[ELL:]LOW,HIGH", multiple=True, help="The bins of P to fit. Repeatable."
+)
+@click.option("--r-range", metavar="[ELL:]LOW,HIGH", multiple=True, help="Likewise for ξ.")
 @click.option("--ells", help="The multipoles to fit.  [default: all]")
 @click.option("--fix", metavar="NAME=VALUE,...", help="Hold bias, beta or sigma_fog at a value.")
 @click.option("--start", metavar="NAME=VALUE,...", help="The values from which the fit starts.")
 @matter_options
-def fit(
-    result: str, covariance: str, outputs: list[str], k_range: list[str], **options: Any
-) -> None:
-    """Fit bias, beta and sigma_fog to a saved .h5 spectrum."""
-    check_outputs(outputs, options["pk"], result, covariance)
-    spectrum, matrix = load(result, PowerSpectrum), load(covariance, Covariance)
+def fit(results: list[str], covariance: str, outputs: list[str], **options: Any) -> None:
+    """Fit bias, beta and sigma_fog to a saved .h5 result for P or for ξ, or to several together."""
+    check_outputs(outputs, options["pk"], *results, covariance, compare := options["compare"])
+    measured: list[Any] = [load(path, Multipoles) for path in results]
+    matrix = load(covariance, Covariance)
     fixed, start = _values(options.pop("fix"), "--fix"), _values(options.pop("start"), "--start")
-    options |= {"fixed": fixed, "start": start, "k_range": _ranges(k_range, spectrum.ells)}
-    found = fit_model(spectrum, matrix, _matter(options), **options)
+    options |= {"fixed": fixed, "start": start, "block": options["block"] or None}
+    options["compare"] = load(compare, Covariance) if compare else None
+    for variable in "kr":
+        options[f"{variable}_range"] = _ranges(options[f"{variable}_range"], variable, measured)
+    found = fit_model(measured, matrix, _matter(options), **options)
     write_outputs(found, outputs, plot_fit)
     click.echo(found)
 
 
 @click.command()
-@covariance_options(required=False)
+@click.argument("result")
+@click.option("--covariance", metavar="FILE", help=_COVARIANCE)
+@click.option("--block", help=_BLOCK)
 @outputs_flag(
     text=".h5 (lsstypes), .npy (pycorr), .sacc or .fits (SACC), or .txt (three tables). Repeatable."
 )
@@ -138,8 +142,9 @@ def _values(text: str | None, option: str) -> dict[str, float]:
         raise InputError(f"{option} takes NAME=VALUE, with commas between, not {text!r}") from None
 
 
-def _ranges(texts: Sequence[str], ells: tuple[int, ...]) -> dict[int, tuple[float, float]] | None:
-    """Parses --k-range. A range without an ℓ applies to each ℓ that has no range of its own."""
+def _ranges(texts: Sequence[str], variable: str, results: Sequence[Multipoles]) -> Ranges | None:
+    """Parses --k-range or --r-range. A range without an ℓ applies to each ℓ that has no other."""
+    ells = {ell for result in results if result.variable == variable for ell in result.ells}
     ranges: dict[int, tuple[float, float]] = {}
     for text in sorted(texts, key=lambda text: ":" in text):
         ell, _, span = text.rpartition(":")
@@ -147,7 +152,11 @@ def _ranges(texts: Sequence[str], ells: tuple[int, ...]) -> dict[int, tuple[floa
             low, high = map(float, span.split(","))
             ranges |= dict.fromkeys([int(ell)] if ell else ells, (low, high))
         except ValueError:
-            raise InputError(f"--k-range takes LOW,HIGH or ELL:LOW,HIGH, not {text!r}") from None
+            raise InputError(
+                f"--{variable}-range takes LOW,HIGH or ELL:LOW,HIGH, not {text!r}"
+            ) from None
+    if texts and not any(":" in text for text in texts):
+        return low, high  # the results may differ in their ells
     return ranges or None
 
 

@@ -1,5 +1,6 @@
 """Covariance matrices: from a suite of mocks, from Gaussian theory, and from a jackknife."""
 
+from pairspec.covariance.calibration import Calibration
 from pairspec.covariance.gaussian import TheoryCovariance
 from pairspec.covariance.jackknife import JackknifeCovariance
 from pairspec.covariance.matrix import Block, Covariance

@@ -46,6 +46,18 @@ class Comparison:
     discriminant: Floats
     residual_precision: Floats | None
 
+    @property
+    def noun(self) -> str:
+        """The word for the samples."""
+        return "mocks" if self.against == "mocks" else "jackknife regions"
+
+    def estimate(self, theory: Floats) -> Floats:
+        """Returns the estimate's matrix C, given the matrix that it was compared with."""
+        scale = np.outer(*[np.sqrt(np.diag(theory))] * 2)
+        inverse_root = np.linalg.inv(np.linalg.cholesky(np.linalg.inv(theory / scale)))
+        whitened = self.discriminant + np.eye(len(theory))
+        return np.asarray(inverse_root.T @ whitened @ inverse_root * scale)
+
 
 def fit_alpha(theory_at: Callable[[float], Floats], estimate: Floats) -> float:
     """Returns the α that maximises the likelihood L1 (Eq. 6.11).
@@ -82,7 +94,7 @@ def alpha_error(theory_at: Callable[[float], Floats], alpha: float, samples: int
     step = 1e-3 * alpha
     derivative = (theory_at(alpha + step) - theory_at(alpha - step)) / (2 * step)
     change = np.linalg.solve(theory_at(alpha), derivative)
-    return float(((samples - 1) / 2 * np.sum(change * change.T)) ** -0.5)
+    return float(max((samples - 1) / 2 * np.sum(change * change.T), 1e-300) ** -0.5)
 
 
 def discriminant(precision: Floats, estimate: Floats) -> Floats:

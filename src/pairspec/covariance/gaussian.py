@@ -1,45 +1,32 @@
 """The theory covariance (Eq. 5.5 and Eq. 5.8), computed from Ω for any bins."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TypeAlias
 
 import numpy as np
 
 from pairspec.base import Floats, InputError, log, positive, warn
 from pairspec.covariance import comparison
+from pairspec.covariance.calibration import ENOUGH, Calibration, fit_alpha_beside, fit_connected
 from pairspec.covariance.comparison import Comparison
 from pairspec.covariance.jackknife import JackknifeCovariance
-from pairspec.covariance.matrix import (
-    SINGULAR,
-    Block,
-    Covariance,
-    check_size,
-    correlation_of,
-    inverse,
-    redundancy,
-)
-from pairspec.covariance.omega import Omega, Terms
+from pairspec.covariance.matrix import Block, Covariance, correlation_of, inverse, is_positive
+from pairspec.covariance.omega import Omega
+from pairspec.covariance.projection import Request, projected, sampling_noise
 from pairspec.covariance.sample import SampleCovariance
-from pairspec.estimators import Estimator
+from pairspec.covariance.templates import templates_of
 
-_IF_NEGATIVE = (
-    "Either the sampling noise is too high for these bins: ask for a lower noise. "
-    "Or ξ falls below −1, which is impossible for real galaxies: check ξ"
+Estimate: TypeAlias = SampleCovariance | JackknifeCovariance
+
+NEEDS_SAMPLES = "calibrate needs mocks or a jackknife to compare with"
+_IF_NOISY = "The sampling noise is too high for these bins: ask for a lower noise"
+_IF_CONVERGED = (
+    "Sampling is not the cause. Either ξ falls below −1 or has a negative power spectrum, which is "
+    "impossible for real galaxies, or it was measured from too few of them: give a better ξ"
 )
-
-
-class Request(NamedTuple):
-    """One statistic of the data vector.
-
-    Attributes:
-        estimator: The estimator of P or ξ, which holds the bins and multipoles.
-        pair: The two tracers that are correlated: "11", "12" or "22".
-    """
-
-    estimator: Estimator[Any]
-    pair: str = "11"
+_ROUGH = 0.3  # a calibration whose uncertainty is above this gives a warning
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,6 +48,7 @@ class TheoryCovariance(Covariance):
             cause.
         omega: The Ω integrals, from which the covariance of other bins can be computed.
         comparison: The comparison with mocks or a jackknife, or None if none was made.
+        calibration: The connected part that was fitted to them and added, or None.
     """
 
     alpha: float
@@ -73,29 +61,89 @@ class TheoryCovariance(Covariance):
     noise: float
     omega: Omega
     comparison: Comparison | None
+    calibration: Calibration | None = None
 
     def at(self, alpha: float, shared_randoms: bool = False) -> Floats:
         """Returns the covariance matrix for any α (Eq. 5.5, plus the noise of the randoms).
 
-        With `shared_randoms` the noise of RR is left out, because that noise is the same in all
-        mocks that have the same randoms.
+        It includes any connected part. With `shared_randoms` the noise of RR is left out, because
+        that noise is the same in all mocks that have the same randoms.
         """
         randoms = self.three_randoms + alpha * self.two_dr + (not shared_randoms) * self.two_rr
-        return self.four + alpha * self.three + alpha**2 * self.two + randoms
+        connected = self.calibration.connected if self.calibration else 0
+        return self.four + alpha * self.three + alpha**2 * self.two + randoms + connected
 
 
 def theory(
     omega: Omega,
     requests: Mapping[str, Request],
     alpha: float | None = None,
-    estimate: SampleCovariance | JackknifeCovariance | None = None,
+    estimate: Estimate | None = None,
+    calibrate: bool = False,
 ) -> TheoryCovariance:
     """Returns the theory covariance of the requests, in the order in which they are given.
 
     If an `estimate` is given, the result is compared with it. If `alpha` is None, α is fitted to
-    the estimate. With neither, α is 1.
+    the estimate. With neither, α is 1. With `calibrate`, a connected part is fitted to it too.
     """
-    terms = _projected(omega, requests)
+    result = _gaussian(omega, requests)
+    if estimate is None:
+        if alpha is None and any(x.pip for x in omega.catalogs.values()):
+            warn(
+                "the theory lacks the noise that PIP weights add to close pairs, so its errors at "
+                "small scales may be too small by tens of per cent: compare it with mocks or a "
+                "jackknife"
+            )
+        return _with_matrices(result, alpha)
+
+    _check_alike(result, estimate)
+    shared = isinstance(estimate, SampleCovariance) and estimate.shared_randoms
+    theory_at, error = partial(result.at, shared_randoms=shared), None
+
+    def checked_at(alpha: float) -> Floats:
+        if not is_positive(matrix := theory_at(alpha)):
+            fault = "the theory is not positive definite, so it cannot be calibrated"
+            raise InputError(f"{fault}. {_if_negative(result)}")
+        return matrix
+
+    if calibrate:
+        templates, deviations = templates_of(omega, requests), _deviations(estimate)
+        if alpha is None:
+            checked_at(1.0)
+            alpha, error = fit_alpha_beside(theory_at, templates, deviations)
+        gaussian = checked_at(positive(alpha, "alpha"))
+        result = replace(result, calibration=fit_connected(gaussian, templates, deviations))
+    elif alpha is None and is_positive(theory_at(1.0)):
+        alpha = comparison.fit_alpha(theory_at, estimate.covariance)
+        error = comparison.alpha_error(theory_at, alpha, len(estimate.samples))
+    return _compared(_with_matrices(result, alpha), estimate, shared, error)
+
+
+def describe(alpha: float, compared: Comparison) -> str:
+    """Returns one line of text with α and the Kullback-Leibler (KL) divergence."""
+    error = "" if compared.alpha_error is None else f" ± {compared.alpha_error:.3f}"
+    text = f"α = {alpha:.3f}{error} against {compared.samples} {compared.noun}"
+    if compared.divergence is None:
+        return text
+    expected = f"{compared.expected_divergence:.3g}"
+    return f"{text}; KL = {compared.divergence:.3g}, where {expected} is expected"
+
+
+def describe_calibration(calibration: Calibration, compared: Comparison) -> str:
+    """Returns one line of text on the connected part, and on how many samples are enough."""
+    found = f"the connected part raises errors by up to {calibration.factor:.2f} times"
+    if not calibration.excess.any():
+        found = "no connected part is seen"
+    verb = "were" if calibration.enough <= compared.samples else "would be"
+    return (
+        f"{found}. With {compared.samples} {compared.noun}, errors are known to "
+        f"{calibration.uncertainty:.0%}; {calibration.enough} {verb} enough for {ENOUGH:.0%}"
+    )
+
+
+def _gaussian(omega: Omega, requests: Mapping[str, Request]) -> TheoryCovariance:
+    """Returns the terms of the theory. The matrices that depend on α are still empty."""
+    terms = projected(omega, requests)
     for estimator, pair in requests.values():
         for caution in omega.xi[pair].cautions(estimator):
             warn(caution)
@@ -104,33 +152,28 @@ def theory(
         for name, (estimator, pair) in requests.items()
     }
     means = {**vars(terms), "four": terms.four.mean(axis=0), "three": terms.three.mean(axis=0)}
-    empty = np.empty((0, 0))
-    result = TheoryCovariance(
-        blocks, empty, empty, None, 1.0, **means, noise=_noise(terms), omega=omega, comparison=None
+    empty, noise = np.empty((0, 0)), sampling_noise(terms)
+    return TheoryCovariance(
+        blocks, empty, empty, None, 1.0, **means, noise=noise, omega=omega, comparison=None
     )
-    if alpha is None and estimate is None and any(x.pip for x in omega.catalogs.values()):
-        warn(
-            "the theory lacks the noise that PIP weights add to close pairs, so its errors at "
-            "small scales may be too small by tens of per cent: compare it with mocks or a "
-            "jackknife"
-        )
-    fitted = alpha is None and estimate is not None
-    if estimate is not None:
-        _check_alike(result, estimate)
-        shared = isinstance(estimate, SampleCovariance) and estimate.shared_randoms
-        theory_at = partial(result.at, shared_randoms=shared)
-    if fitted and estimate is not None and np.isfinite(result.noise):
-        alpha = comparison.fit_alpha(theory_at, estimate.covariance)
-    alpha = 1.0 if alpha is None else positive(alpha, "alpha")
 
+
+def _with_matrices(result: TheoryCovariance, alpha: float | None) -> TheoryCovariance:
+    alpha = 1.0 if alpha is None else positive(alpha, "alpha")
     matrix = result.at(alpha)
-    correlation, precision = correlation_of(matrix), inverse(matrix, _IF_NEGATIVE)
-    result = replace(
+    correlation, precision = correlation_of(matrix), inverse(matrix, _if_negative(result))
+    return replace(
         result, alpha=alpha, covariance=matrix, correlation=correlation, precision=precision
     )
-    if estimate is None or precision is None:
-        return result
-    psi = inverse(theory_at(alpha), _IF_NEGATIVE) if shared else precision
+
+
+def _compared(
+    result: TheoryCovariance, estimate: Estimate, shared: bool, alpha_error: float | None
+) -> TheoryCovariance:
+    """Adds the comparison with an estimate. `shared` says whether its mocks share their randoms."""
+    psi = result.precision
+    if shared and psi is not None:
+        psi = inverse(result.at(result.alpha, shared), _if_negative(result))
     if psi is None:
         return result
     samples, by_mocks = len(estimate.samples), isinstance(estimate, SampleCovariance)
@@ -140,76 +183,32 @@ def theory(
         samples,
         shared,
         estimate.sigma,
-        comparison.alpha_error(theory_at, alpha, samples) if fitted else None,
+        alpha_error,
         *comparison.divergences(discriminant, samples),
         discriminant,
         None if estimate.precision is None else estimate.precision - psi,
     )
-    log.info("%s", describe(alpha, compared))
+    log.info("%s", describe(result.alpha, compared))
+    if calibration := result.calibration:
+        remark = describe_calibration(calibration, compared)
+        if calibration.uncertainty > _ROUGH:
+            warn(f"the calibration is rough: {remark}")
+        else:
+            log.info("%s", remark)
     return replace(result, comparison=compared)
 
 
-def describe(alpha: float, compared: Comparison) -> str:
-    """Returns one line of text with α and the Kullback-Leibler (KL) divergence."""
-    error = "" if compared.alpha_error is None else f" ± {compared.alpha_error:.3f}"
-    source = "mocks" if compared.against == "mocks" else "jackknife regions"
-    text = f"α = {alpha:.3f}{error} against {compared.samples} {source}"
-    if compared.divergence is None:
-        return text
-    expected = f"{compared.expected_divergence:.3g}"
-    return f"{text}; KL = {compared.divergence:.3g}, where {expected} is expected"
+def _deviations(estimate: Estimate) -> Floats:
+    """Returns vectors of zero mean, as [sample, element], that have the estimate's covariance."""
+    deviations = estimate.samples - estimate.samples.mean(axis=0)
+    if not np.isfinite(deviations).all():
+        raise InputError("the covariance to calibrate on has bins that are NaN: drop them")
+    spread = deviations.std(axis=0, ddof=1)  # that of a jackknife is far below its σ
+    return np.asarray(deviations * estimate.sigma / np.where(spread > 0, spread, 1))
 
 
-def noise_of(omega: Omega, requests: Mapping[str, Request]) -> float:
-    """Returns the sampling noise of Ω for these requests, as a Kullback-Leibler divergence."""
-    return _noise(_projected(omega, requests))
-
-
-def _projected(omega: Omega, requests: Mapping[str, Request]) -> Terms:
-    """Integrates Ω against the bin kernels (Eq. 5.10 and Eq. 5.12).
-
-    Returns the terms as matrices between the elements of the data vector. P and ξ differ only in
-    their bin kernels, so this also gives their cross covariance (Eq. 5.8). Ours has the second
-    factor V⟨n²w²⟩ that is missing from the denominators of Eq. 5.8.
-    """
-    check_size(sum(len(x.estimator.ells) * len(x.estimator.bins) for x in requests.values()))
-    rows = [(omega.basis.project(estimator), pair) for estimator, pair in requests.values()]
-
-    def between(name: str, left: Floats, ours: str, right: Floats, theirs: str) -> Floats:
-        """Returns the term `name` between two requests, each given by coefficients and tracers."""
-        if ours > theirs:
-            return np.swapaxes(between(name, right, theirs, left, ours), -1, -2)
-        if (block := omega.blocks.get(f"{ours}x{theirs}")) is None:
-            raise InputError("this Ω lacks one of the tracers: compute a new Ω from the catalogues")
-        return np.asarray(left @ getattr(block, name) @ right.T)
-
-    terms = Terms(
-        *(np.block([[between(x.name, *a, *b) for b in rows] for a in rows]) for x in fields(Terms))
-    )
-    # The two-point term is not sampled, so if it is singular, more sampling cannot help.
-    if np.diag(terms.two).min() > 0:
-        smallest = float(np.linalg.eigvalsh(correlation_of(terms.two))[0])
-        if abs(smallest) < SINGULAR:
-            raise InputError(f"these bins have no usable covariance: {redundancy(smallest)}")
-    return terms
-
-
-def _noise(terms: Terms) -> float:
-    """Returns the Kullback-Leibler divergence that the sampling noise is expected to cause.
-
-    A small error δC in the covariance causes a divergence of tr[(Ψ δC)²] / 4, where Ψ is the
-    precision matrix. The scatter between the independent groups of the sampling gives δC. The
-    result is infinite if the covariance is not positive definite.
-    """
-    sampled = terms.four + terms.three
-    mean, groups = sampled.mean(axis=0), len(sampled)
-    try:
-        root = np.linalg.cholesky(mean + terms.two + terms.two_dr + terms.two_rr)
-    except np.linalg.LinAlgError:
-        return np.inf
-    whiten = np.linalg.inv(root)
-    scatter = whiten @ (sampled - mean) @ whiten.T
-    return float(np.sum(scatter**2) / 4 / max(groups * (groups - 1), 1))
+def _if_negative(result: TheoryCovariance) -> str:
+    return _IF_NOISY if result.noise > 0.1 else _IF_CONVERGED
 
 
 def _check_alike(gaussian: Covariance, estimate: Covariance) -> None:

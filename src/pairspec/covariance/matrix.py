@@ -203,6 +203,13 @@ def correlation_of(covariance: Floats) -> Floats:
     return np.asarray(covariance / np.outer(scale, scale))
 
 
+def is_positive(covariance: Floats) -> bool:
+    """Says whether a matrix is positive definite."""
+    return bool(
+        np.diag(covariance).min() > 0 and np.linalg.eigvalsh(correlation_of(covariance))[0] > 0
+    )
+
+
 def redundancy(smallest: float) -> str:
     """Returns the message for a correlation matrix whose `smallest` eigenvalue is too small."""
     return (

@@ -30,20 +30,17 @@ def closed_form(survey: Survey, basis: Basis) -> Mapping[Cycle, CycleTerms]:
             "30% or more: use a smaller R0 or r"
         )
     volume, reach = math.prod(survey.box), max(xi.reach for xi in survey.xi.values())
-    # The integrand's Fourier transform is zero beyond 2 (radius + reach). So with this step in k,
-    # the trapezoid rule is exact.
-    step = 0.9 * math.pi / (basis.radius + reach)
-    k = np.arange(step, _LAST_KH / np.median(np.diff(basis.edges)), step)
+    k = wavenumbers(basis, reach)
     mu, weights = angular_rule(32)
     legendre = degeneracy(basis.orders)[:, None] * even_legendre(mu, basis.orders)
     power = {
-        pair: _power(xi, k) @ even_legendre(mu, xi.multipoles.shape[1])
+        pair: power_of(xi, k) @ even_legendre(mu, xi.multipoles.shape[1])
         for pair, xi in survey.xi.items()
     }
     transforms = basis.transforms(k)
 
     def integral(product: Floats) -> Floats:
-        modes = product * weights * (k**2 * step / (2 * np.pi**2) / volume)[:, None]
+        modes = product * weights * (k**2 * k[0] / (2 * np.pi**2) / volume)[:, None]
         coupled = np.einsum("km,pm,qm->pqk", modes, legendre, legendre, optimize=True)
         orders = range(basis.orders)
         rows = [[transforms[p] * coupled[p, q] @ transforms[q].T for q in orders] for p in orders]
@@ -56,7 +53,15 @@ def closed_form(survey: Survey, basis: Basis) -> Mapping[Cycle, CycleTerms]:
     return terms
 
 
-def _power(xi: XiModel, k: Floats) -> Floats:
+def wavenumbers(basis: Basis, reach: float) -> Floats:
+    """Returns the evenly spaced k for integrals of the basis with a ξ that ends at `reach`."""
+    # The integrand's Fourier transform is zero beyond 2 (radius + reach). So with this step in k,
+    # the trapezoid rule is exact.
+    step = 0.9 * math.pi / (basis.radius + reach)
+    return np.arange(step, _LAST_KH / np.median(np.diff(basis.edges)), step)
+
+
+def power_of(xi: XiModel, k: Floats) -> Floats:
     """Returns P_ℓ(k), the Fourier transform of ξ_ℓ(r) (Eq. B.2), as [k, order]."""
     even = np.linspace(0, xi.reach, math.ceil(xi.reach * k[-1] / 4) + 1)
     r, volumes = (x.ravel() for x in radial_rule(np.union1d(even, xi.r[:: len(xi.r) // 32]), 6))

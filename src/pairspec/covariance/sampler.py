@@ -11,6 +11,7 @@ more. The inner loop is in the C++ core (cpp/omega.hpp).
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -32,6 +33,7 @@ CENTRES = 128  # the points j in one call of the core, which then takes under a 
 PARTNERS = 16  # the mean number of points k around each j
 CLOUD = 200  # the mean number of points in a cloud
 MOST_ROUNDS = 2048  # this many rounds take about an hour
+TRIAL_ROUNDS = 3  # after these, sampling ends if it cannot reach its target within the limit
 _TAIL = 0.15  # partners beyond R0 become rare over this fraction of R0
 
 # A function tabulated as [r, μ], at radii evenly spaced in √r, and the largest of those radii.
@@ -51,7 +53,8 @@ def integrate(
 
     `noise_of` gives the sampling noise of an Ω, as a Kullback-Leibler divergence. If the engine
     runs one of several parts, the result is that part of Ω, and all the parts together have about
-    the target noise. A periodic box needs no sampling.
+    the target noise. If the target is out of reach, the sampling ends early with a warning. A
+    periodic box needs no sampling.
     """
     part = engine.chunk * engine.shares + engine.share
     undivided = Engine(engine.threads, engine.isa, engine.progress)
@@ -60,21 +63,27 @@ def integrate(
     if survey.box:
         return finish(closed_form(survey, basis), 0)
 
-    sampler, wanted = Sampler(survey, basis, engine, [seed, part]), 1
+    sampler, rounds, needed = Sampler(survey, basis, engine, [seed, part]), 1, math.inf
     while True:
-        sampler.advance(wanted)
+        sampler.advance(rounds, needed)
         omega = finish(sampler.terms(), sampler.centres)
         noise = noise_of(omega) / engine.parts
         log.info("sampling noise %.3g after %s centres", noise, f"{omega.centres:,}")
         if noise <= target:
             return omega
-        if wanted == MOST_ROUNDS:
+        needed = rounds * noise / target  # the noise falls as one over the number of rounds
+        if needed <= MOST_ROUNDS:
+            rounds = min(int(min(1.1 * needed, 6 * rounds)) + 1, MOST_ROUNDS)
+        elif rounds < TRIAL_ROUNDS:
+            rounds = TRIAL_ROUNDS
+        else:
             warn(
-                f"sampling stopped at its limit of {MOST_ROUNDS} rounds with a noise of "
-                f"{noise:.2g}, above the target of {target:g}: use fewer bins"
+                f"sampling stopped at a noise of {noise:.2g}, because the target of {target:g} "
+                f"would take {needed:.2g} rounds, and the limit is {MOST_ROUNDS}. Use fewer bins, "
+                f"share the sampling among more jobs, or ask for a noise of "
+                f"{1.5 * noise * rounds / MOST_ROUNDS:.1g} or more"
             )
             return omega
-        wanted = min(int(wanted * min(1.1 * noise / target, 6)) + 1, MOST_ROUNDS)
 
 
 class Sampler:
@@ -96,8 +105,13 @@ class Sampler:
         """The number of points j that have been drawn for each cycle."""
         return self._rounds * GROUPS * CENTRES
 
-    def advance(self, rounds: int) -> None:
-        """Continues the sampling until `rounds` rounds are done in total."""
+    def advance(self, rounds: int, needed: float = 0) -> None:
+        """Continues the sampling until `rounds` rounds are done in total.
+
+        Progress is shown as a share of the rounds that are `needed` in the end, if that is known.
+        """
+        goal = max(rounds, 1.1 * needed) if needed <= MOST_ROUNDS else rounds
+        task = "triples and quads" if needed <= MOST_ROUNDS else "a trial of the sampling"
         calls = list(itertools.product(range(self._rounds, rounds), self._cycles, range(GROUPS)))
         threads, report = self._engine.thread_count, self._engine.progress
         with ThreadPoolExecutor(threads) as pool:
@@ -109,7 +123,11 @@ class Sampler:
                     for total, term in zip(self._sums[cycle], terms, strict=True):
                         total[group] += term
                 if report:
-                    report("triples and quads", (some[-1][0] + 1) / rounds)
+                    report(
+                        task,
+                        (self._rounds + (rounds - self._rounds) * (start + len(some)) / len(calls))
+                        / goal,
+                    )
         self._rounds = rounds
 
     def terms(self) -> dict[Cycle, CycleTerms]:

@@ -117,7 +117,7 @@ class XiModel:
         scale = np.sqrt(volumes)[:, None]
         fit = np.linalg.lstsq(design(r) * scale, xi.T * scale)[0]
         radii = radius * np.linspace(0, 1, _RADII) ** 2
-        return cls.of_table(radii, design(radii) @ fit)
+        return cls.of_table(radii, _possible(design(radii) @ fit))
 
     @classmethod
     def _tabulated(cls, multipoles: Callable[[Floats], Floats], reach: float) -> "XiModel":
@@ -134,6 +134,20 @@ class XiModel:
         whole = on_grid(reach)
         tail = np.cumsum((np.abs(whole.multipoles).sum(axis=1) * whole.r**2.5)[::-1])[::-1]
         return on_grid(float(whole.r[np.sum(tail > 1e-6 * tail[0]).clip(1, _RADII - 1)]))
+
+
+def _possible(multipoles: Floats) -> Floats:
+    """Raises ξ(r, μ) to −1 wherever the multipoles [r, order] put it lower.
+
+    The noise of a small catalogue can do that. A negative number of pairs would then give a
+    negative variance at high k.
+    """
+    mu, _ = angular_rule(4 * _ORDERS)
+    values = multipoles @ even_legendre(mu, multipoles.shape[1])
+    if values.min() >= -1:
+        return multipoles
+    orders = max(_ORDERS, multipoles.shape[1])
+    return np.asarray(values.clip(min=-1) @ legendre_projector(len(mu), orders))
 
 
 def _continued(radii: Floats, multipoles: Floats) -> Callable[[Floats], Floats]:

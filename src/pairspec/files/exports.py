@@ -12,7 +12,7 @@ from pairspec.files.paths import PathLike, atomic, check_output
 from pairspec.files.products import is_product
 from pairspec.files.records import stamp
 from pairspec.theory import WindowMatrix
-from pairspec.theory.fit import part_for, window_for
+from pairspec.theory.fitted_data import part_for, window_for
 from pairspec.theory.xi_window import xi_window_of
 
 SACC_SUFFIXES = (".sacc", ".fits")

@@ -66,10 +66,21 @@ def write_fit(fit: Fit, path: PathLike) -> None:
     settings: dict[str, object] = {**stamp("fit"), **fit.fixed}
     for name, value in fit.parameters.items():
         settings |= {name: value, f"{name}_error": fit.errors[name]}
+    settings |= {f"{name}_scatter_over_error": x for name, x in (fit.scatter or {}).items()}
     settings |= {"chi2": fit.chi2, "degrees": fit.degrees, "p_value": fit.p_value}
-    columns = np.column_stack([x.ravel() for x in (fit.data, fit.sigma, fit.model, fit.used)])
-    rows = (x + y for x, y in zip(elements_of(fit.block), columns.tolist(), strict=True))
-    write_table(path, settings, ["ell", "k_min", "k_max", "P", "sigma", "model", "fitted"], rows)
+    rows = []
+    for i, each in enumerate(fit.curves):
+        columns = np.column_stack(
+            [x.ravel() for x in (each.data, each.sigma, each.model, each.used)]
+        )
+        elements = zip(elements_of(each.block), columns.tolist(), strict=True)
+        rows += [[i] * bool(fit.others) + x + y for x, y in elements]
+    variable = fit.block.statistic.result.variable
+    names = ["ell", f"{variable}_min", f"{variable}_max", fit.block.symbol]
+    if fit.others:
+        names = ["block", "ell", "min", "max", "data"]
+        settings["blocks"] = " ".join(each.block.symbol for each in fit.curves)
+    write_table(path, settings, [*names, "sigma", "model", "fitted"], rows)
 
 
 def elements_of(block: Block) -> list[list[float]]:
@@ -85,6 +96,10 @@ def _describe(result: Covariance, kind: str) -> dict[str, object]:
         settings["hartlap"] = result.hartlap if kind == "precision" else None
     if isinstance(result, TheoryCovariance):
         settings |= {"alpha": result.alpha, "sampling_noise": result.noise}
+        if calibration := result.calibration:
+            settings["calibration_factor"] = calibration.factor
+            settings["calibration_uncertainty"] = calibration.uncertainty
+            settings["enough_samples"] = calibration.enough
         if compared := result.comparison:
             settings |= {"kl": compared.divergence, "expected_kl": compared.expected_divergence}
     settings["mesh"] = any(block.mesh for block in result.blocks.values()) or None

@@ -1,12 +1,16 @@
 """Plots of forecasts and of fitted models."""
 
+from typing import Any
+
 import numpy as np
 
 from pairspec.covariance import Block
 from pairspec.plots import style
 from pairspec.theory import Fit, Forecast
+from pairspec.theory.fitted_data import Curves
 
 _K_POWER = r"$k\,P_\ell(k)\ \ [h^{-2}\,\mathrm{Mpc}^2]$"
+_R_XI = r"$r^2\,\xi_\ell(r)\ \ [h^{-2}\,\mathrm{Mpc}^2]$"
 _SYMBOLS = {"bias": "$b$", "beta": r"$\beta$", "sigma_fog": r"$\sigma_\mathrm{FoG}$"}
 
 
@@ -51,29 +55,41 @@ def plot_forecast(forecast: Forecast) -> "style.Figure":
 
 def plot_fit(fit: Fit) -> "style.Figure":
     """Plots the measured multipoles with the best model, and the residuals below them."""
-    figure = style.new_figure(height=6)
-    above, below = figure.subplots(2, sharex=True, height_ratios=[2.4, 1])
-    k, residuals = fit.block.bins.mean(axis=1), (fit.data - fit.model) / fit.sigma
-    for i, ell in enumerate(fit.block.ells):
-        look = style.points(ell) | {"ls": ""}
-        above.plot(k, k * fit.model[i], color=look["color"], lw=1)
-        data, sigma = k * fit.data[i], k * fit.sigma[i]
-        for some, own in ((fit.used[i], {}), (~fit.used[i], {"mfc": "white", "label": None})):
-            above.errorbar(k[some], data[some], sigma[some], elinewidth=0.8, **look | own)
-            below.plot(k[some], residuals[i, some], **look | own)
-    limit = max(4, 1.2 * np.abs(residuals[fit.used]).max())
-    below.set(ylim=(-limit, limit), ylabel=r"(data − model) / $\sigma$")
-    below.axhspan(-1, 1, color="0.9", lw=0, zorder=0)
-    above.axhline(0, color="0.7", lw=0.8, zorder=0)
-    above.set_ylabel(_K_POWER)
-    above.legend(frameon=False)
+    figure = style.new_figure(0.8 + 5.6 * len(fit.curves), 6)
+    axes = figure.subplots(2, len(fit.curves), sharex="col", squeeze=False, height_ratios=[2.4, 1])
+    for curves, (above, below) in zip(fit.curves, axes.T, strict=True):
+        _draw_curves(above, below, curves)
     values = (
         f"{_SYMBOLS.get(name, name.replace('$', ''))} = {value:.3f} ± {fit.errors[name]:.3f}"
         for name, value in fit.parameters.items()
     )
     quality = rf"$\chi^2$ = {fit.chi2:.1f} for {fit.degrees} degrees of freedom"
-    unused = "" if fit.used.all() else "open points are not fitted"
-    style.frame(above, f"{',  '.join(values)}\n{style.joined(quality, unused)}")
-    style.frame(below)
-    style.label_bins(below, fit.block)
+    unused = "" if all(x.used.all() for x in fit.curves) else "open points are not fitted"
+    lines = [",  ".join(values), style.joined(quality, unused)]
+    if fit.scatter:
+        ratios = ", ".join(f"{x:.2f}" for x in fit.scatter.values())
+        lines.append(f"the samples' scatter over these errors: {ratios}")
+    figure.suptitle("\n".join(lines), size="medium")
     return figure
+
+
+def _draw_curves(above: "style.Axes", below: "style.Axes", curves: Curves) -> None:
+    x, residuals = curves.block.bins.mean(axis=1), (curves.data - curves.model) / curves.sigma
+    scale, label = (x, _K_POWER) if curves.block.symbol == "P" else (x**2, _R_XI)
+    for i, ell in enumerate(curves.block.ells):
+        look, used = style.points(ell), curves.used[i]
+        above.plot(x, scale * curves.model[i], color=look["color"], lw=1)
+        data, sigma = scale * curves.data[i], scale * curves.sigma[i]
+        hollow: dict[str, Any] = {"mfc": "white", "label": None}
+        for some, own in ((used, {}), (~used, hollow)):
+            above.errorbar(x[some], data[some], sigma[some], ls="", elinewidth=0.8, **look | own)
+            below.plot(x[some], residuals[i, some], ls="", **look | own)
+    limit = max(4, 1.2 * np.abs(residuals[curves.used]).max(initial=0))
+    below.set(ylim=(-limit, limit), ylabel=r"(data − model) / $\sigma$")
+    below.axhspan(-1, 1, color="0.9", lw=0, zorder=0)
+    above.axhline(0, color="0.7", lw=0.8, zorder=0)
+    above.set_ylabel(label)
+    above.legend(frameon=False)
+    style.frame(above)
+    style.frame(below)
+    style.label_bins(below, curves.block)

@@ -6,7 +6,8 @@ import numpy as np
 
 from pairspec.base import Floats
 from pairspec.covariance import Covariance, TheoryCovariance
-from pairspec.covariance.gaussian import describe
+from pairspec.covariance.calibration import ENOUGH
+from pairspec.covariance.gaussian import describe, describe_calibration
 from pairspec.covariance.omega import Omega
 from pairspec.plots import style
 from pairspec.plots.suite import draw_matrix, label_blocks
@@ -65,12 +66,15 @@ def plot_terms(theory: TheoryCovariance) -> "style.Figure":
         axes[key].set_title(name, fontsize="medium")
     figure.colorbar(image, ax=axes["c"], label=r"term$_{ab}\,/\,\sqrt{C_{aa} C_{bb}}$", shrink=0.8)
 
-    randoms = theory.covariance - sum(terms)
-    colours = style.BLUE, style.RED, style.GREEN, "0.5"
-    for name, term, colour in zip((*_TERMS, "randoms"), (*terms, randoms), colours, strict=True):
+    shares = dict(zip(_TERMS, terms, strict=True))
+    shares["randoms"] = theory.three_randoms + theory.alpha * theory.two_dr + theory.two_rr
+    if theory.calibration:
+        shares["connected"] = theory.calibration.connected
+    colours = style.BLUE, style.RED, style.GREEN, "0.5", style.ORANGE
+    for (name, term), colour in zip(shares.items(), colours, strict=False):
         _along(axes["d"], theory, np.diag(term) / theory.sigma**2, color=colour, label=name)
     axes["d"].set_ylabel("share of the variance")
-    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(loc="outside lower center", ncols=len(shares), frameon=False)
     label_blocks(axes["d"], theory)
     title = f"α = {theory.alpha:.3f}; sampling noise KL = {theory.noise:.2g}"
     figure.suptitle(title, size="medium")
@@ -115,10 +119,54 @@ def plot_comparison(theory: TheoryCovariance) -> "style.Figure":
     return figure
 
 
+def plot_calibration(theory: TheoryCovariance) -> "style.Figure":
+    """Plots how much the connected part raises the errors, and how it settles with more samples."""
+    if (calibration := theory.calibration) is None or (compared := theory.comparison) is None:
+        return style.notice("No calibration: it needs mocks or a jackknife.")
+    figure = style.new_figure(8, 7)
+    above, below = figure.subplots(2)
+    added = np.diag(calibration.connected)
+    gaussian = np.diag(theory.at(theory.alpha, compared.shared_randoms)) - added
+    ratios = np.sqrt(1 + added / gaussian)
+    others = [np.sqrt(1 + np.diag(x) / gaussian) for x in calibration.replicas()] or [ratios]
+    spread = np.std(others, axis=0)
+    above.bar(np.arange(len(ratios)), 2 * spread, 1, bottom=ratios - spread, color="0.88")
+    _along(above, theory, ratios, color=style.RED, marker="", label="calibrated")
+    _along(
+        above,
+        theory,
+        compared.sigma / gaussian**0.5,
+        color=style.BLUE,
+        ls="",
+        label=compared.against,
+    )
+    above.set_ylabel(r"$\sigma$ / $\sigma$ of the Gaussian theory")
+    above.legend(frameon=False)
+    label_blocks(above, theory)
+
+    amplitudes, used = calibration.amplitudes, np.arange(2, compared.samples + 1)
+    if amplitudes.size:
+        worst = amplitudes @ np.linalg.eigh(amplitudes.T @ amplitudes)[1][:, -1]
+        factors = np.array([np.std(worst[:n], ddof=1) for n in used])
+        below.axhspan(*factors[-1] * (1 + ENOUGH * np.array([-1, 1])), color="0.88", lw=0)
+        below.plot(used, factors, color=style.RED)
+    if calibration.enough <= compared.samples:
+        below.axvline(calibration.enough, color=style.BLUE, ls="--", lw=1, label="enough")
+        below.legend(frameon=False)
+    below.set(xlabel=f"{compared.noun} used", ylabel="largest factor on an error", ylim=(0, None))
+    style.frame(below)
+    for ax in (above, below):
+        ax.axhline(1, color="0.5", lw=0.8)
+    title = describe_calibration(calibration, compared).replace(". ", ".\n")
+    figure.suptitle(title[0].upper() + title[1:], size="medium")
+    return figure
+
+
 def _along(ax: "style.Axes", covariance: Covariance, values: Floats, **look: Any) -> None:
     """Draws one value for each element of the data vector, with a gap between the multipoles."""
-    sizes = [len(block.bins) for block in covariance.blocks.values() for _ in block.ells]
+    sizes = [len(block.cells) for block in covariance.blocks.values() for _ in block.ells]
     breaks = np.cumsum(sizes)[:-1]
     x = np.insert(np.arange(len(values), dtype=float), breaks, np.nan)
-    ax.plot(x, np.insert(values, breaks, np.nan), ".-", lw=1, markersize=4, **look)
+    look.setdefault("marker", ".")
+    ax.plot(x, np.insert(values, breaks, np.nan), lw=1, markersize=4, **look)
     ax.set_xlim(-0.5, len(values) - 0.5)

@@ -4,14 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from pairspec.base import Floats, InputError
 from pairspec.estimators import CorrelationFunction
 from pairspec.quadrature import shell_volumes
-from pairspec.theory.window_matrix import MOST_ENTRIES, Mixing, multipoles_of
+from pairspec.theory.matter import MatterPower
+from pairspec.theory.transforms import power_to_xi
+from pairspec.theory.window_matrix import MOST_ENTRIES, Mixing, Model, multipoles_of
 
 _SHELLS = 32  # the model is needed in this many shells of each bin
+_PER_E_FOLD = 100  # a model P(k, μ) is needed at this many k in each e-fold, to follow the BAO
+_NEEDED = 0.3, 15.0  # the range of k r that a table of P(k) must cover; it is continued beyond
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +51,25 @@ class XiWindow:
         if np.shape(theory) != (shape := (len(self.theory_ells), len(self.shells))):
             raise InputError(f"the theory must have shape {shape}, not {np.shape(theory)}")
         return np.asarray(self.matrix @ np.ravel(theory)).reshape(len(self.ells), -1)
+
+    def of_power(self, model: Model) -> Floats:
+        """Returns the binned multipoles of ξ as [ℓ, bin], for a model P(k, μ)."""
+        low, high = 0.01 / self.r.max(), max(20.0, 2 / self.r.min())
+        k = np.geomspace(low, high, round(_PER_E_FOLD * np.log(high / low)))
+        if not np.isfinite(power := multipoles_of(model, k, self.theory_ells)).all():
+            return np.full((len(self.ells), len(self.bins)), np.nan)
+        each = zip(power, self.theory_ells, strict=True)
+        return self([power_to_xi(k, values, self.r, ell) for values, ell in each])
+
+    def check_covered(self, matter: MatterPower, rows: NDArray[np.intp]) -> None:
+        """Raises an `InputError` if these rows need P(k) outside the k range of `matter`."""
+        centres = self.bins[rows % len(self.bins)].mean(axis=1)
+        low, high = _NEEDED[0] / centres.max(), _NEEDED[1] / centres.min()
+        if matter.k[0] > low or matter.k[-1] < high:
+            raise InputError(
+                f"{matter.name} covers k from {matter.k[0]:.3g} to {matter.k[-1]:.3g}, but these "
+                f"bins of ξ need {low:.3g} to {high:.3g}"
+            )
 
 
 def xi_window_of(result: CorrelationFunction) -> XiWindow:

@@ -19,6 +19,7 @@ from pairspec.covariance import (
 )
 from pairspec.covariance.basis import Basis
 from pairspec.covariance.omega import Omega, combine_omegas
+from pairspec.covariance.projection import Request, noise_of
 from pairspec.covariance.sampler import integrate
 from pairspec.covariance.survey import survey_of
 from pairspec.estimators import Measurement, PowerEstimator
@@ -76,9 +77,9 @@ def omega(
     k = np.linspace(0, basis.k_max, max(round(basis.k_max * basis.radius / 5), 1) + 1)
     ells = tuple(range(0, 2 * orders, 2))
     finest = PowerEstimator(np.column_stack([k[:-1], k[1:]]), ells, "spline", basis.radius)
-    noise_of = partial(gaussian.noise_of, requests={x: gaussian.Request(finest, x) for x in counts})
+    noise_in_bins = partial(noise_of, requests={x: Request(finest, x) for x in counts})
     with task.engine(part, parts) as engine:
-        ours = integrate(survey, basis, engine, seed, noise, noise_of)
+        ours = integrate(survey, basis, engine, seed, noise, noise_in_bins)
     if (total := task.world.total(ours)) is not None:
         save(total, task.outputs[0])
 
@@ -89,6 +90,7 @@ def theory(
     requests: dict[str, tuple[dict[str, Any], str]],
     alpha: float | None,
     noise: float,
+    calibrate: bool = False,
 ) -> None:
     """Makes the theory covariance of the `requests`, each with its pair of tracers.
 
@@ -98,8 +100,10 @@ def theory(
     products: list[Any] = [load(path) for path in task.inputs]
     whole = combine_omegas([add_up(products[i] for i in parts) for parts in regions])
     estimate = None if isinstance(products[-1], Omega) else products[-1]
-    asked = {name: gaussian.Request(estimator_of(x), pair) for name, (x, pair) in requests.items()}
-    result = gaussian.theory(whole, asked, alpha, estimate)
+    asked = {name: Request(estimator_of(x), pair) for name, (x, pair) in requests.items()}
+    if calibrate and estimate is None:
+        warn(f"{gaussian.NEEDS_SAMPLES}, so this theory is Gaussian")
+    result = gaussian.theory(whole, asked, alpha, estimate, calibrate)
     if result.noise > 2 * noise:
         warn(f"the sampling noise in these bins is {result.noise:.2g}: lower theory.noise")
     _save(task, result, "theory_precision.txt")

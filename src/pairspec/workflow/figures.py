@@ -75,6 +75,10 @@ def plot_theory(task: Task) -> None:
     save_figure(theory.plot_comparison(result), comparison)
 
 
+def plot_calibration(task: Task) -> None:
+    save_figure(theory.plot_calibration(load(task.inputs[0], TheoryCovariance)), task.outputs[0])
+
+
 def times(task: Task) -> None:
     """The last job: draws the time that each kind of job took, and lists all warnings."""
     from pairspec.workflow.manifest import Manifest  # pydantic is slow to import
@@ -121,6 +125,7 @@ STAGES: dict[str, Stage] = {
         plot_triangles,
         plot_truncation,
         plot_theory,
+        plot_calibration,
         times,
     )
 }

@@ -15,6 +15,7 @@ from pairspec.files.records import stamp
 from pairspec.plots.models import plot_fit, plot_forecast
 from pairspec.plots.style import save_figure
 from pairspec.theory import MatterPower, fit_model
+from pairspec.theory.fitted_data import Fitted
 from pairspec.workflow import versions
 from pairspec.workflow.stages import Stage, Task
 
@@ -42,11 +43,19 @@ def forecast(task: Task, request: dict[str, Any], parameters: dict[str, Any]) ->
 
 
 def fit_parameters(task: Task, **options: Any) -> None:
-    """Fits the model. The inputs are the matter power, the spectrum and its covariance."""
-    spectrum, covariance = load(task.inputs[1], PowerSpectrum), load(task.inputs[2], Covariance)
-    if isinstance(ranges := options["k_range"], dict):  # JSON has made its keys text
-        options["k_range"] = {int(ell): span for ell, span in ranges.items()}
-    result = fit_model(spectrum, covariance, read_matter_power(task.inputs[0]), **options)
+    """Fits the model.
+
+    The inputs are the matter power, one or more results, their covariance, and perhaps a jackknife
+    to check the errors.
+    """
+    products: list[Any] = [load(path) for path in task.inputs[1:]]
+    measured = [x for x in products if isinstance(x, Fitted)]
+    covariance, *jackknives = products[len(measured) :]
+    for key in ("k_range", "r_range"):
+        if isinstance(ranges := options.get(key), dict):  # JSON has made its keys text
+            options[key] = {int(ell): span for ell, span in ranges.items()}
+    options["compare"] = jackknives[0] if jackknives else None
+    result = fit_model(measured, covariance, read_matter_power(task.inputs[0]), **options)
     save(result, task.outputs[0])
     save(result, task.outputs[1])
     save_figure(plot_fit(result), task.outputs[2])

@@ -11,9 +11,9 @@ from pairspec.theory.fit import KAISER_START
 from pairspec.workflow.config.keys import File, Files, Section, Text, with_keys
 
 
-@with_keys(api.theory_covariance, "alpha", "noise")
+@with_keys(api.theory_covariance, "calibrate", "alpha", "noise")
 class Theory(Section):
-    """The Gaussian covariance."""
+    """The theory covariance."""
 
     catalog: Text | None = None
     """The id, in quotes, of the mock that gives footprint, density and ξ. By default the first."""
@@ -49,6 +49,8 @@ class Model(Section):
     """The parameters that are not fitted."""
     k_range: tuple[float, float] | dict[int, tuple[float, float]] | None = None
     """The range of k to fit, or one range for each ℓ. By default all bins."""
+    r_range: tuple[float, float] | dict[int, tuple[float, float]] | None = None
+    """The same for r. With it each correlation is fitted too, and each `joint` of P and ξ."""
     ells: Annotated[tuple[int, ...], BeforeValidator(as_ells, str | int | list[int])] | None = None
     """The multipoles to fit. By default all."""
     covariance: Literal["sample", "theory"] | None = None

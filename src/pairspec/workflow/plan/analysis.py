@@ -21,9 +21,9 @@ class Plan(Covariances):
         super().__init__(manifest)
         self._observed = [OBSERVED] if self.config.catalogs.data else []
         self._figures()
+        if self.config.model:
+            self._model(self.config.model)
         for name in self.config.spectra:
-            if self.config.model:
-                self._model(name, self.config.model)
             if {"text", "sacc"} & {*self.config.exports}:
                 self._export(name)
         self._export_for_desi()
@@ -70,25 +70,43 @@ class Plan(Covariances):
                 figures = [f"plots/{name}/{file}" for file in COMPARISONS]
                 self._small("plot_correction", name, figures, sources, **settings)
 
-    def _model(self, name: str, model: Model) -> None:
-        """Adds the jobs for the matter power, and for the forecast and the fit of one spectrum."""
-        version = self.manifest.versions.get(model.pk or "")
+    def _model(self, model: Model) -> None:
+        """Adds the jobs for the matter power, the forecast of each spectrum, and the fits."""
+        config, version = self.config, self.manifest.versions.get(model.pk or "")
+        fitted = {*config.spectra, *(config.correlations if model.r_range else ())}
+        if not fitted:
+            return
         origin = model.model_dump(include={"pk", "camb"})
         origin |= {"column": model.pk_column} if model.pk_column is not None else {}
-        matter = self._small("matter", "all", [MATTER_FILE], [], version=version, **origin)
-        sources = [first_output(matter), self._result(self._reference, name)]
+        matter = first_output(
+            self._small("matter", "all", [MATTER_FILE], [], version=version, **origin)
+        )
         values = model.model_dump(include={"bias", "beta", "sigma_fog"})
+        for name in config.spectra:
+            sources = [matter, self._result(self._reference, name)]
+            settings = {"request": self._requests[name], "parameters": values}
+            self._small("forecast", name, _model_files(name, "forecast"), sources, **settings)
+        for name, parts in config.groups.items():
+            if not fitted >= {*parts}:
+                continue
+            tracers = {config.tracers_of(config.requests[part]) for part in parts}
+            if name not in config.joint or (model.r_range and len(tracers) == 1):
+                self._fit_parameters(name, parts, model, matter)
 
-        def outputs(kind: str) -> list[str]:
-            stem = f"{name}/{kind}"
-            return [f"model/{stem}.h5", f"model/{stem}.txt", f"plots/{stem}.png"]
-
-        settings = {"request": self._requests[name], "parameters": values}
-        self._small("forecast", name, outputs("forecast"), sources, **settings)
-        if covariance := self._covariance(name, model.covariance):
-            settings = model.model_dump(mode="json", include={"k_range", "ells"})
-            settings |= {"start": values, "fixed": {key: values[key] for key in model.fixed}}
-            self._small("fit_parameters", name, outputs("fit"), [*sources, covariance], **settings)
+    def _fit_parameters(self, name: str, parts: list[str], model: Model, matter: Source) -> None:
+        """Adds the fit of one request, or of the `parts` of a joint one, if it has a covariance."""
+        if not (covariance := self._covariance(name, model.covariance)):
+            return
+        sources = [matter, *(self._result(self._reference, part) for part in parts), covariance]
+        # A theory that was compared with the jackknife already holds it.
+        if name in self._jackknives and name in self._suites:
+            sources.append(self._jackknives[name])
+        ranges = {"k_range" if part in self.config.spectra else "r_range" for part in parts}
+        settings = model.model_dump(mode="json", include={"ells", *ranges})
+        values = model.model_dump(include={"bias", "beta", "sigma_fog"})
+        settings |= {"start": values, "fixed": {key: values[key] for key in model.fixed}}
+        settings |= {"block": parts} if name in self.config.joint else {}
+        self._small("fit_parameters", name, _model_files(name, "fit"), sources, **settings)
 
     def _export(self, name: str) -> None:
         kind = self.config.model.covariance if self.config.model else None
@@ -116,3 +134,7 @@ class Plan(Covariances):
         if kind and name not in kinds[kind]:
             raise InputError(f"model.covariance: {name} has no {kind} covariance")
         return kinds[kind][name] if kind else (self._suites | self._theories).get(name)
+
+
+def _model_files(name: str, kind: str) -> list[str]:
+    return [f"model/{name}/{kind}.h5", f"model/{name}/{kind}.txt", f"plots/{name}/{kind}.png"]

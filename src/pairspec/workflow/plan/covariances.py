@@ -20,10 +20,10 @@ class Covariances(Jackknives):
         super().__init__(manifest)
         self._suites = self._sample_covariances() if len(manifest.mocks) > 1 else {}
         self._reference = next(iter(manifest.samples))  # the data, or else the first mock
-        estimates = self._jackknife(self._reference) if self.config.jackknife else {}
+        self._jackknives = self._jackknife(self._reference) if self.config.jackknife else {}
         self._theories: dict[str, Source] = {}
         if self.config.theory:
-            self._theory(self.config.theory, estimates | self._suites)
+            self._theory(self.config.theory, self._jackknives | self._suites)
 
     def _sample_covariances(self) -> dict[str, Source]:
         """Adds a sample covariance for each group of requests, and returns them by name."""
@@ -63,11 +63,15 @@ class Covariances(Jackknives):
                 },
                 alpha=theory.alpha,
                 noise=theory.noise,
+                **theory.model_dump(include={"calibrate"}, exclude_defaults=True),
             )
             self._theories[name] = first_output(job)
             figures = [f"plots/{name}/{file}" for file in THEORY_FIGURES]
             drawing = estimate._replace(disk=0)
             self._add("plot_theory", name, name, figures, [self._theories[name]], drawing)
+            if theory.calibrate:
+                figures = [f"plots/{name}/calibration.png"]
+                self._add("plot_calibration", name, name, figures, [self._theories[name]], drawing)
 
     def _omega(self, theory: Theory, region: str) -> list[Job]:
         """Adds the jobs that sample Ω in one region, and returns them."""

@@ -1,0 +1,95 @@
+"""Covariances that are calibrated on 40 mocks, or on one jackknife, judged on 400 other mocks.
+
+The first 200 mocks make five sets of 40. Each set has a theory of its own, from its first mock, and
+that mock also gives the set's jackknife. Every figure is printed for each of the five sets.
+"""
+
+import argparse
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from calibration_suites import GEOMETRIES, SPECTRUM, Suite, matter_power
+
+import pairspec
+from pairspec import MatterPower, PowerSpectrum, TheoryCovariance, fit_model, sample_covariance
+from pairspec.base import Floats
+
+SET, TRAINING = 40, 200
+XI = "10:50:10"
+
+
+def divergence(model: Floats, held_out: Floats) -> float:
+    """Returns the Kullback-Leibler divergence of Eq. 6.11."""
+    ratios = np.linalg.eigvals(np.linalg.solve(model, held_out)).real
+    return float(np.sum(ratios - 1 - np.log(ratios)) / 2)
+
+
+def own_matter_power(spectra: Sequence[PowerSpectrum]) -> MatterPower:
+    """Returns a matter power with which Eq. 6.2 follows the mocks' mean P_0, so that it can fit."""
+    matter, window = matter_power(True), pairspec.window_matrix(spectra[0])
+    mean = np.mean([x.multipoles[0] for x in spectra], axis=0)
+    for _ in range(4):
+        ratio = mean / window(lambda k, mu, m=matter: m.kaiser(k, mu, 2, 0.4, 3))[0]
+        factor = np.exp(np.interp(matter.k, spectra[0].k, np.log(ratio)))
+        matter = MatterPower(matter.k, matter.power * factor)
+    return matter
+
+
+def error_ratios(
+    theory: TheoryCovariance, spectra: Sequence[PowerSpectrum], matter: MatterPower
+) -> Floats:
+    """Fits each mock, and returns the r.m.s. error of b, β and σ_FoG over their scatter."""
+    window, theory = pairspec.window_matrix(spectra[0]), replace(theory, comparison=None)
+    fits = [fit_model(x, theory, matter, window=window) for x in spectra]
+    values = np.array([[*x.parameters.values()] for x in fits])
+    errors = np.array([[*x.errors.values()] for x in fits])
+    return np.asarray(np.sqrt(np.mean(errors**2, axis=0)) / values.std(axis=0, ddof=1))
+
+
+def judge(suite: Suite) -> None:
+    spectra = suite.spectra()
+    xis = [pairspec.correlation_function(x, r=XI) for x in spectra]
+    matter, judges = own_matter_power(spectra[:TRAINING]), spectra[TRAINING:]
+
+    def joint(rows: slice) -> pairspec.SampleCovariance:
+        return sample_covariance({"P": spectra[rows], "xi": xis[rows]})
+
+    truth, joint_truth = sample_covariance(judges), joint(slice(TRAINING, None))
+    many, joint_many = sample_covariance(spectra[:TRAINING]), joint(slice(TRAINING))
+    limit = divergence(many.covariance / many.hartlap, truth.covariance)
+    joint_limit = divergence(joint_many.covariance / joint_many.hartlap, joint_truth.covariance)
+    print(f"\n{suite}: KL of {TRAINING} mocks {limit:.2f}; with ξ {joint_limit:.2f}")
+    for first in range(0, TRAINING, SET):
+        own, mock = slice(first, first + SET), suite.mock(first)
+        omega = pairspec.theory_covariance(mock, **suite.volume, **SPECTRUM, r=XI)
+        estimates = {
+            "α alone": sample_covariance(spectra[own]),
+            "40 mocks": sample_covariance(spectra[own]),
+            "jackknife": pairspec.jackknife_covariance(mock, **suite.volume, **SPECTRUM),
+        }
+        for name, estimate in estimates.items():
+            options = {"compare": estimate, "calibrate": name != "α alone"}
+            theory = pairspec.theory_covariance(omega, **SPECTRUM, **options)
+            found = divergence(theory.at(theory.alpha, True), truth.covariance)
+            line = f"  {first:3} {name:10} α {theory.alpha:.2f}  KL {found:5.2f}"
+            if theory.calibration or not first:
+                line += f"  errors {error_ratios(theory, judges, matter).round(2)}"
+            if theory.calibration:
+                line += f"  enough {theory.calibration.enough}"
+            print(line, flush=True)
+        both = pairspec.theory_covariance(
+            omega, **SPECTRUM, r=XI, compare=joint(own), calibrate=True
+        )
+        found = divergence(both.at(both.alpha, True), joint_truth.covariance)
+        print(f"  {first:3} with ξ     α {both.alpha:.2f}  KL {found:5.2f}", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--geometries", nargs="+", choices=GEOMETRIES, default=list(GEOMETRIES))
+    warnings.simplefilter("ignore", pairspec.PairspecWarning)
+    for geometry in parser.parse_args().geometries:
+        for kind in ("haloes", "lognormal"):
+            judge(Suite(kind, geometry))

@@ -1,0 +1,179 @@
+"""The data of a fit: its results, their fitted bins, their windows, and their covariance."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pairspec.base import Floats, InputError, check_type, warn
+from pairspec.bins import Ells, as_ells
+from pairspec.covariance import Block, Covariance, SampleCovariance
+from pairspec.covariance.matrix import NEEDS_R0, check_one_near_radius, check_treated_alike
+from pairspec.estimators import CorrelationFunction, Multipoles, PowerEstimator, PowerSpectrum
+from pairspec.theory.joined_window import joined_window
+from pairspec.theory.matter import MatterPower
+from pairspec.theory.window_matrix import Mixing, Model, WindowMatrix, window_of
+from pairspec.theory.xi_window import XiWindow, xi_window_of
+
+Fitted: TypeAlias = PowerSpectrum | CorrelationFunction
+Window: TypeAlias = WindowMatrix | XiWindow
+Ranges: TypeAlias = Sequence[float] | Mapping[int, Sequence[float]]  # one range, or one for each ℓ
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """One result of a fit, with its errors and the best model. The fields are those of `Fit`."""
+
+    block: Block
+    used: NDArray[np.bool_]
+    data: Floats
+    sigma: Floats
+    model: Floats
+
+
+class FittedData:
+    """One or more results as a single data vector. The arguments are those of `fit_model`.
+
+    Attributes:
+        vector: The data vectors of the results, one after the other.
+        used: True for each element that is fitted.
+    """
+
+    def __init__(
+        self,
+        results: Fitted | Sequence[Fitted],
+        ranges: Mapping[str, Ranges | None],
+        ells: Ells | None,
+        blocks: str | Sequence[str | None] | None,
+        windows: Window | Sequence[Window] | None,
+        matter: MatterPower | None,
+    ) -> None:
+        self._results = _listed(results)
+        for each in self._results or [results]:
+            if not isinstance(each, Fitted):
+                kind = type(each).__name__
+                raise InputError(
+                    f"a fit takes a PowerSpectrum or a CorrelationFunction, not a {kind}"
+                )
+        for variable in ranges.keys() - {x.variable for x in self._results}:
+            if ranges[variable] is not None:
+                raise InputError(f"{variable}_range is given, but no result has bins in {variable}")
+        self._blocks = self._for_each(blocks, "block")
+        chosen = [_bins_to_fit(x, ranges[x.variable], ells) for x in self._results]
+        each = zip(self._results, self._for_each(windows, "window"), chosen, strict=True)
+        self._predictors = [_predictor(*x, matter) for x in each]
+        self.vector = np.concatenate([x.vector for x in self._results])
+        self.used = np.concatenate([x.ravel() for x in chosen])
+
+    def predict(self, model: Model) -> Floats:
+        """Returns the mean of the data vector for a model P(k, μ)."""
+        return np.concatenate([predictor(model).ravel() for predictor in self._predictors])
+
+    def rows_in(self, covariance: Covariance) -> NDArray[np.intp]:
+        """Returns the index of each element in the data vector of a covariance."""
+        each = zip(self._results, self._blocks, strict=True)
+        rows = np.concatenate([_rows_for(result, covariance, block) for result, block in each])
+        if len(np.unique(rows)) < len(rows):
+            raise InputError("two of the results belong to the same block of the covariance")
+        return rows
+
+    def curves(self, sigma: Floats, model: Floats) -> list[Curves]:
+        """Splits these two vectors, and the data, into the multipoles of each result."""
+        ends = np.cumsum([x.vector.size for x in self._results])[:-1]
+        pieces = (np.split(x, ends) for x in (self.used, self.vector, sigma, model))
+        return [
+            Curves(Block.of(result), *(x.reshape(result.multipoles.shape) for x in own))
+            for result, *own in zip(self._results, *pieces, strict=True)
+        ]
+
+    def _for_each(self, given: Any, name: str) -> list[Any]:
+        count = len(self._results)
+        if len(values := [None] * count if given is None else _listed(given)) != count:
+            raise InputError(f"give one {name} for each of the {count} results, not {len(values)}")
+        return values
+
+
+def window_for(result: PowerSpectrum) -> WindowMatrix:
+    """Returns the window matrix of a measured power spectrum.
+
+    If the spectrum was measured without Φ, the matrix includes the survey's geometry (Eq. 4.4).
+    """
+    if result.near_radius is not None:
+        return joined_window(result)
+    estimator = PowerEstimator.of(result)
+    return window_of(estimator, Mixing.of(result, estimator.radius))
+
+
+def part_for(result: Multipoles, covariance: Covariance, block: str | None = None) -> Floats:
+    """Returns the rows and columns of a covariance matrix that belong to this result."""
+    rows = _rows_for(result, covariance, block)
+    return covariance.covariance[np.ix_(rows, rows)]
+
+
+def _rows_for(result: Multipoles, covariance: Covariance, block: str | None) -> NDArray[np.intp]:
+    """Returns the indices of a result's elements in the data vector of a covariance.
+
+    `block` names the result's block. It is needed only if several blocks have the same bins.
+    """
+    check_type(covariance, "covariance", Covariance)
+    ours = Block.of(result)
+    names = [x for x, y in covariance.blocks.items() if y.has_bins_of(ours) and block in (None, x)]
+    if (
+        ours.r0 is not None
+        and np.isinf(ours.r0).any()
+        and not isinstance(covariance, SampleCovariance)
+    ):
+        raise InputError(NEEDS_R0)
+    if len(names) != 1:
+        fault = f"could be {' or '.join(names)}: name the block" if names else "is not among them"
+        raise InputError(
+            f"the covariance holds {', '.join(covariance.blocks)}, and a result with these bins, "
+            f"ells and R0 {fault}"
+        )
+    if (covariance.blocks[names[0]].phi == "none") != (ours.phi == "none"):
+        raise InputError("phi = none must be used for both spectrum and covariance, or for neither")
+    check_treated_alike(ours, covariance.blocks[names[0]])
+    check_one_near_radius([covariance.blocks[names[0]], ours], "the spectrum and the covariance")
+    if covariance.blocks[names[0]].mesh != ours.mesh:
+        ratio = sum(result.counts.galaxies_per_random) if result.counts.randoms else 0
+        warn(
+            "of the spectrum and the covariance, only one was made with a mesh. The randoms' noise "
+            f"differs between the two, by up to about {2 * ratio:.0%} of the variance"
+        )
+    return covariance.rows_of(names)
+
+
+def _bins_to_fit(result: Multipoles, ranges: Ranges | None, ells: Ells | None) -> NDArray[np.bool_]:
+    """Returns True for each bin to fit, as [ℓ, bin]. A bin must lie fully within its range."""
+    if not isinstance(ranges, Mapping):
+        ranges = dict.fromkeys(result.ells, ranges or (0, np.inf))
+    used = np.zeros(result.multipoles.shape, bool)
+    for ell in ranges if ells is None else as_ells(ells):
+        if ell not in result.ells or len(ranges.get(ell, ())) != 2:
+            raise InputError(
+                f"a fitted ℓ must be one of {result.ells} and have a {result.variable} range of "
+                f"two numbers, but ℓ = {ell} does not"
+            )
+        low, high = ranges[ell]
+        inside = (result.bins[:, 0] >= low * (1 - 1e-9)) & (result.bins[:, 1] <= high * (1 + 1e-9))
+        used[result.ells.index(ell)] = inside
+    return used
+
+
+def _predictor(
+    result: Fitted, window: Window | None, used: NDArray[np.bool_], matter: MatterPower | None
+) -> Callable[[Model], Floats]:
+    """Returns a function that gives the mean of a result's multipoles for a model P(k, μ)."""
+    if isinstance(result, CorrelationFunction):
+        check_type(window := window or xi_window_of(result), "the window of ξ", XiWindow)
+    else:
+        check_type(window := window or window_for(result), "the window of P", WindowMatrix)
+    if matter and used.any():
+        window.check_covered(matter, np.flatnonzero(used))
+    return window.of_power if isinstance(window, XiWindow) else window
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [given]
