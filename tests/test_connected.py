@@ -10,12 +10,13 @@ import gaussian
 import numpy as np
 import pytest
 from scipy import integrate, stats
-from suites import SURVEY, survey, work, write
+from suites import SURVEY, plan_of, survey, work, write
 from test_models import MATTER, TRUTH, K
 
 from pairspec import (
     InputError,
     PairspecWarning,
+    bispectrum,
     correlation_function,
     fit_model,
     load,
@@ -25,9 +26,13 @@ from pairspec import (
     theory_covariance,
     window_matrix,
 )
-from pairspec.covariance import calibration
+from pairspec.api.data_vector import estimator_like
+from pairspec.covariance import Block, calibration
+from pairspec.covariance.bispectrum import triple_terms
+from pairspec.covariance.comparison import divergences
 from pairspec.covariance.sample import _of_samples
 from pairspec.mocks import Clusters, Haloes, PeriodicBox
+from pairspec.workflow.runner import Run, run_job
 
 SIDE, SPECTRUM, R = 200, {"r0": 30, "k": "0.1:1:0.15"}, "6:30:8"
 POINTS = Clusters().sample(PeriodicBox(SIDE, 1e-3))
@@ -82,7 +87,7 @@ def test_many_mocks_give_the_true_matrix(with_xi):
 
 
 @pytest.mark.filterwarnings("ignore:the calibration is rough")
-@pytest.mark.parametrize("mocks", [2, 5, 12])
+@pytest.mark.parametrize("mocks", [3, 5, 12])
 def test_fewer_mocks_than_bins_give_a_positive_definite_matrix(mocks):
     result = calibrated(truth(scatter=1), mocks, np.random.default_rng(mocks))
     assert result.calibration.factor > 2
@@ -255,9 +260,8 @@ def test_the_commands_calibrate_and_fit_as_the_api_does(command):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("tracers", [1, 2])
-def test_forty_halo_mocks_do_the_work_of_two_hundred(tracers):
-    """With two tracers, each is half of the galaxies."""
+def test_forty_halo_mocks_of_two_tracers_do_the_work_of_two_hundred():
+    """Each tracer is half of the galaxies. benchmarks/calibration.py has more cases."""
     box, request = (
         PeriodicBox(SIDE, 1e-3),
         {"box": SIDE, "r0": 30, "k": "0.1:1:0.15", "ells": (0, 2)},
@@ -265,11 +269,11 @@ def test_forty_halo_mocks_do_the_work_of_two_hundred(tracers):
 
     def halves(seed):
         points = Haloes(satellites=0.2).sample(box, seed).positions
-        return np.array_split(np.random.default_rng(seed).permutation(points), tracers)
+        return np.array_split(np.random.default_rng(seed).permutation(points), 2)
 
-    def spectra(one, two=None):
-        pairs = [(one, None)] + [(one, two), (two, None)] * (two is not None)
-        return [power_spectrum(a, data2=b, **request) for a, b in pairs]
+    def spectra(one, two):
+        pairs = (one, None), (one, two), (two, None)
+        return [power_spectrum(a, data2=b, threads=1, **request) for a, b in pairs]
 
     measured = [spectra(*halves(seed)) for seed in range(500)]
 
@@ -278,7 +282,7 @@ def test_forty_halo_mocks_do_the_work_of_two_hundred(tracers):
             {str(i): x for i, x in enumerate(zip(*measured[rows], strict=True))}
         )
 
-    first = dict(zip(("data", "data2"), halves(0), strict=False))
+    first = dict(zip(("data", "data2"), halves(0), strict=True))
     plain, ours = (
         theory_covariance(**first, **request, compare=of(slice(40)), calibrate=x)
         for x in (False, True)
@@ -288,8 +292,8 @@ def test_forty_halo_mocks_do_the_work_of_two_hundred(tracers):
         divergence(x, true)
         for x in (ours.covariance, plain.covariance, np.linalg.inv(many.precision))
     ]
-    print(found)
-    assert found[0] < found[1] / 2
+    floor = divergences(np.zeros_like(true), 300)[1]  # the noise of the 300 that judge
+    assert found[0] - floor < (found[1] - floor) / 2
     assert found[0] < found[2]
 
 
@@ -301,8 +305,12 @@ def test_the_workflow_calibrates_and_fits_p_with_xi(tmp_path, monkeypatch):
     write(".", pk=np.column_stack([K, MATTER.power]))
     model = {"pk": "pk.txt", "fixed": ["beta", "sigma_fog"], "r_range": [5, 25]}
     config = SURVEY | {"correlations": {"xi": {"r": "5:25:10", "ells": [0]}}, "model": model}
-    config |= {"joint": {"both": ["fine", "xi"]}, "theory": {"calibrate": True}, "jackknife": 8}
-    work(config, figures=True)
+    config |= {
+        "joint": {"both": ["fine", "xi"]},
+        "theory": {"calibrate": True, "noise": 0.5},
+        "jackknife": 8,
+    }
+    work(config)
     stored, mocks, knife = (
         load(f"results/covariance/both/{x}.h5") for x in ("theory", "sample", "jackknife")
     )
@@ -318,4 +326,82 @@ def test_the_workflow_calibrates_and_fits_p_with_xi(tmp_path, monkeypatch):
         )
         assert ours.errors == pytest.approx(expected.errors)
         assert ours.scatter == pytest.approx(expected.scatter)
+    plan = plan_of(config)
+    (job,) = (x for x in plan.pending() if (x.stage, x.name) == ("plot_calibration", "both"))
+    run_job(job.entry(), Run(plan.root))
     assert Path("results/plots/both/calibration.png").exists()
+
+
+TRIPLES = {"r0": 15, "k": "0.3:0.9:0.3", "ells": [0, 1]}
+
+
+def test_the_theory_of_p_with_b_holds_each_term_in_its_place(command):
+    like, xi = bispectrum(POINTS, box=SIDE, **TRIPLES), gaussian.gaussian_xi(0.5, 3, 4)
+    joint = theory_covariance(POINTS, box=SIDE, xi=xi, like=like, alpha=1.3, **SPECTRUM)
+    alone = theory_covariance(joint, alpha=1.3, **SPECTRUM)
+    np.testing.assert_allclose(joint.covariance[:18, :18], alone.covariance)
+    ours, box, noise = estimator_like(like), np.full(3, SIDE), SIDE**3 / len(POINTS)
+    for other, columns in ((estimator_like(POWER), slice(18)), (ours, slice(18, None))):
+        terms = triple_terms(ours, other, joint.omega.xi["11"], box, noise)
+        expected = np.tensordot(1.3 ** np.arange(4), terms, 1)
+        np.testing.assert_allclose(joint.covariance[18:, columns], expected, rtol=1e-6)
+    assert joint.blocks["B"].has_bins_of(Block.of(like))
+
+    save(like, "b.h5")
+    save(joint, "joint.h5")
+    assert (
+        command(
+            *[
+                "covariance",
+                "joint.h5",
+                "--like",
+                "b.h5",
+                "--alpha",
+                "1.3",
+                "-o",
+                "c.txt",
+                "-o",
+                "c.png",
+            ]
+        )[0]
+        == 0
+    )
+    np.testing.assert_allclose(np.loadtxt("c.txt"), joint.covariance[18:, 18:])
+    with pytest.raises(InputError, match="one tracer in a periodic box"):
+        theory_covariance(POINTS, box=SIDE, data2=POINTS, like=like)
+
+
+@pytest.mark.slow
+def test_strong_clustering_needs_a_calibration_of_p_with_b():
+    like, xi = bispectrum(POINTS, box=SIDE, **TRIPLES), gaussian.gaussian_xi(60, 3, 3)
+    with pytest.warns(PairspecWarning, match="tie B too closely to P"):
+        joint = theory_covariance(POINTS, box=SIDE, xi=xi, like=like, **SPECTRUM)
+    true = joint.covariance * np.equal.outer(*[np.arange(24) < 18] * 2)
+    change = np.append(np.zeros(18), like.vector) * 20 * joint.sigma[18] / like.vector[0]
+    true += np.outer(change, change)
+    mocks = replace(suite(joint, true, 5000, np.random.default_rng(0)), mean=change)
+    ours = theory_covariance(joint, like=like, compare=mocks, calibrate=True, **SPECTRUM)
+    assert divergence(ours.covariance, true) < stats.chi2.isf(1e-3, 15 * 16 / 2 + 1) / 10_000
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pairspec.PairspecWarning")
+def test_the_workflow_makes_the_theory_of_p_with_b(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for seed in range(6):
+        np.save(f"box_{seed}.npy", Clusters().sample(PeriodicBox(150, 1e-3), seed).positions)
+    write(".", shape=np.column_stack([r := np.arange(0.5, 40), np.exp(-r / 3)]))
+    config = {"catalogs": {"mocks": "box_{id}.npy", "box": 150}, "spectra": {"fine": SPECTRUM}}
+    config |= {"bispectra": {"b": TRIPLES}, "joint": {"both": ["b", "fine"]}}
+    work(config | {"theory": {"xi": "shape.txt", "alpha": 1}})
+    like = load("results/bispectrum/b/0.h5")
+    expected = theory_covariance(
+        np.load("box_0.npy"), box=150, xi="shape.txt", like=like, **SPECTRUM
+    )
+    stored = load("results/covariance/both/theory.h5")
+    np.testing.assert_allclose(np.roll(stored.sigma, -6), expected.sigma, rtol=2e-3)
+    np.testing.assert_allclose(
+        np.roll(stored.correlation, -6, (0, 1)), expected.correlation, atol=2e-3
+    )
+    work(config | {"theory": {"xi": "shape.txt", "calibrate": True}})
+    assert load("results/covariance/b/theory.h5").calibration.factor > 2

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.special import eval_legendre
 from test_recovery import assert_unbiased, deviations, limit
 
@@ -79,7 +80,8 @@ def test_the_field_is_the_same_on_its_grid_and_between_the_points_of_the_grid():
         field.displacement(points + x)[:, i] - field.displacement(points - x)[:, i]
         for i, x in enumerate(step)
     )
-    assert np.std(sum(slopes) / 0.02 + field.density(points)) < 0.02 * field.sigma
+    line = stats.linregress(field.density(points), sum(slopes) / 0.02)
+    assert abs(line.slope + 1) < 3.3 * line.stderr < 0.01
 
 
 def test_the_command_and_bad_models(command):

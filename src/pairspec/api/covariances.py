@@ -8,13 +8,14 @@ from typing import Annotated, Any, TypeAlias, TypeVar, Unpack
 import numpy as np
 
 from pairspec.api.counter import Counter
-from pairspec.api.data_vector import statistics_of
+from pairspec.api.data_vector import estimator_like, statistics_of
 from pairspec.api.inputs import (
+    box_of,
     checked_catalogs,
     layout_for,
     with_stated_box,
 )
-from pairspec.base import Floats, InputError, positive, whole
+from pairspec.base import Floats, InputError, check_type, positive, whole
 from pairspec.counting import Engine, Prepared
 from pairspec.counting.options import (
     CountOptions,
@@ -26,12 +27,14 @@ from pairspec.counting.options import (
 from pairspec.covariance import TheoryCovariance
 from pairspec.covariance.basis import Basis
 from pairspec.covariance.gaussian import NEEDS_SAMPLES, Estimate, theory
+from pairspec.covariance.joint_terms import BOX_ONLY
 from pairspec.covariance.omega import Omega
 from pairspec.covariance.projection import Request, noise_of
 from pairspec.covariance.sampler import integrate
 from pairspec.covariance.survey import survey_of
 from pairspec.covariance.xi_model import XiModel
 from pairspec.estimators import (
+    Bispectrum,
     Estimator,
     Multipoles,
     fit_correction,
@@ -62,6 +65,7 @@ def theory_covariance(
     ells: EvenElls = DEFAULT_ELLS,
     r0_dk: R0dk = None,
     xi: XiSpec | Mapping[str, XiSpec] | None = None,
+    like: Bispectrum | None = None,
     compare: Estimate | None = None,
     calibrate: Annotated[
         bool,
@@ -88,7 +92,8 @@ def theory_covariance(
     """Computes the Gaussian covariance of P_ℓ(k), of ξ_ℓ(r), or of both (Eq. 5.5 and Eq. 5.8).
 
     The data vector holds P if `r0` and `k` are given, and then ξ if `r` is. With a second tracer
-    each comes three times: for the first tracer, across both, and for the second.
+    each comes three times: for the first tracer, across both, and for the second. In a box it may
+    end with a bispectrum.
 
     Args:
         data: As for `power_spectrum`. It may also be an earlier result of this function, whose
@@ -98,9 +103,21 @@ def theory_covariance(
             smoothed. It may be an array, a table or a file with the columns r, ξ_0, ξ_2, ...; a
             measured result; or a function of r and μ. For two tracers, give a mapping from "11",
             "12" and "22" to these.
+        like: A measured bispectrum, whose bins, ells and R0 are used.
         compare: A `SampleCovariance` or `JackknifeCovariance` of the same data vector.
     """
-    statistics = statistics_of(r0, k, r, ells, "spline", r0_dk)
+    statistics: dict[str, Any] = {}
+    if like is None or any(x is not None for x in (r0, k, r, r0_dk)):
+        statistics = statistics_of(r0, k, r, ells, "spline", r0_dk)
+    if like is not None:
+        check_type(like, "like", Bispectrum)
+        if (
+            like.counts.layout.box is None
+            or randoms is not None
+            or options.get("data2") is not None
+        ):
+            raise InputError(BOX_ONLY)
+        statistics["B"] = estimator_like(like)
     given = given_names(randoms, {**options, "xi": xi, "noise": noise})
     check_theory_options(given)
     if compare is not None and not isinstance(compare, Estimate):
@@ -146,15 +163,19 @@ def _requests(statistics: Mapping[str, Estimator[Any]], tracers: int) -> dict[st
 def _omega(
     data: Points,
     randoms: Points | None,
-    statistics: Mapping[str, Estimator[Any]],
+    statistics: Mapping[str, Any],
     xi: XiSpec | Mapping[str, XiSpec] | None,
     target: float,
     options: CountOptions,
 ) -> Omega:
     """Counts the pairs that Ω needs, and samples Ω until its noise is below `target`."""
     data, options = with_stated_box(data, options)
+    counted = list(statistics.values())
+    if bispectrum := statistics.get("B"):  # it needs no Ω, but it needs ξ out to 2 R0
+        statistics = {**statistics, "B": bispectrum.sides}
+        counted[-1] = bispectrum.pairs(box_of(options))
     basis = Basis.for_request(**layout_settings(list(statistics.values())))
-    layout = layout_for(list(statistics.values()), options)
+    layout = layout_for(counted, options)
     pairs = ["11"] if options.get("data2") is None else ["11", "12", "22"]
     by_pair = isinstance(xi, Mapping) and all(str(key).isdecimal() for key in xi)
     specs: Any = xi if by_pair else {} if xi is None else {"11": xi}

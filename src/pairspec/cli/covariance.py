@@ -18,6 +18,7 @@ from pairspec.cli.outputs import outputs_flag, write_outputs
 from pairspec.counting.options import check_theory_options, given_names
 from pairspec.covariance import Covariance, TheoryCovariance
 from pairspec.covariance.matrix import NEEDS_R0
+from pairspec.estimators import Bispectrum
 from pairspec.files import is_product, load
 from pairspec.plots import theory
 
@@ -30,21 +31,29 @@ from pairspec.plots import theory
     help="The galaxies' ξ: columns r xi0 xi2 xi4, or a saved result. For two tracers give it three "
     "times: for the first, across both, and for the second. By default it is measured from DATA.",
 )
+@click.option(
+    "--like", metavar="FILE", help="In a box, a saved .h5 bispectrum. B is added, with its bins."
+)
 @click.option("--compare", metavar="FILE", help="A .h5 covariance of mocks or of a jackknife.")
 @click.option("--jackknife", metavar="N", type=int, help="Compare with N jackknife regions.")
 @outputs_flag()
 @flags(api.theory_covariance, hidden=("theta_cut", "angular_weights", "shifted", "shifted2"))
 @catalog_flags
 def covariance(
-    xi: list[str], compare: str | None, jackknife: int | None, outputs: list[str], **options: Any
+    xi: list[str],
+    like: str | None,
+    compare: str | None,
+    jackknife: int | None,
+    outputs: list[str],
+    **options: Any,
 ) -> None:
-    """Compute the Gaussian covariance of P (give --r0 and --k), of ξ (give --r), or of both.
+    """Compute the theory covariance of P (give --r0 and --k), of ξ (give --r), or of both.
 
     DATA is a catalogue, given with --randoms or --box. It may also be a saved .h5 result of this
     command, whose integrals Ω are then used for the new bins. A .txt output is the square matrix.
     """
     options = given(options)
-    files = take_files(options, outputs, ["k", "r"], *xi, compare)
+    files = take_files(options, outputs, ["k", "r"], *xi, like, compare)
     check_theory_options({*files, *given_names(None, options)})
     if compare and jackknife:
         raise InputError("give --compare or --jackknife, not both")
@@ -64,6 +73,10 @@ def covariance(
     else:
         inputs |= read_catalogs(files, options)
     own = take(options, "alpha", "noise", "calibrate")
+    if like:
+        if jackknife:
+            raise InputError("a jackknife is for statistics of pairs, not bispectra")
+        own["like"] = load(like, Bispectrum)
     if jackknife is not None:
         estimate = api.jackknife_covariance(**inputs, regions=jackknife, **options)
     by_pair = dict(zip(("11", "12", "22"), xi, strict=False)) or None

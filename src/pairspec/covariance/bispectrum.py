@@ -17,7 +17,7 @@ from numpy.polynomial import legendre, polynomial
 
 from pairspec.base import Floats
 from pairspec.covariance.basis import bessel
-from pairspec.covariance.periodic import _power
+from pairspec.covariance.periodic import power_of
 from pairspec.covariance.triangle_kernel import Grid, Slice, TriangleKernel, spline
 from pairspec.covariance.xi_model import XiModel
 from pairspec.estimators import BispectrumEstimator, Estimator
@@ -64,7 +64,7 @@ def _with_bispectrum(
     """
     grid = Grid([first, second])
     ours, theirs = TriangleKernel(first, grid), TriangleKernel(second, grid)
-    power = spline(grid.table, _power(_tapered(xi, _REACH / grid.step), grid.table))
+    power = spline(grid.table, power_of(_tapered(xi, _REACH / grid.step), grid.table))
     xi_r = xi.at(grid.r)
     orders = xi_r.shape[1]
     inverse = 1 / degeneracy(orders)  # the mean of L_ℓ² over all directions
@@ -112,7 +112,7 @@ def _with_pairs(first: BispectrumEstimator, second: Estimator[Any], xi: XiModel)
     mu, weights = angular_rule(orders + max(second.ells) // 2)
     angular = even_legendre(mu, orders)
     modes = np.outer(k**2 * step / (2 * np.pi**2), weights)
-    factors = {1: _power(xi, k) @ angular * modes, 2: modes}
+    factors = {1: power_of(xi, k) @ angular * modes, 2: modes}
 
     terms = np.zeros((4, len(kernel), len(second.ells), len(second.bins)))
     for i, ell in enumerate(second.ells):

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -12,9 +12,10 @@ from pairspec.covariance import comparison
 from pairspec.covariance.calibration import ENOUGH, Calibration, fit_alpha_beside, fit_connected
 from pairspec.covariance.comparison import Comparison
 from pairspec.covariance.jackknife import JackknifeCovariance
+from pairspec.covariance.joint_terms import terms_of
 from pairspec.covariance.matrix import Block, Covariance, correlation_of, inverse, is_positive
 from pairspec.covariance.omega import Omega
-from pairspec.covariance.projection import Request, projected, sampling_noise
+from pairspec.covariance.projection import Request
 from pairspec.covariance.sample import SampleCovariance
 from pairspec.covariance.templates import templates_of
 
@@ -25,6 +26,10 @@ _IF_NOISY = "The sampling noise is too high for these bins: ask for a lower nois
 _IF_CONVERGED = (
     "Sampling is not the cause. Either ξ falls below −1 or has a negative power spectrum, which is "
     "impossible for real galaxies, or it was measured from too few of them: give a better ξ"
+)
+_IF_BISPECTRUM = (
+    "With strong clustering, the Gaussian terms alone tie B too closely to P: calibrate the "
+    "covariance on mocks. Bins of B may also repeat each other: use fewer"
 )
 _ROUGH = 0.3  # a calibration whose uncertainty is above this gives a warning
 
@@ -49,6 +54,8 @@ class TheoryCovariance(Covariance):
         omega: The Ω integrals, from which the covariance of other bins can be computed.
         comparison: The comparison with mocks or a jackknife, or None if none was made.
         calibration: The connected part that was fitted to them and added, or None.
+        triples: The term in which two bispectra share three points, or None without a bispectrum.
+            It is multiplied by α³. With 0, 1 and 2 shared points they are in the three terms above.
     """
 
     alpha: float
@@ -62,6 +69,7 @@ class TheoryCovariance(Covariance):
     omega: Omega
     comparison: Comparison | None
     calibration: Calibration | None = None
+    triples: Floats | None = None
 
     def at(self, alpha: float, shared_randoms: bool = False) -> Floats:
         """Returns the covariance matrix for any α (Eq. 5.5, plus the noise of the randoms).
@@ -70,8 +78,10 @@ class TheoryCovariance(Covariance):
         that noise is the same in all mocks that have the same randoms.
         """
         randoms = self.three_randoms + alpha * self.two_dr + (not shared_randoms) * self.two_rr
-        connected = self.calibration.connected if self.calibration else 0
-        return self.four + alpha * self.three + alpha**2 * self.two + randoms + connected
+        matrix = self.four + alpha * self.three + alpha**2 * self.two + randoms
+        if self.triples is not None:
+            matrix += alpha**3 * self.triples
+        return matrix + self.calibration.connected if self.calibration else matrix
 
 
 def theory(
@@ -86,7 +96,7 @@ def theory(
     If an `estimate` is given, the result is compared with it. If `alpha` is None, α is fitted to
     the estimate. With neither, α is 1. With `calibrate`, a connected part is fitted to it too.
     """
-    result = _gaussian(omega, requests)
+    result = _gaussian(omega, requests, calibrate)
     if estimate is None:
         if alpha is None and any(x.pip for x in omega.catalogs.values()):
             warn(
@@ -107,7 +117,8 @@ def theory(
         return matrix
 
     if calibrate:
-        templates, deviations = templates_of(omega, requests), _deviations(estimate)
+        deviations = _deviations(estimate)
+        templates = templates_of(omega, requests, estimate.mean)
         if alpha is None:
             checked_at(1.0)
             alpha, error = fit_alpha_beside(theory_at, templates, deviations)
@@ -141,21 +152,20 @@ def describe_calibration(calibration: Calibration, compared: Comparison) -> str:
     )
 
 
-def _gaussian(omega: Omega, requests: Mapping[str, Request]) -> TheoryCovariance:
+def _gaussian(omega: Omega, requests: Mapping[str, Request], calibrate: bool) -> TheoryCovariance:
     """Returns the terms of the theory. The matrices that depend on α are still empty."""
-    terms = projected(omega, requests)
-    for estimator, pair in requests.values():
-        for caution in omega.xi[pair].cautions(estimator):
-            warn(caution)
     blocks = {
         name: Block.of_request(estimator, omega.catalogs[pair[0]].fingerprint, omega.mesh)
         for name, (estimator, pair) in requests.items()
     }
-    means = {**vars(terms), "four": terms.four.mean(axis=0), "three": terms.three.mean(axis=0)}
-    empty, noise = np.empty((0, 0)), sampling_noise(terms)
-    return TheoryCovariance(
-        blocks, empty, empty, None, 1.0, **means, noise=noise, omega=omega, comparison=None
-    )
+    terms, noise = terms_of(omega, requests, blocks, calibrate)
+    for request in requests.values():
+        estimator = request.estimator.sides if request.is_bispectrum else request.estimator
+        for caution in omega.xi[request.pair].cautions(estimator):
+            warn(caution)
+    empty = np.empty((0, 0))
+    others: dict[str, Any] = {**terms, "noise": noise, "omega": omega, "comparison": None}
+    return TheoryCovariance(blocks, empty, empty, None, 1.0, **others)
 
 
 def _with_matrices(result: TheoryCovariance, alpha: float | None) -> TheoryCovariance:
@@ -208,6 +218,8 @@ def _deviations(estimate: Estimate) -> Floats:
 
 
 def _if_negative(result: TheoryCovariance) -> str:
+    if result.triples is not None:
+        return _IF_BISPECTRUM
     return _IF_NOISY if result.noise > 0.1 else _IF_CONVERGED
 
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from pairspec.base import Floats, InputError, check_type, warn
 from pairspec.estimators import (
+    BispectrumEstimator,
     Estimator,
     Measurement,
     Multipoles,
@@ -82,7 +83,10 @@ class Block:
 
     @classmethod
     def of_request(
-        cls, estimator: Estimator[Any], fingerprint: str, mesh: bool | None = None
+        cls,
+        estimator: Estimator[Any] | BispectrumEstimator,
+        fingerprint: str,
+        mesh: bool | None = None,
     ) -> "Block":
         """Returns the block for the data vector that an estimator would give."""
         r0 = _radii(symbol := estimator.result.symbol, estimator)

@@ -13,6 +13,7 @@ A cycle is one way to link two pairs of points, ij and kl: i is linked to k, and
 is either a factor ξ or a shared point. A cycle is named by the tracers of i, j, k and l.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pairspec.base import Floats, InputError
-from pairspec.catalog import CatalogSummary
+from pairspec.catalog import Box, CatalogSummary
 from pairspec.covariance.basis import Basis
 from pairspec.covariance.random_noise import RandomNoise
 from pairspec.covariance.survey import Cycle, Survey, pair_of
@@ -81,6 +82,8 @@ class Omega:
         centres: The number of points j that were drawn for each cycle. It is 0 in a periodic box.
         streams: The random numbers of each part, as "seed/part".
         mesh: True if the noise of the randoms was computed for DR from a mesh, and otherwise None.
+        box: The sides of a periodic box, or None for a survey.
+        shot_noise: 1/n = V Σw² / (Σw)² of the first tracer in a box. A bispectrum needs it.
     """
 
     basis: Basis
@@ -91,6 +94,8 @@ class Omega:
     centres: int
     streams: tuple[str, ...]
     mesh: bool | None = None
+    box: Box | None = None
+    shot_noise: float | None = None
 
     def __add__(self, other: "Omega") -> "Omega":
         if self.catalogs != other.catalogs or self.blocks.keys() != other.blocks.keys():
@@ -177,4 +182,8 @@ def assemble(
     pair = min(survey.corrections)
     weight = catalogs[pair[0]].total_weight ** 2 * survey.corrections[pair].multipoles(0)[0, 0]
     mesh = any(counts.mesh for counts in survey.counts.values()) or None
-    return Omega(basis, blocks, dict(survey.xi), catalogs, float(weight), centres, (stream,), mesh)
+    omega = Omega(basis, blocks, dict(survey.xi), catalogs, float(weight), centres, (stream,), mesh)
+    if survey.box is None:
+        return omega
+    shot_noise = tracers[pair[0]].shot_noise * math.prod(survey.box)
+    return replace(omega, box=survey.box, shot_noise=shot_noise)

@@ -9,7 +9,7 @@ import numpy as np
 from pairspec.base import Floats, InputError
 from pairspec.covariance.matrix import SINGULAR, check_size, correlation_of, redundancy
 from pairspec.covariance.omega import Omega, Terms
-from pairspec.estimators import Estimator
+from pairspec.estimators import BispectrumEstimator
 
 _LEAST_VARIANCE = 0.5  # in any direction, as a share of the shot noise; see `sampling_noise`
 
@@ -18,12 +18,16 @@ class Request(NamedTuple):
     """One statistic of the data vector.
 
     Attributes:
-        estimator: The estimator of P or ξ, which holds the bins and multipoles.
+        estimator: The estimator of P, ξ or B, which holds the bins and multipoles.
         pair: The two tracers that are correlated: "11", "12" or "22".
     """
 
-    estimator: Estimator[Any]
+    estimator: Any
     pair: str = "11"
+
+    @property
+    def is_bispectrum(self) -> bool:
+        return isinstance(self.estimator, BispectrumEstimator)
 
 
 def noise_of(omega: Omega, requests: Mapping[str, Request]) -> float:

@@ -75,6 +75,15 @@ class Grid:
             )
 
 
+def is_affordable(estimator: BispectrumEstimator) -> bool:
+    """Says whether the covariance of this bispectrum is within the limit on its work."""
+    try:
+        Grid([estimator])
+    except InputError:
+        return False
+    return True
+
+
 class Slice:
     """The triangles of a grid whose third side has the length `k`.
 

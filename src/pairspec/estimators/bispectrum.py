@@ -78,13 +78,23 @@ class Bispectrum(Multipoles):
 
 
 class BispectrumEstimator:
-    """A request for B_ℓ(k1, k2), and the method that turns triples and pairs into its result."""
+    """A request for B_ℓ(k1, k2), and the method that turns triples and pairs into its result.
+
+    Attributes:
+        sides: The request for P_0 with the same bins and R0, which has the kernel of each side.
+    """
+
+    result = Bispectrum
 
     def __init__(self, bins: Floats, ells: tuple[int, ...], phi: str, r0: float) -> None:
         if len(bins) > MOST_BINS:
             raise InputError(f"k: {len(bins)} bins are more than the limit of {MOST_BINS}")
         self.bins, self.ells, self.phi, self.radius = bins, ells, phi, positive(r0, "r0")
-        self._power = PowerEstimator(bins, (0,), phi, self.radius)
+        self.sides = PowerEstimator(bins, (0,), phi, self.radius)
+
+    @property
+    def r0(self) -> float:
+        return self.radius
 
     def triple_layout(self, box: Box | None) -> TripleLayout:
         """Returns the smallest layout of a triple table that suits this request."""
@@ -173,7 +183,7 @@ class BispectrumEstimator:
             transforms = kernels @ spherical_jn(ell, np.outer(nodes, k))
             sums.append((transforms * modes) @ transforms.T)
             if ell == 0:  # the sides that meet at the centre
-                monopole = self._power.transform(r, excess, np.ones((1, len(r))))[0]
+                monopole = self.sides.transform(r, excess, np.ones((1, len(r))))[0]
                 sides = np.outer(monopole, kernels.sum(axis=1))
                 sums[-1] += sides + sides.T
         return np.array(sums)

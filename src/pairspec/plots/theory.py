@@ -68,6 +68,9 @@ def plot_terms(theory: TheoryCovariance) -> "style.Figure":
 
     shares = dict(zip(_TERMS, terms, strict=True))
     shares["randoms"] = theory.three_randoms + theory.alpha * theory.two_dr + theory.two_rr
+    if theory.triples is not None:  # a box has no randoms
+        del shares["randoms"]
+        shares["three shared points"] = theory.alpha**3 * theory.triples
     if theory.calibration:
         shares["connected"] = theory.calibration.connected
     colours = style.BLUE, style.RED, style.GREEN, "0.5", style.ORANGE

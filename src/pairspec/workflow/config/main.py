@@ -22,6 +22,7 @@ from pairspec.counting.options import (
 )
 from pairspec.covariance.jackknife import MOST_REGIONS
 from pairspec.covariance.matrix import MOST_ELEMENTS, NEEDS_R0
+from pairspec.covariance.triangle_kernel import is_affordable
 from pairspec.estimators import (
     STATISTICS,
     Estimator,
@@ -64,7 +65,7 @@ class Config(Section):
     theory: Annotated[
         Theory | None, BeforeValidator(_as_section, Theory | Literal[True] | None)
     ] = None
-    """Asks for the Gaussian covariance. Its α is fitted to the mocks or to the jackknife."""
+    """Asks for the theory covariance. It is fitted to the mocks or to the jackknife."""
     jackknife: Annotated[int, Field(ge=3, le=MOST_REGIONS)] | None = None
     """Asks for a jackknife covariance with this many jackknife regions."""
     model: Model | None = None
@@ -128,14 +129,21 @@ class Config(Section):
 
     @property
     def theory_groups(self) -> dict[str, list[str]]:
-        """Those of the `two_point_groups` that hold even multipoles alone, and so have a theory."""
+        """The groups that have a theory: those of even multipoles, and in a box of bispectra."""
         kinds = {x: y.statistic.result for x, y in self.requests.items()}
         even = {
             x
             for x, y in self.estimators.items()
             if issubclass(kinds[x], Multipoles) and not y.has_odd
         }
-        return {name: x for name, x in self.two_point_groups.items() if even.issuperset(x)}
+        known = even - self.joined_requests.keys() - self.triple_requests.keys()
+        if (
+            self.catalogs.box is not None
+            and not self.catalogs.regions
+            and self.tracers_in_use() == [""]
+        ):
+            known |= {x for x, y in self.triple_requests.items() if is_affordable(y.estimator())}
+        return {name: x for name, x in self.groups.items() if known.issuperset(x)}
 
     @cached_property
     def joined_requests(self) -> dict[str, JoinedEstimator]:
@@ -258,12 +266,21 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _covariances_can_be_made(self) -> Self:
-        if self.joined_requests and (self.jackknife or (self.theory and not self.two_point_groups)):
+        if self.joined_requests and (
+            self.jackknife or (self.theory and not self.two_point_groups and not self.theory_groups)
+        ):
             raise InputError(
                 f"{NEEDS_R0}. An r0 of {LARGE_R0:g} or more with a mesh counts as none"
             )
-        if (self.theory or self.jackknife) and not self.two_point_groups:
-            raise InputError("theory and jackknife are for statistics of pairs, not bispectra")
+        if not self.two_point_groups and (
+            self.jackknife or (self.theory and not self.theory_groups)
+        ):
+            raise InputError(
+                "theory and jackknife are for statistics of pairs, not bispectra. Only one tracer "
+                "in a box has a theory of its bispectrum, if that has few enough bins"
+            )
+        if self.model and self.model.r_range and not self.correlations:
+            raise InputError("model.r_range is for the fit of ξ, but there are no correlations")
         if self.theory and not self.theory_groups:
             raise InputError("theory is for the even multipoles of spectra and correlations")
         two = len(self.tracers_in_use()) > 1

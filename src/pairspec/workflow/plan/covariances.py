@@ -94,6 +94,8 @@ class Covariances(Jackknives):
         shortest = min(filter(None, [table["smallest_r0"], wanted["smallest_r0"]]), default=None)
         basis = Basis.for_request(**limits, smallest_r0=shortest, r_edges=wanted["r_edges"])
         parts = 1 if self.layout.box else theory.jobs
+        # An Ω of format 1 or 2 does not record its box, which the theory of a bispectrum needs.
+        has_triples = bool(config.theory_groups.keys() & config.triple_requests.keys())
         typical = self.manifest.typical_sizes[region][roles[0]]
         return [
             self._add(
@@ -103,7 +105,7 @@ class Covariances(Jackknives):
                 [f"omega/{name}.h5"],
                 list(map(first_output, jobs)),
                 cost.sampling(typical, len(basis), len(places), theory.noise, parts, config.ranks),
-                [self.manifest.versions[path] for path in theory.xi],
+                [self.manifest.versions[path] for path in theory.xi] + ["box"] * has_triples,
                 roles=roles,
                 counts=places,
                 xi=dict(zip(places, theory.xi, strict=False)),
