@@ -23,7 +23,7 @@ from pairspec import (
     xi_wedges,
 )
 from pairspec.counting.randoms import subset_labels
-from pairspec.covariance.jackknife import regions_of
+from pairspec.covariance.cuts import regions_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*random pairs")
 

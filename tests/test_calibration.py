@@ -18,7 +18,7 @@ from pairspec import (
     theory_covariance,
 )
 from pairspec.covariance import comparison
-from pairspec.covariance.jackknife import regions_of
+from pairspec.covariance.cuts import regions_of
 from pairspec.mocks import BOSS_PATCH, Cone
 
 

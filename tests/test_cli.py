@@ -187,7 +187,7 @@ def test_doubts_are_reported(run):
         (f"covariance {SURVEY} {BINS} --xi nan.txt", "nan.txt, row 3: values must be finite"),
         (f"covariance {SURVEY} {BINS} --noise 0", "noise must be a positive"),
         (f"covariance {SURVEY} --r0 25 --k 0,90", "basis functions, over the limit"),
-        (f"jackknife box.txt --box 80 {BINS}", "one tracer in a survey"),
+        (f"jackknife {SURVEY} {BINS} --graded", "leave graded out"),
         (f"jackknife {SURVEY} {BINS}", "at most 40 jackknife regions"),
         ("mock clusters --box 100", "needs --box and --density"),
         ("mock clusters --box 100 --density 1e-3 --holes 3", "no options of a cone"),

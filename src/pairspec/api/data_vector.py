@@ -46,10 +46,15 @@ def estimator_like(result: Measurement) -> Any:
     if isinstance(result, PowerWedges):
         return PowerWedgeEstimator(estimator_like(result.spectrum), result.slices)
     if isinstance(result, CorrelationFunction):
-        return XiEstimator(result.bins, result.ells, result.correction.method)
+        return XiEstimator(result.bins, result.ells, _phi_of(result))
     if isinstance(result, Bispectrum):
         return BispectrumEstimator(result.bins, result.ells, "spline", result.r0)
     assert isinstance(result, PowerSpectrum)
     estimator = PowerEstimator.of(result)
-    estimator.phi = result.correction.method
+    estimator.phi = _phi_of(result)
     return estimator
+
+
+def _phi_of(result: CorrelationFunction | PowerSpectrum) -> str:
+    """Returns the option `phi` that gives a result's Φ. In a box, any value gives the same."""
+    return "spline" if result.counts.layout.box else result.correction.method

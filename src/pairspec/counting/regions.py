@@ -2,21 +2,21 @@
 
 import hashlib
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import numpy as np
 
-from pairspec.base import InputError, check_type
+from pairspec.base import Floats, InputError, check_type
 from pairspec.catalog import CatalogSummary
 from pairspec.counting.binned import BinnedCounts
 from pairspec.counting.checks import check_mesh, check_randoms_match
 from pairspec.counting.counts import PairCounts
 from pairspec.counting.depths import joined_depths
 from pairspec.counting.far_pairs import FarPairs
-from pairspec.counting.moment_table import MomentTable
+from pairspec.counting.terms import Table, Terms
 from pairspec.counting.triple_table import TripleCounts, TripleTable
 
 Counts = TypeVar("Counts", PairCounts, BinnedCounts)
@@ -36,37 +36,47 @@ def combine_regions(regions: Sequence[Counts]) -> Counts:
     if len(regions) == 1:
         return regions[0]
     first = regions[0]
-    weights = {
-        role: np.array([region.catalogs[role].total_weight for region in regions])
-        for role in ("data", "data2")[: 1 + first.is_cross]
-    }
-    own, other = weights["data"], weights.get("data2", weights["data"])
-    norms = [region.whole("DD").norm for region in regions]
-    joint_norm = sum(norms) + float(own.sum() * other.sum() - own @ other)
-
-    def joined(tables: Sequence[Any]) -> Any:
-        """Adds one table from each region, after scaling it to that region's DD norm."""
-        parts = (table.scaled(norm / table.norm) for table, norm in zip(tables, norms, strict=True))
-        return replace(reduce(operator.add, parts), norm=joint_norm)
-
-    tables = {term: joined([region.whole(term) for region in regions]) for term in first.tables}
-    catalogs = {}
+    tables, catalogs = combined_tables(regions), {}
     for role in first.catalogs:
         summaries = [region.catalogs[role] for region in regions]
-        catalogs[role] = _summary(summaries, weights["data" + "2" * role.endswith("2")].tolist())
+        weights = _weights(regions, "data" + "2" * role.endswith("2"))
+        catalogs[role] = _summary(summaries, weights.tolist())
     whole = replace(first, tables=tables, coverage=dict.fromkeys(tables, 1.0), catalogs=catalogs)
     if isinstance(whole, PairCounts):
-        return replace(whole, **_records(regions, joined, norms, joint_norm))
+        return replace(whole, **_records(regions))
     return whole
 
 
-def _records(
-    regions: Sequence[PairCounts],
-    joined: Callable[[Sequence[MomentTable]], MomentTable],
-    norms: Sequence[float],
-    joint_norm: float,
-) -> dict[str, Any]:
-    """Returns the other fields of the combined `PairCounts`. `joined` adds the regions' tables."""
+def combined_tables(regions: Sequence[Terms[Table]]) -> dict[str, Table]:
+    """Returns the `tables` of `combine_regions`, without any check of the regions."""
+    if len(regions) == 1:
+        return regions[0].tables
+    return {x: _joined(regions, [each.whole(x) for each in regions]) for x in regions[0].tables}
+
+
+def _weights(regions: Sequence[Terms[Any]], role: str) -> Floats:
+    """Returns the total weight of the catalogue that has this role, in each region."""
+    return np.array([region.catalogs[role].total_weight for region in regions])
+
+
+def _norms(regions: Sequence[Terms[Any]]) -> tuple[list[float], float]:
+    """Returns the norm of each region's DD, and the norm of all pairs of the whole survey."""
+    own, other = (_weights(regions, x) for x in ("data", "data" + "2" * regions[0].is_cross))
+    norms = [region.whole("DD").norm for region in regions]
+    return norms, sum(norms) + float(own.sum() * other.sum() - own @ other)
+
+
+def _joined(regions: Sequence[Terms[Any]], tables: Sequence[Table]) -> Table:
+    """Adds one table from each region, after scaling it to that region's DD norm."""
+    norms, joint_norm = _norms(regions)
+    parts = [table.scaled(norm / table.norm) for table, norm in zip(tables, norms, strict=True)]
+    total: Table = reduce(operator.add, parts)
+    return replace(total, norm=joint_norm)
+
+
+def _records(regions: Sequence[PairCounts]) -> dict[str, Any]:
+    """Returns the other fields of the combined `PairCounts`."""
+    joined, (norms, joint_norm) = partial(_joined, regions), _norms(regions)
     pairs = [region.randoms for region in regions if region.randoms]
     nearest = min((each.close.layout for each in pairs), key=lambda layout: layout.radius)
     close = joined([each.close.recut(nearest) for each in pairs])
@@ -101,7 +111,7 @@ def _triples(regions: Sequence[PairCounts]) -> TripleCounts | None:
     parts = [region.triples for region in regions if region.triples]
     if len(parts) < len(regions) or len({part.layout for part in parts}) > 1:
         return None
-    weights = np.array([region.catalogs["data"].total_weight for region in regions])
+    weights = _weights(regions, "data")
 
     def joined(tables: Sequence[TripleTable]) -> TripleTable:
         scaled = (

@@ -12,7 +12,7 @@ from typing import Generic, TypeAlias
 import numpy as np
 
 from pairspec.base import Floats
-from pairspec.counting import Engine
+from pairspec.counting import BinLayout, Engine, Layout
 from pairspec.counting.kernel import Ends
 from pairspec.counting.terms import Table
 from pairspec.counting.tree import Tree
@@ -23,33 +23,43 @@ Trees: TypeAlias = dict[int, Tree]  # the tree of each jackknife region
 class Tally(Generic[Table]):
     """The pairs of one term in the whole survey, `total`, and in each jackknife region.
 
-    It counts the pairs within each of the `subsets`, or else between one subset and `second`.
-    `counter` takes pairs of trees and an engine, and returns the sum of their pairs to `radius`.
+    Args:
+        counter: Takes pairs of trees and an engine, and returns the sum of their pairs.
+        layout: The layout that the `counter` uses.
+        engine: How to run the count.
+        regions: The number of jackknife regions.
+        task: The name under which progress is shown.
+        subsets: For each subset, its first points, and its second points if those differ.
+        own_norms: Σ w₁ w₂ in each jackknife region, if the first and the second points are the
+            same points with other weights. A point makes no pair with itself.
     """
 
     def __init__(
         self,
         counter: Callable[[Sequence[Ends], Engine], Table],
-        radius: float,
+        layout: Layout | BinLayout,
         engine: Engine,
         regions: int,
         task: str,
-        subsets: Sequence[Trees],
-        second: Trees | None = None,
+        subsets: Sequence[tuple[Trees, Trees | None]],
+        own_norms: Floats | None = None,
     ) -> None:
-        norms: Floats = reduce(operator.add, (_norms(x, second, regions) for x in subsets))
+        norms: Floats = reduce(operator.add, (_norms(*x, regions) for x in subsets))
+        if own_norms is not None:
+            norms -= np.diag(own_norms)
         # For each jackknife region: the pairs within it, and those with only one end in it.
         self._norms = np.diag(norms), np.sum(norms, 0) + np.sum(norms, 1) - 2 * np.diag(norms)
         self._tables: dict[tuple[int, bool], Table] = {}
         near: dict[tuple[int, int], list[Ends]] = defaultdict(list)
-        for first in subsets:
-            for a, b in _neighbours(first, second or first, radius):
+        for first, second in subsets:
+            for a, b in _neighbours(first, second or first, layout):
                 if second or a <= b:
                     near[a, b].append((first[a], (second or first)[b] if second or a < b else None))
 
         def counted(pair: tuple[int, int]) -> Table:
             table = counter(near[pair], Engine(1, engine.isa))
-            return table if second or pair[0] == pair[1] else table + table.reversed()  # ij and ji
+            is_whole = subsets[0][1] or pair[0] == pair[1]
+            return table if is_whole else table + table.reversed()  # ij and ji
 
         pairs = list(near)
         total: list[Table] = []
@@ -66,7 +76,8 @@ class Tally(Generic[Table]):
                 total[:] = [reduce(operator.add, total + tables)]
                 engine.report(task, (start + len(some)) / len(pairs))
         if not total:  # the two catalogues are far apart, as the checks of the counts will say
-            ends = next(iter(subsets[0].values())), next(iter((second or subsets[0]).values()))
+            first, second = subsets[0]
+            ends = next(iter(first.values())), next(iter((second or first).values()))
             total = [counter([ends], Engine(1, engine.isa))]
         self.total: Table = replace(total[0], norm=float(np.sum(norms)))
 
@@ -75,12 +86,16 @@ class Tally(Generic[Table]):
 
         Of the pairs that have only one end in that region, the fraction `share` is dropped.
         """
-        table, norm = self.total, self.total.norm
+        table = self.total
         for between, dropped in ((False, 1.0), (True, share)):
-            norm -= dropped * self._norms[between][region]
             if (region, between) in self._tables:
                 table = table + self._tables[region, between].scaled(-dropped)
-        return replace(table, norm=norm)
+        return replace(table, norm=self.norm_without(region, share))
+
+    def norm_without(self, region: int, share: float) -> float:
+        """Returns the norm of the table that `without` gives."""
+        within, between = self._norms
+        return float(self.total.norm - within[region] - share * between[region])
 
 
 def _norms(first: Trees, second: Trees | None, regions: int) -> Floats:
@@ -110,11 +125,14 @@ def _norms(first: Trees, second: Trees | None, regions: int) -> Floats:
     return np.asarray(norms)
 
 
-def _neighbours(first: Trees, second: Trees, radius: float) -> list[tuple[int, int]]:
-    """Returns the pairs of jackknife regions whose trees have bounds closer than `radius`."""
+def _neighbours(first: Trees, second: Trees, layout: Layout | BinLayout) -> list[tuple[int, int]]:
+    """Returns the pairs of jackknife regions whose trees have bounds within the layout's radius."""
     ours, theirs = (
         np.array([x.bounds for x in trees.values()]).reshape(-1, 2, 3) for trees in (first, second)
     )
     gaps = np.maximum(ours[:, None, 0] - theirs[:, 1], theirs[:, 0] - ours[:, None, 1]).clip(min=0)
-    near = (np.linalg.norm(gaps, axis=-1) < radius).ravel()
+    if layout.box:  # the way across the faces of the box may be shorter
+        spans = np.maximum(ours[:, None, 1] - theirs[:, 0], theirs[:, 1] - ours[:, None, 0])
+        gaps = np.minimum(gaps, (layout.box - spans).clip(min=0))
+    near = (np.linalg.norm(gaps, axis=-1) < layout.radius).ravel()
     return list(itertools.compress(itertools.product(first, second), near))

@@ -20,7 +20,7 @@ from pairspec.counting.options import (
     check_theory_options,
     joined_options,
 )
-from pairspec.covariance.jackknife import MOST_REGIONS
+from pairspec.covariance.cuts import MOST_REGIONS
 from pairspec.covariance.matrix import MOST_ELEMENTS, NEEDS_R0
 from pairspec.estimators import (
     STATISTICS,
@@ -267,11 +267,8 @@ class Config(Section):
         if self.theory and not self.theory_groups:
             raise InputError("theory is for the even multipoles of spectra and correlations")
         two = len(self.tracers_in_use()) > 1
-        plain = self.catalogs.box is None and not self.catalogs.regions and self.los != "firstpoint"
-        if self.jackknife and not (plain and self.tracers_in_use() == [""]):
-            raise InputError(
-                "jackknife takes one tracer in one region of a survey, with the default los"
-            )
+        if self.jackknife:
+            self._check_jackknife(self.jackknife)
         if self.graded and (self.jackknife or self.catalogs.box):
             raise InputError("graded is for a survey's randoms, and does not work with a jackknife")
         if self.theory and len(self.theory.xi) not in (0, 3 if two else 1):
@@ -279,6 +276,14 @@ class Config(Section):
         if self.theory and two and self.catalogs.regions:
             raise InputError("theory takes two tracers, or several regions, but not both")
         return self
+
+    def _check_jackknife(self, number: int) -> None:
+        if self.los == "firstpoint":
+            raise InputError("jackknife needs the mid-point line of sight, and not los: firstpoint")
+        if odd := [name for name, x in self.estimators.items() if x.has_odd]:
+            raise InputError(f"jackknife is for even multipoles, and {odd[0]} has odd ells")
+        if number < 2 * (regions := len(self.catalogs.regions)):
+            raise InputError(f"jackknife: {regions} regions need at least {2 * regions}, two each")
 
     @model_validator(mode="after")
     def _options_work_together(self) -> Self:
