@@ -84,7 +84,7 @@ test-slurm: install
 
 # About three hours in all. For some of them: make benchmark BENCHMARKS="kernel scaling"
 BENCHMARKS = kernel survey mesh_noise grading scaling parallel fft_cost every_k cluster suite \
-	latency reading covariance bispectrum fibres accuracy every_k_accuracy fft validation
+	latency reading covariance bispectrum fibres accuracy every_k_accuracy fft validation jackknife
 benchmark: install .venv/with-benchmark
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
 

@@ -56,8 +56,8 @@ class CutBox:
     def without(self, tally: Tally[Any], index: int) -> Any:
         """Returns a term without one cuboid, normalised by the mean density outside that cuboid.
 
-        The norm of a survey's realisation keeps a share of the points that were left out. Here that
-        would let their mean density leak into the result.
+        The norm of a survey's realisation keeps a share of the points that were left out. The
+        estimate then follows their number too little, which lowers the variance of P_0.
         """
         norm = tally.norm_without(index, 1.0) / (1 - 1 / self._cut.number) ** 2
         return replace(tally.without(index, self._share), norm=norm).scaled(1 / norm)
