@@ -21,6 +21,7 @@ from pairspec import (
     fit_model,
     load,
     power_spectrum,
+    power_to_xi,
     sample_covariance,
     save,
     theory_covariance,
@@ -373,15 +374,17 @@ def test_the_theory_of_p_with_b_holds_each_term_in_its_place(command):
 
 @pytest.mark.slow
 def test_strong_clustering_needs_a_calibration_of_p_with_b():
-    like, xi = bispectrum(POINTS, box=SIDE, **TRIPLES), gaussian.gaussian_xi(60, 3, 3)
+    like = bispectrum(POINTS, box=SIDE, r0=30, k="0.2:1:0.2")
+    xi = power_to_xi(K, 60 * MATTER.power, r := np.geomspace(0.1, 100, 200))
+    request = {"r0": 50, "k": "0.1:1:0.1", "ells": 0, "like": like}
     with pytest.warns(PairspecWarning, match="tie B too closely to P"):
-        joint = theory_covariance(POINTS, box=SIDE, xi=xi, like=like, **SPECTRUM)
-    true = joint.covariance * np.equal.outer(*[np.arange(24) < 18] * 2)
-    change = np.append(np.zeros(18), like.vector) * 20 * joint.sigma[18] / like.vector[0]
+        joint = theory_covariance(POINTS, box=SIDE, xi=np.column_stack([r, xi]), **request)
+    true = joint.covariance * np.equal.outer(*[np.arange(59) < 9] * 2)
+    change = np.append(np.zeros(9), like.vector) * 20 * joint.sigma[9] / like.vector[0]
     true += np.outer(change, change)
     mocks = replace(suite(joint, true, 5000, np.random.default_rng(0)), mean=change)
-    ours = theory_covariance(joint, like=like, compare=mocks, calibrate=True, **SPECTRUM)
-    assert divergence(ours.covariance, true) < stats.chi2.isf(1e-3, 15 * 16 / 2 + 1) / 10_000
+    ours = theory_covariance(joint, compare=mocks, calibrate=True, **request)
+    assert divergence(ours.covariance, true) < stats.chi2.isf(1e-3, 17 * 18 / 2 + 1) / 10_000
 
 
 @pytest.mark.slow

@@ -164,6 +164,21 @@ def test_histograms_and_weights_of_pairs_keep_their_meaning(path):
     np.testing.assert_allclose(upweights.values["DD"], [1.0243609, 1.1330134])
 
 
+@pytest.mark.parametrize(
+    "path", sorted(SPECIMENS.glob("*/calibrated.h5")), ids=lambda x: x.parent.name
+)
+def test_calibrations_and_joint_fits_keep_their_meaning(path):
+    stored, fit = load(path), load(path.with_stem("joint_fit"))
+    assert (list(stored.blocks), stored.calibration.factor > 1) == (["P", "xi", "B"], True)
+    np.testing.assert_allclose(stored.at(stored.alpha), np.loadtxt(path.with_suffix(".txt")))
+    estimate = stored.comparison.estimate(stored.covariance)
+    np.testing.assert_allclose(np.diag(estimate), stored.comparison.sigma**2)
+    assert stored.omega.box == (80, 80, 80)
+    assert ([x.block.symbol for x in fit.curves], [*fit.scatter]) == (["P", "xi"], ["a"])
+    models = np.concatenate([x.model.ravel() for x in fit.curves])
+    np.testing.assert_array_equal(models, np.loadtxt(path.with_name("joint_fit.txt"))[:, 6])
+
+
 def test_the_current_format_has_specimens():
     assert (SPECIMENS / f"format_{records.FORMAT_VERSION}" / "power.h5").exists()
 
