@@ -148,13 +148,15 @@ def window_of_power():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pairspec.PairspecWarning")
 def test_a_fit_passes_the_noise_of_the_calibration_on_to_its_errors():
-    rng, true, ratios, bare = np.random.default_rng(3), truth(), [], []
-    for _ in range(150):
-        fit, weights = amplitude_fit(calibrated(true, 12, rng))
-        ratios.append(weights @ true @ weights / fit.errors["a"] ** 2)
-        bare.append(ratios[-1] * fit.inflation)
-    assert abs(np.mean(ratios) - 1) < 3.3 * stats.sem(ratios)
-    assert np.mean(bare) - 1 > 3.3 * stats.sem(bare)
+    rng, true, found = np.random.default_rng(3), truth(scatter=0.3), []
+    for _ in range(200):
+        fit, weights = amplitude_fit(result := calibrated(true, 10, rng))
+        bare = weights @ result.covariance @ weights
+        assert fit.errors["a"] ** 2 == pytest.approx(bare * fit.inflation, rel=1e-4)
+        found.append([weights @ true @ weights, fit.errors["a"] ** 2, bare])
+    actual, quoted, bare = np.transpose(found)
+    assert abs(np.mean(actual - quoted)) < 3.3 * stats.sem(actual - quoted)
+    assert np.mean(actual - bare) > 3.3 * stats.sem(actual - bare)
 
 
 @pytest.mark.parametrize("inside", [True, False], ids=["the theory's mocks", "compare"])

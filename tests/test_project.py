@@ -82,6 +82,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
     [
         "docs/command-line.md",
         "docs/covariance.md",
+        "docs/calibration.md",
         "docs/jackknife.md",
         "docs/bispectrum.md",
         "docs/fibres.md",

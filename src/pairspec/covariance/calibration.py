@@ -8,10 +8,11 @@ beyond the theory is added to the theory. So the samples need only give a small 
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pairspec.base import Floats
 from pairspec.covariance import comparison
@@ -56,6 +57,10 @@ class Calibration:
     def enough(self) -> int:
         """The number of samples at which the `uncertainty` is `ENOUGH`."""
         return math.ceil((len(self.amplitudes) - 1) * (self.uncertainty / ENOUGH) ** 2) + 1
+
+    def of(self, rows: NDArray[np.intp]) -> "Calibration":
+        """Returns the calibration of these elements of the data vector."""
+        return replace(self, templates=self.templates[rows])
 
     def replicas(self) -> Iterator[Floats]:
         """Yields the connected parts that other samples might have given, if this one is right."""

@@ -71,19 +71,21 @@ def inverse_fisher(jacobian: Floats, names: list[str]) -> Floats:
 def calibration_inflation(source: Covariance, rows: NDArray[np.intp], slopes: Floats) -> float:
     """Returns the factor on the parameters' covariance that allows for a calibration's noise.
 
-    The fit is repeated with each replica of the calibration. The factor is the mean of the true
-    variance of the parameters over the variance that such a fit would quote.
+    The fit is repeated with each replica of the calibration. The factor is the mean true variance
+    of a parameter over the mean variance that those fits would quote. That is how Percival et al.
+    (2014) define m₁ for a sample covariance. It is averaged over the parameters.
     """
     if not isinstance(source, TheoryCovariance) or not source.calibration:
         return 1.0
-    chosen, ratios = np.ix_(rows, rows), []
-    true = source.covariance[chosen]
-    gaussian = true - source.calibration.connected[chosen]
-    for connected in source.calibration.replicas():
-        assumed = gaussian + connected[chosen]
-        response = _response(assumed, slopes)
-        ratios.append(_variances(response, true) / _variances(response, assumed))
-    return max(float(np.mean(ratios or 1.0)), 1.0)
+    calibration, true = source.calibration.of(rows), source.covariance[np.ix_(rows, rows)]
+    gaussian, variances = true - calibration.connected, []
+    for connected in calibration.replicas():
+        response = _response(assumed := gaussian + connected, slopes)
+        variances.append([_variances(response, x) for x in (true, assumed)])
+    if not variances:
+        return 1.0
+    actual, quoted = np.mean(variances, axis=0)
+    return max(float(np.mean(actual / quoted)), 1.0)
 
 
 def scatter_ratios(
