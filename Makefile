@@ -12,7 +12,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist
 EMULATED = PYTHONPATH=build/emulated:$$(echo .venv/lib/python*/site-packages) $(BIN)/python -S
 
 .PHONY: demo test install lint format schema docs docs-links benchmark
-.PHONY: test-slow test-core test-sanitized test-emulated test-installs test-slurm
+.PHONY: test-slow test-core test-sanitized test-emulated test-arm test-installs test-slurm
 
 demo: install
 	@$(BIN)/pairspec demo
@@ -74,6 +74,13 @@ test-emulated: install
 		-C cmake.define.PAIRSPEC_EMULATE_AVX512=ON -C cmake.define.PAIRSPEC_WERROR=ON
 	$(EMULATED) -c 'import pairspec; assert "avx512" in pairspec.instruction_sets()'
 	$(EMULATED) -m pytest -k avx512
+
+# The core's test for 64-bit ARM, under emulation (Debian: g++-aarch64-linux-gnu and qemu-user).
+test-arm: install .venv/with-lint
+	$(BIN)/cmake -S . -B build/arm -DCMAKE_BUILD_TYPE=Release -DPAIRSPEC_WERROR=ON \
+		-DCMAKE_SYSTEM_NAME=Linux -DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++
+	$(BIN)/cmake --build build/arm --parallel 2
+	qemu-aarch64 -L /usr/aarch64-linux-gnu build/arm/core_test
 
 test-installs: install
 	.ci/installs

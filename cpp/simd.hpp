@@ -13,6 +13,8 @@
 #include <simde/x86/avx512.h>
 #elif PAIRSPEC_LANES > 4
 #include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
 namespace pairspec {
@@ -231,7 +233,47 @@ inline void deposit(const Floats (&orders)[group_orders], const Rows& rows) {
   }
 }
 
-#else  // the portable baseline, for which the compiler chooses SSE2 or NEON
+#else  // the baseline: NEON on 64-bit ARM, and elsewhere whatever the compiler chooses
+
+#if defined(__aarch64__)
+
+inline Floats min(Floats a, Floats b) { return vminnmq_f32(a, b); }
+inline Floats max(Floats a, Floats b) { return vmaxnmq_f32(a, b); }
+inline Floats sqrt(Floats a) { return vsqrtq_f32(a); }
+
+// For each mask, the bytes of the lanes whose bit is set, and the number of those lanes.
+struct Shuffles {
+  alignas(16) std::uint8_t of[16][16] = {};
+  int count[16] = {};
+  constexpr Shuffles() {
+    for (int mask = 0; mask < 16; ++mask)
+      for (int lane = 0; lane < lanes; ++lane) {
+        if (!(mask >> lane & 1)) continue;
+        for (int i = 0; i < 4; ++i) of[mask][4 * count[mask] + i] = std::uint8_t(4 * lane + i);
+        ++count[mask];
+      }
+  }
+};
+constexpr Shuffles shuffles;
+
+// One table lookup packs a vector, where the portable form below needs a store for each lane.
+class Selection {
+ public:
+  Selection(Floats a, Floats b)
+      : mask_(vaddvq_u32(vcltq_f32(a, b) & uint32x4_t{1, 2, 4, 8})),
+        order_(vld1q_u8(shuffles.of[mask_])) {}
+  int count() const { return shuffles.count[mask_]; }
+  template <class Scalar>
+  void pack(Scalar* target, Floats v) const {
+    store(target, vqtbl1q_u8(vreinterpretq_u8_f32(v), order_));
+  }
+
+ private:
+  unsigned mask_;
+  uint8x16_t order_;
+};
+
+#else
 
 inline Floats min(Floats a, Floats b) { return a < b ? a : b; }
 inline Floats max(Floats a, Floats b) { return a > b ? a : b; }
@@ -255,6 +297,8 @@ class Selection {
  private:
   int place_[lanes + 1] = {};
 };
+
+#endif
 
 inline void transpose(const Floats* in, Floats* out) {
   const auto front = [](Floats a, Floats b) { return Floats{a[0], b[0], a[1], b[1]}; };
