@@ -1,15 +1,14 @@
 """Covariances that are calibrated on 40 mocks, or on one jackknife, judged on 400 other mocks.
 
 The first 200 mocks make five sets of 40. Each set has a theory of its own, from its first mock, and
-that mock also gives the set's jackknife. Every figure is printed for each of the five sets.
+that mock also gives the set's jackknife. The errors with α alone, and those of fits to
+every bin, are printed for the first set only.
 """
 
 import argparse
 import warnings
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import cycle
 
 import numpy as np
 from calibration_suites import GEOMETRIES, SPECTRUM, Suite, matter_power
@@ -20,6 +19,7 @@ from pairspec.base import Floats
 from pairspec.theory.fitted_data import Ranges
 
 SET, TRAINING = 40, 200
+KINDS = "haloes", "lognormal"
 XI = "10:50:10"
 # As in §6.2.4, Eq. 6.2 describes the higher multipoles of haloes only up to k = 0.5.
 WHERE_IT_FITS = {0: (0.1, 1), 2: (0.1, 0.5), 4: (0.1, 0.5)}
@@ -43,24 +43,20 @@ def own_matter_power(spectra: Sequence[PowerSpectrum]) -> MatterPower:
 
 
 def error_ratios(
-    theories: Sequence[TheoryCovariance],
+    theory: TheoryCovariance,
     spectra: Sequence[PowerSpectrum],
     matter: MatterPower,
-    k_range: Ranges | None,
+    k_range: Ranges | None = WHERE_IT_FITS,
 ) -> Floats:
-    """Returns the r.m.s. error of b, β and σ_FoG over their scatter among the fits of the mocks.
-
-    The `theories` take turns as the covariance of a fit.
-    """
-    window = pairspec.window_matrix(spectra[0])
-    each = zip(spectra, cycle(replace(x, comparison=None) for x in theories))
-    fits = [fit_model(x, theory, matter, window=window, k_range=k_range) for x, theory in each]
+    """Fits each mock, and returns the r.m.s. error of b, β and σ_FoG over their scatter."""
+    window, theory = pairspec.window_matrix(spectra[0]), replace(theory, comparison=None)
+    fits = [fit_model(x, theory, matter, window=window, k_range=k_range) for x in spectra]
     values = np.array([[*x.parameters.values()] for x in fits])
     errors = np.array([[*x.errors.values()] for x in fits])
     return np.asarray(np.sqrt(np.mean(errors**2, axis=0)) / values.std(axis=0, ddof=1)).round(2)
 
 
-def judge(suite: Suite) -> None:
+def judge(suite: Suite, sets: int) -> None:
     spectra = suite.spectra()
     xis = [pairspec.correlation_function(x, r=XI) for x in spectra]
     matter, judges = own_matter_power(spectra[:TRAINING]), spectra[TRAINING:]
@@ -73,8 +69,7 @@ def judge(suite: Suite) -> None:
     limit = divergence(many.covariance / many.hartlap, truth.covariance)
     joint_limit = divergence(joint_many.covariance / joint_many.hartlap, joint_truth.covariance)
     print(f"\n{suite}: KL of {TRAINING} mocks {limit:.2f}; with ξ {joint_limit:.2f}")
-    theories = defaultdict(list)
-    for first in range(0, TRAINING, SET):
+    for first in range(0, TRAINING, SET)[:sets]:
         own, mock = slice(first, first + SET), suite.mock(first)
         omega = pairspec.theory_covariance(mock, **suite.volume, **SPECTRUM, r=XI)
         estimates = {
@@ -87,9 +82,11 @@ def judge(suite: Suite) -> None:
             theory = pairspec.theory_covariance(omega, **SPECTRUM, **options)
             found = divergence(theory.at(theory.alpha, True), truth.covariance)
             line = f"  {first:3} {name:10} α {theory.alpha:.2f}  KL {found:5.2f}"
-            theories[name].append(theory)
+            if theory.calibration or not first:
+                line += f"  errors {error_ratios(theory, judges, matter)}"
+            if name == "40 mocks" and not first:
+                line += f"  in every bin {error_ratios(theory, judges, matter, None)}"
             if theory.calibration:
-                line += f"  errors {error_ratios([theory], judges, matter, WHERE_IT_FITS)}"
                 line += f"  enough {theory.calibration.enough}"
             print(line, flush=True)
         both = pairspec.theory_covariance(
@@ -97,15 +94,15 @@ def judge(suite: Suite) -> None:
         )
         found = divergence(both.at(both.alpha, True), joint_truth.covariance)
         print(f"  {first:3} with ξ     α {both.alpha:.2f}  KL {found:5.2f}", flush=True)
-    for name, five in theories.items():
-        some, every = (error_ratios(five, judges, matter, x) for x in (WHERE_IT_FITS, None))
-        print(f"  all five, {name:10} errors {some}; fitted in every bin {every}", flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--geometries", nargs="+", choices=GEOMETRIES, default=list(GEOMETRIES))
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
+    parser.add_argument("--sets", type=int, default=5)
+    options = parser.parse_args()
     warnings.simplefilter("ignore", pairspec.PairspecWarning)
-    for geometry in parser.parse_args().geometries:
-        for kind in ("haloes", "lognormal"):
-            judge(Suite(kind, geometry))
+    for geometry in options.geometries:
+        for kind in options.kinds:
+            judge(Suite(kind, geometry), options.sets)

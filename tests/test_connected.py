@@ -101,7 +101,16 @@ def test_gaussian_mocks_are_rarely_given_a_connected_part():
     samples = rng.standard_normal((trials, 40, 18))
     found = [calibration.fit_connected(unit, unit[:, :9], x - x.mean(axis=0)) for x in samples]
     alarms = sum(x.excess.any() for x in found)
-    assert alarms <= stats.binom.isf(1e-3, trials, calibration.FALSE_ALARMS)
+    assert alarms <= stats.binom.isf(1e-3, trials, 2 * calibration.FALSE_ALARMS)
+
+
+def test_a_weak_excess_in_the_overall_amplitude_is_seen():
+    rng, unit, trials = np.random.default_rng(7), np.eye(12), 60
+    samples = rng.standard_normal((trials, 40, 12)) * np.append(1.5, np.ones(11))
+    found = [calibration.fit_connected(unit, unit, x - x.mean(axis=0)) for x in samples]
+    power = stats.chi2.sf(stats.chi2.isf(calibration.FALSE_ALARMS, 39) / 1.5**2, 39)
+    assert power > 0.9
+    assert sum(x.excess.any() for x in found) >= stats.binom.ppf(1e-3, trials, power)
 
 
 def test_the_stated_uncertainty_is_the_scatter_between_calibrations():
@@ -162,9 +171,10 @@ def test_a_fit_passes_the_noise_of_the_calibration_on_to_its_errors():
 @pytest.mark.parametrize("inside", [True, False], ids=["the theory's mocks", "compare"])
 def test_a_fit_warns_with_the_factor_by_which_its_errors_are_too_small(inside):
     mocks = suite(theory(), truth(alpha=1), 50, np.random.default_rng(4))
+    renamed = replace(mocks, blocks={"fine": mocks.blocks["P"]})
     plain = theory_covariance(theory(), compare=mocks if inside else None, alpha=1, **SPECTRUM)
     with pytest.warns(PairspecWarning, match="50 mocks show .* understates the error of a") as seen:
-        fit, weights = amplitude_fit(plain, compare=None if inside else mocks)
+        fit, weights = amplitude_fit(plain, compare=None if inside else renamed, block="P")
     factor = np.std(mocks.samples @ weights, ddof=1) / fit.errors["a"]
     assert fit.scatter == {"a": pytest.approx(factor, rel=1e-5)}
     assert f"by a factor of {factor:.2f}" in str(seen[0].message)
@@ -221,6 +231,7 @@ def test_requests_that_cannot_be_met():
             "needs mocks or a jackknife",
         ),
         (lambda: fit_model(POWER, joint, MATTER, r_range=(5, 30)), "no result has bins in r"),
+        (lambda: fit_model([POWER, XI], joint, MATTER, r_range=(40, 90)), "run from 6 to 30"),
         (lambda: fit_model([POWER, POWER], joint, MATTER), "the same block"),
         (lambda: fit_model([POWER, XI], joint, MATTER, block="P"), "one block for each of the 2"),
         (lambda: fit_model([POWER, XI], theory(), MATTER), "is not among them"),
@@ -313,6 +324,8 @@ def test_the_workflow_calibrates_and_fits_p_with_xi(tmp_path, monkeypatch):
         "theory": {"calibrate": True, "noise": 0.5},
         "jackknife": 8,
     }
+    with pytest.raises(InputError, match=r"model, for xi: a fitted ℓ must be one of \(0,\)"):
+        plan_of(config | {"model": model | {"ells": [0, 2]}})
     work(config)
     stored, mocks, knife = (
         load(f"results/covariance/both/{x}.h5") for x in ("theory", "sample", "jackknife")

@@ -18,7 +18,7 @@ from pairspec.base import Floats
 from pairspec.covariance import comparison
 
 ENOUGH = 0.15  # there are enough samples if every error bar is known to this fraction
-FALSE_ALARMS = 0.01  # the chance that the noise of Gaussian samples is taken for a connected part
+FALSE_ALARMS = 0.01  # the chance that each of two tests takes noise for a connected part
 REPLICAS = 100
 _DISTINCT = 1e-3  # a template that differs from the others by less than this fraction is dropped
 _LOOSEST_ALPHA = 0.2  # α is not fitted if its error would be larger than this
@@ -52,6 +52,11 @@ class Calibration:
     def factor(self) -> float:
         """The largest factor by which the calibration raises an error bar."""
         return math.sqrt(1 + np.linalg.eigvalsh(self.excess).max(initial=0))
+
+    @property
+    def allowed(self) -> float:
+        """The largest factor on an error bar that the samples show, with their noise."""
+        return math.sqrt(1 + np.linalg.eigvalsh(_excess(self.amplitudes)).max(initial=0))
 
     @property
     def enough(self) -> int:
@@ -100,13 +105,14 @@ def fit_connected(gaussian: Floats, templates: Floats, deviations: Floats) -> Ca
     """Returns the most likely connected part within the span of the `templates`.
 
     `gaussian` is the theory's matrix, and `deviations` holds each sample's data vector minus the
-    mean.
+    mean. The first template must be the overall amplitude of the clustering.
     """
     root = np.linalg.cholesky(gaussian)
     span = _span(np.linalg.solve(root, templates))
     amplitudes = np.linalg.solve(root, deviations.T).T @ span
     excess = _excess(amplitudes)
-    if not _is_significant(excess, len(amplitudes)):
+    overall = span.T @ np.linalg.solve(root, templates[:, 0])
+    if not (_is_significant(excess, len(amplitudes)) or _varies_too_much(amplitudes, overall)):
         excess = np.zeros_like(excess)
     return Calibration(root @ span, amplitudes, excess, _uncertainty(amplitudes, excess))
 
@@ -137,6 +143,18 @@ def _is_significant(excess: Floats, samples: int) -> bool:
     )
     noise = gain(np.linalg.eigvalsh(roots.swapaxes(1, 2) @ roots) / degrees - 1)
     return bool(gain(np.linalg.eigvalsh(excess)) > np.quantile(noise, 1 - FALSE_ALARMS))
+
+
+def _varies_too_much(amplitudes: Floats, direction: Floats) -> bool:
+    """Says whether the amplitudes vary more in one direction than noise is likely to cause.
+
+    The connected part is usually largest in the overall amplitude. A test of that one direction
+    sees a smaller excess than the test of all directions can.
+    """
+    from scipy.special import chdtri  # slow to import
+
+    limit = chdtri(len(amplitudes) - 1, FALSE_ALARMS)
+    return bool(np.sum((amplitudes @ direction) ** 2) > limit * (direction @ direction))
 
 
 def _uncertainty(amplitudes: Floats, excess: Floats) -> float:

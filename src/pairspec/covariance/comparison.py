@@ -85,7 +85,10 @@ def fit_alpha(theory_at: Callable[[float], Floats], estimate: Floats) -> float:
         )
     alpha = float(np.exp(minimize_scalar(cost, bounds=(grid[best - 1], grid[best + 1])).x))
     if not 0.5 < alpha < 2:
-        warn(f"α = {alpha:.2f} is far from 1, so the Gaussian theory describes this survey poorly")
+        warn(
+            f"α = {alpha:.2f} is far from 1, so the Gaussian theory describes this survey poorly. "
+            "Unless you calibrate it, its errors may be far too small"
+        )
     return alpha
 
 

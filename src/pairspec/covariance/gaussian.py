@@ -125,8 +125,13 @@ def theory(
         gaussian = checked_at(positive(alpha, "alpha"))
         result = replace(result, calibration=fit_connected(gaussian, templates, deviations))
     elif alpha is None and is_positive(theory_at(1.0)):
-        alpha = comparison.fit_alpha(theory_at, estimate.covariance)
-        error = comparison.alpha_error(theory_at, alpha, len(estimate.samples))
+        try:
+            alpha = comparison.fit_alpha(theory_at, estimate.covariance)
+            error = comparison.alpha_error(theory_at, alpha, len(estimate.samples))
+        except InputError:
+            if result.triples is None:
+                raise
+            warn("no α lets the Gaussian theory describe this bispectrum, so α is 1: calibrate it")
     return _compared(_with_matrices(result, alpha), estimate, shared, error)
 
 
@@ -142,13 +147,17 @@ def describe(alpha: float, compared: Comparison) -> str:
 
 def describe_calibration(calibration: Calibration, compared: Comparison) -> str:
     """Returns one line of text on the connected part, and on how many samples are enough."""
-    found = f"the connected part raises errors by up to {calibration.factor:.2f} times"
+    samples = f"{compared.samples} {compared.noun}"
     if not calibration.excess.any():
-        found = "no connected part is seen"
+        return (
+            f"no connected part stands out from the noise of {samples}. They still allow one that "
+            f"raises errors by up to {calibration.allowed:.2f} times, which more would show"
+        )
     verb = "were" if calibration.enough <= compared.samples else "would be"
     return (
-        f"{found}. With {compared.samples} {compared.noun}, errors are known to "
-        f"{calibration.uncertainty:.0%}; {calibration.enough} {verb} enough for {ENOUGH:.0%}"
+        f"the connected part raises errors by up to {calibration.factor:.2f} times. With "
+        f"{samples}, errors are known to {calibration.uncertainty:.0%}; {calibration.enough} "
+        f"{verb} enough for {ENOUGH:.0%}"
     )
 
 

@@ -37,6 +37,7 @@ class Grid:
         r: The separations. Two points of a triple are at most 2 R0 apart.
         volumes: The weights of `r`, for ∫ d³r.
         hankel: The matrices [order, r, q] that turn even multipoles in q into those in r.
+        work: About the number of multiplications that the covariance takes.
     """
 
     def __init__(self, estimators: Sequence[BispectrumEstimator]) -> None:
@@ -49,7 +50,9 @@ class Grid:
         )
         self.step = float(min(_STEP / radius, k_end / _FEWEST_STEPS))
         self.k, self.q = (np.arange(self.step / 2, end, self.step) for end in (k_end, q_end))
-        self._check_work(max(len(x.ells) * math.comb(len(x.bins) + 1, 2) for x in estimators))
+        self.work = self._checked_work(
+            max(len(x.ells) * math.comb(len(x.bins) + 1, 2) for x in estimators)
+        )
         self.table = np.arange(0, q_end + k_end / 2 + self.step, self.step / 2)
         (self.r,), (self.volumes,) = radial_rule(np.array([0, 2 * radius]), len(self.q))
         orders = range(self.angles(self.k[-1]))
@@ -66,22 +69,22 @@ class Grid:
     def slices(self) -> Iterator["Slice"]:
         return (Slice(self, k) for k in self.k)
 
-    def _check_work(self, elements: int) -> None:
+    def _checked_work(self, elements: int) -> float:
         triangles = len(self.q) * sum(map(self.angles, self.k))
-        if triangles * (elements**2 + _NODE_WORK) > _MOST_WORK:
+        if (work := triangles * (elements**2 + _NODE_WORK)) > _MOST_WORK:
             raise InputError(
                 f"the theory covariance of {elements:,} bispectrum bins would need {triangles:,} "
                 "triangles, which takes too long: use fewer bins or ells, or a lower R0 or k"
             )
+        return work
 
 
-def is_affordable(estimator: BispectrumEstimator) -> bool:
-    """Says whether the covariance of this bispectrum is within the limit on its work."""
+def seconds_for(estimator: BispectrumEstimator) -> float:
+    """Returns about the core-seconds that its covariance takes, or infinity if that is refused."""
     try:
-        Grid([estimator])
+        return 1800 * Grid([estimator]).work / _MOST_WORK
     except InputError:
-        return False
-    return True
+        return math.inf
 
 
 class Slice:

@@ -67,9 +67,9 @@ def plot_terms(theory: TheoryCovariance) -> "style.Figure":
     figure.colorbar(image, ax=axes["c"], label=r"term$_{ab}\,/\,\sqrt{C_{aa} C_{bb}}$", shrink=0.8)
 
     shares = dict(zip(_TERMS, terms, strict=True))
-    shares["randoms"] = theory.three_randoms + theory.alpha * theory.two_dr + theory.two_rr
-    if theory.triples is not None:  # a box has no randoms
-        del shares["randoms"]
+    if (randoms := theory.three_randoms + theory.alpha * theory.two_dr + theory.two_rr).any():
+        shares["randoms"] = randoms
+    if theory.triples is not None:
         shares["three shared points"] = theory.alpha**3 * theory.triples
     if theory.calibration:
         shares["connected"] = theory.calibration.connected
@@ -133,7 +133,14 @@ def plot_calibration(theory: TheoryCovariance) -> "style.Figure":
     ratios = np.sqrt(1 + added / gaussian)
     others = [np.sqrt(1 + np.diag(x) / gaussian) for x in calibration.replicas()] or [ratios]
     spread = np.std(others, axis=0)
-    above.bar(np.arange(len(ratios)), 2 * spread, 1, bottom=ratios - spread, color="0.88")
+    above.bar(
+        np.arange(len(ratios)),
+        2 * spread,
+        1,
+        bottom=ratios - spread,
+        color="0.88",
+        label="its uncertainty",
+    )
     _along(above, theory, ratios, color=style.RED, marker="", label="calibrated")
     _along(
         above,
@@ -151,12 +158,18 @@ def plot_calibration(theory: TheoryCovariance) -> "style.Figure":
     if amplitudes.size:
         worst = amplitudes @ np.linalg.eigh(amplitudes.T @ amplitudes)[1][:, -1]
         factors = np.array([np.std(worst[:n], ddof=1) for n in used])
-        below.axhspan(*factors[-1] * (1 + ENOUGH * np.array([-1, 1])), color="0.88", lw=0)
         below.plot(used, factors, color=style.RED)
-    if calibration.enough <= compared.samples:
-        below.axvline(calibration.enough, color=style.BLUE, ls="--", lw=1, label="enough")
+    if calibration.excess.any():
+        band = calibration.factor * (1 + ENOUGH * np.array([-1, 1]))
+        below.axhspan(*band, color="0.88", lw=0, label=f"±{ENOUGH:.0%}")
+        if calibration.enough <= compared.samples:
+            below.axvline(calibration.enough, color=style.BLUE, ls="--", lw=1, label="enough")
         below.legend(frameon=False)
-    below.set(xlabel=f"{compared.noun} used", ylabel="largest factor on an error", ylim=(0, None))
+    below.set(
+        xlabel=f"{compared.noun} used",
+        ylabel="largest factor on an error, noise included",
+        ylim=(0, None),
+    )
     style.frame(below)
     for ax in (above, below):
         ax.axhline(1, color="0.5", lw=0.8)

@@ -191,6 +191,6 @@ def _further_estimate(compare: Covariance | None, data: FittedData) -> list[Evid
         return []
     if not isinstance(compare, SampleCovariance | JackknifeCovariance):
         raise InputError("compare must be a covariance of mocks or of a jackknife")
-    rows = data.rows_in(compare)[data.used]
+    rows = data.rows_in(compare, strict=False)[data.used]
     noun = "mocks" if isinstance(compare, SampleCovariance) else "jackknife regions"
     return [Evidence(compare.covariance[np.ix_(rows, rows)], len(compare.samples), noun)]

@@ -113,8 +113,8 @@ def scatter_ratios(
         if factors := [f"{name} by a factor of {x:.2f}" for name, x, is_seen in each if is_seen]:
             warn(
                 f"{samples} {noun} show that this covariance understates the error of "
-                f"{', and of '.join(factors)}. Use a theory covariance that is calibrated on "
-                "them, or the sample covariance of many mocks"
+                f"{', and of '.join(factors)}. Multiply the errors by that, or use a "
+                "calibrated covariance of enough mocks, or the sample covariance of many"
             )
     return dict(zip(errors, np.max(found, axis=0).tolist(), strict=True))
 

@@ -61,7 +61,9 @@ class FittedData:
             if ranges[variable] is not None:
                 raise InputError(f"{variable}_range is given, but no result has bins in {variable}")
         self._blocks = self._for_each(blocks, "block")
-        chosen = [_bins_to_fit(x, ranges[x.variable], ells) for x in self._results]
+        chosen = [
+            bins_to_fit(x.bins, x.ells, x.variable, ranges[x.variable], ells) for x in self._results
+        ]
         each = zip(self._results, self._for_each(windows, "window"), chosen, strict=True)
         self._predictors = [_predictor(*x, matter) for x in each]
         self.vector = np.concatenate([x.vector for x in self._results])
@@ -71,9 +73,13 @@ class FittedData:
         """Returns the mean of the data vector for a model P(k, μ)."""
         return np.concatenate([predictor(model).ravel() for predictor in self._predictors])
 
-    def rows_in(self, covariance: Covariance) -> NDArray[np.intp]:
-        """Returns the index of each element in the data vector of a covariance."""
-        each = zip(self._results, self._blocks, strict=True)
+    def rows_in(self, covariance: Covariance, strict: bool = True) -> NDArray[np.intp]:
+        """Returns the index of each element in the data vector of a covariance.
+
+        Unless `strict`, the name of a block is ignored if this covariance does not use it.
+        """
+        names = (x if strict or x in covariance.blocks else None for x in self._blocks)
+        each = zip(self._results, names, strict=True)
         rows = np.concatenate([_rows_for(result, covariance, block) for result, block in each])
         if len(np.unique(rows)) < len(rows):
             raise InputError("two of the results belong to the same block of the covariance")
@@ -145,20 +151,29 @@ def _rows_for(result: Multipoles, covariance: Covariance, block: str | None) -> 
     return covariance.rows_of(names)
 
 
-def _bins_to_fit(result: Multipoles, ranges: Ranges | None, ells: Ells | None) -> NDArray[np.bool_]:
-    """Returns True for each bin to fit, as [ℓ, bin]. A bin must lie fully within its range."""
+def bins_to_fit(
+    bins: Floats, measured: tuple[int, ...], variable: str, ranges: Ranges | None, ells: Ells | None
+) -> NDArray[np.bool_]:
+    """Returns True for each bin to fit, as [ℓ, bin]. A bin must lie fully within its range.
+
+    `measured` holds the multipoles of the result, and `ells` those to fit.
+    """
     if not isinstance(ranges, Mapping):
-        ranges = dict.fromkeys(result.ells, ranges or (0, np.inf))
-    used = np.zeros(result.multipoles.shape, bool)
+        ranges = dict.fromkeys(measured, ranges or (0, np.inf))
+    used = np.zeros((len(measured), len(bins)), bool)
     for ell in ranges if ells is None else as_ells(ells):
-        if ell not in result.ells or len(ranges.get(ell, ())) != 2:
+        if ell not in measured or len(ranges.get(ell, ())) != 2:
             raise InputError(
-                f"a fitted ℓ must be one of {result.ells} and have a {result.variable} range of "
-                f"two numbers, but ℓ = {ell} does not"
+                f"a fitted ℓ must be one of {measured} and have two numbers in {variable}_range, "
+                f"but ℓ = {ell} does not"
             )
         low, high = ranges[ell]
-        inside = (result.bins[:, 0] >= low * (1 - 1e-9)) & (result.bins[:, 1] <= high * (1 + 1e-9))
-        used[result.ells.index(ell)] = inside
+        used[measured.index(ell)] = (bins[:, 0] >= low * (1 - 1e-9)) & (
+            bins[:, 1] <= high * (1 + 1e-9)
+        )
+    if not used.any():
+        span = f"the bins run from {bins.min():g} to {bins.max():g}"
+        raise InputError(f"no bin lies fully within {variable}_range: {span}")
     return used
 
 
@@ -170,7 +185,7 @@ def _predictor(
         check_type(window := window or xi_window_of(result), "the window of ξ", XiWindow)
     else:
         check_type(window := window or window_for(result), "the window of P", WindowMatrix)
-    if matter and used.any():
+    if matter:
         window.check_covered(matter, np.flatnonzero(used))
     return window.of_power if isinstance(window, XiWindow) else window
 

@@ -22,7 +22,7 @@ from pairspec.counting.options import (
 )
 from pairspec.covariance.cuts import MOST_REGIONS
 from pairspec.covariance.matrix import MOST_ELEMENTS, NEEDS_R0
-from pairspec.covariance.triangle_kernel import is_affordable
+from pairspec.covariance.triangle_kernel import seconds_for
 from pairspec.estimators import (
     STATISTICS,
     Estimator,
@@ -142,7 +142,9 @@ class Config(Section):
             and not self.catalogs.regions
             and self.tracers_in_use() == [""]
         ):
-            known |= {x for x, y in self.triple_requests.items() if is_affordable(y.estimator())}
+            known |= {
+                x for x, y in self.triple_requests.items() if seconds_for(y.estimator()) < np.inf
+            }
         return {name: x for name, x in self.groups.items() if known.issuperset(x)}
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from pairspec.base import InputError
 from pairspec.files.exports import TEXT_PARTS
+from pairspec.theory.fitted_data import bins_to_fit
 from pairspec.workflow.config import Model
 from pairspec.workflow.jobs import Job
 from pairspec.workflow.manifest import Manifest
@@ -73,7 +74,9 @@ class Plan(Covariances):
     def _model(self, model: Model) -> None:
         """Adds the jobs for the matter power, the forecast of each spectrum, and the fits."""
         config, version = self.config, self.manifest.versions.get(model.pk or "")
-        fitted = {*config.spectra, *(config.correlations if model.r_range else ())}
+        fitted = {*config.spectra}
+        if model.r_range:  # odd multipoles have no model
+            fitted |= {x for x in config.correlations if not config.estimators[x].has_odd}
         if not fitted:
             return
         origin = model.model_dump(include={"pk", "camb"})
@@ -101,7 +104,17 @@ class Plan(Covariances):
         # A theory that was compared with the jackknife already holds it.
         if name in self._jackknives and name in self._suites:
             sources.append(self._jackknives[name])
-        ranges = {"k_range" if part in self.config.spectra else "r_range" for part in parts}
+        ranges = set()
+        for part in parts:  # a fit that cannot be made is refused now, and not after the counting
+            variable, request = (
+                "k" if part in self.config.spectra else "r",
+                self.config.estimators[part],
+            )
+            ranges.add(key := f"{variable}_range")
+            try:
+                bins_to_fit(request.bins, request.ells, variable, getattr(model, key), model.ells)
+            except InputError as error:
+                raise InputError(f"model, for {part}: {error}") from None
         settings = model.model_dump(mode="json", include={"ells", *ranges})
         values = model.model_dump(include={"bias", "beta", "sigma_fog"})
         settings |= {"start": values, "fixed": {key: values[key] for key in model.fixed}}

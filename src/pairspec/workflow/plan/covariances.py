@@ -3,6 +3,7 @@
 from itertools import combinations_with_replacement
 
 from pairspec.covariance.basis import Basis
+from pairspec.covariance.triangle_kernel import seconds_for
 from pairspec.workflow import cost
 from pairspec.workflow.config import Theory
 from pairspec.workflow.jobs import Cost, Job
@@ -48,7 +49,9 @@ class Covariances(Jackknives):
             omegas = [self._omega(theory, region) for region in regions.pop()]
             sources = [first_output(job) for jobs in omegas for job in jobs]
             sampling = omegas[0][0].cost
-            estimate = Cost(5, sampling.memory / config.ranks, sampling.disk)
+            triples = [x.estimator() for x in requests if x.statistic.points == 3]
+            seconds = 5 + len(parts) * sum(map(seconds_for, triples))
+            estimate = Cost(seconds, sampling.memory / config.ranks, sampling.disk)
             job = self._add(
                 "theory",
                 name,
@@ -67,7 +70,7 @@ class Covariances(Jackknives):
             )
             self._theories[name] = first_output(job)
             figures = [f"plots/{name}/{file}" for file in THEORY_FIGURES]
-            drawing = estimate._replace(disk=0)
+            drawing = Cost(5, estimate.memory, 0)
             self._add("plot_theory", name, name, figures, [self._theories[name]], drawing)
             if theory.calibrate:
                 figures = [f"plots/{name}/calibration.png"]
