@@ -96,13 +96,35 @@ def judge(suite: Suite, sets: int) -> None:
         print(f"  {first:3} with ξ     α {both.alpha:.2f}  KL {found:5.2f}", flush=True)
 
 
+def judge_with_bispectrum(suite: Suite, sets: int) -> None:
+    """Prints the KL divergence of the joint covariance of P and B."""
+    spectra, bispectra = suite.spectra(), suite.bispectra()
+
+    def joint(rows: slice) -> pairspec.SampleCovariance:
+        return sample_covariance({"P": spectra[rows], "B": bispectra[rows]})
+
+    truth, many = joint(slice(TRAINING, None)).covariance, joint(slice(TRAINING))
+    print(f"\n{suite}, P with B: KL of {TRAINING} mocks", end=" ")
+    print(f"{divergence(many.covariance / many.hartlap, truth):.1f}")
+    for first in range(0, TRAINING, SET)[:sets]:
+        options = {"like": bispectra[0], "compare": joint(slice(first, first + SET)), **SPECTRUM}
+        plain = pairspec.theory_covariance(suite.mock(first), **suite.volume, **options)
+        calibrated = pairspec.theory_covariance(plain, calibrate=True, **options)
+        found = (divergence(x.covariance, truth) for x in (plain, calibrated))
+        print("  {:3} KL with α alone {:.1f}, calibrated {:.1f}".format(first, *found), flush=True)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--geometries", nargs="+", choices=GEOMETRIES, default=list(GEOMETRIES))
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
     parser.add_argument("--sets", type=int, default=5)
+    parser.add_argument("--only-bispectrum", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore", pairspec.PairspecWarning)
     for geometry in options.geometries:
         for kind in options.kinds:
-            judge(Suite(kind, geometry), options.sets)
+            if not options.only_bispectrum:
+                judge(Suite(kind, geometry), options.sets)
+            if geometry == "box":
+                judge_with_bispectrum(Suite(kind, geometry), options.sets)

@@ -7,11 +7,12 @@ from typing import Any
 
 import harness
 
-from pairspec import Catalog, MatterPower, PowerSpectrum, power_spectrum
+from pairspec import Bispectrum, Catalog, MatterPower, PowerSpectrum, bispectrum, power_spectrum
 from pairspec.mocks import BOSS_PATCH, Cone, Haloes, Lognormal, PeriodicBox
 
 MOCKS = 600
 SPECTRUM: dict[str, Any] = {"r0": 50, "k": "0.1:1:0.1"}  # 27 bins
+BISPECTRUM: dict[str, Any] = {"r0": 30, "k": "0.2:1:0.2", "ells": (0, 1, 2)}  # 30 bins
 COSMOLOGY = {
     "redshift": 0.57,
     "omega_m": 0.29,
@@ -48,10 +49,16 @@ class Suite:
         return _volume(self.geometry)
 
     def spectra(self) -> list[PowerSpectrum]:
-        path = harness.FOLDER / f"{self.kind}_{self.geometry}.pickle"
+        return self._measured("", power_spectrum, SPECTRUM)
+
+    def bispectra(self) -> list[Bispectrum]:
+        return self._measured("_triples", bispectrum, BISPECTRUM)
+
+    def _measured(self, ending: str, measure: Any, request: dict[str, Any]) -> list[Any]:
+        path = harness.FOLDER / f"{self.kind}_{self.geometry}{ending}.pickle"
         if not path.exists():
             mocks = map(self.mock, range(MOCKS))
-            found = [power_spectrum(x, **self.volume, **SPECTRUM, threads=1) for x in mocks]
+            found = [measure(x, **self.volume, **request, threads=1) for x in mocks]
             path.write_bytes(pickle.dumps(found))
         return list(pickle.loads(path.read_bytes()))
 
