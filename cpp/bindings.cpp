@@ -106,7 +106,9 @@ py::dict sort_points(const Array& positions, const Array& weights, const std::op
 }
 
 auto probe(const py::object& tree, double radius, const std::optional<Vec3>& box, int probes) {
-  return neighbours(view(tree), radius, box, probes);
+  const Tree viewed = view(tree);
+  py::gil_scoped_release released;
+  return neighbours(viewed, radius, box, probes);
 }
 
 // The fields of `Pip`, where the factors by kinds are one matrix.

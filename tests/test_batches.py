@@ -27,7 +27,7 @@ from test_mpi import on_ranks
 from pairspec import InputError, power_spectrum
 from pairspec.workflow import outcome, placement, runner
 from pairspec.workflow.config import parse_config
-from pairspec.workflow.jobs import ON_CLUSTER
+from pairspec.workflow.jobs import THREADED
 from pairspec.workflow.plan import Plan
 from pairspec.workflow.runner import Run, run_job
 from pairspec.workflow.schedule import Schedule, done_path, job_file_path
@@ -50,7 +50,7 @@ def only_batch(config):
     schedule = job_files(config)
     (batch,) = schedule.batches.values()
     for job in schedule.single:
-        if job.stage in (*ON_CLUSTER, "fit"):
+        if job.stage in (*THREADED, "fit"):
             run_job(job.entry(), Run("results"))
     return batch, Path(job_file_path("results", "batch", batch.name))
 
@@ -67,7 +67,7 @@ def planned(mocks, typical=None, cores=1, **settings):
 
 
 def submissions(schedule):
-    return len(schedule.batches) + sum(job.stage in ON_CLUSTER for job in schedule.single)
+    return len(schedule.batches) + sum(job.stage in THREADED for job in schedule.single)
 
 
 @pytest.mark.parametrize(("ranks", "threads"), [(1, 1), (2, 1), (1, 2)])

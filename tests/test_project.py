@@ -12,7 +12,7 @@ from pairspec import load
 
 LAYERS = [
     {"base", "_core", "memory", "options"},
-    {"units"},
+    {"units", "threads"},
     {"quadrature", "bins", "distortions"},
     {"catalog"},
     {"counting", "mocks"},

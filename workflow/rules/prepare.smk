@@ -16,6 +16,7 @@ rule prepare:
         bridge.path("logs/prepare/{name}.log"),
     conda:
         bridge.environment
+    threads: bridge.cores("prepare")
     resources:
         **bridge.resources("prepare"),
     params:
@@ -35,6 +36,7 @@ rule split_randoms:
         bridge.path("logs/split/{name}.log"),
     conda:
         bridge.environment
+    threads: bridge.cores("split")
     resources:
         **bridge.resources("split"),
     params:

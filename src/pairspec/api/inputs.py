@@ -117,7 +117,8 @@ def _read(points: Points, role: str, options: CountOptions, bit_columns: Any) ->
     if is_readable(points):
         recipe = Recipe(None, options_for_role(role, {"bitweights": bit_columns}), box)
         try:
-            return read_with_conversions(points, recipe, options.get("progress", False), role)[0]
+            shown, threads = options.get("progress", False), options.get("threads")
+            return read_with_conversions(points, recipe, shown, role, threads)[0]
         except UnclearColumnsError as error:
             if not _is_matrix(points):
                 raise InputError(f"{error}{_HINT}") from None

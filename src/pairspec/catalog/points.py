@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ from pairspec import units
 from pairspec.base import Floats, InputError, check_type
 from pairspec.catalog.bits import BitWeights, PipSettings, check_alike
 from pairspec.catalog.cosmology import MAX_REDSHIFT, Cosmology, unit_vectors
+from pairspec.threads import row_blocks
 
 _LARGEST = 1e30  # a larger coordinate or weight must be a fill value or an overflow
 _UNITS = {"positions": units.LENGTH, "nbar": units.DENSITY, "redshift": units.NUMBER}
@@ -157,7 +158,7 @@ class Catalog:
         redshift = _column(redshift, size, name, "redshift")
         positions = np.empty((size, 3))
         labels = "ra", "dec", "redshift"
-        for rows in _blocks(size):
+        for rows in row_blocks(size):
             sky = ra[rows], dec[rows], redshift[rows]
             positions[rows] = positions_from_sky(*sky, cosmology, name, labels, range(size)[rows])
         catalog = cls(positions, weights, nbar, name=name, bitweights=bitweights)
@@ -201,7 +202,7 @@ class Catalog:
         """The name, fingerprint and sums of this catalogue, which are stored with its counts."""
         digest = hashlib.sha256()
         for array in (self.positions, self.weights):
-            for rows in _blocks(len(self)):
+            for rows in row_blocks(len(self)):
                 digest.update(array[rows].data)
         if bits := self.bitweights:
             digest.update(bits.words.tobytes() + str(bits.settings).encode())
@@ -252,12 +253,6 @@ def positions_from_sky(
     hint *= bool(np.any(depth > MAX_REDSHIFT))
     check_range(depth, name, f"column {labels[2]}", 0, MAX_REDSHIFT, rows, hint)
     return unit_vectors(ra, dec) * cosmology.distance(depth)[:, None]
-
-
-def _blocks(size: int) -> Iterator[slice]:
-    """Yields slices that cover `size` rows. Small blocks save memory and let Ctrl-C act soon."""
-    step = 2**18
-    return (slice(start, start + step) for start in range(0, size, step))
 
 
 def is_in_sequence(frame: Any) -> bool:

@@ -104,10 +104,11 @@ def read_catalogs(files: dict[str, list[str]], options: dict[str, Any]) -> dict[
     if unused := take(options, "parent_columns", "parent_weight"):
         raise InputError(f"{flag_name(next(iter(unused)))} is for pairspec upweights")
     recipes, shown = take_recipes(options, files), options["progress"]
+    threads = options.get("threads")
     if recipes["data"].box == AUTO:  # a snapshot may take long to read, so look at its header first
         box_from(outline(files["data"], recipes["data"]).box, files["data"][0])
     return {
-        role: read_with_conversions(paths, recipes[role], shown)[0].lean()
+        role: read_with_conversions(paths, recipes[role], shown, threads=threads)[0].lean()
         for role, paths in files.items()
     }
 

@@ -41,7 +41,7 @@ def inspect(randoms: list[str], output: str | None, **options: Any) -> None:
     for recipe in recipes.values():  # a look at the sky needs no particular cosmology
         recipe.stand_in = _STAND_IN
     log.setLevel("WARNING")
-    read = [read_with_conversions(files[role], recipes[role], progress=True) for role in files]
+    read = [read_with_conversions(files[x], recipes[x], True, threads=None) for x in files]
     catalogs = [catalog for catalog, _ in read]
     data, reference = catalogs[0], catalogs[-1]
     box = recipes["data"].box

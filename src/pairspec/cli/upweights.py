@@ -47,6 +47,9 @@ def upweights(outputs: list[str], **options: Any) -> None:
     recipes = take_recipes(options, sources.values())
     shown = options["progress"]
     catalogs: dict[str, Any] = {
-        x: read_with_conversions(files[x], recipes[sources[x]], shown)[0] for x in files
+        x: read_with_conversions(
+            files[x], recipes[sources[x]], shown, threads=options.get("threads")
+        )[0]
+        for x in files
     }
     write_outputs(api.angular_upweights(**catalogs, **options), outputs, plot_upweights)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from pairspec.counting.randoms import SplitRandoms
 from pairspec.counting.terms import Terms, mixed_terms_of, roles_of
 from pairspec.counting.tree import Tree, sort
 from pairspec.counting.triple_table import TripleCounts
+from pairspec.threads import beside
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +52,14 @@ class Prepared:
 
         With `with_rows`, the tree also records each point's row in the catalogue.
         """
-        footprint = Footprint.of(catalog.positions) if randoms else None
-        return cls(catalog.summary, sort(catalog, box, threads, with_rows), footprint)
+
+        def described() -> tuple[CatalogSummary, Footprint | None]:
+            return catalog.summary, Footprint.of(catalog.positions) if randoms else None
+
+        sorting = partial(sort, catalog, box, threads, with_rows)
+        description, tree = beside(described, sorting, threads)
+        summary, footprint = description
+        return cls(summary, tree, footprint)
 
 
 @dataclass(frozen=True, eq=False)

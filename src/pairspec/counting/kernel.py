@@ -9,7 +9,7 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 
 from pairspec import _core
-from pairspec.base import Floats, one_of, whole
+from pairspec.base import Floats, one_of
 from pairspec.catalog import Box, Catalog
 from pairspec.counting.angular import Angular
 from pairspec.counting.histogram import BinLayout, Histogram
@@ -17,6 +17,7 @@ from pairspec.counting.layout import Layout
 from pairspec.counting.moment_table import MomentTable
 from pairspec.counting.tree import Tree, TreeBits, sort
 from pairspec.quadrature import angular_rule, legendre_projector
+from pairspec.threads import thread_count
 
 # Increase this if the same input gives a different tree or sums, so that workflows count again.
 KERNEL_VERSION = 1
@@ -70,11 +71,7 @@ class Engine:
 
     @property
     def thread_count(self) -> int:
-        if self.threads is not None:
-            return min(whole(self.threads, "threads", 1), 4096)
-        if hasattr(os, "sched_getaffinity"):
-            return len(os.sched_getaffinity(0))
-        return os.cpu_count() or 1
+        return thread_count(self.threads)
 
     @property
     def instruction_set(self) -> str:

@@ -10,7 +10,7 @@ the close pairs use only some of the subsets, which are merged into the "dense" 
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -22,6 +22,7 @@ from pairspec.catalog import Box, Catalog
 from pairspec.counting.grading import OUTER_SHARE_FOR_POWER, OUTER_SHARE_FOR_XI, Tier, tiers_of
 from pairspec.counting.overlap import HashedSample
 from pairspec.counting.tree import Tree, sort
+from pairspec.threads import beside, by_blocks, in_order
 
 MOST_SUBSETS = 1000
 CLOSE_NEIGHBOURS = 32  # close pairs per point; counting them takes about as long as sorting
@@ -30,7 +31,7 @@ _SMALLEST_GRADED = 50  # graded subsets need this many points on average, so tha
 FEWEST_THINNED = 1_000_000  # with fewer randoms, all of RR takes a few seconds at most
 _DENSE_SHARE = 0.4  # the share of the subsets that is in the dense part
 _FEWEST_DENSE = 20  # 20 subsets of the data's size have 400 times as many close pairs as the data
-_BLOCK = 2**18
+_SUBSETS_PER_THREAD = 4  # so at most about a quarter of the subsets are in memory at once
 
 Subset: TypeAlias = tuple[Tree, Tree | None]  # the randoms of the first tracer, and of the second
 
@@ -128,6 +129,7 @@ def split_randoms(
     graded: bool = False,
     outer_share: float | None = None,
     box: Box | None = None,
+    probe_radius: float | None = None,
 ) -> SplitRandoms:
     """Splits the randoms into subsets. Each is sorted only when it is needed, to save memory.
 
@@ -141,6 +143,7 @@ def split_randoms(
         outer_share: The value of `outer_share_for` if a mesh is used, or else None. With it, RR is
             thinned if there are several subsets and at least `FEWEST_THINNED` randoms.
         box: The periodic box, if these are its shifted randoms.
+        probe_radius: If it is given, each tree is `probed` with this radius.
     """
     subsets, seed = whole(subsets, "subsets", 1), whole(seed, "seed", 0)
     fewest, most = sorted([first, second or first], key=len)
@@ -153,43 +156,73 @@ def split_randoms(
     shared = second is None or np.array_equal(first.positions, second.positions)
     own_norm = float(np.sum(first.weights * second.weights)) if second and shared else None
 
-    def each(groups: Iterable[range]) -> Iterator[Subset]:
+    def each(groups: Sequence[range]) -> Iterator[Subset]:
         """Yields the sorted randoms of each group of subsets, and skips an empty group."""
         labels = others = subset_labels(len(first), subsets, seed)
         if second and not shared:
             others = subset_labels(len(second), subsets, seed + 1)
-        for group in groups:
-            rows = _rows_in(labels, group)
-            partners = rows if shared else _rows_in(others, group)
-            if len(rows) and len(partners):
-                ours = sort(first.take(rows), box, threads)
-                yield ours, sort(second.take(partners), box, threads) if second else None
+        together = max(min(threads, len(groups) // _SUBSETS_PER_THREAD), 1)
+        own = threads // together  # the threads of one group
+
+        def tree_of(randoms: Catalog, rows: NDArray[np.intp]) -> Tree:
+            tree = sort(_taken(randoms, rows, own), box, own)
+            return tree.probed(probe_radius, box) if probe_radius else tree
+
+        def sorted_group(group: range) -> Subset | None:
+            rows = _rows_in(labels, group, own)
+            partners = rows if shared else _rows_in(others, group, own)
+            if not (len(rows) and len(partners)):
+                return None
+            return tree_of(first, rows), tree_of(second, partners) if second else None
+
+        yield from filter(None, in_order(sorted_group, groups, together))
 
     thinned = outer_share if subsets > 1 and len(fewest) >= FEWEST_THINNED else None
     if thinned:
         log.info("RR is thinned: %.0f%% of the subsets reach the largest r", 100 * thinned)
     dense = dense_subsets(subsets, thinned)
-    radius, graded = _close_radius(most, dense / subsets), graded and subsets > 1
-    samples = None
-    if outer_share:
-        roles = {"randoms": first, "randoms2": second}
+    graded = graded and subsets > 1
+
+    def described() -> Split:
+        roles = {"randoms": first, "randoms2": second} if outer_share else {}
         samples = {role: HashedSample.of(x.positions, x.weights) for role, x in roles.items() if x}
-    how = Split(subsets, seed, shared, own_norm, radius, graded, thinned, samples)
+        radius = _close_radius(most, dense / subsets)
+        return Split(subsets, seed, shared, own_norm, radius, graded, thinned, samples or None)
+
     if subsets == 1:
-        return SplitRandoms(how, (), ())
-    tiers = each(tier.subsets for tier in tiers_of(subsets)) if graded else ()
-    sample = next(each([range(dense)])) if dense < subsets else None
-    return SplitRandoms(how, each(range(i, i + 1) for i in range(subsets)), tiers, sample)
+        return SplitRandoms(described(), (), ())
+    tiers = each([tier.subsets for tier in tiers_of(subsets)]) if graded else ()
+    how, sample = beside(
+        described, lambda: next(each([range(dense)])) if dense < subsets else None, threads
+    )
+    return SplitRandoms(how, each([range(i, i + 1) for i in range(subsets)]), tiers, sample)
 
 
-def _rows_in(labels: NDArray[np.unsignedinteger[Any]], group: range) -> NDArray[np.intp]:
+def _rows_in(
+    labels: NDArray[np.unsignedinteger[Any]], group: range, threads: int
+) -> NDArray[np.intp]:
     """Returns the rows whose label is in the group. It works in blocks that fit in the cache.
 
     The labels are unsigned, so a label below the group becomes large when the start is subtracted.
     """
-    starts = range(0, len(labels), _BLOCK)
-    inside = (labels[i : i + _BLOCK] - group.start < len(group) for i in starts)
-    return np.concatenate([np.flatnonzero(x) + i for x, i in zip(inside, starts, strict=True)])
+
+    def inside(rows: slice) -> Any:
+        return np.flatnonzero(labels[rows] - group.start < len(group)) + rows.start
+
+    return np.concatenate(by_blocks(inside, len(labels), threads))
+
+
+def _taken(randoms: Catalog, rows: NDArray[np.intp], threads: int) -> Catalog:
+    """Returns the positions and weights of these rows."""
+    positions, weights = np.empty((len(rows), 3)), np.empty(len(rows))
+
+    def take(block: slice) -> None:
+        # With the default mode, NumPy would first write to a copy.
+        randoms.positions.take(rows[block], axis=0, out=positions[block], mode="clip")
+        randoms.weights.take(rows[block], out=weights[block], mode="clip")
+
+    by_blocks(take, len(rows), threads)
+    return Catalog(positions, weights, name=randoms.name)
 
 
 def _close_radius(randoms: Catalog, share: float) -> float:

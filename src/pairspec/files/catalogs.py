@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Unpack
@@ -28,9 +28,12 @@ from pairspec.files.recipe import Recipe
 from pairspec.memory import available_memory
 from pairspec.options import with_options
 from pairspec.progress import progress_display
+from pairspec.threads import thread_count
 
 MOST_POINTS = 2**31 - 1
 _POINT_BYTES = 32  # a position and a weight
+_SPARE = 1.2  # room for more rows than expected, since the length of a text file is an estimate
+_MOST_THREADS = 8  # one thread reads the bytes, and cannot keep more than these busy
 
 
 class Outline(NamedTuple):
@@ -71,7 +74,7 @@ def read_catalog(
     if own and options.get("randoms") is None:
         raise InputError(f"{own[0]} applies to randoms only: say randoms=True or randoms=False")
     recipe = Recipe(cosmology, options_for(options.get("randoms", False), options))
-    return read_with_conversions(paths, recipe, progress)[0]
+    return read_with_conversions(paths, recipe, progress, threads=None)[0]
 
 
 def is_readable(given: Any) -> bool:
@@ -81,27 +84,29 @@ def is_readable(given: Any) -> bool:
 
 
 def read_with_conversions(
-    given: Any, recipe: Recipe, progress: bool | Progress = False, name: str = ""
+    given: Any,
+    recipe: Recipe,
+    progress: bool | Progress = False,
+    name: str = "",
+    threads: int | None = 1,
 ) -> tuple[Catalog, list[Conversion]]:
     """Returns the catalogue, and for each file the `Conversion` that tells how it was read.
 
-    `given` is as `paths` in `read_catalog`. `name` is what messages call a table in memory.
+    `given` is as `paths` in `read_catalog`. `name` is what messages call a table in memory. With
+    `threads=None`, all cores are used.
     """
-    arrays: list[Any] = [
-        np.empty((0, 3)),
-        np.empty(0),
-        np.empty(0),
-        None,
-    ]  # positions, weights, nbar and bits
+    threads = min(thread_count(threads), _MOST_THREADS)
     seen: dict[bytes, str] = {}  # the files by a hash of some points, to notice a repeated file
     # With a plain seed, these could be the very numbers that gave a mock its positions.
     draws = np.random.default_rng([recipe.seed, recipe.randoms, *b"subsample"])
-    with _conversions(given, recipe, name) as conversions:
-        _check_size(conversions, recipe, available_memory())
+    with _conversions(given, recipe, name, threads) as conversions:
+        _check_size(conversions, recipe, memory := available_memory())
+        expected = sum(conversion.length for conversion in conversions) * recipe.subsample
+        points = _Points(int(min(_SPARE * expected, memory / _POINT_BYTES)), memory)
         with progress_display(progress) as report:
-            starts = [_append(conversion, draws, arrays, report) for conversion in conversions]
+            starts = [points.read(x, draws, threads, report) for x in conversions]
 
-    positions, weights, nbar, rows = arrays
+    positions, weights, nbar, rows = points.arrays()
     for conversion, own in zip(conversions, np.split(positions, starts[1:]), strict=True):
         if not len(own) and len(positions) and (conversion.table.siblings or recipe.subsample < 1):
             continue  # the cuts may leave nothing of one part
@@ -141,7 +146,9 @@ def outline(paths: Sequence[PathLike], recipe: Recipe) -> Outline:
 
 
 @contextmanager
-def _conversions(given: Any, recipe: Recipe, name: str) -> Iterator[list[Conversion]]:
+def _conversions(
+    given: Any, recipe: Recipe, name: str, threads: int = 1
+) -> Iterator[list[Conversion]]:
     """Opens all the files of a catalogue, and yields a Conversion for each that has rows."""
     is_list = isinstance(given, Sequence) and not isinstance(given, str)
     if is_list and not given:
@@ -161,7 +168,7 @@ def _conversions(given: Any, recipe: Recipe, name: str) -> Iterator[list[Convers
     mentioned += recipe.bit_columns
     is_name = partial(is_column_name, mentioned=mentioned)
 
-    with open_whole(sources, lambda source: open_table(source, is_name, recipe.part)) as tables:
+    with open_whole(sources, lambda x: open_table(x, is_name, recipe.part, threads)) as tables:
         conversions = [Conversion(table, recipe) for table in tables if table.columns]
         for folder in {x.folder for x in conversions} or tables[0].shares:
             if note := check_whole(tables, folder):
@@ -204,31 +211,55 @@ def _check_points_fit(points: int, name: str, memory: float) -> None:
         )
 
 
-def _append(conversion: Conversion, draws: Any, arrays: list[Any], report: Progress | None) -> int:
-    """Reads one file, and appends its positions, weights, nbar and bits to the `arrays`.
+class _Points:
+    """The positions, weights, nbar and bits that have been read so far.
 
-    Returns the index of its first point in them.
+    Each array starts with room for `expected` points, which takes no memory until it is filled.
+    `memory` is the number of bytes that the points may take.
     """
-    start = len(arrays[0])
-    memory = available_memory() + start * _POINT_BYTES
-    for block in conversion.blocks(draws):
-        _check_points_fit(len(arrays[0]) + len(block[0]), conversion.name, memory)
-        if (bits := block[3]) is not None and len(bits):
-            arrays[3] = np.empty_like(bits[:0]) if arrays[3] is None else arrays[3]
-            if bits.shape[1] != arrays[3].shape[1]:
-                lengths = f"{8 * arrays[3].shape[1]} and {8 * bits.shape[1]}"
-                raise InputError(
-                    f"{conversion.name} and the file before it have bits of unequal length, "
-                    f"{lengths}"
-                )
-        for array, values in zip(arrays, block, strict=True):
-            if values is not None and len(values):  # in place, so that memory never doubles
-                array.resize((len(array) + len(values), *array.shape[1:]), refcheck=False)
-                array[-len(values) :] = values
-        if report:
-            done = min(conversion.rows / max(conversion.length, 1), 1)
-            report(f"reading {Path(conversion.name).name}", done)
-    return start
+
+    def __init__(self, expected: int, memory: float) -> None:
+        self._expected, self._memory = expected, memory
+        self._arrays: list[Any] = [np.empty((0, 3)), np.empty(0), np.empty(0), None]
+        self._sizes = [0] * len(self._arrays)
+
+    def read(
+        self, conversion: Conversion, draws: Any, threads: int, report: Progress | None
+    ) -> int:
+        """Appends the points of one file, and returns the index of the first of them."""
+        start = self._sizes[0]
+        for block in conversion.blocks(draws, threads):
+            _check_points_fit(self._sizes[0] + len(block[0]), conversion.name, self._memory)
+            for index, values in enumerate(block):
+                if values is not None and len(values):
+                    self._append(index, values, conversion.name)
+            if report:
+                done = min(conversion.rows / max(conversion.length, 1), 1)
+                report(f"reading {Path(conversion.name).name}", done)
+        return start
+
+    def arrays(self) -> list[Any]:
+        """Returns the four arrays, without their unused room. Without bits, the last is None."""
+        for array, size in zip(self._arrays, self._sizes, strict=True):
+            if size:
+                array.resize((size, *array.shape[1:]), refcheck=False)
+        return self._arrays
+
+    def _append(self, index: int, values: Any, name: str) -> None:
+        start, row = self._sizes[index], values.shape[1:]
+        if not start:
+            self._arrays[index] = np.empty_like(values[:0], order="C")
+            with suppress(MemoryError):  # a limit on the address space also counts unused room
+                self._arrays[index] = np.empty((self._expected, *row), values.dtype)
+        if (array := self._arrays[index]).shape[1:] != row:
+            lengths = f"{8 * array.shape[1]} and {8 * row[0]}"
+            raise InputError(
+                f"{name} and the file before it have bits of unequal length, {lengths}"
+            )
+        self._sizes[index] = end = start + len(values)
+        if end > len(array):
+            array.resize((end, *row), refcheck=False)
+        array[start:end] = values
 
 
 def _check_points(conversion: Conversion, positions: Floats) -> None:

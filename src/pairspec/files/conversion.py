@@ -18,8 +18,9 @@ from pairspec.files.columns import NAMES, assign_roles, find_column, folder_of
 from pairspec.files.expressions import Column, Expression
 from pairspec.files.recipe import Recipe
 from pairspec.files.statements import Statements
+from pairspec.files.table import BLOCK_ROWS, Block, Table
 from pairspec.files.table import Column as TableColumn
-from pairspec.files.table import Table
+from pairspec.threads import in_order
 
 _BITS = -1  # stands for the index of a column, beside which the bits are kept
 _UNIT_DISTANCE = (
@@ -94,24 +95,34 @@ class Conversion:
         """The number of rows before any cuts. For a text file it is an estimate."""
         return self.table.columns[self.roles[self.axes[0]]].rows or self.table.length
 
-    def blocks(self, draws: Generator) -> Iterator[list[Any]]:
+    def blocks(self, draws: Generator, threads: int) -> Iterator[list[Any]]:
         """Yields the positions, weights, nbar and bits of the kept rows, a block at a time.
 
         The last two may be None. A subsample takes one number from `draws` for each row.
         """
         wanted = list(dict.fromkeys([*self.roles.values(), *self.places.values()]))
-        for block in self.table.blocks(wanted, self.bits.places if self.bits else ()):
+        share = self.recipe.subsample
+
+        def drawn() -> Iterator[tuple[Block, int, Any]]:
+            for block in self.table.blocks(wanted, self.bits.places if self.bits else ()):
+                kept = np.flatnonzero(draws.random(block.rows) < share) if share < 1 else None
+                self.rows += block.rows
+                yield block, self.rows - block.rows, kept
+
+        def converted(item: tuple[Block, int, Any]) -> tuple[list[Any], Counter[str]]:
+            block, start, kept = item
+            columns, cut = block.columns(), Counter[str]()
             if self.bits:
-                block[len(wanted) :] = [self.bits.as_bytes(block[len(wanted) :])]
-            start, size = self.rows, len(block[0])
-            self.rows += size
-            if self.recipe.subsample < 1:
-                kept = np.flatnonzero(draws.random(size) < self.recipe.subsample)
-                self.cut["the subsample"] += size - len(kept)
-                block, rows = [column[kept] for column in block], start + kept
-            else:
-                rows = np.arange(start, self.rows)
-            yield self._convert(dict(zip([*wanted, _BITS], block, strict=False)), rows)
+                columns[len(wanted) :] = [self.bits.as_bytes(columns[len(wanted) :])]
+            if kept is not None:
+                cut["the subsample"] = block.rows - len(kept)
+                columns = [column[kept] for column in columns]
+            rows = np.arange(start, start + block.rows) if kept is None else start + kept
+            return self._convert(dict(zip([*wanted, _BITS], columns, strict=False)), rows, cut), cut
+
+        for arrays, cut in in_order(converted, drawn(), threads if self.length > BLOCK_ROWS else 1):
+            self.cut.update(cut)
+            yield arrays
 
     def label(self, role: str) -> str:
         """Returns the name or number of a column, as an error gives it after the word "column"."""
@@ -133,14 +144,17 @@ class Conversion:
         """Returns the name of a column, or "column 4", as the log gives it."""
         return self.label(role) if self.table.names else f"column {self.roles[role] + 1}"
 
-    def _convert(self, values: dict[int, Any], rows: Any) -> list[Any]:
-        """Converts one block. `values` holds its columns by index, and `rows` its row numbers."""
+    def _convert(self, values: dict[int, Any], rows: Any, cut: Counter[str]) -> list[Any]:
+        """Converts one block. `values` holds its columns by index, and `rows` its row numbers.
+
+        The rows that it drops are counted in `cut`.
+        """
         recipe, name = self.recipe, self.name
 
         def keep(kept: Any, reason: str) -> None:
             nonlocal values, rows
             if not kept.all():
-                self.cut[reason] += int(np.sum(~kept))
+                cut[reason] += int(np.sum(~kept))
                 values, rows = {i: column[kept] for i, column in values.items()}, rows[kept]
 
         def numbers(index: int, label: str, low: float | None = None) -> Floats:
@@ -195,7 +209,7 @@ class Conversion:
         arrays = [positions, weights, nbar, values.get(_BITS)]
         if weights.all():
             return arrays
-        self.cut["a weight of zero"] += int(np.sum(weights == 0))
+        cut["a weight of zero"] += int(np.sum(weights == 0))
         return [None if x is None else x[weights != 0] for x in arrays]
 
     def _check_geometry(self) -> None:

@@ -21,9 +21,11 @@ from pairspec.counting.tree import Tree
 from pairspec.files import records
 from pairspec.files.paths import PathLike, reading
 from pairspec.mesh import SmoothRandoms
+from pairspec.threads import by_blocks
 
 Kind = TypeVar("Kind")
 
+_POSITION = np.dtype((np.void, 24))  # NumPy moves one such item faster than three numbers
 _creating = partial(records.creating, alignment_threshold=1, alignment_interval=64)
 
 
@@ -62,22 +64,28 @@ def map_smooth(path: PathLike) -> SmoothRandoms:
     return _map(path, SmoothRandoms)
 
 
-def read_unsorted(path: PathLike) -> Catalog:
+def read_unsorted(path: PathLike, threads: int = 1) -> Catalog:
     """Reads a sorted catalogue, and puts its rows back in their original sequence.
 
     That sequence is needed to split randoms, because a point's row decides its subset.
     """
     prepared = map_prepared(path)
     tree = prepared.tree
-    assert tree.rows is not None
-    positions = np.empty((len(tree), 3))
-    positions[tree.rows] = tree.axes[:, : len(tree)].T
+    rows, positions = tree.rows, np.empty((len(tree), 3))
+    assert rows is not None
+    whole = positions.view(_POSITION)[:, 0]
+
+    def put_back(block: slice) -> None:
+        whole[rows[block]] = np.ascontiguousarray(tree.points[0][block]).view(_POSITION)[:, 0]
+
+    by_blocks(put_back, len(tree), threads)
     with reading(path), records.open_hdf5(path) as file:
-        catalog = Catalog(positions, file["weights"][()], name=prepared.summary.name)
+        weights = _view(_mapped(path), file["weights"])
+    catalog = Catalog(positions, weights, name=prepared.summary.name)
     catalog.summary = prepared.summary
     if tree.bits:  # the stored weights hold each galaxy's own weight already
         catalog.bitweights = BitWeights.of_words(tree.bits.words, tree.bits.settings)[
-            np.argsort(tree.rows)
+            np.argsort(rows)
         ]
     return catalog
 

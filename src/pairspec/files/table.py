@@ -7,7 +7,7 @@ those on units in `statements.py`, and those on files with several parts in `par
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -35,6 +35,13 @@ class Share(NamedTuple):
     holds: float
     whole: float
     of: str
+
+
+class Block(NamedTuple):
+    """Some rows that have been read. `columns()` decodes them, and any thread may call it."""
+
+    rows: int
+    columns: Callable[[], list[Any]]
 
 
 @dataclass(frozen=True)
@@ -121,7 +128,7 @@ class Table:
             if mask != name and mask in places
         }
 
-    def blocks(self, columns: Sequence[int], raw: Sequence[int] = ()) -> Iterator[list[Any]]:
+    def blocks(self, columns: Sequence[int], raw: Sequence[int] = ()) -> Iterator[Block]:
         """Yields the columns with these indices, for one block of rows after another.
 
         They are float64, with NaN for a masked value. Only whole numbers that float64 would round,
@@ -130,13 +137,17 @@ class Table:
         """
         masks = {i: self.masks[i] for i in columns if i in self.masks}
         wanted = list(dict.fromkeys([*columns, *raw, *masks.values()]))
-        with reading(self.name):
-            for block in self.stored(wanted):
-                values = dict(zip(wanted, block, strict=True))
+
+        def decoded(values: dict[int, Any]) -> list[Any]:
+            with reading(self.name):
                 numbers = (
                     self._numbers(i, values[i], values.get(masks.get(i, -1))) for i in columns
                 )
-                yield [*numbers, *(values[i] for i in raw)]
+                return [*numbers, *(values[i] for i in raw)]
+
+        with reading(self.name):
+            for block in self.stored(wanted):
+                yield Block(len(block[0]), partial(decoded, dict(zip(wanted, block, strict=True))))
 
     def read(self, columns: Sequence[int], most: int) -> list[Floats]:
         """Reads the whole of some columns as float64. More than `most` rows are refused."""
@@ -145,9 +156,9 @@ class Table:
             raise error
         blocks, rows = [[np.empty(0)] * len(columns)], 0
         for block in self.blocks(columns):
-            if (rows := rows + len(block[0])) > most:
+            if (rows := rows + block.rows) > most:
                 raise error
-            blocks.append(block)
+            blocks.append(block.columns())
         return [np.concatenate(parts).astype(np.float64) for parts in zip(*blocks, strict=True)]
 
     def _numbers(self, index: int, stored: Any, mask: Any) -> Any:

@@ -26,7 +26,7 @@ from pairspec.base import InputError
 from pairspec.workflow import environment, folder, monitor, outcome, placement, report
 from pairspec.workflow.config import Config, parse_config
 from pairspec.workflow.invocation import BATCH_RULE, Invocation
-from pairspec.workflow.jobs import ON_CLUSTER, THREADED, UNDER_MPI, Job, Needs
+from pairspec.workflow.jobs import THREADED, UNDER_MPI, Job, Needs
 from pairspec.workflow.manifest import FILE, Manifest, user_files
 from pairspec.workflow.names import is_plain, link_root, visible_root
 from pairspec.workflow.plan import Plan
@@ -190,7 +190,7 @@ class Bridge:
             return self._needs(stage, wildcards)
 
         def mem_mb(wildcards: Any, attempt: int) -> int:
-            submitted = self._asked.submits and stage in (*ON_CLUSTER, BATCH)
+            submitted = self._asked.submits and stage in (*THREADED, BATCH)
             return placement.megabytes(needs(wildcards), attempt, submitted)
 
         def mpi(wildcards: Any) -> str | None:

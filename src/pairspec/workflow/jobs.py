@@ -20,8 +20,8 @@ from pairspec.counting.angular import CHANGE
 from pairspec.files import PathLike, atomic
 
 UNDER_MPI = ("count", "triples", "omega")  # the stages that use all ranks
-THREADED = (*UNDER_MPI, "smooth", "upweights", "jackknife")
-ON_CLUSTER = (*THREADED, "prepare", "split")  # the other stages are too short to be worth a queue
+# The stages that use all threads. The others are short, and so are not worth a queue either.
+THREADED = (*UNDER_MPI, "prepare", "split", "smooth", "upweights", "jackknife")
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 

@@ -29,7 +29,6 @@ from pairspec.counting import (
     TripleLayout,
     Weighting,
 )
-from pairspec.counting.randoms import SplitRandoms, Subset
 from pairspec.counting.upweights import DESI_THETA, measure_upweights
 from pairspec.estimators import STATISTICS, BinnedEstimator, fit_correction
 from pairspec.files import load, prepared, save
@@ -40,6 +39,7 @@ from pairspec.files.read_options import ReadOptions
 from pairspec.files.recipe import Recipe
 from pairspec.mesh import Smoother, box_modes
 from pairspec.progress import progress_display
+from pairspec.threads import beside
 from pairspec.workflow import versions
 from pairspec.workflow.mpi import World
 
@@ -81,16 +81,17 @@ def prepare(
     table: dict[str, Any],
 ) -> None:
     """Reads, checks and sorts a catalogue once, however many jobs then use it."""
-    for path in [*paths, *(x for each in other_parts(paths).values() for x in each)]:
-        versions.remember(path, task.root)
+    sources = [*paths, *(x for each in other_parts(paths).values() for x in each)]
+    remember = versions.to_remember(sources, task.root)
     layout = Layout.for_request(**table)
-    background = Cosmology(**cosmology) if cosmology else None
-    catalog, _ = read_with_conversions(paths, Recipe(background, reading, layout.box), True)
+    recipe = Recipe(Cosmology(**cosmology) if cosmology else None, reading, layout.box)
+    catalog, _ = read_with_conversions(paths, recipe, True, threads=task.threads)
     counting.check_countable(role, catalog, layout)
     are_randoms = role.startswith("randoms")
     ready = Prepared.of(catalog, layout.box, task.threads, are_randoms, with_rows=True)
     ready = replace(ready, tree=ready.tree.probed(layout.radius, layout.box))
-    prepared.write_prepared(ready, catalog.weights, task.outputs[0])
+    write = partial(prepared.write_prepared, ready, catalog.weights, task.outputs[0])
+    beside(remember, write, task.threads)
 
 
 def split(
@@ -116,7 +117,7 @@ def split(
         outer_share: For a thinned RR, the share of the subsets that is counted to the full radius.
         box: The sides of the periodic box, if these are its shifted randoms.
     """
-    randoms = list(map(prepared.read_unsorted, task.inputs))
+    randoms = [prepared.read_unsorted(path, task.threads) for path in task.inputs]
     first = randoms[0]
     second = randoms[1] if len(randoms) > 1 else None
     if subsets is None:
@@ -125,16 +126,9 @@ def split(
     log.info("splitting %s into %d subsets", first.name, subsets)
     sides = as_box(box) if box else None
     parts = counting.split_randoms(
-        first, second, subsets, seed, task.threads, graded, outer_share, sides
+        first, second, subsets, seed, task.threads, graded, outer_share, sides, radius
     )
-
-    def probed(subset: Subset) -> Subset:
-        ours, theirs = subset
-        return ours.probed(radius, sides), theirs and theirs.probed(radius, sides)
-
-    each, tiers = map(probed, parts.subsets), map(probed, parts.tiers)
-    dense = parts.dense and probed(parts.dense)
-    prepared.write_split(SplitRandoms(parts.how, each, tiers, dense), task.outputs[0])
+    prepared.write_split(parts, task.outputs[0])
 
 
 def smooth(

@@ -8,7 +8,7 @@ from pairspec.counting.options import COUNTED_ONLY
 from pairspec.covariance.matrix import NEEDS_R0
 from pairspec.theory.forecast import cautions
 from pairspec.workflow import cost
-from pairspec.workflow.jobs import ON_CLUSTER, Job
+from pairspec.workflow.jobs import THREADED, Job
 from pairspec.workflow.manifest import FILE
 from pairspec.workflow.outcome import counted
 from pairspec.workflow.plan import Plan
@@ -73,7 +73,7 @@ def _treatments(plan: Plan) -> list[str]:
 
 def _submissions(schedule: Schedule) -> list[str]:
     """Returns a line on how many jobs would go to a cluster's queue, or no line if none would."""
-    batches, single = len(schedule.batches), sum(x.stage in ON_CLUSTER for x in schedule.single)
+    batches, single = len(schedule.batches), sum(x.stage in THREADED for x in schedule.single)
     if not batches + single:
         return []
     among = f", of which {counted(batches, 'batch', 'batches')} of mocks" * bool(batches)

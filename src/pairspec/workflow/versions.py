@@ -7,6 +7,7 @@ only the times have changed, a hash of the content decides.
 
 import hashlib
 import os
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -36,9 +37,27 @@ def version(path: str, root: Path) -> str:
 
 def remember(path: str, root: Path) -> None:
     """Records the version, status and hash of a file that a job is about to read."""
-    with reading(path):
-        known = {"version": version(path, root), "status": _status(path), "sha256": _sha256(path)}
-    write_json(_record(path, root), {"path": path} | known)
+    to_remember([path], root)()
+
+
+def to_remember(paths: Sequence[str], root: Path) -> Callable[[], None]:
+    """Does the quick part of `remember`, and returns the slow part, which may follow the reading.
+
+    If a file changes in between, it is not recorded, since its hash may be of the new content.
+    """
+    before = {}
+    for path in paths:
+        with reading(path):
+            before[path] = {"path": path, "version": version(path, root), "status": _status(path)}
+
+    def finish() -> None:
+        for path, known in before.items():
+            with reading(path):
+                content, status = _sha256(path), _status(path)
+            if status == known["status"]:
+                write_json(_record(path, root), known | {"sha256": content})
+
+    return finish
 
 
 def code_version() -> str:

@@ -24,7 +24,10 @@ _GADGET = [(256).to_bytes(4, order) for order in ("little", "big")]  # the size 
 
 @contextmanager
 def open_table(
-    path: Path | InMemory, is_name: Callable[[str], bool], part: str | int | None = None
+    path: Path | InMemory,
+    is_name: Callable[[str], bool],
+    part: str | int | None = None,
+    threads: int = 1,
 ) -> Iterator[Table]:
     """Opens a file or a table in memory, and yields its Table.
 
@@ -35,6 +38,7 @@ def open_table(
         is_name: Says whether a word is a likely column name, to find the header of a text file.
         part: Chooses among several tables in a file. It is the name or number of a FITS extension
             (HDU), or the name of an HDF5 group.
+        threads: The number of threads that parse text.
     """
 
     def only(table: Table) -> Table:
@@ -67,4 +71,4 @@ def open_table(
         elif h5py.is_hdf5(path):
             yield from hdf5.tables(path, part)
         else:
-            yield only(text_table(path, is_name))
+            yield only(text_table(path, is_name, threads))

@@ -38,12 +38,13 @@ class Records:
         start, stop, _ = rows.indices(self.shape[0])
         row_bytes = self.dtype.itemsize * math.prod(self.shape[1:])
         self.file.seek(self.offset + start * row_bytes)
-        content = bytearray()
-        while missing := (stop - start) * row_bytes - len(content):  # a header's size may be wrong
+        pieces, missing = [], (stop - start) * row_bytes
+        while missing:  # in pieces, because the size that a header states may be wrong
             if not (piece := self.file.read(min(missing, _BLOCK_BYTES))):
                 raise EOFError("the file is cut short")
-            content += piece
-        return np.frombuffer(content, self.dtype).reshape(-1, *self.shape[1:])
+            pieces.append(piece)
+            missing -= len(piece)
+        return np.frombuffer(b"".join(pieces), self.dtype).reshape(-1, *self.shape[1:])
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from pairspec.files.formats.header import find_header
 from pairspec.files.formats.metadata import astropy_header, with_metadata
 from pairspec.files.labels import labelled
 from pairspec.files.table import EXACT_BELOW, Table
+from pairspec.threads import in_order
 
 QUICK_FROM = 2**22  # bytes; for a smaller file, importing Arrow takes longer than it saves
 LONGEST_LINE = 2**20  # bytes
@@ -53,8 +54,8 @@ def open_text(path: Path) -> IO[str]:
     return io.TextIOWrapper(open_binary(path), encoding, errors="replace")
 
 
-def text_table(path: Path, is_name: Callable[[str], bool]) -> Table:
-    """Returns the Table of a text file. `is_name` is as in `Dialect.sniff`.
+def text_table(path: Path, is_name: Callable[[str], bool], threads: int = 1) -> Table:
+    """Returns the Table of a text file, which `threads` parse. `is_name` is as in `Dialect.sniff`.
 
     The number of rows is estimated from the first few megabytes.
     """
@@ -82,7 +83,7 @@ def text_table(path: Path, is_name: Callable[[str], bool]) -> Table:
         lines = file.read(_BLOCK).removesuffix("\n").count("\n") + 1 - len(dialect.preamble)
         consumed = os.lseek(file.fileno(), 0, os.SEEK_CUR)  # bytes on disk, so still compressed
     length = max(round(lines * path.stat().st_size / consumed), 1)
-    stored = partial(_blocks, path, dialect)
+    stored = partial(_blocks, path, dialect, threads)
     table = Table(str(path), "text", dialect.columns, stored, length, comment=dialect.comment)
     if dialect.is_ecsv:
         yaml = (line[2:].rstrip("\n") for line in dialect.preamble[1:] if line.startswith("# "))
@@ -105,7 +106,7 @@ def _check_lines(path: Path) -> None:
     """Refuses a line that is too long, anywhere in the file, without reading the whole file.
 
     It is enough to find one line break in each stretch of the longest length. A gzipped file cannot
-    be searched in this way, so `_blocks` checks its lines as they come.
+    be searched in this way, so `_pieces` checks its lines as they come.
     """
     with open_binary(path) as file:
         start, size = 0, 0 if isinstance(file, gzip.GzipFile) else path.stat().st_size
@@ -139,9 +140,8 @@ def _lines(path: Path, file: IO[str]) -> Iterator[str]:
         yield line
 
 
-def _blocks(path: Path, dialect: Dialect, columns: Sequence[int]) -> Iterator[list[Any]]:
-    """Yields the columns with these indices, for one block of lines after another."""
-    quick, rows = path.stat().st_size > QUICK_FROM, 0
+def _pieces(path: Path, dialect: Dialect) -> Iterator[tuple[str, int]]:
+    """Yields one block of lines after another, with the number of its first line."""
     with open_text(path) as file:
         for _ in dialect.preamble:
             file.readline()
@@ -150,11 +150,26 @@ def _blocks(path: Path, dialect: Dialect, columns: Sequence[int]) -> Iterator[li
             lines = text.count("\n")
             if len(text) - text.rfind("\n") > LONGEST_LINE + 1:
                 raise _too_long(path, f"line {line + lines}")
-            parse = partial(_parse_any, text, dialect, columns, str(path), line)
-            block = (_parse_regular(text, dialect, columns) if quick else None) or parse()
-            large = [i for i, x in zip(columns, block, strict=True) if _may_be_rounded(x)]
-            yield parse(exact=large) if large else block
-            line, rows = line + lines, rows + len(block[0])
+            yield text, line
+            line += lines
+
+
+def _blocks(
+    path: Path, dialect: Dialect, threads: int, columns: Sequence[int]
+) -> Iterator[list[Any]]:
+    """Yields the columns with these indices, for one block of lines after another."""
+    quick, rows = path.stat().st_size > QUICK_FROM, 0
+
+    def parsed(piece: tuple[str, int]) -> list[Any]:
+        text, line = piece
+        parse = partial(_parse_any, text, dialect, columns, str(path), line)
+        block = (_parse_regular(text, dialect, columns) if quick else None) or parse()
+        large = [i for i, x in zip(columns, block, strict=True) if _may_be_rounded(x)]
+        return parse(exact=large) if large else block
+
+    for block in in_order(parsed, _pieces(path, dialect), threads if quick else 1):
+        yield block
+        rows += len(block[0])
     if dialect.count not in (None, rows):
         raise InputError(
             f"{path} has {rows:,} rows, but a line before them holds the lone number "
