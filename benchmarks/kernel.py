@@ -1,4 +1,4 @@
-"""The kernel, and then the whole command, beside Corrfunc's DDsmu_mocks on the BOSS patch.
+"""The kernel, and then the whole command, beside Corrfunc's DDsmu_mocks on BOSS mocks.
 
 Both codes count the same weighted pairs to 100 Mpc/h about the mid-point line of sight. Corrfunc
 always has its fastest instruction set, float32, and 20 × 100 bins. Counts are timed from arrays in
@@ -8,7 +8,7 @@ memory, so sorting is included.
 import argparse
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import harness
@@ -21,14 +21,14 @@ from pairspec import Catalog, instruction_sets
 from pairspec.catalog.cosmology import spherical
 from pairspec.counting import Engine, Layout, count
 from pairspec.counting.randoms import subset_labels
-from pairspec.mocks import BOSS_PATCH, Lognormal
+from pairspec.mocks import BOSS, BOSS_PATCH, Lognormal
 from pairspec.plots.style import BLUE, GREEN, GREY, SKY, new_figure
 
 RADIUS, FACTORS = 100.0, (1, 10, 50)
 LAYOUT = Layout.for_request(RADIUS, k_max=1, ell_max=4)
 
 
-def ours(data: Catalog, randoms: Catalog, isa: str) -> Callable[[], int]:
+def ours(isa: str, data: Catalog, randoms: Catalog | None = None) -> Callable[[], int]:
     return lambda: count(data, randoms, LAYOUT, Engine(1, isa)).pairs
 
 
@@ -52,22 +52,31 @@ def clock(counter: Callable[[], int], pairs: int) -> Callable[[], float]:
     return seconds
 
 
+def cases() -> Iterator[tuple[str, float, list[Catalog]]]:
+    """Yields the name of each case, its factor on the number of rounds, and its catalogues."""
+    yield "BOSS, DD", 3, [Lognormal().sample(BOSS, seed=1)]
+    data = Lognormal().sample(BOSS_PATCH, seed=1)
+    for factor in FACTORS:
+        yield f"patch, DR {factor}×", (50 / factor) ** 0.4, [data, BOSS_PATCH.randoms(factor)]
+
+
 def kernels(rounds: int) -> None:
-    data, names = Lognormal().sample(BOSS_PATCH, seed=1), ["Corrfunc", *instruction_sets()]
+    names, ticks = ["Corrfunc", *instruction_sets()], []
     ax = new_figure(height=3.4).subplots()
-    heading("randoms", "pairs", *names[:2], *(f"{isa} over Corrfunc" for isa in names[1:]))
-    for place, factor in enumerate(FACTORS):
-        randoms = BOSS_PATCH.randoms(factor)
-        counters = [corrfunc(data, randoms), *(ours(data, randoms, isa) for isa in names[1:])]
+    heading("count", "pairs", *names[:2], *(f"{isa} over Corrfunc" for isa in names[1:]))
+    for place, (case, more, ends) in enumerate(cases()):
+        counters = [corrfunc(*ends), *(ours(isa, *ends) for isa in names[1:])]
         pairs = counters[1]()
         clocks = {name: clock(x, pairs) for name, x in zip(names, counters, strict=True)}
-        seconds = in_turns(clocks, round(rounds * (50 / factor) ** 0.4))
-        rates = [pairs / np.median(x) for x in seconds.values()]
+        seconds = in_turns(clocks, round(rounds * more))
+        visited = pairs * len(ends) / 2  # both codes visit the pairs of one catalogue only once
+        rates = [visited / np.median(x) for x in seconds.values()]
         ratios = (spread(seconds["Corrfunc"] / seconds[isa]) for isa in names[1:])
-        row(f"{factor}×", *(f"{x:.1e}" for x in (pairs, *rates[:2])), *ratios)
+        row(case, *(f"{x:.1e}" for x in (visited, *rates[:2])), *ratios)
         places = place + 0.2 * (np.arange(len(names)) - (len(names) - 1) / 2)
         bars = ax.bar(places, np.divide(rates, 1e8), 0.18, color=[GREY, BLUE, SKY, GREEN])
-    ax.set_xticks(range(len(FACTORS)), [f"{factor}× randoms" for factor in FACTORS])
+        ticks.append(case)
+    ax.set_xticks(range(len(ticks)), ticks)
     ax.set_ylabel("$10^8$ pairs per core-second")
     labels = [names[0], *(f"pairspec, {isa}" for isa in names[1:])]
     ax.figure.legend(bars, labels, loc="outside upper center", ncols=4, frameon=False, fontsize=9)

@@ -8,7 +8,7 @@ namespace pairspec {
 namespace {
 
 constexpr std::uint32_t largest_block = 128;
-static_assert(largest_block <= tile_size);
+static_assert(largest_block <= small_tile);
 constexpr double slack = 1 + 1e-4;  // room for float32 rounding in a limit that only saves time
 
 // The separations that a count needs: a ball, and perhaps only a cylinder in r_p and pi within it.

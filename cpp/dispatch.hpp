@@ -1,4 +1,4 @@
-// Chooses the counting kernel's instruction set at run time.
+// Chooses the counting kernel's instruction set and the size of its tiles at run time.
 #pragma once
 
 #include <string>
@@ -13,5 +13,9 @@ std::vector<std::string> instruction_sets();
 
 // Returns the counting kernel for one of those names, or throws std::invalid_argument.
 const Kernel& kernel_for(const std::string& name);
+
+// A large tile needs fewer calls of the kernel. But in a small L1 cache it displaces the moment
+// table, so a processor that has such a cache gets small tiles.
+int best_tile_size();
 
 }  // namespace pairspec

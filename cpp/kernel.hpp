@@ -9,9 +9,10 @@
 
 namespace pairspec {
 
-constexpr int max_lanes = 16;    // floats in the widest vector
-constexpr int tile_size = 1024;  // secondaries in a tile, a batch that fits in the L1 cache
-constexpr int tile_capacity = tile_size + 2 * max_lanes;
+constexpr int max_lanes = 16;  // floats in the widest vector
+// A tile is a batch of secondaries. It is full at one of these sizes; see `best_tile_size`.
+constexpr int small_tile = 512, large_tile = 2048;
+constexpr int tile_capacity = large_tile + 4 * max_lanes;  // the loops read ahead
 
 // A row of the moment table is one cache line: `group_orders` angular orders, then the same times
 // the offset into the radial cell. A radial cell has one row for each group of orders. A box has no
@@ -47,7 +48,7 @@ constexpr float far = 1e18f;  // beyond any radius, with a finite square
 struct Tile {
   alignas(64) float x[tile_capacity], y[tile_capacity], z[tile_capacity], w[tile_capacity];
   alignas(64) std::uint32_t index[tile_capacity];  // in the tree; filled only for PIP weights
-  int size;
+  int size, full;                                  // points are added until `size` reaches `full`
 };
 
 // For a pair with separation vector d, the line of sight is `sight + lean * d`, where |sight| <= 1.

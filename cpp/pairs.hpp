@@ -79,7 +79,7 @@ std::size_t gather_points(const Points& points, std::size_t begin, std::size_t e
     return x - min(max(x, splat(near.low[axis])), splat(near.high[axis]));
   };
   int size = tile.size;
-  for (; begin < end && size < tile_size; begin += lanes) {
+  for (const int full = tile.full; begin < end && size < full; begin += lanes) {
     const Floats x = offsets(points.x + begin, near.origin[0]);
     const Floats y = offsets(points.y + begin, near.origin[1]);
     const Floats z = offsets(points.z + begin, near.origin[2]);
@@ -139,10 +139,11 @@ void select(const Primary primary, const Tile& tile, float radius2, Pairs& pairs
                     in_tube ? squared_cross(dx, dy, dz, primary.sight) : Floats{}};
   };
   int size = 0;
-  Measured next = measure(0);
+  Measured next = measure(0), after = measure(lanes);
   for (int j = 0, end = tile.size; j < end; j += lanes) {
     const Measured now = next;
-    next = measure(j + lanes);
+    next = after;
+    after = measure(j + 2 * lanes);
     const Floats w = load(tile.w + j), index = numbered ? load(tile.index + j) : Floats{};
     Floats limit = splat(radius2);
     if constexpr (in_tube)

@@ -6,7 +6,7 @@ namespace pairspec {
 namespace {
 
 // A larger block needs less gathering per primary, but tests more points that are too far away.
-constexpr double widest_block = 0.4;     // in units of the radius; a leaf may be wider
+constexpr double widest_block = 0.5;     // in units of the radius; a leaf may be wider
 constexpr double widest_leaf = 4;        // in a wider leaf, float32 offsets lose precision
 constexpr std::uint32_t gathered = 256;  // a node this small is gathered whole
 
@@ -133,7 +133,7 @@ void Search::search_image(const Block& block, const Vec3& shift, const Tree& tre
     std::size_t begin = std::max(run_begin, first), end = run_end;
     while (begin < end && !monitor_.stopped()) {
       begin = kernel_.gather(tree.points, begin, end, near, tile_);
-      if (tile_.size < tile_size) continue;
+      if (tile_.size < tile_.full) continue;
       sweep(tile_);
       tile_.size = 0;
     }

@@ -10,6 +10,7 @@
 #include <stdexcept>
 #include <string>
 
+#include "dispatch.hpp"
 #include "threads.hpp"
 #include "tree.hpp"
 
@@ -25,6 +26,7 @@ struct Run {
   std::string instruction_set = "baseline";
   int threads = 1;
   int share = 0, shares = 1;  // which share of the tasks to do, and of how many
+  int tile_size = best_tile_size();
 
   // Throws std::invalid_argument unless a count to this radius can run.
   void check(double radius) const { check({radius, radius, radius}); }
@@ -77,7 +79,9 @@ struct Block {
 class Search {
  public:
   Search(const Kernel& kernel, double radius, const Run& run, Monitor& monitor)
-      : kernel_(kernel), radius_(radius), box_(run.box), monitor_(monitor) {}
+      : kernel_(kernel), radius_(radius), box_(run.box), monitor_(monitor) {
+    tile_.full = run.tile_size;
+  }
 
   // Visits a task's primaries in blocks of at most `largest` points. It needs largest >= leaf_size.
   void for_each_block(const Tree& primaries, const Node& task, std::uint32_t largest,

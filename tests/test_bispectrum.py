@@ -116,7 +116,7 @@ def test_chunks_and_ranks_add_up(chunks, shares):
 
 def test_a_tile_at_a_time():
     """A halo of more points than a tile holds."""
-    data = np.vstack([uniform(300, 60, 1), uniform(1100, 6, 2, corner=57.0)])
+    data = np.vstack([uniform(300, 60, 1), uniform(2200, 6, 2, corner=57.0)])
     centres = sort(Catalog(data[:, :3], data[:, 3]), (60, 60, 60))
     table = count_triple_term("DDD", centres, [], TripleLayout(15, 16, 1, (60, 60, 60)), Engine())
     expected = 0

@@ -137,7 +137,7 @@ bool parts_add_up(const std::string& instruction_set, int shape, std::size_t siz
 // each pair has a known factor. The largest edges hold all pairs that are not coincident.
 bool histograms_add_up(const std::string& instruction_set, bool projected, bool in_box,
                        bool equal) {
-  const std::size_t size = 1500;
+  const std::size_t size = large_tile + 300;
   const Catalog catalog(size, in_box ? 0 : 1000, 5);
   Settings settings;
   settings.instruction_set = instruction_set;
@@ -300,6 +300,7 @@ int main() {
           for (const int threads : {1, 2}) {
             settings.instruction_set = name;
             settings.threads = threads;
+            settings.tile_size = threads == 1 ? small_tile : large_tile;
             Monitor monitor;
             const Sorted first = a.sorted(settings), other = b.sorted(settings);
             const auto second = cross ? std::optional(other.tree()) : std::nullopt;
