@@ -1,13 +1,19 @@
-"""The bispectrum's cost on one core: against R0 in a box at CMASS density, and for a survey."""
+"""The bispectrum's cost on one core: against R0 in a box at CMASS density, and for a survey.
+
+It also measures the noise that the randoms add, against the cost, for subsets of several sizes.
+"""
 
 import time
+from dataclasses import replace
 
 import numpy as np
+from harness import heading, row
 
 import pairspec
 from pairspec.mocks import BOSS_PATCH, Lognormal, PeriodicBox
 
 SIDE = 800
+FACTOR, MOCKS = 8, 16
 
 
 def timed(*catalogs: pairspec.Catalog, **request: object) -> tuple[int, float]:
@@ -16,6 +22,24 @@ def timed(*catalogs: pairspec.Catalog, **request: object) -> tuple[int, float]:
     result = pairspec.bispectrum(*catalogs, k="0.1:1:0.1", threads=1, **request)
     pairs = sum(table.pairs for table in result.counts.triples.tables.values())
     return pairs, time.process_time() - start
+
+
+def noise_of_subsets() -> None:
+    """Each Poisson mock is measured with two sets of randoms. The results differ by their noise."""
+    cone = replace(BOSS_PATCH, ra=(177, 183), dec=(-3, 3))
+    heading("subset over data", "added variance", "expected", "core-seconds", "their product")
+    for size in (1, 2, 4, 8):
+        request = {"r0": 30, "k": "0.2:1:0.2", "subsets": FACTOR // size, "threads": 1}
+        found, start = [], time.process_time()
+        for seed in range(0, 3 * MOCKS, 3):
+            data, both = cone.randoms(1, seed), (cone.randoms(FACTOR, seed + i) for i in (1, 2))
+            found.append([pairspec.bispectrum(data, x, **request).multipoles for x in both])
+        seconds = (time.process_time() - start) / 2 / MOCKS
+        first, second = np.swapaxes(found, 0, 1)
+        total = np.mean(first**2 + second**2, axis=0) / 2  # the true B is zero
+        share = np.nanmean(np.mean((first - second) ** 2, axis=0) / 2 / total)
+        added, expected = share / (1 - share), (3 + 3 / size + 1 / size**2) / FACTOR
+        row(size, *(f"{x:.2f}" for x in (added, expected, seconds, added * seconds)))
 
 
 if __name__ == "__main__":
@@ -32,3 +56,4 @@ if __name__ == "__main__":
         print(f"box, R0 = 50, {isa}: {pairs / cost:.1e} a second")
     pairs, cost = timed(Lognormal().sample(BOSS_PATCH), BOSS_PATCH.randoms(10), r0=50)
     print(f"BOSS patch, 10× randoms: {pairs:.1e} pairs, {cost:.1f} s")
+    noise_of_subsets()

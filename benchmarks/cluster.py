@@ -4,6 +4,7 @@ Its constants come from the receipts of one suite, and it is checked on three ot
 taken to be free at once and to have this machine's cores, so queues and file systems are left out.
 """
 
+import shutil
 from dataclasses import dataclass, replace
 
 import harness
@@ -57,37 +58,45 @@ class Problem:
 class Machine:
     """Core-seconds."""
 
-    launch: float  # of Snakemake
+    launch: float  # what a run needs once, whatever its size: Snakemake, Python's starts, and Φ
     overhead: float  # of a mock in a batch, apart from reading and counting
-    prepare: float  # for each point
-    split: float
-    pair: float
+    galaxy: float  # to read and sort one
+    random: float  # to read, sort and split one
+    serial: float  # the share of that which more threads do not shorten (Amdahl's law)
+    pair: dict[str, float]  # by term; the sparse DD and RR cost more for each pair than DR
 
     @classmethod
     def fitted(cls) -> "Machine":
         """From two large mocks."""
-        large, suite, _ = measured("desi_tenth", DESI_TENTH, 2, FACTOR, cores=1)
+        large, suite, used = measured("desi_tenth", DESI_TENTH, 2, FACTOR, cores=1)
 
-        def mean(pattern: str, key: str = "cpu") -> float:
-            return float(np.mean([job[key] for job in suite.receipts(f"{pattern}/*.json")]))
+        def work(pattern: str, key: str = "elapsed") -> float:
+            """The least time of these jobs, since the first in a batch also imports modules."""
+            jobs = suite.receipts(f"{pattern}/*.json")
+            return float(min(x[key] - x["start"] * (key == "elapsed") for x in jobs))
 
-        idle = sum(mean(x) - mean(x, "kernel") for x in ("count/DD/*", "count/DR/*"))
-        return cls(
-            suite.run(2, cores=1).cpu,
-            idle + mean("assemble"),
-            (mean("prepare/randoms") - mean("prepare/randoms", "start")) / large.randoms,
-            (mean("split/*") - mean("split/*", "start")) / large.randoms,
-            mean("count/DR/*", "kernel") / large.visits["DR"],
-        )
+        def randoms() -> float:
+            return work("prepare/randoms") + work("split/*")
+
+        counts = {x: work(f"count/{x}/*", "kernel") for x in large.visits}
+        idle = sum(work(f"count/{x}/*") - counts[x] for x in ("DD", "DR")) + work("assemble")
+        own = work("prepare/mock*") / large.galaxies, randoms() / large.randoms
+        pair = {term: counts[term] / visits for term, visits in large.visits.items()}
+        machine = cls(0, idle, *own, 0, pair)
+        launch = used.elapsed - float(machine.elapsed(large, np.array(1)))
+        shutil.rmtree(suite.folder / "results")
+        suite.run(2, cores=2, until="split_randoms", threads=2)
+        serial = max(2 * randoms() / large.randoms / machine.random - 1, 0)
+        return replace(machine, launch=launch, serial=serial)
 
     def per_mock(self, problem: Problem) -> float:
-        counting = self.pair * (problem.visits["DD"] + problem.visits["DR"])
-        return self.overhead + self.prepare * problem.galaxies + counting
+        counting = sum(self.pair[term] * problem.visits[term] for term in ("DD", "DR"))
+        return self.overhead + self.galaxy * problem.galaxies + counting
 
     def limits(self, problem: Problem, cores: Floats, threads: int = 1) -> dict[str, Floats]:
         """Seconds. The randoms are sorted first, in one process. Batches wait for RR and Φ."""
-        rr = self.pair * problem.visits["RR"] / threads
-        first = (self.prepare + self.split) * problem.randoms
+        rr = self.pair["RR"] * problem.visits["RR"] / threads
+        first = self.random * problem.randoms * (self.serial + (1 - self.serial) / threads)
         mocks = np.maximum(problem.mocks / cores, 1 / threads) * self.per_mock(problem)
         flat = np.ones_like(cores)
         return {"sorting the randoms": flat * first, "RR": flat * rr, "the mocks": mocks}
