@@ -80,7 +80,7 @@ class Machine:
 
         counts = {x: work(f"count/{x}/*", "kernel") for x in large.visits}
         idle = sum(work(f"count/{x}/*") - counts[x] for x in ("DD", "DR")) + work("assemble")
-        own = work("prepare/mock*") / large.galaxies, randoms() / large.randoms
+        own = work("prepare/data") / large.galaxies, randoms() / large.randoms
         pair = {term: counts[term] / visits for term, visits in large.visits.items()}
         machine = cls(0, idle, *own, 0, pair)
         launch = used.elapsed - float(machine.elapsed(large, np.array(1)))

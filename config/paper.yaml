@@ -1,6 +1,6 @@
 # The analysis of Philcox & Eisenstein (2020, §6): 200 QPM mocks of BOSS CMASS North, with 50 times
 # as many randoms. Those are not distributed with pairspec, so point the two paths at your copies.
-# Or let `pairspec demo --paper 200` fill ./mocks with halo mocks (9 GB), and run this.
+# Or let `pairspec demo --paper 200` fill ./mocks with halo mocks (6 GB), and run this.
 # It needs the extra `camb`. docs/paper.md sets its results beside the paper's.
 output: results
 
