@@ -18,7 +18,7 @@ JOBS = {"reading and sorting": "prepare", "splitting": "split", "painting and sm
 
 def seconds(suite: Suite, threads: int) -> list[float]:
     shutil.rmtree(suite.folder / "results", ignore_errors=True)
-    suite.run(mocks=1, cores=threads, until="smooth", threads=threads)
+    suite.run(mocks=1, cores=threads, until="smooth_randoms", threads=threads)
     return [max(x["elapsed"] for x in suite.receipts(f"{y}/**/*.json")) for y in JOBS.values()]
 
 

@@ -10,7 +10,7 @@ import pytest
 from pairspec import Catalog, InputError
 from pairspec import threads as sharing
 from pairspec.counting import Prepared, randoms
-from pairspec.files import catalogs, conversion, prepared
+from pairspec.files import catalogs, conversion, gathering, prepared
 from pairspec.files.formats import arrays, text
 from pairspec.files.recipe import Recipe
 from pairspec.threads import beside, in_order
@@ -69,7 +69,7 @@ def saved(path, rows):
 @pytest.mark.parametrize("name", ["a.npy", "a.txt"])
 @pytest.mark.parametrize("spare", [0.3, 1.2], ids=["more rows than expected", "enough room"])
 def test_threads_read_the_rows_that_numpy_selects(tmp_path, monkeypatch, name, spare):
-    monkeypatch.setattr(catalogs, "_SPARE", spare)
+    monkeypatch.setattr(gathering, "_SPARE", spare)
     path, options = saved(tmp_path / name, ROWS), {"select": "col(1) > 30", "subsample": 0.5}
     catalog, (read,) = catalogs.read_with_conversions(path, Recipe(None, options), threads=3)
     drawn = np.random.default_rng([0, False, *b"subsample"]).random(len(ROWS)) < 0.5

@@ -12,6 +12,7 @@ the close pairs use only some of the subsets, which are merged into the "dense" 
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -156,17 +157,19 @@ def split_randoms(
     shared = second is None or np.array_equal(first.positions, second.positions)
     own_norm = float(np.sum(first.weights * second.weights)) if second and shared else None
 
+    labelled = cache(subset_labels)
+
     def each(groups: Sequence[range]) -> Iterator[Subset]:
         """Yields the sorted randoms of each group of subsets, and skips an empty group."""
-        labels = others = subset_labels(len(first), subsets, seed)
+        labels = others = labelled(len(first), subsets, seed)
         if second and not shared:
-            others = subset_labels(len(second), subsets, seed + 1)
+            others = labelled(len(second), subsets, seed + 1)
         together = max(min(threads, len(groups) // _SUBSETS_PER_THREAD), 1)
         own = threads // together  # the threads of one group
 
         def tree_of(randoms: Catalog, rows: NDArray[np.intp]) -> Tree:
             tree = sort(_taken(randoms, rows, own), box, own)
-            return tree.probed(probe_radius, box) if probe_radius else tree
+            return tree.probed(probe_radius, box, len(groups)) if probe_radius else tree
 
         def sorted_group(group: range) -> Subset | None:
             rows = _rows_in(labels, group, own)

@@ -1,5 +1,6 @@
 """A catalogue sorted into a k-d tree for the counting kernel, and its division into chunks."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -87,13 +88,13 @@ class Tree:
         """The lowest and the highest corner of the cuboid around the points, with shape (2, 3)."""
         return self.nodes[0, :6].view(np.float64).reshape(2, 3)
 
-    def probed(self, radius: float, box: Box | None) -> "Tree":
+    def probed(self, radius: float, box: Box | None, together: int = 1) -> "Tree":
         """Returns the tree with `neighbours` filled in, so that chunks can have equal work.
 
         The neighbours within `radius` are estimated at probes: points spread evenly through the
-        tree.
+        tree. If several trees are counted `together`, their errors average, and each needs fewer.
         """
-        probes = min(_PROBES, 1 + len(self) // 32)
+        probes = min(_PROBES // math.isqrt(together), 1 + len(self) // 32)
         return replace(self, neighbours=np.array(_core.neighbours(self, radius, box, probes)))
 
     def chunk(self, index: int, chunks: int, once: bool) -> tuple[int, int]:

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Unpack
@@ -19,6 +19,7 @@ from pairspec.files.bit_columns import bit_weights
 from pairspec.files.columns import is_column_name
 from pairspec.files.conversion import Conversion, by_catalog, cuts_of, joined_name
 from pairspec.files.formats import InMemory, as_source, is_table, open_table
+from pairspec.files.gathering import Gathered, check_points_fit
 from pairspec.files.lookalikes import sky_columns
 from pairspec.files.parts import check_whole, open_whole
 from pairspec.files.paths import PathLike
@@ -30,9 +31,6 @@ from pairspec.options import with_options
 from pairspec.progress import progress_display
 from pairspec.threads import thread_count
 
-MOST_POINTS = 2**31 - 1
-_POINT_BYTES = 32  # a position and a weight
-_SPARE = 1.2  # room for more rows than expected, since the length of a text file is an estimate
 _MOST_THREADS = 8  # one thread reads the bytes, and cannot keep more than these busy
 
 
@@ -102,7 +100,7 @@ def read_with_conversions(
     with _conversions(given, recipe, name, threads) as conversions:
         _check_size(conversions, recipe, memory := available_memory())
         expected = sum(conversion.length for conversion in conversions) * recipe.subsample
-        points = _Points(int(min(_SPARE * expected, memory / _POINT_BYTES)), memory)
+        points = Gathered(expected, memory)
         with progress_display(progress) as report:
             starts = [points.read(x, draws, threads, report) for x in conversions]
 
@@ -195,71 +193,7 @@ def _check_size(conversions: Sequence[Conversion], recipe: Recipe, memory: float
     if not (recipe.select or recipe.z_range):
         rows = sum(conversion.length for conversion in conversions) * recipe.subsample
         largest = max(conversions, key=lambda conversion: conversion.length)
-        _check_points_fit(round(rows), largest.name, memory)
-
-
-def _check_points_fit(points: int, name: str, memory: float) -> None:
-    remedy = "keep fewer with --subsample or --select"
-    if points > MOST_POINTS:
-        raise InputError(
-            f"{name}: {points:,} points are more than the limit of {MOST_POINTS:,}; {remedy}"
-        )
-    if points * _POINT_BYTES > memory:
-        raise InputError(
-            f"{name}: {points:,} points need {points * _POINT_BYTES / 1e9:.3g} GB, and only "
-            f"{memory / 1e9:.3g} GB are free; {remedy}"
-        )
-
-
-class _Points:
-    """The positions, weights, nbar and bits that have been read so far.
-
-    Each array starts with room for `expected` points, which takes no memory until it is filled.
-    `memory` is the number of bytes that the points may take.
-    """
-
-    def __init__(self, expected: int, memory: float) -> None:
-        self._expected, self._memory = expected, memory
-        self._arrays: list[Any] = [np.empty((0, 3)), np.empty(0), np.empty(0), None]
-        self._sizes = [0] * len(self._arrays)
-
-    def read(
-        self, conversion: Conversion, draws: Any, threads: int, report: Progress | None
-    ) -> int:
-        """Appends the points of one file, and returns the index of the first of them."""
-        start = self._sizes[0]
-        for block in conversion.blocks(draws, threads):
-            _check_points_fit(self._sizes[0] + len(block[0]), conversion.name, self._memory)
-            for index, values in enumerate(block):
-                if values is not None and len(values):
-                    self._append(index, values, conversion.name)
-            if report:
-                done = min(conversion.rows / max(conversion.length, 1), 1)
-                report(f"reading {Path(conversion.name).name}", done)
-        return start
-
-    def arrays(self) -> list[Any]:
-        """Returns the four arrays, without their unused room. Without bits, the last is None."""
-        for array, size in zip(self._arrays, self._sizes, strict=True):
-            if size:
-                array.resize((size, *array.shape[1:]), refcheck=False)
-        return self._arrays
-
-    def _append(self, index: int, values: Any, name: str) -> None:
-        start, row = self._sizes[index], values.shape[1:]
-        if not start:
-            self._arrays[index] = np.empty_like(values[:0], order="C")
-            with suppress(MemoryError):  # a limit on the address space also counts unused room
-                self._arrays[index] = np.empty((self._expected, *row), values.dtype)
-        if (array := self._arrays[index]).shape[1:] != row:
-            lengths = f"{8 * array.shape[1]} and {8 * row[0]}"
-            raise InputError(
-                f"{name} and the file before it have bits of unequal length, {lengths}"
-            )
-        self._sizes[index] = end = start + len(values)
-        if end > len(array):
-            array.resize((end, *row), refcheck=False)
-        array[start:end] = values
+        check_points_fit(round(rows), largest.name, memory)
 
 
 def _check_points(conversion: Conversion, positions: Floats) -> None:

@@ -91,6 +91,7 @@ def prepare(
     ready = Prepared.of(catalog, layout.box, task.threads, are_randoms, with_rows=True)
     ready = replace(ready, tree=ready.tree.probed(layout.radius, layout.box))
     write = partial(prepared.write_prepared, ready, catalog.weights, task.outputs[0])
+    del catalog  # its positions make room for the system's cache of the file
     beside(remember, write, task.threads)
 
 
