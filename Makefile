@@ -20,7 +20,7 @@ demo: install
 test: install
 	$(PYTEST) -m "not slow"
 
-# The larger statistical tests.
+# The larger statistical tests and direct sums, and the longer runs of Snakemake.
 test-slow: install
 	$(PYTEST) -m slow
 

@@ -91,6 +91,7 @@ def test_power(name, isa, threads):
 
 
 @pytest.mark.parametrize("name", ["survey", "survey, steep phi", "survey, steep phi, ell to 8"])
+@pytest.mark.slow
 def test_power_with_the_spline(name, isa):
     case = CASES[name]
     result = power_spectrum(**case, subsets=1, isa=isa)
@@ -146,6 +147,7 @@ def test_split_randoms_are_the_sum_of_counts_over_the_sum_of_norms():
 
 
 @pytest.mark.parametrize("reweighted", [False, True])
+@pytest.mark.slow
 def test_tracers_that_share_their_randoms(reweighted):
     case = survey(cross=True)
     case["randoms2"] = case["randoms"].copy()
@@ -207,6 +209,7 @@ def test_saved_counts_serve_xi_exactly_on_round_edges_and_say_when_they_do_not()
     assert worst(result, direct.xi(terms, result.bins, (0, 2, 4), density, SIDES)) < 4 * 0.1
 
 
+@pytest.mark.slow
 def test_a_dense_halo(isa):
     """A million pairs fall into a few cells, where float32 sums are at their worst."""
     data = uniform(1300, 60, 1)

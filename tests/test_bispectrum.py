@@ -76,6 +76,7 @@ def direct_survey(case):
 
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize("case", BOXES)
+@pytest.mark.slow
 def test_boxes_against_every_triple(case, isa, threads):
     data, box, request = BOXES[case]
     result = bispectrum(data, box=box, isa=isa, threads=threads, **request)
@@ -167,6 +168,7 @@ def test_clusters_in_a_box():
     assert np.std(samples, axis=0)[0, 0, 0] / np.sqrt(60) < 0.02 * TRUTH[0, 0, 0]
 
 
+@pytest.mark.slow
 def test_poisson_points_give_zero():
     boxes = [bispectrum(uniform(2000, 120, i), box=120, **REQUEST) for i in range(50)]
     assert_unbiased([result.multipoles for result in boxes], 0)

@@ -60,6 +60,7 @@ def test_new_bins_of_a_box_are_counted_again_only_if_they_need_new_shells():
 
 
 @pytest.mark.filterwarnings("ignore:χ²", "ignore:.*quarter of this box")
+@pytest.mark.slow
 def test_a_box_with_a_theory_a_fit_and_an_export():
     boxes([900] * 14)
     config = with_model(BOX) | {"spectra": {"whole": WHOLE, "fine": FINE}, "theory": True}

@@ -58,6 +58,7 @@ def test_chunks_of_a_box_reach_across_its_faces():
     assert_same("results/power/fine/1.h5", power_spectrum(rows, box=(60, 70, 80), **FINE))
 
 
+@pytest.mark.slow
 def test_several_statistics_from_one_count_and_their_joint_covariance():
     files = survey(".", "abcdefghijkl")
     small = {"r0": 12, "k": [0.5, 1], "ells": [0], "phi": "none"}
@@ -95,6 +96,7 @@ TRIPLES = {"r0": 20, "k": "0.2:1:0.4", "ells": [0, 1]}
 
 
 @pytest.mark.parametrize("settings", [{"chunks": 3}, {"subsets": 1}])
+@pytest.mark.slow
 def test_a_suite_of_bispectra_and_its_reruns(settings):
     files = survey(".", "abc")
     config = SURVEY | settings | {"bispectra": {"b": TRIPLES}, "joint": {"both": ["fine", "b"]}}
@@ -310,6 +312,7 @@ def test_the_plan_foresees_the_pairs_and_the_disk(box):
     assert sum(job.cost.disk for job in plan.jobs.values()) == pytest.approx(used, rel=0.4)
 
 
+@pytest.mark.slow
 def test_theory_and_jackknife_equal_the_api_and_outlast_new_bins():
     files = write(".", galaxies=mock(1, 1500), randoms=randoms(size=6000))
     np.savetxt("xi.txt", np.column_stack([r := np.arange(0.5, 30), np.exp(-r / 3)]), header="r xi0")

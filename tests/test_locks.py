@@ -24,6 +24,7 @@ def break_locks(number, folder, monkeypatch):
 
 
 @pytest.mark.parametrize("number", [524, errno.ENOLCK])
+@pytest.mark.slow
 def test_catalogues_and_results_in_hdf5(number, tmp_path, monkeypatch):
     write_catalog(Catalog((rows := mock(1))[:, :3], rows[:, 3]), tmp_path / "galaxies.h5")
     write(tmp_path, randoms=randoms())

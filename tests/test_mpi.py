@@ -55,6 +55,7 @@ def test_a_message_beyond_ascii_survives_the_launcher():
     assert "\\u03a9 absent" in on_ranks(2, "-c", program).stderr
 
 
+@pytest.mark.slow
 def test_more_ranks_and_chunks_than_there_is_work_for(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     files = write(tmp_path, mock_a=mock(1, 200), randoms=randoms(size=500))

@@ -218,6 +218,7 @@ def dipole(seed):
 
 
 @pytest.mark.parametrize("los", ["midpoint", "firstpoint", "z"])
+@pytest.mark.slow
 def test_odd_multipoles(los, isa):
     second, ells = dipole(0), (0, 1, 3, 2)
     tilted = RANDOMS2 * np.column_stack([np.ones((900, 3)), 1 + (RANDOMS2[:, 2] - 450) / 300])
@@ -293,6 +294,7 @@ def cluster_xi(r, mu):
 
 @pytest.mark.filterwarnings("ignore:the n.z. column")  # few randoms make F(0) noisy
 @pytest.mark.parametrize("phi", ["spline", "none"])
+@pytest.mark.slow
 def test_the_windows_of_a_cut_are_sums_over_the_kept_pairs_of_randoms(phi):
     randoms, request = CONE.randoms(6), {"r0": 20, "k": "0.2:1.8:0.8", "phi": phi}
     result = power_spectrum(MODEL.sample(CONE), randoms, **request, theta_cut=0.25)

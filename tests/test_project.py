@@ -97,6 +97,7 @@ def test_command_line_examples(page, command):
             assert "warning" not in messages.replace("warning: truncation at R0", "")
 
 
+@pytest.mark.slow
 def test_the_tutorial_recovers_its_mock_and_its_likelihood_is_the_fit(command):
     names = {}
     for language, block in re.findall(

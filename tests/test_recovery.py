@@ -68,12 +68,14 @@ def measure_holed_cone():
 holed_cone = pytest.fixture(measure_holed_cone, scope="module", name="holed_cone")
 
 
+@pytest.mark.slow
 def test_clusters_through_a_holed_cone(holed_cone):
     samples, truth = [result.multipoles for result in holed_cone], CLUSTERS.multipoles(K)
     assert_unbiased(samples, truth)
     assert stats.sem(samples)[0, 0] < 0.005 * truth[0, 0]  # so the test has teeth
 
 
+@pytest.mark.slow
 def test_without_phi_the_same_test_fails(holed_cone):
     samples = [power_spectrum(x.counts, r0=30, k=K, phi="none").multipoles for x in holed_cone]
     assert np.abs(deviations(samples, CLUSTERS.multipoles(K))).max() > 5 * limit(samples)
@@ -223,6 +225,7 @@ def test_the_benchmark_catalogues_have_their_stated_sizes():
 @pytest.mark.parametrize(
     "model", [CLUSTERS, Lognormal(cell=12), Haloes()], ids=["clusters", "lognormal", "haloes"]
 )
+@pytest.mark.slow
 def test_mocks_follow_their_randoms(model):
     def histograms(catalog):
         x, y, z = catalog.positions.T

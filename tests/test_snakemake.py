@@ -53,6 +53,7 @@ def counts(finished):
     return {rule: number for rule, number in jobs(finished).items() if rule.startswith("count")}
 
 
+@pytest.mark.slow
 def test_a_suite_on_two_ranks_and_its_reruns(tmp_path):
     odd, output = "it's {x} <b> $HOME", 'out "{y}" $z'  # users' text must stay text
     files = survey(tmp_path, ["a", odd]) | write(tmp_path, galaxies=mock(9))
@@ -147,6 +148,7 @@ def test_every_analysis_and_its_figures_on_two_ranks(tmp_path):
     assert (due["count_triples"], due.get("count_rr"), due.get("split_randoms")) == (1, None, None)
 
 
+@pytest.mark.slow
 def test_an_unreadable_box_fails_alone_and_is_never_taken_as_done(tmp_path):
     rows = write(tmp_path, box_a=uniform(400, 60, 1), box_b=uniform(400, 60, 2))
     config = {"catalogs": {"mocks": "box_{id}.txt", "box": 60}, "spectra": {"fine": FINE}}
@@ -162,6 +164,7 @@ def test_an_unreadable_box_fails_alone_and_is_never_taken_as_done(tmp_path):
     assert_same(tmp_path / results[1], power_spectrum(rows["box_b"], box=60, los="x", **FINE))
 
 
+@pytest.mark.slow
 def test_a_killed_batch_loses_only_the_mock_in_flight(tmp_path):
     files, results = survey(tmp_path, "abc"), tmp_path / "results"
     line = (tmp_path, SURVEY, *(f"results/power/fine/{id_}.h5" for id_ in "abc"), "--cores", "1")

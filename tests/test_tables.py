@@ -170,6 +170,7 @@ def all_forms(parts):
 
 @settings(max_examples=40)
 @given(st.data())
+@pytest.mark.slow
 def test_every_form_gives_one_result(data):
     rng = np.random.default_rng(data.draw(st.integers(0, 99)))
     length = data.draw(st.sampled_from(list(LENGTHS)), "length")

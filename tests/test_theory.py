@@ -188,6 +188,7 @@ def test_the_closed_form_of_two_tracers():
 @pytest.mark.parametrize(
     ("pairs", "seeds"), [(["11"], 5), pytest.param(["11", "12", "22"], 1, marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_the_sampler_converges_to_the_closed_form_in_a_periodic_volume(pairs, seeds):
     survey = in_a_box(pairs)
     tracers = {}
