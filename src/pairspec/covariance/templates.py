@@ -10,11 +10,8 @@ from pairspec.covariance.periodic import power_of, wavenumbers
 from pairspec.covariance.projection import Request
 from pairspec.estimators import BispectrumEstimator
 
-POWERS = (
-    4,
-    3,
-    2,
-)  # the number of templates for the first multipole, the second, and each later one
+# The number of templates for the first multipole, for the second, and for each later one.
+POWERS = 4, 3, 2
 K_HALO = 1.0  # in h/Mpc; about one over the size of a halo
 
 

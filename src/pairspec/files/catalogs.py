@@ -99,8 +99,7 @@ def read_with_conversions(
     draws = np.random.default_rng([recipe.seed, recipe.randoms, *b"subsample"])
     with _conversions(given, recipe, name, threads) as conversions:
         _check_size(conversions, recipe, memory := available_memory())
-        expected = sum(conversion.length for conversion in conversions) * recipe.subsample
-        points = Gathered(expected, memory)
+        points = Gathered(_expected_rows(conversions, recipe), memory)
         with progress_display(progress) as report:
             starts = [points.read(x, draws, threads, report) for x in conversions]
 
@@ -137,10 +136,9 @@ def read_with_conversions(
 def outline(paths: Sequence[PathLike], recipe: Recipe) -> Outline:
     """Opens the files of a catalogue, and checks all that can be checked without their rows."""
     with _conversions(paths, recipe, "") as conversions:
-        rows = sum(conversion.length for conversion in conversions) * recipe.subsample
         _check_size(conversions, recipe, memory=math.inf)  # another machine may read them
         depends = any(conversion.depends_on_statements for conversion in conversions)
-        return Outline(round(rows), _box(conversions), depends)
+        return Outline(round(_expected_rows(conversions, recipe)), _box(conversions), depends)
 
 
 @contextmanager
@@ -188,12 +186,16 @@ def _box(conversions: Sequence[Conversion]) -> StatedBox | None:
     return stated[0][1] if stated else None
 
 
+def _expected_rows(conversions: Sequence[Conversion], recipe: Recipe) -> float:
+    """Returns about the number of rows in the subsample, before any other cut."""
+    return sum(conversion.length for conversion in conversions) * recipe.subsample
+
+
 def _check_size(conversions: Sequence[Conversion], recipe: Recipe, memory: float) -> None:
     """Refuses too many rows for this `memory`, unless a cut may leave few enough of them."""
     if not (recipe.select or recipe.z_range):
-        rows = sum(conversion.length for conversion in conversions) * recipe.subsample
         largest = max(conversions, key=lambda conversion: conversion.length)
-        check_points_fit(round(rows), largest.name, memory)
+        check_points_fit(round(_expected_rows(conversions, recipe)), largest.name, memory)
 
 
 def _check_points(conversion: Conversion, positions: Floats) -> None:
