@@ -1,6 +1,7 @@
 """The bispectrum's cost on one core: against R0 in a box at CMASS density, and for a survey.
 
-It also measures the noise that the randoms add, against the cost, for subsets of several sizes.
+It also measures the noise that the randoms add, against the cost, for subsets of several sizes,
+and computes the most that fewer subsets at large r could save.
 """
 
 import time
@@ -10,6 +11,7 @@ import numpy as np
 from harness import heading, row
 
 import pairspec
+from pairspec.estimators.kernels import window
 from pairspec.mocks import BOSS_PATCH, Lognormal, PeriodicBox
 
 SIDE = 800
@@ -42,6 +44,19 @@ def noise_of_subsets() -> None:
         row(size, *(f"{x:.2f}" for x in (added, expected, seconds, added * seconds)))
 
 
+def saving_of_grading(r0: float, width: float) -> float:
+    """The factor by which the best number of subsets at each r would cut the pairs, at equal noise.
+
+    The shot noise of a k bin of this width comes from each r in proportion to W² sinc²(r Δk / 2).
+    A triple needs a subset that reaches its further neighbour. The best number of subsets at r is
+    then proportional to the square root of the variance there over the cost there.
+    """
+    r = np.linspace(0, r0, 2001)[1:]
+    nearer = np.cumsum(each := (window(r, r0) * np.sinc(r * width / 2 / np.pi)) ** 2)
+    variance, cost = each * nearer, r**2
+    return float(variance.sum() * cost.sum() / np.sqrt(variance * cost).sum() ** 2)
+
+
 if __name__ == "__main__":
     box = Lognormal().sample(PeriodicBox(SIDE, 3e-4))
     timed(box, box=SIDE, r0=10)  # for the imports
@@ -57,3 +72,5 @@ if __name__ == "__main__":
     pairs, cost = timed(Lognormal().sample(BOSS_PATCH), BOSS_PATCH.randoms(10), r0=50)
     print(f"BOSS patch, 10× randoms: {pairs:.1e} pairs, {cost:.1f} s")
     noise_of_subsets()
+    for width in (0, 0.1):
+        print(f"R0 = 50, Δk = {width}: grading could save {saving_of_grading(50, width):.1f}×")
