@@ -127,6 +127,19 @@ def test_the_stated_uncertainty_is_the_scatter_between_calibrations():
         assert np.median([x.enough for x in found]) == pytest.approx((kurtosis - 1) / 0.09, rel=0.2)
 
 
+@pytest.mark.parametrize("rare", [0, 100], ids=["Gaussian", "one mock has a rare halo"])
+def test_the_replicas_scatter_by_the_stated_uncertainty(rare):
+    samples, unit = np.random.default_rng(8).normal(scale=5, size=(400, 1)), np.eye(1)
+    samples[0] += rare
+    found = calibration.fit_connected(unit, unit, samples - samples.mean())
+    variances = 1 + np.ravel(list(found.replicas()))
+    # The variances follow a χ² law, whose kurtosis gives the noise of their standard deviation.
+    noise = np.sqrt((2 + 24 * found.uncertainty**2) / (4 * len(variances)))
+    assert variances.std() / found.factor**2 / 2 == pytest.approx(
+        found.uncertainty, rel=3.3 * noise
+    )
+
+
 def noiseless(result):
     window = window_matrix(result)
     predict = window if result is POWER else window.of_power

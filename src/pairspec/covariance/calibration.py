@@ -68,13 +68,17 @@ class Calibration:
         return replace(self, templates=self.templates[rows])
 
     def replicas(self) -> Iterator[Floats]:
-        """Yields the connected parts that other samples might have given, if this one is right."""
+        """Yields the connected parts that other samples might have given, if this one is right.
+
+        Each comes from as many Gaussian samples as would leave the same `uncertainty`. So a suite
+        in which a few samples hold most of the variance counts as a smaller suite.
+        """
         if not self.excess.any():
             return
-        rng = np.random.default_rng(0)
+        rng, samples = np.random.default_rng(0), 1 + round(1 / (2 * self.uncertainty**2))
         root = np.linalg.cholesky(self.excess + np.eye(len(self.excess)))
         for _ in range(REPLICAS):
-            amplitudes = rng.standard_normal(self.amplitudes.shape) @ root.T
+            amplitudes = rng.standard_normal((samples, len(root))) @ root.T
             excess = _excess(amplitudes - amplitudes.mean(axis=0))
             yield self.templates @ excess @ self.templates.T
 
