@@ -70,6 +70,7 @@ def submissions(schedule):
     return len(schedule.batches) + sum(job.stage in THREADED for job in schedule.single)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ranks", "threads"), [(1, 1), (2, 1), (1, 2)])
 def test_a_batch_gives_the_results_of_single_calls(ranks, threads):
     files = survey(".", "abc")

@@ -104,6 +104,7 @@ def assert_is_the_mean(term, left, right, precision):
     assert np.min(error / np.abs(term)) < precision
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", range(4))
 def test_two_bispectra_against_integrals_over_positions(shared):
     (x, y, z), weights, (dx, dy, dz) = draws()

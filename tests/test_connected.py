@@ -364,6 +364,7 @@ def test_the_workflow_calibrates_and_fits_p_with_xi(tmp_path, monkeypatch):
 TRIPLES = {"r0": 15, "k": "0.3:0.9:0.3", "ells": [0, 1]}
 
 
+@pytest.mark.slow
 def test_the_theory_of_p_with_b_holds_each_term_in_its_place(command):
     like, xi = bispectrum(POINTS, box=SIDE, **TRIPLES), gaussian.gaussian_xi(0.5, 3, 4)
     joint = theory_covariance(POINTS, box=SIDE, xi=xi, like=like, alpha=1.3, **SPECTRUM)

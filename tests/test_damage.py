@@ -112,6 +112,7 @@ def test_small_tables_and_the_config(kind, path, edits):
     assert result is None or kind in ("suite", "config") or np.isfinite(result).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("separator", [" ", ","])
 @settings(max_examples=300)
 @given(row=st.integers(1, 12), edits=edits)

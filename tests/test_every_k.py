@@ -199,6 +199,7 @@ def in_shell(randoms, low, high):
     return between[i, j], x[i], w[i] * w[j] / (w.sum() ** 2 - w @ w)
 
 
+@pytest.mark.slow
 def test_the_coupling_and_its_wide_angle_term_equal_sums_over_the_randoms(survey, fkp):
     between, first, weights = in_shell(survey[1], 70, 400)
     r = np.linalg.norm(between, axis=1)

@@ -109,6 +109,7 @@ def test_a_realisation_of_two_tracers_equals_the_direct_sum(kind):
     np.testing.assert_allclose(result.of(["xi_smu_12"]).samples[3], expected, atol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", RANDOMS2)
 def test_two_tracers_have_the_subsets_and_the_remedies_of_a_measurement(kind):
     first, second = (

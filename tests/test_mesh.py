@@ -105,6 +105,7 @@ def test_painting_is_the_cubic_b_spline_whatever_the_threads():
     np.testing.assert_allclose(painted[0][0], expected, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("los", ["midpoint", "firstpoint"])
 @pytest.mark.parametrize(
     "second",

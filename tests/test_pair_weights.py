@@ -119,6 +119,7 @@ def test_pip_weights_in_a_box(isa):
     weighted.assert_histogram(result.counts.tables["DD"], weighted.pairs(points, None, 40, "z", 60))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*finer than the mesh")
 @pytest.mark.parametrize("name", ["total", "cut", "upweights", "all, cross"])
 @pytest.mark.parametrize("how", [{"mesh": True, "mesh_cell": 8}, {"graded": True, "subsets": 3}])

@@ -77,6 +77,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
     assert list(tmp_path.glob("*.png"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [

@@ -283,6 +283,7 @@ def test_a_profile_that_names_a_step_of_a_mock_keeps_that_step(tmp_path):
     assert "not put in batches, since count_dr is named" in finished.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("profile", ["slurm", "allocation", "cluster", "local"])
 def test_init_gives_a_config_and_profile_that_work(command, tmp_path, profile):
     assert command("init", "--profile", profile)[0] == 0

@@ -46,6 +46,7 @@ def with_bits(ids="ab"):
 PIP = {"mocks": "mock_{id}.fits", "randoms": "randoms.txt", "bitweights": "BITWEIGHTS"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "how", [{"chunks": 3}, {"mesh": True, "mesh_cell": 8}, {"graded": True, "los": "firstpoint"}]
 )
@@ -89,6 +90,7 @@ def test_what_is_counted_again():
     assert {x[:2] for x in work(config)} == {"DD", "DR"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("box", [None, 100])
 def test_shifted_randoms_of_two_tracers_and_odd_multipoles(box):
     files = survey(".", "ab") | write(".", randoms2=randoms(7))

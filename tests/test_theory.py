@@ -322,6 +322,7 @@ def test_warnings_where_the_theory_is_known_to_be_off():
         theory_covariance(first, randoms, data2=second, randoms2=randoms, r=[5, 20], ells=0, xi=xi)
 
 
+@pytest.mark.slow
 def test_a_noisy_xi_of_few_galaxies_still_gives_a_positive_variance():
     """The spline through these few pairs falls below −1, which made the variance negative."""
     for seed in range(6):
