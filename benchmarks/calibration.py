@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
+import harness
 import numpy as np
 from calibration_suites import GEOMETRIES, SPECTRUM, Suite, matter_power
 
@@ -96,6 +97,28 @@ def judge(suite: Suite, sets: int) -> None:
         print(f"  {first:3} with ξ     α {both.alpha:.2f}  KL {found:5.2f}", flush=True)
 
 
+def judge_every_set(suite: Suite) -> None:
+    """Calibrates on each 40 mocks of the suite in turn, to show how much sets differ.
+
+    The 160 mocks after a set complete its rival of 200, and the other 400 are its judges.
+    """
+    spectra, found = suite.spectra(), []
+    omega = pairspec.theory_covariance(suite.mock(0), **suite.volume, **SPECTRUM)
+    for first in range(0, len(spectra), SET):
+        turned = spectra[first:] + spectra[:first]
+        training, judges = turned[:TRAINING], turned[TRAINING:]
+        own, many, truth = map(sample_covariance, (training[:SET], training, judges))
+        theory = pairspec.theory_covariance(omega, **SPECTRUM, compare=own, calibrate=True)
+        rivals = theory.at(theory.alpha, True), many.covariance / many.hartlap
+        ours, theirs = (divergence(x, truth.covariance) for x in rivals)
+        found.append([ours / theirs, *error_ratios(theory, judges, own_matter_power(training))])
+    print(f"\n{suite}, {len(found)} sets")
+    harness.heading(f"KL over that of {TRAINING} mocks", "error of b", "of β", "of σ_FoG")
+    harness.row(*map(harness.spread, columns := np.transpose(found)))
+    good = np.sum(columns[0] <= 1), *np.sum((columns[1:] >= 0.8) & (columns[1:] <= 1.2), axis=1)
+    harness.row(f"lower in {good[0]}", *(f"within 20% in {x}" for x in good[1:]))
+
+
 def judge_with_bispectrum(suite: Suite, sets: int) -> None:
     """Prints the KL divergence of the joint covariance of P and B."""
     spectra, bispectra = suite.spectra(), suite.bispectra()
@@ -126,5 +149,6 @@ if __name__ == "__main__":
         for kind in options.kinds:
             if not options.only_bispectrum:
                 judge(Suite(kind, geometry), options.sets)
+                judge_every_set(Suite(kind, geometry))
             if geometry == "box":
                 judge_with_bispectrum(Suite(kind, geometry), options.sets)

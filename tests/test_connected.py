@@ -140,6 +140,14 @@ def test_the_replicas_scatter_by_the_stated_uncertainty(rare):
     )
 
 
+def test_the_replicas_span_as_many_templates_as_the_mocks_do():
+    samples, unit = np.random.default_rng(9).normal(scale=1e4, size=(40, 9)), np.eye(9)
+    samples[0, 0] = 1e6
+    found = calibration.fit_connected(unit, unit, samples - samples.mean(axis=0))
+    assert found.uncertainty > 0.4  # that of four Gaussian mocks
+    assert {np.linalg.matrix_rank(x) for x in found.replicas()} == {9}
+
+
 def noiseless(result):
     window = window_matrix(result)
     predict = window if result is POWER else window.of_power

@@ -71,11 +71,13 @@ class Calibration:
         """Yields the connected parts that other samples might have given, if this one is right.
 
         Each comes from as many Gaussian samples as would leave the same `uncertainty`. So a suite
-        in which a few samples hold most of the variance counts as a smaller suite.
+        in which a few samples hold most of the variance counts as a smaller suite. It keeps
+        enough samples to span the templates, as the real suite does.
         """
         if not self.excess.any():
             return
-        rng, samples = np.random.default_rng(0), 1 + round(1 / (2 * self.uncertainty**2))
+        degrees = max(round(1 / (2 * self.uncertainty**2)), len(self.excess))
+        rng, samples = np.random.default_rng(0), min(degrees + 1, len(self.amplitudes))
         root = np.linalg.cholesky(self.excess + np.eye(len(self.excess)))
         for _ in range(REPLICAS):
             amplitudes = rng.standard_normal((samples, len(root))) @ root.T
