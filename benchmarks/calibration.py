@@ -32,6 +32,11 @@ def divergence(model: Floats, held_out: Floats) -> float:
     return float(np.sum(ratios - 1 - np.log(ratios)) / 2)
 
 
+def rival_divergence(many: pairspec.SampleCovariance, held_out: Floats) -> float:
+    """Returns the divergence of a sample covariance, with Hartlap's factor."""
+    return divergence(many.covariance / many.hartlap, held_out)
+
+
 def own_matter_power(spectra: Sequence[PowerSpectrum]) -> MatterPower:
     """Returns a matter power with which Eq. 6.2 follows the mocks' mean P_0, so that it can fit."""
     matter, window = matter_power(True), pairspec.window_matrix(spectra[0])
@@ -67,8 +72,8 @@ def judge(suite: Suite, sets: int) -> None:
 
     truth, joint_truth = sample_covariance(judges), joint(slice(TRAINING, None))
     many, joint_many = sample_covariance(spectra[:TRAINING]), joint(slice(TRAINING))
-    limit = divergence(many.covariance / many.hartlap, truth.covariance)
-    joint_limit = divergence(joint_many.covariance / joint_many.hartlap, joint_truth.covariance)
+    limit = rival_divergence(many, truth.covariance)
+    joint_limit = rival_divergence(joint_many, joint_truth.covariance)
     print(f"\n{suite}: KL of {TRAINING} mocks {limit:.2f}; with ξ {joint_limit:.2f}")
     for first in range(0, TRAINING, SET)[:sets]:
         own, mock = slice(first, first + SET), suite.mock(first)
@@ -109,8 +114,8 @@ def judge_every_set(suite: Suite) -> None:
         training, judges = turned[:TRAINING], turned[TRAINING:]
         own, many, truth = map(sample_covariance, (training[:SET], training, judges))
         theory = pairspec.theory_covariance(omega, **SPECTRUM, compare=own, calibrate=True)
-        rivals = theory.at(theory.alpha, True), many.covariance / many.hartlap
-        ours, theirs = (divergence(x, truth.covariance) for x in rivals)
+        ours = divergence(theory.at(theory.alpha, True), truth.covariance)
+        theirs = rival_divergence(many, truth.covariance)
         found.append([ours / theirs, *error_ratios(theory, judges, own_matter_power(training))])
     print(f"\n{suite}, {len(found)} sets")
     harness.heading(f"KL over that of {TRAINING} mocks", "error of b", "of β", "of σ_FoG")
@@ -128,7 +133,7 @@ def judge_with_bispectrum(suite: Suite, sets: int) -> None:
 
     truth, many = joint(slice(TRAINING, None)).covariance, joint(slice(TRAINING))
     print(f"\n{suite}, P with B: KL of {TRAINING} mocks", end=" ")
-    print(f"{divergence(many.covariance / many.hartlap, truth):.1f}")
+    print(f"{rival_divergence(many, truth):.1f}")
     for first in range(0, TRAINING, SET)[:sets]:
         options = {"like": bispectra[0], "compare": joint(slice(first, first + SET)), **SPECTRUM}
         plain = pairspec.theory_covariance(suite.mock(first), **suite.volume, **options)
