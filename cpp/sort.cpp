@@ -3,6 +3,7 @@
 #include <sys/mman.h>
 
 #include <algorithm>
+#include <atomic>
 #include <cmath>
 #include <limits>
 #include <stdexcept>
@@ -35,14 +36,15 @@ double wrap(double x, double side) {
 
 class Builder {
  public:
-  Builder(const Sorted& sorted, const Monitor& monitor)
+  Builder(const Sorted& sorted, int threads, const Monitor& monitor)
       : axes_{sorted.axis(0), sorted.axis(1), sorted.axis(2)},
         weights_(sorted.weights.get()),
         rows_(sorted.rows.get()),
-        monitor_(monitor) {}
+        monitor_(monitor),
+        idle_threads_(threads - 1) {}
 
   // Appends the subtree of the points [begin, end).
-  void build(std::uint32_t begin, std::uint32_t end, int threads, std::vector<Node>& nodes) const {
+  void build(std::uint32_t begin, std::uint32_t end, std::vector<Node>& nodes) {
     if (monitor_.stopped()) return;
     const Bounds bounds = bounds_of(begin, end);
     const std::size_t index = nodes.size();
@@ -56,24 +58,32 @@ class Builder {
     std::uint32_t middle = partition(begin, end, axis, pivot);
     if (middle == begin || middle == end) middle = begin + (end - begin) / 2;  // coincident points
 
-    if (threads > 1 && large) {
+    if (large && take_idle_thread()) {
       std::vector<Node> right;
       right.reserve((end - middle) / 8);
+      std::atomic<int> finished{0};
       in_parallel(2, [&](int half) {
         if (half == 0)
-          build(begin, middle, threads / 2, nodes);
+          build(begin, middle, nodes);
         else
-          build(middle, end, threads - threads / 2, right);
+          build(middle, end, right);
+        if (finished++ == 0) ++idle_threads_;  // the slower half can then fork again
       });
       nodes.insert(nodes.end(), right.begin(), right.end());
     } else {
-      build(begin, middle, 1, nodes);
-      build(middle, end, 1, nodes);
+      build(begin, middle, nodes);
+      build(middle, end, nodes);
     }
     nodes[index].span = static_cast<std::uint32_t>(nodes.size() - index);
   }
 
  private:
+  bool take_idle_thread() {
+    for (int idle = idle_threads_; idle > 0;)
+      if (idle_threads_.compare_exchange_weak(idle, idle - 1)) return true;
+    return false;
+  }
+
   Bounds bounds_of(std::uint32_t begin, std::uint32_t end) const {
     using Two = double __attribute__((vector_size(16)));
     Two low[3], high[3];
@@ -144,6 +154,7 @@ class Builder {
   float* weights_;
   std::uint32_t* rows_;
   const Monitor& monitor_;
+  std::atomic<int> idle_threads_;
 };
 
 }  // namespace
@@ -184,7 +195,7 @@ Sorted sort(const CatalogView& catalog, const std::optional<Vec3>& box, int thre
     if (with_rows) sorted.rows[i] = static_cast<std::uint32_t>(i);
   });
   sorted.nodes.reserve(size / 8);
-  Builder(sorted, monitor).build(0, static_cast<std::uint32_t>(size), threads, sorted.nodes);
+  Builder(sorted, threads, monitor).build(0, static_cast<std::uint32_t>(size), sorted.nodes);
   return sorted;
 }
 
