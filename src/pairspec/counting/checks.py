@@ -44,7 +44,9 @@ def check_countable(role: str, catalog: Catalog, layout: Layout | BinLayout) -> 
         check_fills_box(catalog, layout.box)
     # The fit of Φ would fail for such a radius, but only after all N² pairs were counted.
     needs_phi = role.startswith("randoms") and isinstance(layout, Layout)
-    if needs_phi and layout.radius > (span := np.linalg.norm(catalog.extent)):
+    if not needs_phi or layout.radius <= np.linalg.norm(np.ptp(catalog.positions[::1000], axis=0)):
+        return  # a few points usually settle it
+    if layout.radius > (span := np.linalg.norm(catalog.extent)):
         raise InputError(
             f"R0 = {layout.radius:g} is too large for this footprint: no two points of "
             f"{catalog.name} are more than {span:.4g} Mpc/h apart. Lower R0, or check the units"
