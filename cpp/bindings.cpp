@@ -202,10 +202,11 @@ Mesh mesh_of(Values& values, const Placement& placement) {
   return {axes, corners, shape, values.mutable_data(), shares};
 }
 
-void paint_tree(Values values, const Placement& placement, const py::object& tree, double factor,
-                int threads, const py::object& progress) {
+void paint_trees(Values values, const Placement& placement, const std::vector<py::object>& trees,
+                 double factor, int threads, const py::object& progress) {
   const Mesh mesh = mesh_of(values, placement);
-  const Tree points = view(tree);
+  std::vector<Tree> points;
+  for (const py::object& tree : trees) points.push_back(view(tree));
   run([&](Monitor& monitor) { paint(points, factor, mesh, threads, monitor); }, progress);
 }
 
@@ -274,7 +275,7 @@ PYBIND11_MODULE(_core, module) {
   module.def("count", &pairspec::count);
   module.def("histogram", &pairspec::histogram);
   module.def("count_triples", &pairspec::triples);
-  module.def("paint", &pairspec::paint_tree, "values"_a.noconvert(), "placement"_a, "tree"_a,
+  module.def("paint", &pairspec::paint_trees, "values"_a.noconvert(), "placement"_a, "trees"_a,
              "factor"_a, "threads"_a, "progress"_a);
   module.def("paint_unsorted", &pairspec::paint_unsorted, "values"_a.noconvert(), "placement"_a,
              "positions"_a, "weights"_a, "box"_a, "factor"_a, "threads"_a);

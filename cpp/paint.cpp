@@ -50,6 +50,10 @@ class Painter {
     }
   }
 
+  void run(const std::vector<Tree>& trees, double factor, const Monitor& monitor) const {
+    for (const Tree& points : trees) run(points, factor, monitor);
+  }
+
   void run(const Unsorted& points, double factor, const Monitor& monitor) const {
     for (std::size_t i = 0; i < points.size && !monitor.stopped(); ++i) {
       Vec3 x;
@@ -146,8 +150,9 @@ void paint_slabs(const Source& points, double factor, const Mesh& mesh, int thre
 
 }  // namespace
 
-void paint(const Tree& points, double factor, const Mesh& mesh, int threads, Monitor& monitor) {
-  paint_slabs(points, factor, mesh, threads, slabs_per_thread, monitor);
+void paint(const std::vector<Tree>& trees, double factor, const Mesh& mesh, int threads,
+           Monitor& monitor) {
+  paint_slabs(trees, factor, mesh, threads, slabs_per_thread, monitor);
 }
 
 void paint(const Unsorted& points, double factor, const Mesh& mesh, int threads, Monitor& monitor) {

@@ -23,9 +23,10 @@ struct Mesh {
 };
 
 // Adds each point's weight, times the factor, to the 4 x 4 x 4 mesh cells around it. A brick skips
-// a point unless it holds all of those cells. Each cell adds its points in tree order, so the
-// result does not depend on the number of threads.
-void paint(const Tree& points, double factor, const Mesh& mesh, int threads, Monitor& monitor);
+// a point unless it holds all of those cells. Each cell adds the trees in turn, and their
+// points in tree order, so the result does not depend on the number of threads.
+void paint(const std::vector<Tree>& trees, double factor, const Mesh& mesh, int threads,
+           Monitor& monitor);
 
 // Points as the user gave them, in a periodic box.
 struct Unsorted {

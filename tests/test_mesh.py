@@ -91,9 +91,10 @@ def test_painting_is_the_cubic_b_spline_whatever_the_threads():
     axes = Rotation.from_rotvec([0.3, -0.5, 1]).as_matrix()
     places = rows[:, :3] @ axes.T / 4
     grid = Grid(4.0, axes, places.min(axis=0)[None] - 2.3, (24, 25, 27), (0, 0, 0))
+    trees = [sort(Catalog(x[:, :3], x[:, 3]), None) for x in np.split(rows, 2)]
     painted = [grid.zeros(), grid.zeros()]
     for values, threads in zip(painted, (1, 5), strict=True):
-        grid.paint(values, sort(Catalog(rows[:, :3], rows[:, 3]), None), 2, Engine(threads), "")
+        grid.paint(values, trees, 2, Engine(threads), "")
     np.testing.assert_array_equal(*painted)
 
     spline = BSpline.basis_element(np.arange(-2.0, 3), extrapolate=False)

@@ -1,5 +1,6 @@
 """Reading, splitting and their errors are the same with any number of threads."""
 
+import errno
 import itertools
 import os
 import threading
@@ -9,10 +10,11 @@ import pytest
 
 from pairspec import Catalog, InputError
 from pairspec import threads as sharing
-from pairspec.counting import Prepared, randoms
-from pairspec.files import catalogs, conversion, gathering, prepared
+from pairspec.counting import Engine, Layout, Prepared, randoms
+from pairspec.files import catalogs, conversion, gathering, prepared, records
 from pairspec.files.formats import arrays, text
 from pairspec.files.recipe import Recipe
+from pairspec.mesh import Smoother
 from pairspec.threads import beside, in_order
 from pairspec.workflow import versions
 
@@ -99,6 +101,52 @@ def test_threads_give_each_subset_and_tier_its_own_rows(tmp_path, monkeypatch):
         expected, (positions, weights) = ROWS[np.isin(labels, group)], tree.points
         found = np.c_[positions, weights * tree.weight_unit]
         assert found[found[:, 0].argsort()] == pytest.approx(expected[expected[:, 0].argsort()])
+
+
+def test_a_disk_that_fails_while_a_file_is_written_leaves_no_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(records, "_PIECE", 1000)
+    whole = Catalog(ROWS[:, :3], ROWS[:, 3])
+    ready = Prepared.of(whole, with_rows=True)
+    prepared.write_prepared(ready, whole.weights, tmp_path / "good.h5")
+    np.testing.assert_array_equal(
+        prepared.read_unsorted(tmp_path / "good.h5").positions, ROWS[:, :3]
+    )
+
+    failures = [OSError(errno.EIO, "the disk failed")]
+
+    def fail_once(descriptor):
+        if failures and threading.current_thread() is not threading.main_thread():
+            raise failures.pop()
+
+    monkeypatch.setattr(os, "fsync", fail_once)
+    with pytest.raises(OSError, match="the disk failed"):
+        prepared.write_prepared(ready, whole.weights, tmp_path / "bad.h5")
+    assert [x.name for x in tmp_path.iterdir()] == ["good.h5"]
+
+
+def test_a_mesh_from_stored_subsets_is_the_same_with_any_threads(tmp_path, monkeypatch):
+    monkeypatch.setattr(randoms, "FEWEST_THINNED", 0)
+    whole, layout = (
+        Catalog(ROWS[:, :3] + 300, ROWS[:, 3]),
+        Layout.for_request(20, k_max=0.5, ell_max=4),
+    )
+    ready = {"randoms": Prepared.of(whole)}
+
+    def split():
+        return randoms.split_randoms(whole, None, 30, 5, outer_share=0.1)
+
+    by_subset = Smoother(ready, split(), layout, 8, Engine(1))
+    assert len(list(by_subset.painting())) == 30
+    prepared.write_split(split(), tmp_path / "a.h5")
+    by_tier = Smoother(ready, prepared.map_split(tmp_path / "a.h5"), layout, 8, Engine(3))
+    by_tier.paint()
+
+    expected, found = (
+        (x.multipoles["randoms"], x.record.baselines["DR"].moments)
+        for x in (by_subset.finish(), by_tier.finish())
+    )
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-5 * np.abs(theirs).max())
 
 
 def test_a_file_that_changes_after_it_was_read_gets_a_new_version(tmp_path):

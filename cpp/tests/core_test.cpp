@@ -248,7 +248,7 @@ bool painting_keeps_moments(int threads) {
   const Sorted sorted = catalog.sorted(Run{});
   const Unsorted unsorted{
       catalog.positions.data(), catalog.weights.data(), catalog.weights.size(), {side, side, side}};
-  paint(sorted.tree(), 0.25, mesh, threads, monitor);
+  paint(std::vector{sorted.tree()}, 0.25, mesh, threads, monitor);
   paint(unsorted, 0.75, mesh, threads, monitor);
 
   double painted[2] = {}, direct[2] = {};

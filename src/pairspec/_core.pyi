@@ -20,7 +20,7 @@ def neighbours(
 def paint(
     values: Any,
     axes_corners_and_shares: tuple[Floats, Floats, Floats],
-    tree: object,
+    trees: Sequence[object],
     factor: float,
     threads: int,
     progress: Callable[[float], None] | None,

@@ -7,6 +7,8 @@ other values become attributes.
 import dataclasses
 import errno
 import io
+import os
+import threading
 import typing
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -24,6 +26,7 @@ from pairspec.files.paths import PathLike, atomic
 FORMAT_VERSION = 3
 
 _FILTERS = {"compression": "gzip", "shuffle": True, "fletcher32": True}
+_PIECE = 2**26  # bytes; after each piece, the system is asked to start storing the file
 
 
 def stamp(kind: str) -> dict[str, str | int]:
@@ -38,23 +41,42 @@ def stamp(kind: str) -> dict[str, str | int]:
 class _ErrorKeepingFile(io.FileIO):
     """A file that hides a failed write from HDF5, and keeps the error in `error`.
 
-    HDF5 can crash the process when a write fails, as on a full disk. `creating` raises the error
+    HDF5 can crash the process when a write fails, as on a full disk. `finish` raises the error
     after HDF5 has closed the file.
+
+    A large file is sent to the disk while it is written, so that little waiting is left at the end.
     """
 
     error: BaseException | None = None
+    _unstored = 0  # the bytes written since storing last began
+    _storing: threading.Thread | None = None
 
     def write(self, data: Any) -> int:
         rest = memoryview(data).cast("B")
         with self._noting():
             while rest and not self.error:
-                rest = rest[super().write(rest) :]
+                written = super().write(rest[:_PIECE])
+                rest, self._unstored = rest[written:], self._unstored + written
+                if self._unstored >= _PIECE and not (self._storing and self._storing.is_alive()):
+                    self._unstored, self._storing = 0, threading.Thread(target=self._store)
+                    self._storing.start()
         return len(data)
 
     def truncate(self, size: int | None = None) -> int:
         with self._noting():
             super().truncate(size)
         return size or 0
+
+    def finish(self) -> None:
+        """Waits for the disk, and raises any error that was kept."""
+        if self._storing and self._storing.is_alive():
+            self._storing.join()
+        if self.error:
+            raise self.error
+
+    def _store(self) -> None:
+        with self._noting():  # the system reports a failure only once, so it must be kept
+            os.fsync(self.fileno())
 
     @contextmanager
     def _noting(self) -> Iterator[None]:
@@ -88,8 +110,7 @@ def creating(path: PathLike, kind: str | None, **options: Any) -> Iterator[h5py.
                 file.attrs.update(stamp(kind) if kind else {})
                 yield file
         finally:
-            if raw.error:
-                raise raw.error
+            raw.finish()
 
 
 def write(group: h5py.Group, value: Any, compress: bool = True) -> None:

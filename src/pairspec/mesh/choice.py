@@ -99,7 +99,7 @@ def stored_bytes(cells: float, layout: Layout, tracers: int) -> float:
 
 def memory_needed(cells: float, layout: Layout, tracers: int) -> float:
     """Returns the bytes needed to make the smoothed randoms, for this number of mesh cells."""
-    return stored_bytes(cells, layout, tracers) + (40 + 12 * tracers) * cells
+    return stored_bytes(cells, layout, tracers) + (52 + 12 * tracers) * cells
 
 
 def check_memory(grid: Grid, points: Floats, layout: Layout, tracers: int, room: float) -> None:
@@ -126,7 +126,7 @@ def _widened(points: Floats, radius: float, cell: float, most_cells: float) -> G
 def _footprint_power(randoms: Tree, grid: Grid, modes: Modes, engine: Engine) -> Floats:
     """Returns the randoms' power / shot noise − 1 in each shell of k, except the one at k = 0."""
     values, threads = grid.zeros(), engine.thread_count
-    grid.paint(values, randoms, randoms.total_weight, engine, "choosing the mesh")
+    grid.paint(values, [randoms], randoms.total_weight, engine, "choosing the mesh")
     around = cores = modes.of(values, threads)
     if any(grid.halo):
         grid.clear_halos(values)

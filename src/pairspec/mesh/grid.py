@@ -77,11 +77,13 @@ class Grid:
     def zeros(self) -> Values:
         return np.zeros(self.shape, np.float32)
 
-    def paint(self, values: Values, points: Tree, total: float, engine: Engine, task: str) -> None:
-        """Adds the points' weights, divided by `total`, to `values`, using cubic B-splines."""
+    def paint(
+        self, values: Values, trees: list[Tree], total: float, engine: Engine, task: str
+    ) -> None:
+        """Adds the trees' weights, divided by `total`, to `values`, using cubic B-splines."""
         report = partial(engine.progress, task) if engine.progress else None
         placement = self.axes / self.cell, self.corners, CUBIC_SPLINE
-        _core.paint(values, placement, points, 1 / total, engine.thread_count, report)
+        _core.paint(values, placement, trees, 1 / total, engine.thread_count, report)
         if report:
             report(1.0)
 

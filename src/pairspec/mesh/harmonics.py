@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Collection, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+Harmonic: TypeAlias = tuple[int, NDArray[np.float32]]  # ℓ, and Y_ℓm at each point
 
-def harmonics(
-    directions: NDArray[np.float32], degrees: Collection[int]
-) -> Iterator[tuple[int, NDArray[np.float32]]]:
+
+def harmonics(directions: NDArray[np.float32], degrees: Collection[int]) -> Iterator[Harmonic]:
     """Yields (ℓ, Y_ℓm) for each degree ℓ in `degrees`, and each of its 2ℓ + 1 values of m.
 
     `directions` are unit vectors with shape (3, points), and each Y_ℓm has one value for each

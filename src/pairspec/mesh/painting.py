@@ -35,7 +35,7 @@ class BoxPainter:
         points, values = self._points, np.zeros(self.shape, np.float32)
         mesh, threads = (values[None], self._placement), self._threads
         if isinstance(points, Tree):
-            _core.paint(*mesh, points, factor / points.total_weight, threads, None)
+            _core.paint(*mesh, [points], factor / points.total_weight, threads, None)
         else:
             scale = factor / points.summary.total_weight
             _core.paint_unsorted(*mesh, points.positions, points.weights, self._box, scale, threads)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,10 +16,11 @@ from pairspec.counting.tree import Tree
 from pairspec.mesh.choice import choose_mesh, degrees_for
 from pairspec.mesh.far import FarRandoms
 from pairspec.mesh.grid import Grid, Values
-from pairspec.mesh.harmonics import harmonics
+from pairspec.mesh.harmonics import Harmonic, harmonics
 from pairspec.mesh.modes import Amplitudes, Modes
 from pairspec.mesh.terms import SmoothRandoms, spectra_of, table_of, without_own_pairs
 from pairspec.mesh.wiener import filtered, measured_wiener
+from pairspec.threads import in_order
 
 # Increase this if the same randoms give a different mesh, so that workflows make it again.
 MESH_VERSION = 1
@@ -83,16 +84,20 @@ class Smoother:
         return self._each_subset() if self._how.outer_share else self._subsets
 
     def paint(self) -> None:
-        """Paints the subsets of a thinned RR. Use it when the caller does not need the subsets."""
-        how = self._how
-        for done, _ in enumerate(self._each_subset() if how.outer_share else (), 1):
-            self._engine.report("painting the randoms", done / how.subsets)
+        """Paints the subsets of a thinned RR. Use it when they are mapped from a file.
+
+        It paints a whole tier at once, which keeps the threads busier than one subset does.
+        """
+        tiers, subsets = self._how.tiers if self._how.outer_share else [], iter(self._subsets)
+        for index, tier in enumerate(tiers):
+            together = list(itertools.islice(subsets, len(tier.subsets)))
+            self._paint(together, self._engine.step(index, len(tiers)))
+            self._end_tier()
 
     def finish(self) -> SmoothRandoms:
         """Returns the smoothed randoms, with their filters and baselines. Call it only once."""
         if not self._how.outer_share:
-            for role, tree in zip(self._roles, self._trees, strict=True):
-                self._paint(role, tree, self._engine)
+            self._paint([self._trees], self._engine)
             self._end_tier()
         self._trees.clear()  # the FFTs need the memory
 
@@ -144,18 +149,20 @@ class Smoother:
         how, silent = self._how, replace(self._engine, progress=None)
         last = {tier.subsets[-1] for tier in how.tiers}
         for index, subset in enumerate(self._subsets):
-            for role, tree in zip(self._roles, subset, strict=False):
-                assert tree is not None
-                self._paint(role, tree, silent)
+            self._paint([subset], silent)
             if index in last:
                 self._end_tier()
             yield subset
 
-    def _paint(self, role: str, tree: Tree, engine: Engine) -> None:
-        total = self._catalogs[role].total_weight
-        self._grid.paint(self._values[role], tree, total, engine, f"painting the {role}")
-        self._shares[role] += tree.total_weight / total
-        self._shot_noise[role] += tree.squared_weight / total**2
+    def _paint(self, subsets: Sequence[Sequence[Tree | None]], engine: Engine) -> None:
+        """Paints these subsets, each of which has one tree for each role."""
+        for index, role in enumerate(self._roles):
+            trees = [tree for subset in subsets if (tree := subset[index])]
+            total = self._catalogs[role].total_weight
+            self._grid.paint(self._values[role], trees, total, engine, f"painting the {role}")
+            for tree in trees:
+                self._shares[role] += tree.total_weight / total
+                self._shot_noise[role] += tree.squared_weight / total**2
 
     def _end_tier(self) -> None:
         """Records the amplitudes of all the randoms that are painted so far."""
@@ -209,12 +216,21 @@ def _multipoles(
     weights = flat[cells], flat[cells] / distances.clip(min=layout.radius)
     del distances
 
+    # Only the FFT itself can use several threads, so two harmonics are in work at once.
+    together = min(engine.thread_count, 2)
+    free = [values, *(grid.zeros() for _ in range(together - 1))]
+
+    def transformed(harmonic: tuple[Harmonic, Harmonic]) -> tuple[int, Amplitudes]:
+        (ell, in_space), (_, in_k), field = *harmonic, free.pop()
+        field.reshape(-1)[cells] = weights[ell % 2] * in_space
+        amplitudes = modes.of(field, math.ceil(engine.thread_count / together))
+        free.append(field)
+        amplitudes *= in_k
+        return ell, amplitudes
+
     multipoles = np.zeros((len(degrees), len(values), len(modes.index)), np.complex64)
     both = zip(*(harmonics(x, degrees) for x in (directions, modes.directions(grid))), strict=True)
-    for done, ((ell, in_space), (_, in_k)) in enumerate(both, 1):
-        flat[cells] = weights[ell % 2] * in_space
-        amplitudes = modes.of(values, engine.thread_count)
-        amplitudes *= in_k
+    for done, (ell, amplitudes) in enumerate(in_order(transformed, both, together), 1):
         multipoles[degrees.index(ell)] += amplitudes
         engine.report("smoothing the randoms", done / sum(2 * x + 1 for x in degrees))
     for field, ell in zip(multipoles, degrees, strict=True):

@@ -93,7 +93,7 @@ class SmoothRandoms:
         amplitudes, samples = {}, {}
         for role, catalog in data.items():
             values, tree = self.grid.zeros(), catalog.tree
-            self.grid.paint(values, tree, tree.total_weight, engine, f"painting the {role}")
+            self.grid.paint(values, [tree], tree.total_weight, engine, f"painting the {role}")
             amplitudes[role] = self.modes.of(values, engine.thread_count)
             samples[role] = HashedSample.of(*tree.points)
 
