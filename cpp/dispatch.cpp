@@ -1,7 +1,5 @@
 #include "dispatch.hpp"
 
-#include <unistd.h>
-
 #include <stdexcept>
 #include <utility>
 
@@ -36,14 +34,6 @@ const Kernel& kernel_for(const std::string& name) {
   for (const auto& entry : usable_kernels())
     if (entry.first == name) return *entry.second;
   throw std::invalid_argument("this processor cannot run the instruction set '" + name + "'");
-}
-
-int best_tile_size() {
-#ifdef _SC_LEVEL1_DCACHE_SIZE
-  static const long bytes = sysconf(_SC_LEVEL1_DCACHE_SIZE);  // 0 or -1 if it is not known
-  if (bytes > 0 && bytes <= 32 * 1024) return small_tile;
-#endif
-  return large_tile;
 }
 
 }  // namespace pairspec

@@ -14,8 +14,4 @@ std::vector<std::string> instruction_sets();
 // Returns the counting kernel for one of those names, or throws std::invalid_argument.
 const Kernel& kernel_for(const std::string& name);
 
-// A large tile needs fewer calls of the kernel. But in a small L1 cache it displaces the moment
-// table, so a processor that has such a cache gets small tiles.
-int best_tile_size();
-
 }  // namespace pairspec

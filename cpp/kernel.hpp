@@ -10,7 +10,8 @@
 namespace pairspec {
 
 constexpr int max_lanes = 16;  // floats in the widest vector
-// A tile is a batch of secondaries. It is full at one of these sizes; see `best_tile_size`.
+// A tile is a batch of secondaries. A large one needs fewer calls of the kernel, so counts use it.
+// Tests also use a small one, with which a small catalogue fills several tiles.
 constexpr int small_tile = 512, large_tile = 2048;
 constexpr int tile_capacity = large_tile + 4 * max_lanes;  // the loops read ahead
 

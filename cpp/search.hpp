@@ -26,7 +26,7 @@ struct Run {
   std::string instruction_set = "baseline";
   int threads = 1;
   int share = 0, shares = 1;  // which share of the tasks to do, and of how many
-  int tile_size = best_tile_size();
+  int tile_size = large_tile;
 
   // Throws std::invalid_argument unless a count to this radius can run.
   void check(double radius) const { check({radius, radius, radius}); }
