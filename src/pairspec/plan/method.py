@@ -1,0 +1,74 @@
+"""The method of a measurement: all that decides how its pairs are summed."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pairspec.catalog import Box, as_box
+from pairspec.counting import BinnedCounts, PairCounts
+from pairspec.counting.angular import as_theta_cut
+from pairspec.counting.layout import default_sight
+from pairspec.counting.options import given_names
+from pairspec.plan import rules
+
+
+@dataclass(frozen=True)
+class Method:
+    """How a statistic is measured. It is never stored, but derived from what is.
+
+    Attributes:
+        box: The three sides of the periodic box, in Mpc/h, or None for a survey.
+        los: The line of sight.
+        dr: Where DR comes from: "counted", "graded" or "mesh", or in a box "analytic".
+        theta_cut: The θ cut in degrees, or None.
+        treatments: Those of "bitweights", "angular_weights" and "shifted" that are used.
+        cross: Whether the pairs are between two tracers.
+        far: Whether the far pairs come from meshes.
+    """
+
+    box: Box | None
+    los: str
+    dr: str
+    theta_cut: float | None = None
+    treatments: tuple[str, ...] = ()
+    cross: bool = False
+    far: bool = False
+
+    @classmethod
+    def of(cls, counts: PairCounts | BinnedCounts) -> "Method":
+        """Returns the method by which finished counts were made."""
+        box, dr, far = counts.layout.box, "counted", False
+        if isinstance(counts, PairCounts):
+            is_graded, far = counts.randoms and counts.randoms.graded, bool(counts.far)
+            dr = "mesh" if counts.mesh else "graded" if is_graded else dr
+        pairs = counts.theta_cut, counts.treatments, counts.is_cross
+        return cls(box, counts.layout.los, "analytic" if box else dr, *pairs, far)
+
+
+def features_of(request: Collection[str], options: Mapping[str, Any]) -> set[str]:
+    """Returns the features of a measurement, as the `rules` name them.
+
+    Args:
+        request: The features of the request itself, which its estimator lists.
+        options: The count options and the catalogues, by keyword. Those that are None are left out.
+    """
+    features = {*request, *given_names(None, options)}
+    if "box" not in features:
+        features |= {rules.MIDPOINT} if options.get("los") == "midpoint" else set()
+        features |= {rules.MESH_OFF} if options.get("mesh") is False else set()
+        is_counted = features & {rules.MIDPOINT, *rules.SINGLE_PAIRS}
+        features |= {rules.FAR} if {rules.LARGE, "mesh"} <= features and not is_counted else set()
+    return features
+
+
+def resolve(request: Collection[str], options: Mapping[str, Any]) -> Method:
+    """Returns the method of a measurement, or refuses it. The arguments are as in `features_of`."""
+    features = features_of(request, options)
+    rules.check(features if "data2" in features else {*features, rules.ONE_TRACER})
+    box, far = as_box(options["box"]) if "box" in features else None, rules.FAR in features
+    dr = "mesh" if far or "mesh" in features else "graded" if "graded" in features else "counted"
+    los = options.get("los") or ("firstpoint" if far and not box else default_sight(box))
+    features |= {"angular_weights"} if "parent" in features else set()
+    treatments = tuple(x for x in ("bitweights", "angular_weights", "shifted") if x in features)
+    cut, cross = as_theta_cut(options.get("theta_cut")), "data2" in features
+    return Method(box, los, "analytic" if box else dr, cut, treatments, cross, far)

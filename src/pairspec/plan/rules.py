@@ -1,0 +1,156 @@
+"""The one table of the features that do not work together. The manual's table is made from it.
+
+A feature is the name of an option that is given, such as "mesh", or one of the names below.
+"""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+from pairspec.base import InputError
+
+FAR = "far pairs"  # a spectrum without R0, or another whose far pairs come from meshes
+LARGE = "a large r0"  # a spectrum whose far pairs may come from meshes, if the user has one
+ODD, HISTOGRAMS, TRIPLES = "odd ells", "histograms", "bispectrum"
+ONE_TRACER, MIDPOINT, MESH_OFF, NO_PHI = "one tracer", "los midpoint", "mesh off", "phi none"
+THEORY, JACKKNIFE, WINDOW = "theory", "jackknife", "window matrix"
+
+_ANGLES = "angular_weights", "parent", "theta_cut"
+SINGLE_PAIRS = (*_ANGLES, "bitweights", "shifted")  # these need every pair to be counted
+_MOCKS = "use the sample covariance of mocks"
+
+
+class Rule(NamedTuple):
+    """Refuses all of the `features` together with any one of the `others`.
+
+    In the `cause` and the `remedy`, {} stands for that other feature.
+    """
+
+    features: tuple[str, ...]
+    others: tuple[str, ...]
+    cause: str
+    remedy: str = "leave {} out"
+
+    def message(self, other: str) -> str:
+        return f"{self.cause}: {self.remedy}".replace("{}", other)
+
+
+# The first rule that applies gives the message.
+RULES = (
+    Rule(("box",), ("mesh", "graded"), "{} is for a survey's randoms, and a periodic box has none"),
+    Rule(("box",), _ANGLES, "{} needs angles on the sky, and a periodic box has none"),
+    Rule(
+        (HISTOGRAMS,),
+        ("mesh", "mesh_cell", "graded", "mu_orders"),
+        "{} is for multipoles, and this statistic counts all its pairs in bins",
+    ),
+    Rule((TRIPLES,), ("data2", "randoms2"), "the bispectrum is of one tracer", "choose one"),
+    Rule(
+        (TRIPLES,),
+        ("mesh", "mesh_cell", "graded"),
+        "the bispectrum counts all its randoms: it takes no mesh, and they are not graded",
+    ),
+    Rule(
+        (TRIPLES,),
+        (*SINGLE_PAIRS, "shifted2"),
+        "{} is for pairs, and the bispectrum counts triples",
+        "measure it without {}",
+    ),
+    Rule(
+        (FAR,),
+        SINGLE_PAIRS,
+        "{} needs every pair to be counted, and this spectrum takes its far pairs from a mesh",
+        "give r0, and no near_radius",
+    ),
+    Rule(
+        (FAR,),
+        ("graded", MESH_OFF),
+        "a spectrum without r0 takes DR from a mesh, so it works neither with graded nor with "
+        "mesh turned off",
+        "give r0 to count DR",
+    ),
+    Rule(
+        (FAR,),
+        (MIDPOINT,),
+        "a spectrum without r0 needs the line of sight firstpoint, because a mesh does not know "
+        "the mid-point of a pair",
+        "give it los firstpoint, or give r0",
+    ),
+    Rule(
+        (FAR,),
+        (ODD,),
+        "ells must be distinct even numbers if the far pairs come from a mesh",
+        "for odd ones give two tracers and r0, and no near_radius",
+    ),
+    Rule(
+        (FAR,),
+        (THEORY, JACKKNIFE),
+        "the {} is for a spectrum with r0, all of whose pairs are counted",
+        _MOCKS,
+    ),
+    Rule(("mesh",), ("graded",), "a mesh leaves no DR to grade", "give mesh or graded, not both"),
+    Rule(
+        ("shifted",),
+        ("mesh", "graded"),
+        "shifted randoms are clustered, and {} is only for randoms that are not",
+    ),
+    Rule(
+        (ODD,),
+        (ONE_TRACER,),
+        "ells must be distinct even numbers for one tracer",
+        "odd ones need two tracers",
+    ),
+    Rule((ODD,), ("mesh", "graded"), "odd multipoles need all of DR to be counted"),
+    Rule(
+        (ODD,),
+        (THEORY, JACKKNIFE, WINDOW),
+        "the {} is for even multipoles",
+        "leave the odd ells out",
+    ),
+    Rule((JACKKNIFE,), (TRIPLES,), "a jackknife is for statistics of pairs, not bispectra", _MOCKS),
+    Rule(
+        (JACKKNIFE,),
+        ("mesh", "mesh_cell"),
+        "a jackknife takes no mesh, because it must know the jackknife regions of both points of a "
+        "pair, and a mesh blends the randoms of all of them",
+        "leave mesh out. The alpha that is fitted to it can be given to a theory with a mesh",
+    ),
+    Rule((JACKKNIFE,), ("graded",), "a jackknife counts DR with all the randoms"),
+    Rule(
+        (THEORY,),
+        (*_ANGLES, "shifted", NO_PHI),
+        "the theory covariance does not describe a measurement with {}",
+        f"{_MOCKS}, or a jackknife",
+    ),
+    Rule(
+        (THEORY,),
+        (HISTOGRAMS,),
+        "theory is for the even multipoles of spectra and correlations",
+        f"{_MOCKS}, or a jackknife",
+    ),
+    Rule(
+        (THEORY, TRIPLES),
+        ("randoms",),
+        "only one tracer in a box has a theory of its bispectrum",
+        _MOCKS,
+    ),
+    Rule(
+        (THEORY, "data2"),
+        ("regions",),
+        "theory takes two tracers, or several regions, but not both",
+        f"{_MOCKS}, or a jackknife",
+    ),
+)
+
+
+def refusal(features: Collection[str]) -> str | None:
+    """Returns the message that refuses these features, or None if they work together."""
+    for rule in (x for x in RULES if set(x.features).issubset(features)):
+        for other in (x for x in rule.others if x in features):
+            return rule.message(other)
+    return None
+
+
+def check(features: Collection[str]) -> None:
+    """Raises `InputError` if these features do not work together."""
+    if message := refusal(features):
+        raise InputError(message)
