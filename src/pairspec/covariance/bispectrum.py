@@ -18,7 +18,7 @@ from numpy.polynomial import legendre, polynomial
 from pairspec.base import Floats
 from pairspec.covariance.basis import bessel
 from pairspec.covariance.periodic import power_of
-from pairspec.covariance.triangle_kernel import Grid, Slice, TriangleKernel, spline
+from pairspec.covariance.triangle_kernel import Slice, TriangleGrid, TriangleKernel, spline
 from pairspec.covariance.xi_model import XiModel
 from pairspec.estimators import BispectrumEstimator, Estimator
 from pairspec.estimators.kernels import window
@@ -62,7 +62,7 @@ def _with_bispectrum(
         (18 / n²) ∫ K K' ξ(r) N(k)    over the separation r of two shared points, and over k,
         (36 / n²) ∫ U(k) U'(k)        over k, where U is from `_response`.
     """
-    grid = Grid([first, second])
+    grid = TriangleGrid([first, second])
     ours, theirs = TriangleKernel(first, grid), TriangleKernel(second, grid)
     power = spline(grid.table, power_of(_tapered(xi, _REACH / grid.step), grid.table))
     xi_r = xi.at(grid.r)
@@ -98,7 +98,7 @@ def _with_pairs(first: BispectrumEstimator, second: Estimator[Any], xi: XiModel)
     `_response`, and A is the Fourier transform of the bin kernel of P or ξ. The term with no shared
     point has five factors of δ, so it is zero. A pair cannot share three points.
     """
-    grid = Grid([first])
+    grid = TriangleGrid([first])
     kernel, xi_r = TriangleKernel(first, grid), xi.at(grid.r)
     coarse = np.array([_response(x, x.to_separations(kernel(x)), xi_r) for x in grid.slices()])
 

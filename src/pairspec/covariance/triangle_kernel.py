@@ -28,7 +28,7 @@ _NODE_WORK = 10_000  # the fixed cost of one triangle equals that of this many m
 _MOST_WORK = 2e12  # triangles times matrix elements; so many take about half an hour
 
 
-class Grid:
+class TriangleGrid:
     """The nodes in k, q and r that resolve the kernels of all these `estimators`.
 
     Attributes:
@@ -82,7 +82,7 @@ class Grid:
 def seconds_for(estimator: BispectrumEstimator) -> float:
     """Returns about the core-seconds that its covariance takes, or infinity if that is refused."""
     try:
-        return 1800 * Grid([estimator]).work / _MOST_WORK
+        return 1800 * TriangleGrid([estimator]).work / _MOST_WORK
     except InputError:
         return math.inf
 
@@ -98,7 +98,7 @@ class Slice:
         directions: Their unit vectors in the plane of the triangle, as [side, cosine, q, 2].
     """
 
-    def __init__(self, grid: Grid, k: float) -> None:
+    def __init__(self, grid: TriangleGrid, k: float) -> None:
         self.grid, self.k, self.weight = grid, k, grid.modes(k)
         self.cosines, weights = angular_rule(grid.angles(k))
         self.modes = np.outer(weights, grid.modes(grid.q)) * self.weight
@@ -126,7 +126,7 @@ class TriangleKernel:
     point takes its turn as the centre, so K is the mean of this over the six orders of the sides.
     """
 
-    def __init__(self, estimator: BispectrumEstimator, grid: Grid) -> None:
+    def __init__(self, estimator: BispectrumEstimator, grid: TriangleGrid) -> None:
         from scipy.special import spherical_jn  # slow to import
 
         self.ells = np.array(estimator.ells)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pairspec.base import Floats
-from pairspec.mocks.grid import Grid
+from pairspec.mocks.grid import MockGrid
 from pairspec.mocks.spectrum import checked_power
 
 K_SMOOTH = 0.42  # in h/Mpc; shorter waves than this are the inner structure of a halo
@@ -28,7 +28,7 @@ class SmoothField:
     def __init__(
         self, power: Callable[[Floats], Floats], corner: Floats, sides: Floats, rng: Generator
     ) -> None:
-        self._grid = grid = Grid(sides, CELL, "make a smaller mock")
+        self._grid = grid = MockGrid(sides, CELL, "make a smaller mock")
         self._origin = corner + grid.cell * rng.random(3)
         k = np.geomspace(2 * np.pi / sides.max(), 1.5 * K_SMOOTH, 2048)
         smoothed = checked_power(power(k)) * np.exp(-2 * (k / K_SMOOTH) ** 6)

@@ -11,7 +11,7 @@ MOST_CELLS = 2**28
 MARGIN = 60.0  # in Mpc/h; without it, the periodic grid would correlate opposite sides of a cone
 
 
-class Grid:
+class MockGrid:
     """A periodic grid for FFTs.
 
     Attributes:

@@ -11,7 +11,7 @@ from pairspec.base import Floats, InputError, positive
 from pairspec.catalog import Catalog
 from pairspec.distortions import kaiser_lorentzian
 from pairspec.mocks.geometry import Geometry, check_size, generator
-from pairspec.mocks.grid import MARGIN, Grid
+from pairspec.mocks.grid import MARGIN, MockGrid
 from pairspec.mocks.spectrum import checked_power, smooth_power
 
 
@@ -55,7 +55,7 @@ class Lognormal:
         rng = generator(seed, stream=0)
         corner, sides = geometry.region(MARGIN)
         check_size(geometry.peak_density * sides.prod())
-        grid = Grid(sides, self.cell)
+        grid = MockGrid(sides, self.cell)
         density = self._density(grid, rng)
 
         occupancy = rng.poisson(density * geometry.peak_density * grid.cell.prod()).ravel()
@@ -72,7 +72,7 @@ class Lognormal:
         along += self.sigma_fog * rng.standard_normal((2, len(cells))).prod(axis=0)
         return geometry.observe(positions + along[:, None] * sight, rng, f"lognormal mock {seed}")
 
-    def _density(self, grid: Grid, rng: Generator) -> Floats:
+    def _density(self, grid: MockGrid, rng: Generator) -> Floats:
         """Draws 1 + δ on the grid.
 
         It is the exponential of a Gaussian field, whose spectrum is chosen so that δ has the wanted
