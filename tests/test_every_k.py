@@ -20,8 +20,9 @@ from pairspec.counting.overlap import exact_overlap
 from pairspec.counting.tree import sort
 from pairspec.estimators.far_correction import FarCorrection
 from pairspec.mesh.far import lattices_for
+from pairspec.mesh.field import Field
 from pairspec.mesh.join import Region, choose_join, memory_of
-from pairspec.mesh.lattice import Lattice, Spectrum, Transform
+from pairspec.mesh.modes import Lattice
 from pairspec.mesh.painting import SurveyPainter
 from pairspec.mocks import BOSS, BOSS_PATCH, Clusters, Cone
 
@@ -336,9 +337,9 @@ def test_a_curved_survey_gets_a_mesh_that_is_shorter_than_itself():
 def test_a_survey_wraps_around_a_short_mesh():
     rows = uniform(40, 300, 0, 500)
     lattice = Lattice.reaching(0.2, 0.4, np.array([110, 170, 400]), np.eye(3))
-    painter = SurveyPainter(sort(catalog(rows), None, 1), np.diag(1 / lattice.cells), lattice.sides)
-    found = Transform(spectrum := Spectrum(lattice), painter, 2).plain()
-    for place, vectors, _, gains in spectrum.modes():
+    painter = SurveyPainter(sort(catalog(rows), None, 1), lattice)
+    (found,) = Field(lattice, painter, 2).amplitudes()
+    for place, vectors, _, gains in lattice.modes():
         expected = np.exp(-1j * vectors.T @ rows[:, :3].T) @ rows[:, 3] / rows[:, 3].sum()
         np.testing.assert_allclose(found[place] * np.sqrt(gains), expected, atol=3e-3)
 

@@ -59,7 +59,7 @@ class FarCorrection:
     def coupling(self, r: Floats, orders: int) -> Floats:
         """Returns how much the first `orders` multipoles of ξ add to NN's, as [r, NN's, ξ's]."""
         mu, _ = angular_rule(ANGLES)
-        return self._projected(self.pair_density(r, mu)[:, None] * even_legendre(mu, orders))
+        return coupling_of(self.pair_density(r, mu), even_legendre(mu, orders))[:, : self._orders]
 
     def wide_angle(self, r: Floats, orders: int) -> Floats:
         """Returns what must be added to `coupling`, to first order in r / d.
@@ -71,7 +71,7 @@ class FarCorrection:
         mu, _ = angular_rule(ANGLES)
         slopes = legendre.legval(mu, legendre.legder(np.eye(2 * orders - 1)[:, ::2]))
         shifted = r[:, None] / 2 * (1 - mu**2) * self._from_mesh(r, mu, odd=True)
-        return self._projected(shifted[:, None] * slopes)
+        return coupling_of(shifted, np.asarray(slopes))[:, : self._orders]
 
     def inverse(self, r: Floats) -> Floats:
         """Returns the matrices that turn the multipoles of NN into ξ's, as [r, ξ's, NN's]."""
@@ -85,6 +85,12 @@ class FarCorrection:
         values[not odd :: 2] = 0
         return np.asarray(legendre.legval(mu, values))
 
-    def _projected(self, values: Floats) -> Floats:
-        """Takes functions of μ as [r, function, μ], and returns multipoles [r, order, function]."""
-        return (values @ legendre_projector(ANGLES, self._orders)).swapaxes(1, 2)
+
+def coupling_of(factor: Floats, functions: Floats) -> Floats:
+    """Returns the even multipoles of `factor` [r, μ] times `functions` [i, μ], as [r, order, i].
+
+    The values of μ are those of `angular_rule`. If the functions are Legendre polynomials, this
+    integral equals the sum over Wigner 3j symbols in Eq. 4.3 and Eq. 4.4.
+    """
+    orders, nodes = functions.shape
+    return (factor[:, None] * functions @ legendre_projector(nodes, orders)).swapaxes(1, 2)

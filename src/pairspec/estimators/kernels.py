@@ -8,7 +8,7 @@ import numpy as np
 from pairspec.base import Floats
 
 
-def window(r: Floats, r0: float) -> Floats:
+def window(r: Floats, r0: float | Floats) -> Floats:
     """Returns the window W(r; R0) of Eq. 3.1.
 
     It is 1 up to R0/2, and then falls to 0 at R0. Its first two derivatives are continuous. Here

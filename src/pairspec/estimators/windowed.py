@@ -7,7 +7,8 @@ import numpy as np
 from pairspec.base import Floats, InputError, positive
 from pairspec.counting import Layout, PairCounts
 from pairspec.estimators.correction import SurveyCorrection
-from pairspec.estimators.kernels import binned_bessel, window
+from pairspec.estimators.kernels import window
+from pairspec.estimators.layers import layers_of
 from pairspec.estimators.multipoles import Estimator, Multipoles
 
 MOST_BIN_CELLS = 50_000_000  # bins times radial cells; so many bin kernels take about a minute
@@ -96,6 +97,5 @@ class PowerEstimator(Estimator[PowerSpectrum]):
         Eq. 5.9 separates A in the same way. The angular factor is in ξ_ℓ(r) already. For an odd
         ℓ, the factor (−i)^ℓ makes P_ℓ imaginary, and this gives its imaginary part.
         """
-        k_min, k_max = self.bins[index]
-        bessel = binned_bessel(ell, k_min, k_max, r)
-        return np.asarray((-1) ** ((ell + 1) // 2) * bessel * window(r, self.r0[index]))
+        (layer,) = layers_of(self.bins[[index]], self.r0[[index]])
+        return (layer.kernels(ell, r.ravel()) * layer.window(r.ravel())).reshape(r.shape)

@@ -5,7 +5,8 @@ a count, its own chunk and the points within R0 of it. The files are a cache, an
 one KERNEL_VERSION and one MESH_VERSION.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
@@ -21,6 +22,7 @@ from pairspec.counting.tree import Tree
 from pairspec.files import records
 from pairspec.files.paths import PathLike, reading
 from pairspec.mesh import SmoothRandoms
+from pairspec.mesh.choice import degrees_for, modes_for
 from pairspec.threads import by_blocks
 
 Kind = TypeVar("Kind")
@@ -35,6 +37,37 @@ class _Subset:
 
     first: Tree
     second: Tree | None
+
+
+@dataclass(frozen=True, eq=False)
+class _OlderSmooth(SmoothRandoms):
+    """The smoothed randoms in an output folder of an earlier release.
+
+    Their `modes` hold each mode's "index" in the flattened FFT and its "shell", and each shell's
+    "k". Their `multipoles` include the factor (−i)^ℓ g / V, and the weights of the modes.
+    """
+
+    modes: dict[str, Any]  # type: ignore[assignment]
+
+    def converted(self) -> SmoothRandoms:
+        layout = self.record.baselines["DR"].layout
+        modes = modes_for(self.grid, self.record.k_stop, layout)
+        lattice, (x, y, z) = modes.lattice, self.grid.sides
+        low_pass = self.record.filter(self.modes["k"]).clip(min=1e-20) / lattice.volume
+        unfiltered = (1 / low_pass).astype(np.float32)[self.modes["shell"]]
+        whole = np.zeros((len(self.grid.corners), x, y, z // 2 + 1), np.complex64)
+        multipoles = {}
+        for role, older in self.multipoles.items():
+            multipoles[role] = np.empty((*older.shape[:2], len(modes.shells)), np.complex64)
+            for ell, old, new in zip(degrees_for(layout), older, multipoles[role], strict=True):
+                whole.reshape(len(whole), -1)[:, self.modes["index"]] = 1j**ell * unfiltered * old
+                for rows, wanted, place in lattice.slabs:
+                    new[:, place] = whole[:, :, rows, : wanted.shape[2]][:, wanted]
+                new /= modes.weights
+        # The older `own_pairs` are a spectrum. Its first shell is the mode k = 0, where g = 1.
+        own = {role: np.ravel(x)[0] * lattice.volume for role, x in self.own_pairs.items()}
+        changed: dict[str, Any] = {"modes": modes, "multipoles": multipoles, "own_pairs": own}
+        return SmoothRandoms(**vars(self) | changed)
 
 
 def write_prepared(prepared: Prepared, weights: Floats, path: PathLike) -> None:
@@ -60,8 +93,10 @@ def write_smooth(randoms: SmoothRandoms, path: PathLike) -> None:
 
 
 def map_smooth(path: PathLike) -> SmoothRandoms:
-    """Maps into memory the smoothed randoms that `write_smooth` wrote."""
-    return _map(path, SmoothRandoms)
+    """Maps into memory the smoothed randoms that `write_smooth` wrote, or converts older ones."""
+    with _mapping(path) as (file, _):
+        is_older = "index" in file["modes"]
+    return _map(path, _OlderSmooth).converted() if is_older else _map(path, SmoothRandoms)
 
 
 def read_unsorted(path: PathLike, threads: int = 1) -> Catalog:
@@ -79,8 +114,8 @@ def read_unsorted(path: PathLike, threads: int = 1) -> Catalog:
         whole[rows[block]] = np.ascontiguousarray(tree.points[0][block]).view(_POSITION)[:, 0]
 
     by_blocks(put_back, len(tree), threads)
-    with reading(path), records.open_hdf5(path) as file:
-        weights = _view(_mapped(path), file["weights"])
+    with _mapping(path) as (file, view):
+        weights = view(file["weights"])
     catalog = Catalog(positions, weights, name=prepared.summary.name)
     catalog.summary = prepared.summary
     if tree.bits:  # the stored weights hold each galaxy's own weight already
@@ -107,14 +142,13 @@ def map_split(path: PathLike) -> SplitRandoms:
 
     The subsets and the tiers are iterators, so each can be looped over only once.
     """
-    view = partial(_view, _mapped(path))
 
     def trees(name: str) -> Iterator[Subset]:
-        with reading(path), records.open_hdf5(path) as file:
+        with _mapping(path) as (file, view):
             stored = records.read(file[name], dict[str, _Subset], view)
         yield from ((each.first, each.second) for each in stored.values())
 
-    with reading(path), records.open_hdf5(path) as file:
+    with _mapping(path) as (file, view):
         how, dense = records.read(file["how"], Split), None
         if "dense" in file:
             stored = records.read(file["dense"], _Subset, view)
@@ -123,15 +157,14 @@ def map_split(path: PathLike) -> SplitRandoms:
 
 
 def _map(path: PathLike, kind: type[Kind]) -> Kind:
-    with reading(path), records.open_hdf5(path) as file:
-        mapped: Kind = records.read(file, kind, partial(_view, _mapped(path)))
+    with _mapping(path) as (file, view):
+        mapped: Kind = records.read(file, kind, view)
         return mapped
 
 
-def _mapped(path: PathLike) -> np.memmap[Any, Any]:
-    return np.memmap(path, mode="r")
-
-
-def _view(mapped: np.memmap[Any, Any], dataset: h5py.Dataset) -> Any:
-    """Returns an uncompressed HDF5 dataset as an array within the mapped file, without a copy."""
-    return np.ndarray(dataset.shape, dataset.dtype, mapped, dataset.id.get_offset())
+@contextmanager
+def _mapping(path: PathLike) -> Iterator[tuple[h5py.File, Callable[[h5py.Dataset], Any]]]:
+    """Yields the open file, and a function that gives an uncompressed dataset without a copy."""
+    with reading(path), records.open_hdf5(path) as file:
+        mapped = np.memmap(path, mode="r")
+        yield file, lambda x: np.ndarray(x.shape, x.dtype, mapped, x.id.get_offset())

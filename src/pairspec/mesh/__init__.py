@@ -1,8 +1,8 @@
 """Computes on meshes the pairs that matter only at low k. This is not in the paper.
 
-`far` and `box` give the pairs at large separations, on a `lattice`, and `join` chooses which
-separations those are. The other modules give DR and RD. With normalised fields D and R, the
-numerator of Eq. 2.12 is
+Every mesh is transformed by a `field`, and summed over its `modes`. `far` and `box` give the pairs
+at large separations, and `join` chooses which separations those are. `smoother` and `terms` give DR
+and RD, on the bricks of a `grid`. With normalised fields D and R, the numerator of Eq. 2.12 is
 
     DD − DR − RD + RR = (DD − RR) − (D − R) R − R (D − R).
 

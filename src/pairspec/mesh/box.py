@@ -13,7 +13,8 @@ from pairspec.counting.far_pairs import BoxModes
 from pairspec.counting.layout import among
 from pairspec.counting.overlap import exact_overlap
 from pairspec.counting.tree import Tree
-from pairspec.mesh.lattice import Lattice, Spectrum, Transform
+from pairspec.mesh.field import Field
+from pairspec.mesh.modes import Lattice
 from pairspec.mesh.painting import BoxPainter
 from pairspec.quadrature import degeneracy, even_legendre
 
@@ -35,9 +36,9 @@ def shell_edges(k_mesh: float, wanted: ArrayLike = ()) -> Floats:
 
 
 def modes_in_shells(
-    spectrum: Spectrum, edges: Floats, los: str
+    lattice: Lattice, edges: Floats, los: str
 ) -> Iterator[tuple[slice, NDArray[np.intp], Floats, Floats, Floats, Floats]]:
-    """Yields the modes in groups: their place, and their shells, k, μ, copies and gains.
+    """Does what `Lattice.modes` does, but gives each mode's shell, k and μ in place of its vector.
 
     The mode k = 0 gets no copies. A mode on an edge belongs to the shell above that edge.
     """
@@ -45,7 +46,7 @@ def modes_in_shells(
     # A search among all edges is slow. So start at the shell that holds the last round number.
     starts = np.searchsorted(edges, step * np.arange(edges[-1] / step + 2), side="right") - 1
     upper = np.append(edges[1:-1], np.inf)
-    for place, vectors, copies, gains in spectrum.modes():
+    for place, vectors, copies, gains in lattice.modes():
         k = np.sqrt(np.einsum("ij,ij->j", vectors, vectors)) * (1 + 1e-12)
         shells = starts[(k / step).astype(np.intp)].clip(max=len(upper) - 1)
         while (beyond := k >= upper[shells]).any():
@@ -64,17 +65,16 @@ def box_modes(
     """
     assert layout.box
     lattice, edges = lattice_of_box(layout.box, join.k_mesh), shell_edges(join.k_mesh, wanted)
-    spectrum, fields = Spectrum(lattice), []
+    fields, threads = [], engine.thread_count
     for index, points in enumerate(tracers):
         engine.report("Fourier modes", index / (len(tracers) + 1))
-        painter = BoxPainter(points, lattice.lengths, lattice.sides, engine.thread_count)
-        fields.append(Transform(spectrum, painter, engine.thread_count).plain())
+        fields.append(Field(lattice, BoxPainter(points, lattice, threads), threads).amplitudes()[0])
     overlap = exact_overlap(
         [x.points if isinstance(x, Tree) else (x.positions, x.weights) for x in tracers]
     )
 
     sums = np.zeros((2 + join.orders, len(edges) - 1))
-    for place, shells, k, mu, copies, gains in modes_in_shells(spectrum, edges, layout.los):
+    for place, shells, k, mu, copies, gains in modes_in_shells(lattice, edges, layout.los):
         power = copies * ((fields[0][place] * fields[-1][place].conj()).real * gains - overlap)
         values = copies, copies * k, *even_legendre(mu, join.orders) * power
         sums += [np.bincount(shells, each, len(edges) - 1) for each in values]

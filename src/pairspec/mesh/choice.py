@@ -14,6 +14,8 @@ from pairspec.catalog import CatalogSummary
 from pairspec.counting import Engine, Layout, MeshRecord
 from pairspec.counting.tree import Tree
 from pairspec.memory import available_memory
+from pairspec.mesh.assignment import CUBIC_SPLINE
+from pairspec.mesh.field import amplitudes_of
 from pairspec.mesh.grid import Grid, sample_of
 from pairspec.mesh.modes import Modes
 
@@ -23,6 +25,7 @@ PASS, STOP = 0.55, 0.95  # the low-pass filter falls from 1 to 0 between these k
 # It is below 1 because edges have most power along the line of sight, where L_ℓ is largest.
 _CROSSING = 0.4
 _BANDS = np.append(0, np.geomspace(1 / 16, 1, 25))  # edges of shells in k / k_Nyquist
+_SHELL_PHASE = 0.05  # a shell's width in k times the radius; its modes can then share j_ℓ(kr)
 _CELLS_PER_RANDOM = 0.5  # the mesh then takes about as much memory as the randoms' tree
 _ALWAYS_AFFORDABLE = 2**21  # this many mesh cells are allowed, however few the randoms are
 _FEWEST_CELLS = 2**12  # a grid has margins, so wider mesh cells cannot shrink it without limit
@@ -50,7 +53,7 @@ def choose_mesh(
     grid = finest_grid(points, layout, max(x.size for x in wholes), cell)
     check_memory(grid, points, layout, len(randoms), available_memory())  # the largest candidate
 
-    modes = Modes.between(grid, grid.nyquist * _BANDS)
+    modes = grid.modes(grid.nyquist * _BANDS)
     k = modes.k[1:]
     each = zip(randoms, wholes, strict=True)
     power = np.array([_footprint_power(x, grid, modes, engine) * y.size / len(x) for x, y in each])
@@ -78,6 +81,11 @@ def finest_grid(points: Floats, layout: Layout, randoms: int, cell: float | None
     return _widened(points, layout.radius, np.pi * PASS / layout.k_max, most_cells)
 
 
+def modes_for(grid: Grid, k_stop: float, layout: Layout) -> Modes:
+    """Returns the modes below `k_stop`, in shells that are thin enough for the layout's radius."""
+    return grid.modes(np.linspace(0, k_stop, int(k_stop * layout.radius / _SHELL_PHASE) + 2))
+
+
 def degrees_for(layout: Layout) -> list[int]:
     """Returns the degrees ℓ of the randoms' multipoles that the mesh holds, even ones first.
 
@@ -91,10 +99,10 @@ def degrees_for(layout: Layout) -> list[int]:
 def stored_bytes(cells: float, layout: Layout, tracers: int) -> float:
     """Returns the size in bytes of the smoothed randoms, for this number of mesh cells.
 
-    Each mode has two indices, and one complex amplitude for each degree and tracer.
+    Each mode has 10 bytes in `Modes`, and one complex amplitude for each degree and tracer.
     """
     modes = np.pi / 12 * STOP**3 * cells
-    return modes * (16 + 8 * len(degrees_for(layout)) * tracers)
+    return modes * (10 + 8 * len(degrees_for(layout)) * tracers)
 
 
 def memory_needed(cells: float, layout: Layout, tracers: int) -> float:
@@ -125,15 +133,16 @@ def _widened(points: Floats, radius: float, cell: float, most_cells: float) -> G
 
 def _footprint_power(randoms: Tree, grid: Grid, modes: Modes, engine: Engine) -> Floats:
     """Returns the randoms' power / shot noise − 1 in each shell of k, except the one at k = 0."""
-    values, threads = grid.zeros(), engine.thread_count
+    values = grid.zeros()
     grid.paint(values, [randoms], randoms.total_weight, engine, "choosing the mesh")
-    around = cores = modes.of(values, threads)
+    around = cores = amplitudes_of(values, modes.lattice, engine)
     if any(grid.halo):
         grid.clear_halos(values)
-        cores = modes.of(values, threads)
-    shot_noise = randoms.squared_weight / randoms.total_weight**2
-    ratio = modes.cross(around, cores) / modes.sums(modes.point_power(grid)) / shot_noise
-    return np.maximum(ratio[1:] - 1, 0)
+        cores = amplitudes_of(values, modes.lattice, engine)
+    noise = modes.raw_shot_noise(CUBIC_SPLINE) * randoms.squared_weight / randoms.total_weight**2
+    return np.maximum(
+        modes.spectra(around[None], cores, [0], 0, raw=True)[0, 1:] / noise[1:] - 1, 0
+    )
 
 
 def _rounded(cell: float) -> float:

@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,11 +14,15 @@ from pairspec.counting.far_pairs import Band, fading
 from pairspec.counting.overlap import HashedSample, exact_overlap
 from pairspec.counting.randoms import subset_labels
 from pairspec.counting.tree import Tree, sort
-from pairspec.mesh.band_mesh import BandMesh, Fields
+from pairspec.mesh.assignment import KAISER_BESSEL
+from pairspec.mesh.field import Field
 from pairspec.mesh.grid import sample_of
-from pairspec.mesh.lattice import Amplitudes, Lattice
+from pairspec.mesh.modes import Amplitudes, Lattice, Modes, bessel_sums
+from pairspec.mesh.painting import SurveyPainter
+from pairspec.quadrature import grid_for, onto_grid
 
 _NYQUIST_SHARE = 0.9  # a band's filter ends at this share of the Nyquist wavenumber
+_SHELL_PHASE = 0.004  # a shell's width in k times the band's radius
 _WINDOW_RANDOMS = 2_000_000  # RR at large separations needs no more randoms than this
 _FALSE_PAIRS = 0.003  # the share of the first band's pairs that may be with a copy of the survey
 _FEW = 2000  # points that are enough to measure that share
@@ -73,13 +77,13 @@ class BandRandoms:
     """The randoms on the mesh of one band.
 
     Attributes:
-        mesh: The mesh.
+        mesh: The modes of the mesh.
         first: R_ℓ(k) of the first tracer, as [order, mode].
         second: R_0(k) of the second tracer, if its randoms differ.
         spectra: RR in each shell, as [order, shell].
     """
 
-    mesh: BandMesh
+    mesh: Modes
     first: Amplitudes
     second: Amplitudes | None
     spectra: Floats
@@ -110,14 +114,14 @@ class FarRandoms:
         overlap, bands = exact_overlap([tree.points for tree in randoms]), join.bands(diameter)
         ells, stored = range(0, join.ell_max + 1, 2), {}
         for index, (band, lattice) in enumerate(zip(bands, lattices, strict=True)):
-            mesh, step = BandMesh.of(lattice, band), engine.step(index, len(bands))
-            second = Fields(mesh, randoms[1], engine.thread_count)(0) if randoms[1:] else None
-            first = np.empty((join.orders, len(mesh.shells)), np.complex64)
-            for ell, field in _each_field(mesh, randoms[0], ells, step, "far randoms"):
-                first[ell // 2] = field
-            other = first[0] if second is None else second
-            spectra = [mesh.spectrum(x, other, 2 * m, overlap) for m, x in enumerate(first)]
-            stored[str(index)] = BandRandoms(mesh, first, second, np.array(spectra))
+            mesh, step = _modes_of(lattice, band), engine.step(index, len(bands))
+            second = _field(mesh, randoms[1], engine).amplitudes()[0] if randoms[1:] else None
+            field = _field(mesh, randoms[0], engine)
+            first = field.multipoles(ells, step, "far randoms", 0, mesh.angles)
+            del field  # the next band needs the memory
+            other = first[0] if second is None else second[None]
+            spectra = mesh.spectra(first, other, ells, overlap)
+            stored[str(index)] = BandRandoms(mesh, first[:, 0], second, spectra)
         window = _window(randoms, mesh, bands[-1], join, engine)
         return cls(join, diameter, stored, overlap, window)
 
@@ -137,58 +141,80 @@ class FarRandoms:
 
         ells, r, pairs = range(0, join.ell_max + 1, 2), join.separations(self.window.shape[2]), []
         for index, (band, randoms) in enumerate(zip(bands, self.bands.values(), strict=True)):
-            mesh, step, spectra = randoms.mesh, engine.step(index, len(bands)), []
-            other = None
-            if data[1:]:
-                other = Fields(mesh, data[1], engine.thread_count)(0, scale)
-                other -= randoms.first[0] if randoms.second is None else randoms.second
-            for ell, field in _each_field(mesh, data[0], ells, step, "far pairs", scale):
-                field -= randoms.first[ell // 2]
-                other = field if other is None else other
-                spectra.append(mesh.spectrum(field, other, ell, overlap))
-            nn = np.array(spectra) / scale + restored * randoms.spectra
-            pairs.append(mesh.pairs(nn * band.filter(mesh.k), ells, r, band))
+            mesh, step = randoms.mesh, engine.step(index, len(bands))
+            spectra = _spectra(mesh, data, ells, overlap, step, "far pairs", scale, minus=randoms)
+            nn = spectra / scale + restored * randoms.spectra
+            pairs.append(_pairs(mesh, nn * band.filter(mesh.k), ells, r, band))
         shapes = np.array([randoms.mesh.lattice.sides for randoms in self.bands.values()])
         return FarPairs(join, shapes, None, self.diameter, np.array(pairs), self.window)
 
 
-def _each_field(
-    mesh: BandMesh,
-    points: Tree,
+def _modes_of(lattice: Lattice, band: Band) -> Modes:
+    """Returns the modes of a band, with their wavenumbers rounded to multiples of a small step."""
+    step = _SHELL_PHASE / band.radius
+    count = int(band.k_stop / step) + 2
+    modes = Modes.of(lattice, KAISER_BESSEL, count, lambda k: np.sqrt((k**2).sum(0)) / step + 0.5)
+    return replace(modes, k=step * np.rint(modes.k / step))
+
+
+def _field(mesh: Modes, points: Tree, engine: Engine, scale: float = 1.0) -> Field:
+    return Field(mesh.lattice, SurveyPainter(points, mesh.lattice, scale), engine.thread_count)
+
+
+def _spectra(
+    mesh: Modes,
+    trees: Sequence[Tree],
     ells: range,
+    overlap: float,
     engine: Engine,
     task: str,
     scale: float = 1.0,
     nearest: float = 0.0,
-) -> Iterator[tuple[int, Amplitudes]]:
-    """Yields each ℓ with its A_ℓ times `scale`, and shows progress.
-
-    For an odd ℓ, each point is also divided by its distance, or by `nearest` if that is larger.
-    """
-    fields, done = Fields(mesh, points, engine.thread_count), 0
-    for ell in ells:
-        engine.report(task, done / sum(2 * x + 1 for x in ells))
-        yield ell, fields(ell, scale / fields.distances.clip(min=nearest) if ell % 2 else scale)
-        done += 2 * ell + 1
-    engine.report(task, 1.0)
-
-
-def _window(
-    randoms: Sequence[Tree], mesh: BandMesh, band: Band, join: Join, engine: Engine
+    minus: BandRandoms | None = None,
 ) -> Floats:
+    """Returns the spectra of one tracer, or between two, as [ℓ, shell].
+
+    The field of each tracer is multiplied by `scale`, and then the randoms `minus` are subtracted.
+    """
+    second, spectra = None, []
+    if trees[1:]:
+        second = _field(mesh, trees[1], engine, scale).amplitudes()
+        if minus:
+            second -= minus.first[0] if minus.second is None else minus.second
+    field = _field(mesh, trees[0], engine, scale)
+    for index, ell in enumerate(ells):  # one at a time, to save memory
+        first = field.multipoles([ell], engine.step(index, len(ells)), task, nearest, mesh.angles)
+        if minus:
+            first -= minus.first[index]
+        second = first[0] if second is None else second
+        spectra.append(mesh.spectra(first, second, [ell], overlap))
+    return np.vstack(spectra)
+
+
+def band_pairs(band: Band, spectra: Floats, ells: range, k: Floats, r: Floats) -> Floats:
+    """Transforms `spectra` [ℓ, k] to the separations `r`, and applies the band's window."""
+    pairs, inside = np.zeros((len(ells), len(r))), r < band.radius
+    pairs[:, inside] = bessel_sums(spectra, ells, k, r[inside])
+    return pairs * band.window(r)
+
+
+def _pairs(mesh: Modes, spectra: Floats, ells: range, r: Floats, band: Band) -> Floats:
+    """Turns filtered `spectra` [ℓ, shell] into the band's (2ℓ + 1) p_ℓ(r), as [ℓ, r]."""
+    k = grid_for(band.k_stop, band.radius)
+    sums = onto_grid(mesh.k, spectra, k) * (2 * np.array(ells)[:, None] + 1) / mesh.lattice.volume
+    return band_pairs(band, sums, ells, k, r)
+
+
+def _window(randoms: Sequence[Tree], mesh: Modes, band: Band, join: Join, engine: Engine) -> Floats:
     """Returns RR at all separations, as `FarPairs.randoms` holds it."""
     some = [_thinned(tree, engine) for tree in randoms]
     overlap, ells = exact_overlap([tree.points for tree in some]), range(2 * join.ell_max + 2)
-    second = Fields(mesh, some[-1], engine.thread_count)(0)
-    # The series in r / d fails close to the observer, so d is kept above the near radius.
-    fields = _each_field(
-        mesh, some[0], ells, engine, "the survey's window", nearest=join.near_radius
+    spectra = _spectra(
+        mesh, some, ells, overlap, engine, "the survey's window", 1, join.near_radius
     )
-    spectra = np.array([mesh.spectrum(field, second, ell, overlap) for ell, field in fields])
     spectra *= fading(mesh.k, 0.1 * band.k_stop, band.k_stop)  # a gentle filter rings less
-    return mesh.pairs(spectra, ells, join.separations(join.samples(band)), band)[None] / (
-        1 - overlap
-    )
+    r = join.separations(join.samples(band))
+    return _pairs(mesh, spectra, ells, r, band)[None] / (1 - overlap)
 
 
 def _thinned(tree: Tree, engine: Engine) -> Tree:

@@ -19,6 +19,7 @@ from pairspec.base import Floats
 from pairspec.counting import Engine
 from pairspec.counting.tree import Tree
 from pairspec.mesh.assignment import CUBIC_SPLINE
+from pairspec.mesh.modes import Lattice, Modes
 
 Values: TypeAlias = NDArray[np.float32]  # the value in each mesh cell, as [brick, i, j, k]
 
@@ -74,6 +75,17 @@ class Grid:
         """The Nyquist wavenumber, in h/Mpc."""
         return math.pi / self.cell
 
+    def modes(self, edges: Floats) -> Modes:
+        """Returns a brick's modes in the shells between `edges`. The first shell is only k = 0."""
+
+        def shell_of(vectors: Floats) -> NDArray[np.intp]:
+            # Some modes lie on an edge. In float32 they get the same shell on every machine.
+            squares = (vectors.astype(np.float32) ** 2).sum(axis=0)
+            return np.asarray(np.searchsorted(edges[:-1], np.sqrt(squares, dtype=np.float64)))
+
+        lattice = Lattice(self.axes, self.cell * np.array(self.sides), self.sides, edges[-1])
+        return Modes.of(lattice, CUBIC_SPLINE, len(edges), shell_of)
+
     def zeros(self) -> Values:
         return np.zeros(self.shape, np.float32)
 
@@ -92,19 +104,6 @@ class Grid:
         for axis, (side, halo) in enumerate(zip(self.sides, self.halo, strict=True), 1):
             planes = np.moveaxis(values, axis, 0)
             planes[:halo] = planes[side - halo :] = 0
-
-    def positions(self, cells: NDArray[np.intp]) -> NDArray[np.float32]:
-        """Returns the positions of the mesh cells with these flat indices, with shape (3, cells).
-
-        They are in Mpc/h, measured from the observer along the axes of the grid.
-        """
-        positions = np.empty((3, len(cells)), np.float32)
-        for axis in (2, 1, 0):
-            cells, positions[axis] = np.divmod(cells, self.sides[axis])
-        for axis in range(3):
-            positions[axis] += self.corners[cells, axis]
-        positions *= self.cell
-        return positions
 
 
 def sample_of(trees: Sequence[Tree]) -> Floats:

@@ -1,7 +1,7 @@
 """Chooses how the pairs are divided between the count and the meshes.
 
 A larger near radius means more pairs to count, and a coarser mesh. Each radius is given the mesh
-that keeps the truncation below 0.15% of P_0, and the quickest pair that fits in memory is taken.
+that keeps the truncation below 0.15% of P_0. Of those that fit in memory, the quickest is taken.
 The times are constants, so that a faster processor does not change the choice.
 """
 
@@ -50,13 +50,13 @@ class Region(NamedTuple):
 
     @classmethod
     def of_survey(cls, sizes: Sequence[int], catalogs: Sequence[Catalog]) -> "Region":
-        """The `catalogs` together fill the footprint, which may differ between two tracers."""
+        """Returns the region that the `catalogs` fill. Two tracers may fill different parts."""
         samples = [x.positions[:: math.ceil(len(x) / _SAMPLE * len(catalogs))] for x in catalogs]
         return cls(sizes, np.vstack(samples))
 
 
-class Plan(NamedTuple):
-    """A join, with the core-seconds of its near pairs, and the number of cells of each mesh."""
+class Candidate(NamedTuple):
+    """One possible join, with the core-seconds of its near pairs and the size of each mesh."""
 
     join: Join
     pair_seconds: float
@@ -71,7 +71,7 @@ def choose_join(
     near_radius: float | None,
     r0: float,
     memory: float,
-) -> Plan:
+) -> Candidate:
     """Returns the quickest way to measure one mock whose meshes fit in `memory` bytes.
 
     `near_radius` is the user's own choice, or None. It is never chosen above `r0`, which may be
@@ -82,22 +82,22 @@ def choose_join(
         raise InputError("near_radius must be above 0 in a survey")
     radii = None if near_radius is None else [near_radius]
     if box:
-        plans = list(_in_box(regions[0].sizes, box, k_max, ell_max, radii))
+        candidates = list(_in_box(regions[0].sizes, box, k_max, ell_max, radii))
     else:
-        plans = list(_in_survey(regions, ell_max, radii, r0))
+        candidates = list(_in_survey(regions, ell_max, radii, r0))
     mock = ell_max, len(regions[0].sizes), box is not None
-    needs = [memory_of(plan.cells, *mock) for plan in plans]
-    if not (fitting := [plan for plan, need in zip(plans, needs, strict=True) if need <= memory]):
+    needs = [memory_of(x.cells, *mock) for x in candidates]
+    if not (fitting := [x for x, need in zip(candidates, needs, strict=True) if need <= memory]):
         remedy = "give a larger near_radius, or none" if radii else "give r0"
         raise InputError(
             f"the mesh of a spectrum without r0 needs {min(needs) / 1e9:,.2f} GB of memory, and "
             f"there are {memory / 1e9:,.2f} GB: check the units of the positions, or {remedy}"
         )
 
-    def rank(plan: Plan) -> tuple[float, float]:
-        """A survey's k_exact is lowered only if no plan has the whole of it."""
-        k_exact = _K_EXACT if box else min(plan.join.k_exact, _K_EXACT)
-        return -k_exact, plan.pair_seconds + seconds_of(plan.cells, *mock)
+    def rank(candidate: Candidate) -> tuple[float, float]:
+        """Prefers a high k_exact in a survey, and among equal ones a short time."""
+        k_exact = _K_EXACT if box else min(candidate.join.k_exact, _K_EXACT)
+        return -k_exact, candidate.pair_seconds + seconds_of(candidate.cells, *mock)
 
     return min(fitting, key=rank)
 
@@ -139,8 +139,8 @@ def k_mesh_for(near_radius: float, ell_max: int) -> float:
 
 def _in_box(
     sizes: Sequence[int], box: Box, k_max: float, ell_max: int, radii: Sequence[float] | None
-) -> Iterator[Plan]:
-    """Yields the plans for a box. Without near pairs, the mesh must reach the last bin."""
+) -> Iterator[Candidate]:
+    """Yields the candidates for a box. Without near pairs, the mesh must reach the last bin."""
     for radius in radii or (x for x in _BOX_RADII if 2 * x <= min(box)):
         k_mesh, seconds = k_max, 0.0
         if radius:
@@ -151,13 +151,13 @@ def _in_box(
             seconds = _PAIR_SECONDS * pairs + _SORT_SECONDS * sum(sizes)
         cells = lattice_of_box(box, k_mesh).size
         join = Join(float(radius), float(k_mesh), float(k_mesh), ell_max)
-        yield Plan(join, seconds, [cells])
+        yield Candidate(join, seconds, [cells])
 
 
 def _in_survey(
     regions: Sequence[Region], ell_max: int, radii: Sequence[float] | None, r0: float
-) -> Iterator[Plan]:
-    """Yields the plans for a survey. Each radius comes with lower and lower k_exact."""
+) -> Iterator[Candidate]:
+    """Yields the candidates for a survey. A radius may come several times, with a lower k_exact."""
     from scipy.spatial import KDTree  # slow to import
 
     samples = [
@@ -183,7 +183,7 @@ def _in_survey(
             cells = [lattice.size for lattice in lattices_for(widest_region, join)[1]]
             is_small = cells[-1] <= max(_MOST_COARSE_CELLS, cells[0] * (len(cells) > 1))
             if is_small or k_exact == choices[-1]:
-                yield Plan(join, _PAIR_SECONDS * count, cells)
+                yield Candidate(join, _PAIR_SECONDS * count, cells)
 
 
 def _thickness(points: Floats) -> float:

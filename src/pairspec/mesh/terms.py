@@ -1,20 +1,14 @@
 """Computes the pairs of a catalogue with the smoothed randoms, as a moment table.
 
-Let U(k) be the Fourier transform of the catalogue, g the low-pass filter, and V the volume of a
-brick. The pairs per unit volume of separation, each weighted by L_ℓ(μ), are
+The pairs p_ℓ(r) are those of `pairspec.mesh.modes`, with the randoms as A and the catalogue as B.
+The randoms' multipoles of even ℓ also pass through the Wiener filter (see `pairspec.mesh.wiener`).
 
-    p_ℓ(r) = Σ_k j_ℓ(kr) Re[U*(k) T_ℓ(k)],
-    T_ℓ(k) = (−i)^ℓ (g(k) / V) Σ_randoms w L_ℓ(k̂·x̂) exp(−i k·x).
-
-The T_ℓ of even ℓ also pass through the Wiener filter (see `pairspec.mesh.wiener`).
-
-In these formulae the line of sight points at the random, whose distance is d. If it points a
-fraction t of the way to the other point, μ becomes μ + t (r / d)(1 − μ²), to first order in r / d.
-So p_ℓ gains the term
+The line of sight then points at the random, whose distance is d. If it points a fraction t of the
+way to the other point, μ becomes μ + t (r / d)(1 − μ²), to first order in r / d. So p_ℓ gains
 
     t r ℓ(ℓ + 1) / (2ℓ + 1) (p_{ℓ−1} − p_{ℓ+1}),
 
-where the T_ℓ of odd ℓ have an extra weight 1 / d. The higher powers of r / d are left out. That
+where the A_ℓ of odd ℓ have an extra weight 1 / d. The higher powers of r / d are left out. That
 adds a little variance, but no bias.
 """
 
@@ -24,9 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from numpy.typing import NDArray
 
-from pairspec.base import Floats
 from pairspec.catalog import CatalogSummary
 from pairspec.catalog.footprint import Footprint
 from pairspec.counting import (
@@ -42,8 +34,9 @@ from pairspec.counting import (
 from pairspec.counting.overlap import HashedSample
 from pairspec.mesh.choice import degrees_for
 from pairspec.mesh.far import FarRandoms
+from pairspec.mesh.field import amplitudes_of
 from pairspec.mesh.grid import Grid
-from pairspec.mesh.modes import Amplitudes, Modes
+from pairspec.mesh.modes import Amplitudes, Modes, bessel_sums
 from pairspec.mesh.wiener import filtered
 from pairspec.quadrature import degeneracy, radial_rule
 
@@ -59,8 +52,9 @@ class SmoothRandoms:
         record: The filters and baselines, which are stored with the counts.
         grid: The geometry of the mesh.
         modes: The Fourier modes that the low-pass filter keeps.
-        multipoles: T_ℓ, indexed as [degree, brick, mode]. The degrees are those of `degrees_for`.
-        own_pairs: In each shell of k, the monopole that one point makes with itself.
+        multipoles: A_ℓ, indexed as [degree, brick, mode]. The degrees are those of `degrees_for`.
+        own_pairs: The share of the weight that lies in a brick. Only those points pair with
+            themselves.
         samples: Some points of the randoms, to find data points that are also randoms.
         catalogs: The summaries of the randoms.
         footprints: The footprints of the randoms.
@@ -70,8 +64,8 @@ class SmoothRandoms:
     record: MeshRecord
     grid: Grid
     modes: Modes
-    multipoles: dict[str, NDArray[np.complex64]]
-    own_pairs: dict[str, Floats]
+    multipoles: dict[str, Amplitudes]
+    own_pairs: dict[str, float]
     samples: dict[str, HashedSample]
     catalogs: dict[str, CatalogSummary]
     footprints: dict[str, Footprint]
@@ -90,11 +84,11 @@ class SmoothRandoms:
 
         `theta_cut` is only recorded. What it removes must be counted, as the term "DR_change".
         """
-        amplitudes, samples = {}, {}
+        fields, samples = {}, {}
         for role, catalog in data.items():
             values, tree = self.grid.zeros(), catalog.tree
             self.grid.paint(values, [tree], tree.total_weight, engine, f"painting the {role}")
-            amplitudes[role] = self.modes.of(values, engine.thread_count)
+            fields[role] = amplitudes_of(values, self.modes.lattice, engine)
             samples[role] = HashedSample.of(*tree.points)
 
         tables, catalogs = {}, self.catalogs | {role: x.summary for role, x in data.items()}
@@ -102,11 +96,8 @@ class SmoothRandoms:
             own, randoms = sorted(roles_of(term, cross="data2" in data))
             norm = catalogs[own].total_weight * catalogs[randoms].total_weight
             randoms = randoms if randoms in self.multipoles else "randoms"
-            spectra = spectra_of(amplitudes[own], self.multipoles[randoms], self.modes)
             overlap = samples[own].overlap(self.samples[randoms])
-            spectra = without_own_pairs(spectra, overlap, self.own_pairs[randoms])
-            spectra = filtered(spectra, self.modes.k, self.record, int(randoms == "randoms2"))
-            tables[term] = table_of(term, spectra, self.modes.k, baseline.layout, norm)
+            tables[term] = self.table(term, fields[own], randoms, overlap, baseline.layout, norm)
         trees = [data[role].tree for role in sorted(data)]
         far = self.far.count(trees, self.samples, engine) if self.far else None
         coverage = dict.fromkeys(tables, 1.0)
@@ -114,45 +105,33 @@ class SmoothRandoms:
             tables, coverage, catalogs, mesh=self.record, far=far, theta_cut=theta_cut
         )
 
+    def table(
+        self, term: str, field: Amplitudes, role: str, overlap: float, layout: Layout, norm: float
+    ) -> MomentTable:
+        """Returns the pairs of a `field` with the randoms of `role`, as the term DR or RD.
 
-def spectra_of(amplitudes: Amplitudes, fields: NDArray[np.complex64], modes: Modes) -> Floats:
-    """Returns Re[U* T_ℓ] summed in each shell, as [degree, shell]. `fields` holds the T_ℓ."""
-    return np.array([modes.cross(amplitudes, field) for field in fields])
+        The pairs at zero separation, whose normalised weight is `overlap`, are removed from the
+        pairs and from their norm, as in §2.4.
+        """
+        modes, degrees, own = self.modes, degrees_for(layout), overlap * self.own_pairs[role]
+        spectra = modes.spectra(self.multipoles[role], field, degrees, own)
+        spectra *= self.record.filter(modes.k) / modes.lattice.volume / (1 - overlap)
+        spectra = filtered(spectra, modes.k, self.record, int(role == "randoms2"))
 
+        # The sums have no wavenumber above k[-1], so a short Chebyshev series in r reproduces them.
+        x = chebyshev.chebpts1(math.ceil(0.6 * modes.k[-1] * layout.radius) + 16)
+        r = layout.radius * (x + 1) / 2
+        sums = dict(zip(degrees, bessel_sums(spectra, degrees, modes.k, r), strict=True))
+        # This is t of the module's docstring. The first point is the galaxy only in DR.
+        lean = 0.5 if layout.los == "midpoint" else float(term == "DR")
+        pairs = np.zeros((len(r), layout.orders))
+        for ell in (ell for ell in sums if ell % 2 == 0):
+            pairs[:, ell // 2] = sums[ell]
+            if 0 < ell <= layout.ell_max:
+                turn = ell * (ell + 1) / (2 * ell + 1) * (sums[ell - 1] - sums[ell + 1])
+                pairs[:, ell // 2] += lean * r * turn
 
-def without_own_pairs(spectra: Floats, overlap: float, own_pairs: Floats) -> Floats:
-    """Removes the pairs at zero separation from the spectra and from their norm, as in §2.4.
-
-    `overlap` is the normalised weight of those pairs. They affect only the monopole and the norm.
-    """
-    return np.vstack([spectra[0] - overlap * own_pairs, spectra[1:]]) / (1 - overlap)
-
-
-def table_of(term: str, spectra: Floats, k: Floats, layout: Layout, norm: float) -> MomentTable:
-    """Turns spectra, indexed as [degree, shell], into the moment table of the term DR or RD.
-
-    `k` holds the wavenumber of each shell. This evaluates p_ℓ(r), with the correction to the line
-    of sight; no pair is counted.
-    """
-    from scipy.special import spherical_jn  # slow to import
-
-    # The sums have no wavenumber above k[-1], so a short Chebyshev series in r reproduces them.
-    x = chebyshev.chebpts1(math.ceil(0.6 * k[-1] * layout.radius) + 16)
-    r = layout.radius * (x + 1) / 2
-    sums = {
-        ell: spherical_jn(ell, np.outer(r, k)) @ spectrum
-        for ell, spectrum in zip(degrees_for(layout), spectra, strict=True)
-    }
-    # This is t of the module's docstring. The first point is the galaxy in DR, the random in RD.
-    lean = 0.5 if layout.los == "midpoint" else float(term == "DR")
-    pairs = np.zeros((len(r), layout.orders))
-    for ell in (ell for ell in sums if ell % 2 == 0):
-        pairs[:, ell // 2] = sums[ell]
-        if 0 < ell <= layout.ell_max:
-            turn = ell * (ell + 1) / (2 * ell + 1) * (sums[ell - 1] - sums[ell + 1])
-            pairs[:, ell // 2] += lean * r * turn
-
-    series = chebyshev.chebfit(x, pairs * degeneracy(layout.orders), len(x) - 1)
-    r, volumes = (array.ravel() for array in radial_rule(layout.edges))
-    density = chebyshev.chebvander(2 * r / layout.radius - 1, len(x) - 1) @ series
-    return MomentTable.of_density(layout, r, volumes, density, norm)
+        series = chebyshev.chebfit(x, pairs * degeneracy(layout.orders), len(x) - 1)
+        r, volumes = (array.ravel() for array in radial_rule(layout.edges))
+        density = chebyshev.chebvander(2 * r / layout.radius - 1, len(x) - 1) @ series
+        return MomentTable.of_density(layout, r, volumes, density, norm)

@@ -11,16 +11,12 @@ has only a few large eigenvalues. The best estimate of the footprint's own u_ℓ
 Wiener filter, which is the matrix S (S + 1)⁻¹.
 """
 
-import itertools
-
 import numpy as np
-from numpy.typing import NDArray
 
 from pairspec.base import Floats
 from pairspec.counting import MeshRecord
-from pairspec.mesh.choice import STOP
-from pairspec.mesh.grid import Grid
-from pairspec.mesh.modes import Modes
+from pairspec.mesh.assignment import CUBIC_SPLINE
+from pairspec.mesh.modes import Amplitudes, Modes
 from pairspec.quadrature import degeneracy
 
 _NODES = 33  # S and the filter are stored at this many evenly spaced k, from 0 to k_stop
@@ -33,27 +29,26 @@ FEWEST_MODES = 1000
 
 
 def measured_wiener(
-    multipoles: NDArray[np.complex64], shot_noise: float, volume: float, grid: Grid, modes: Modes
+    multipoles: Amplitudes, shot_noise: float, volume: float, modes: Modes
 ) -> tuple[Floats, Floats]:
     """Measures S and the Wiener filter, and returns each as [wavenumber, order, order].
 
     Args:
-        multipoles: For each even ℓ, the Fourier transform of the randoms with each point weighted
-            by L_ℓ(k̂·x̂), times (−i)^ℓ. This is T_ℓ of `pairspec.mesh.terms`, before it is
-            multiplied by the low-pass filter and divided by the volume of a brick.
+        multipoles: The randoms' A_ℓ for each even ℓ, from `Field.multipoles`.
         shot_noise: Σw² / (Σw)² of the randoms.
         volume: The volume of the survey, in (Mpc/h)³, which sets the number of independent modes.
-        grid: The geometry of the mesh.
         modes: The modes at which the multipoles are given.
     """
     orders = len(multipoles)
     products = np.empty((len(modes.k), orders, orders))
-    for i, j in itertools.combinations_with_replacement(range(orders), 2):
-        products[:, i, j] = products[:, j, i] = modes.cross(multipoles[i], multipoles[j])
-    products *= np.outer(_scales(orders), _scales(orders))
-    noise = shot_noise * modes.sums(modes.point_power(grid))
+    for i, field in enumerate(multipoles):
+        # With ℓ = 0 throughout, the products get no factor i^ℓ.
+        row = modes.spectra(multipoles[i:], field, [0] * (orders - i), 0, raw=True)
+        products[:, i, i:] = products[:, i:, i] = row.T
+    products *= np.sqrt(np.outer(degeneracy(orders), degeneracy(orders)))
+    noise = shot_noise * modes.raw_shot_noise(CUBIC_SPLINE)
 
-    k = STOP * grid.nyquist * np.linspace(0, 1, _NODES).clip(min=1e-6)
+    k = modes.lattice.k_stop * np.linspace(0, 1, _NODES).clip(min=1e-6)
     shares = np.exp(-0.5 * (np.log(modes.k[1:] / k[:, None]) / _WIDTH) ** 2)  # k = 0 is left out
     totals = (shares @ noise[1:]).clip(min=1e-200)[:, None, None]
     values, vectors = np.linalg.eigh(np.tensordot(shares, products[1:], 1) / totals)
@@ -70,11 +65,8 @@ def filtered(spectra: Floats, k: Floats, record: MeshRecord, which: int) -> Floa
     The odd degrees are not changed.
     """
     wiener = record.at(k, record.wiener[which])
-    scales = _scales(orders := wiener.shape[-1])[:, None]
+    orders = wiener.shape[-1]
+    # The filter acts on u_ℓ, and a spectrum holds u_ℓ times i^ℓ / √(2ℓ + 1).
+    scales = ((-1) ** np.arange(orders) * np.sqrt(degeneracy(orders)))[:, None]
     even = np.einsum("kij,jk->ik", wiener, scales * spectra[:orders]) / scales
     return np.vstack([even, spectra[orders:]])
-
-
-def _scales(orders: int) -> Floats:
-    """Returns the factors that turn T_ℓ, without g / V, into u_ℓ, for ℓ = 0, 2, 4, ..."""
-    return np.asarray((-1) ** np.arange(orders) * np.sqrt(degeneracy(orders)))

@@ -4,7 +4,9 @@ A pair with separation r, whose mid-point is at the distance d, is removed if |�
 So the multipoles that are left follow from the distribution of d, without any noise.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -12,22 +14,17 @@ from numpy.polynomial import legendre
 from pairspec.base import Floats
 from pairspec.counting import PairCounts
 from pairspec.counting.depths import pairs_by_distance
+from pairspec.covariance.basis import bessel
 
 # The cut removes a thin cylinder along the line of sight, where ξ needs many multipoles.
 CUT_ELLS = tuple(range(0, 49, 2))
-_FADES_FROM = (
-    0.5  # the highest ℓ and k are faded out from this share of their range, against ringing
-)
-_K_REACH, _LARGEST_K = (
-    30.0,
-    40.0,
-)  # the model is needed to this k times the radius, or so many h/Mpc
-_BAO_END, _STEPS_OF_CHANGE = (
-    0.8,
-    20,
-)  # the steps in k start to grow here, in h/Mpc, over so many steps
-_PHASE_STEP = 0.02  # of the tabulated Bessel functions
-_ANGLES = 2001  # the limits of μ at which the integrals are tabulated
+_FADES_FROM = 0.5  # against ringing, ℓ and k are faded out from this share of their range
+_K_REACH = 30.0  # the model is needed up to this number over the radius of the removed cylinder,
+_LARGEST_K = 40.0  # but not beyond this k, in h/Mpc
+_BAO_END = 0.8  # the steps in k start to grow at this k, in h/Mpc,
+_STEPS_OF_CHANGE = 20  # and take about this many steps to reach their full size
+_PHASE_STEP = 0.02  # the step in kr of the tabulated Bessel functions
+_ANGLES = 2001  # the number of limits of μ at which the integrals are tabulated
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +52,9 @@ class ThetaCut:
     def coupling(self, r: Floats) -> Floats:
         """Returns how much each multipole of ξ adds to each of the kept ξ, as [r, kept, of ξ]."""
         distances, shares = pairs_by_distance(self.depths, r)
-        lengths = r[:, None]
-        sines = (
-            np.tan(np.radians(self.degrees))
-            * (distances**2 - lengths**2 / 4)
-            / (lengths * distances)
-        )
-        # Share each limit between the two nearest nodes of an even grid in the angle to the sight.
+        tangent, lengths = np.tan(np.radians(self.degrees)), r[:, None]
+        sines = tangent * (distances**2 - lengths**2 / 4) / (lengths * distances)
+        # Share each limit between the two nearest nodes of an even grid in the angle arccos μ.
         places = np.arcsin(sines.clip(0, 1)) / (np.pi / 2) * (_ANGLES - 1)
         lower, integrals = places.astype(np.intp).clip(max=_ANGLES - 2), _removed_integrals()
         # The integrals grow as the square of a small angle, so the shares follow that square.
@@ -69,10 +62,8 @@ class ThetaCut:
         weights, rows = np.zeros((len(r), _ANGLES)), np.arange(len(r))[:, None]
         np.add.at(weights, (rows, lower), shares * (1 - upper_share))
         np.add.at(weights, (rows, lower + 1), shares * upper_share)
-        removed = np.tensordot(weights, integrals, 1)
-        return np.asarray(
-            np.eye(len(CUT_ELLS)) - removed * _fade(np.array(CUT_ELLS) / (CUT_ELLS[-1] + 2))
-        )
+        removed = np.tensordot(weights, integrals, 1) * _fade(np.divide(CUT_ELLS, CUT_ELLS[-1] + 2))
+        return np.asarray(np.eye(len(CUT_ELLS)) - removed)
 
     def wavenumbers(self, step: float, last: float, radius: float) -> tuple[Floats, Floats]:
         """Returns the k at which a model is needed, and their dk, for pairs up to this `radius`.
@@ -80,9 +71,8 @@ class ThetaCut:
         Without a cut they would have one `step`, and end at `last`. The edge of the cut needs far
         higher k. The model is smooth there, so the steps grow until they would alias ξ.
         """
-        end = max(
-            min(_K_REACH / float(self.radii(np.array([0.5]))[0]), _LARGEST_K), last / _FADES_FROM
-        )
+        median_radius = float(self.radii(np.array([0.5]))[0])
+        end = max(min(_K_REACH / median_radius, _LARGEST_K), last / _FADES_FROM)
         growth = max(4 / (radius + 50) - step, 0)
         nodes = np.arange(0.5, _BAO_END / step + end / (step + growth) + 10 * _STEPS_OF_CHANGE)
         x = (nodes - _BAO_END / step) / _STEPS_OF_CHANGE
@@ -91,26 +81,20 @@ class ThetaCut:
         return k[k < end], widths[k < end]
 
 
-def cut_response(kernels: Floats, coupling: Floats, r: Floats, k: Floats, widths: Floats) -> Floats:
-    """Does what `response` does, for the `CUT_ELLS` and for `k` with these `widths`.
+def tabulated_bessel(r: Floats, k: Floats, parts: list[Any]) -> Callable[[int], Iterator[Floats]]:
+    """Returns a function that takes ℓ / 2, and yields i^ℓ j_ℓ(kr) as [r, k] for each part of `k`.
 
-    So many Bessel functions would be slow to compute, so they are interpolated in a table.
+    The Bessel functions of all `CUT_ELLS` would be slow to compute, so they come from a table.
     """
-    from scipy.special import spherical_jn  # slow to import
-
     phases = np.arange(0, r.max() * k.max() + 3 * _PHASE_STEP, _PHASE_STEP)
-    blocks = np.array_split(np.arange(len(k)), 1 + len(r) * len(k) // 2**18)
-    places = [
-        np.outer(r, k[block]).astype(np.float32) / np.float32(_PHASE_STEP) for block in blocks
-    ]
+    places = (np.outer(r, k[part]).astype(np.float32) / np.float32(_PHASE_STEP) for part in parts)
     shares = [(x.astype(np.int32), x % 1) for x in places]
-    matrix = np.empty((*kernels.shape[:2], len(CUT_ELLS), len(k)))
-    for order, ell in enumerate(CUT_ELLS):
-        table = (-1) ** order * spherical_jn(ell, phases)
-        slopes, coupled = np.diff(table), kernels * coupling[:, :, order].T[:, None]
-        for block, (lower, share) in zip(blocks, shares, strict=True):
-            matrix[:, :, order, block] = coupled @ (table[lower] + share * slopes[lower])
-    return np.asarray(matrix * k**2 * widths / (2 * np.pi**2))
+
+    def interpolated(order: int) -> Iterator[Floats]:
+        slopes = np.diff(table := bessel(order, phases, np.ones(())))
+        return (table[lower] + share * slopes[lower] for lower, share in shares)
+
+    return interpolated
 
 
 def _fade(x: Floats) -> Floats:

@@ -12,6 +12,8 @@ from pairspec.base import Floats, InputError
 from pairspec.bins import MAX_ELL
 from pairspec.covariance.basis import bessel
 from pairspec.estimators import Multipoles, PowerEstimator, fit_correction
+from pairspec.estimators.far_correction import coupling_of
+from pairspec.estimators.layers import Layer, layers_of
 from pairspec.quadrature import (
     angular_rule,
     bin_rule,
@@ -20,15 +22,16 @@ from pairspec.quadrature import (
     radial_rule,
 )
 from pairspec.theory.matter import MatterPower
-from pairspec.theory.theta_cut import CUT_ELLS, ThetaCut, cut_response
+from pairspec.theory.theta_cut import CUT_ELLS, ThetaCut, tabulated_bessel
 
 Model: TypeAlias = Callable[[Floats, Floats], Floats]  # P(k, μ); the two arrays must broadcast
 
+THEORY_ELLS = tuple(range(0, MAX_ELL + 1, 2))
 MOST_ENTRIES = 50_000_000
 LARGEST_STEP = 0.002  # the largest step in k, in h/Mpc; only ξ beyond 3000 Mpc/h is then aliased
 MARGIN = 150  # the model's k extends beyond the last bin by this number divided by R0
 _UNCOVERED = 2e-3  # the share of a row's weight that may lie beyond each end of a tabulated P(k)
-_BLOCKS = 8  # the Bessel functions are computed for this many ranges of k, to save memory
+_BLOCKS = 8  # to save memory, the Bessel functions are computed in at least this many ranges of k
 _ANGLES = 48  # the number of quadrature nodes in μ
 _ANGLES_WITH_CUT = 192  # at its high k, fingers of God confine P to small μ
 
@@ -59,18 +62,18 @@ class WindowMatrix:
     theory_ells: tuple[int, ...]
     matrix: Floats
 
+    @property
+    def blocks(self) -> Floats:
+        """A view of the matrix, as [ℓ, bin, theory's ℓ, k]."""
+        return self.matrix.reshape(len(self.ells), len(self.bins), len(self.theory_ells), -1)
+
     def __call__(self, theory: Model | ArrayLike) -> Floats:
         """Returns the windowed and binned multipoles of a model, as [ℓ, bin].
 
         `theory` is a function P(k, μ), or an array of its multipoles with one row for each of
         `theory_ells` and one column for each of `k`.
         """
-        if callable(theory):
-            theory = multipoles_of(theory, self.k, self.theory_ells)
-        values = np.asarray(theory)
-        if values.shape != (shape := (len(self.theory_ells), len(self.k))):
-            raise InputError(f"the theory must have shape {shape}, not {values.shape}")
-        return np.asarray(self.matrix @ values.ravel()).reshape(len(self.ells), -1)
+        return applied(self.matrix, theory, self.k, self.theory_ells).reshape(len(self.ells), -1)
 
     def check_covered(self, matter: MatterPower, rows: ArrayLike | slice = slice(None)) -> None:
         """Raises an `InputError` if these rows need P(k) outside the k range of `matter`.
@@ -119,14 +122,14 @@ class Mixing(NamedTuple):
         """Returns the multipoles of the model that add to the measured `ells`."""
         if self.cut:
             return CUT_ELLS
-        return tuple(range(0, MAX_ELL + 1, 2)) if self.geometry else tuple(sorted(ells))
+        return THEORY_ELLS if self.geometry else tuple(sorted(ells))
 
     def coupling(self, r: Floats) -> Floats:
         """Returns how much each multipole of ξ adds to a measured one, as [r, measured, of ξ]."""
-        if not self.cut:
-            return coupling_of(self.geometry, r)
-        kept = self.cut.coupling(r)[:, : MAX_ELL // 2 + 1]
-        return kept @ coupling_of(self.geometry, r, len(CUT_ELLS)) if self.geometry else kept
+        orders, (mu, _) = len(CUT_ELLS if self.cut else THEORY_ELLS), angular_rule(_ANGLES)
+        inverse_phi = self.geometry(r, mu) if self.geometry else np.ones((len(r), len(mu)))
+        mixed = coupling_of(inverse_phi, even_legendre(mu, orders))
+        return self.cut.coupling(r)[:, : len(THEORY_ELLS)] @ mixed if self.cut else mixed
 
 
 def window_of(estimator: PowerEstimator, mixing: Mixing = Mixing()) -> WindowMatrix:
@@ -135,77 +138,80 @@ def window_of(estimator: PowerEstimator, mixing: Mixing = Mixing()) -> WindowMat
     The matrix transforms P_ℓ(k) to ξ_ℓ(r) (Eq. B.2, inverted), and integrates that against each bin
     kernel.
     """
-    bins, ells = estimator.bins, estimator.ells
-    theory_ells, cut, radius = mixing.theory_ells(ells), mixing.cut, estimator.radius
-    step, last = min(LARGEST_STEP, 0.5 / radius), estimator.k_max + MARGIN / estimator.r0.min()
-    k = theory_wavenumbers(
-        step, last, len(ells) * len(bins), len(ells if cut else theory_ells), radius
-    )
+    bins, ells, r0, radius = estimator.bins, estimator.ells, estimator.r0, estimator.radius
+    theory_ells, cut, rows = mixing.theory_ells(ells), mixing.cut, len(ells) * len(bins)
+    step, last = min(LARGEST_STEP, 0.5 / radius), estimator.k_max + MARGIN / r0.min()
+    k = theory_wavenumbers(step, last, rows, len(ells if cut else theory_ells), radius)
     # No shell crosses a joint between two pieces of W, or the edge of a θ cut.
-    joints = np.outer([0.5, 0.75, 1], np.unique(estimator.r0)).ravel()
+    joints, widths = np.outer([0.5, 0.75, 1], np.unique(r0)).ravel(), None
     if cut:
         k, widths = cut.wavenumbers(step, last, radius)
-        last, joints = k[-1], np.append(joints, cut.radii(np.linspace(0, 1, 9)).clip(max=radius))
-        _check_entries(max(len(ells) * len(bins) * len(theory_ells), last * radius) * len(k))
-    r, volumes = separations(radius, last + estimator.k_max, joints)
-    kernels = np.array([[estimator.kernel(ell, a, r) for a in range(len(bins))] for ell in ells])
-    weights = kernels * volumes, mixing.coupling(r)[:, [ell // 2 for ell in ells]]
-    matrix = cut_response(*weights, r, k, widths) if cut else response(*weights, r, k, theory_ells)
-    return WindowMatrix(
-        bins, ells, estimator.r0, k, theory_ells, matrix.reshape(-1, k.size * len(theory_ells))
-    )
+        joints = np.append(joints, cut.radii(np.linspace(0, 1, 9)).clip(max=radius))
+        check_entries(max(rows * len(theory_ells), k[-1] * radius) * len(k))
+    window = zero_window(bins, ells, r0, k, theory_ells)
+    for layer in layers_of(bins, r0):
+        add_layer(window, layer, mixing.coupling, joints, widths)
+    return window
+
+
+def zero_window(
+    bins: Floats, ells: tuple[int, ...], r0: Floats, k: Floats, theory_ells: tuple[int, ...]
+) -> WindowMatrix:
+    """Returns a matrix of zeros, to which layers can be added."""
+    zeros = np.zeros((len(ells) * len(bins), len(theory_ells) * len(k)))
+    return WindowMatrix(bins, ells, r0, k, theory_ells, zeros)
+
+
+def add_layer(
+    window: WindowMatrix,
+    layer: Layer,
+    coupling: Callable[[Floats], Floats],
+    joints: ArrayLike = (),
+    widths: Floats | None = None,
+) -> None:
+    """Adds a layer to the matrix. `widths` are the dk of its columns, if those are not all equal.
+
+    `coupling` gives how much each multipole of ξ adds to a measured one, as [r, measured, of ξ].
+    No radial shell crosses one of the `joints`.
+    """
+    k = window.k[window.k < layer.k_stop]
+    # A radial shell spans 6 radians of the fastest wave, which 7 nodes integrate well.
+    count = math.ceil((k[-1] + layer.k_range[1]) * layer.radius / 6)
+    edges = np.union1d(np.linspace(0, layer.radius, count + 1), joints)
+    r, volumes = (x.ravel() for x in radial_rule(edges, 7))
+    kernels = np.array([layer.kernels(ell, r) for ell in window.ells]) * layer.window(r) * volumes
+    mixed = coupling(r)[:, [ell // 2 for ell in window.ells]]
+    modes = k**2 * (k[1] - k[0] if widths is None else widths) / (2 * np.pi**2)
+    parts = np.array_split(np.arange(len(k)), max(_BLOCKS, len(r) * len(k) // 2**18))
+    tabulated = tabulated_bessel(r, k, parts) if window.theory_ells == CUT_ELLS else None
+    for column, order in enumerate(ell // 2 for ell in window.theory_ells):
+        coupled = kernels * mixed[:, :, order].T[:, None]
+        # `bessel` has the factor i^ℓ of Eq. B.2. It depends only on kr, so r may be passed first.
+        bessels = tabulated(order) if tabulated else (bessel(order, r, k[x]) for x in parts)
+        for part, values in zip(parts, bessels, strict=True):
+            window.blocks[:, :, column, part] += coupled @ values * modes[part]
 
 
 def theory_wavenumbers(step: float, last: float, rows: int, ells: int, radius: float) -> Floats:
     """Returns the k of a matrix's columns, or refuses a matrix that would be too large."""
-    _check_entries(max(rows, 2 * last * radius / _BLOCKS) * ells * last / step)
+    check_entries(max(rows, 2 * last * radius / _BLOCKS) * ells * last / step)
     return np.arange(step / 2, last, step)
 
 
-def _check_entries(entries: float) -> None:
+def check_entries(entries: float, remedy: str = ", or lower k, R0 or near_radius") -> None:
     if entries > MOST_ENTRIES:
         raise InputError(
-            f"this window matrix is over the limit of {MOST_ENTRIES:,} entries: use fewer bins, "
-            "or lower k, R0 or near_radius"
+            f"this window matrix is over the limit of {MOST_ENTRIES:,} entries: use fewer bins"
+            + remedy
         )
 
 
-def separations(radius: float, frequency: float, joints: ArrayLike = ()) -> tuple[Floats, Floats]:
-    """Returns radii and their d³r, for an integral to `radius` of waves up to this `frequency`."""
-    shells = np.linspace(0, radius, math.ceil(frequency * radius / 6) + 1)
-    r, volumes = radial_rule(np.union1d(shells, joints), 7)
-    return r.ravel(), volumes.ravel()
-
-
-def coupling_of(
-    geometry: Callable[[Floats, Floats], Floats] | None, r: Floats, orders: int = MAX_ELL // 2 + 1
-) -> Floats:
-    """Returns how much each multipole of ξ adds to each of ξ / Φ, as [r, of ξ / Φ, of ξ].
-
-    This integral over μ equals the sum over Wigner 3j symbols in Eq. 4.3 and Eq. 4.4.
-    """
-    mu, _ = angular_rule(_ANGLES)
-    inverse_phi = geometry(r, mu) if geometry else np.ones((len(r), len(mu)))
-    products = inverse_phi[:, None] * even_legendre(mu, orders)
-    return (products @ legendre_projector(_ANGLES, orders)).swapaxes(1, 2)
-
-
-def response(
-    kernels: Floats, coupling: Floats, r: Floats, k: Floats, theory_ells: tuple[int, ...]
-) -> Floats:
-    """Returns how the model at the evenly spaced `k` adds to bins, as [ℓ, bin, theory's ℓ, k].
-
-    `kernels` are [ℓ, bin, r], and include d³r. `coupling` is [r, ℓ, order of ξ].
-
-    The factor i^ℓ of Eq. B.2 is inside `bessel`, which takes ℓ/2. That function depends only on the
-    product kr, so r is passed first to get an array [r, k].
-    """
-    blocks, volumes = [], k**2 * (k[1] - k[0]) / (2 * np.pi**2)
-    for order in (ell // 2 for ell in theory_ells):
-        coupled = kernels * coupling[:, :, order].T[:, None]
-        parts = [coupled @ bessel(order, r, part) for part in np.array_split(k, _BLOCKS)]
-        blocks.append(np.concatenate(parts, axis=-1) * volumes)
-    return np.stack(blocks, axis=2)
+def applied(matrix: Floats, theory: Model | ArrayLike, x: Floats, ells: tuple[int, ...]) -> Floats:
+    """Returns a matrix times a model, which is a function of x and μ, or its multipoles [ℓ, x]."""
+    values = multipoles_of(theory, x, ells) if callable(theory) else np.asarray(theory)
+    if values.shape != (shape := (len(ells), len(x))):
+        raise InputError(f"the theory must have shape {shape}, not {values.shape}")
+    return np.asarray(matrix @ values.ravel())
 
 
 def multipoles_of(model: Model, k: Floats, ells: tuple[int, ...]) -> Floats:

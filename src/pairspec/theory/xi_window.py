@@ -1,6 +1,5 @@
 """The matrix that turns a model's ξ_ℓ(r) into what the estimator of ξ_ℓ measures."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +10,7 @@ from pairspec.estimators import CorrelationFunction
 from pairspec.quadrature import shell_volumes
 from pairspec.theory.matter import MatterPower
 from pairspec.theory.transforms import power_to_xi
-from pairspec.theory.window_matrix import MOST_ENTRIES, Mixing, Model, multipoles_of
+from pairspec.theory.window_matrix import Mixing, Model, applied, check_entries, multipoles_of
 
 _SHELLS = 32  # the model is needed in this many shells of each bin
 _PER_E_FOLD = 100  # a model P(k, μ) is needed at this many k in each e-fold, to follow the BAO
@@ -44,13 +43,9 @@ class XiWindow:
         """The separations at which the model is needed, in Mpc/h."""
         return np.asarray(self.shells.mean(axis=1))
 
-    def __call__(self, theory: Callable[[Floats, Floats], Floats] | ArrayLike) -> Floats:
+    def __call__(self, theory: Model | ArrayLike) -> Floats:
         """Returns the binned multipoles as [ℓ, bin], from a function ξ(r, μ) or from [ℓ, r]."""
-        if callable(theory):
-            theory = multipoles_of(theory, self.r, self.theory_ells)
-        if np.shape(theory) != (shape := (len(self.theory_ells), len(self.shells))):
-            raise InputError(f"the theory must have shape {shape}, not {np.shape(theory)}")
-        return np.asarray(self.matrix @ np.ravel(theory)).reshape(len(self.ells), -1)
+        return applied(self.matrix, theory, self.r, self.theory_ells).reshape(len(self.ells), -1)
 
     def of_power(self, model: Model) -> Floats:
         """Returns the binned multipoles of ξ as [ℓ, bin], for a model P(k, μ)."""
@@ -75,15 +70,11 @@ class XiWindow:
 def xi_window_of(result: CorrelationFunction) -> XiWindow:
     mixing, bins, ells = Mixing.of(result, float(result.bins.max())), result.bins, result.ells
     theory_ells = mixing.theory_ells(ells)
-    if result.vector.size * len(bins) * _SHELLS * len(theory_ells) > MOST_ENTRIES:
-        raise InputError(
-            f"this window matrix is over the limit of {MOST_ENTRIES:,} entries: use fewer bins"
-        )
+    check_entries(result.vector.size * len(bins) * _SHELLS * len(theory_ells), remedy="")
     edges = np.linspace(bins[:, 0], bins[:, 1], _SHELLS + 1, axis=1)
     shells = np.column_stack([edges[:, :-1].ravel(), edges[:, 1:].ravel()])
-    shares = np.kron(np.diag(1 / shell_volumes(*bins.T)), np.ones(_SHELLS)) * shell_volumes(
-        *shells.T
-    )
+    means = np.kron(np.diag(1 / shell_volumes(*bins.T)), np.ones(_SHELLS))
+    shares = means * shell_volumes(*shells.T)
     rows, columns = ([ell // 2 for ell in x] for x in (ells, theory_ells))
     coupling = mixing.coupling(shells.mean(axis=1))[:, rows][..., columns]
     matrix = np.einsum("bs,slt->lbts", shares, coupling).reshape(result.vector.size, -1)
