@@ -16,10 +16,10 @@ from matplotlib.figure import Figure
 from rich.progress import track
 
 import pairspec
-from pairspec.api.counter import Counter
 from pairspec.base import Floats
 from pairspec.counting import Engine, Layout
 from pairspec.mocks import BOSS_PATCH, Lognormal
+from pairspec.plan import Inputs, execute, parts_of, resolve
 
 MOCKS = int(sys.argv[1]) if len(sys.argv) > 1 else 64
 CONE = replace(BOSS_PATCH, ra=(0, 14), dec=(-7, 7), holes=400, hole_radius=0.2)
@@ -35,8 +35,8 @@ WAYS = ("counted", "mesh", "mesh, RR thinned")
 def counted(data: pairspec.Catalog, randoms: pairspec.Catalog) -> list[Floats]:
     """One table serves all the statistics."""
     layout = Layout.for_request(100, k_max=1, r_edges=np.union1d(LINEAR, LOG))
-    counter = Counter({"data": data, "randoms": randoms}, None, Engine(1), {}, xi=True)
-    counts = counter.with_data_pairs(counter.random_pairs(layout), layout)
+    inputs = Inputs({"data": data, "randoms": randoms}, None, Engine(1))
+    counts = execute(parts_of(resolve((), {}), layout), inputs, layout, inputs.engine)
     return [measure(counts, **bins).multipoles for measure, bins in STATISTICS.values()]
 
 

@@ -284,3 +284,13 @@ def test_refusals(arguments, message):
     data = uniform(300, 80, 1, 0.0 if "box" in arguments else CORNER)
     with pytest.raises(InputError, match=message):
         bispectrum(**{"data": data, "k": "0,1"} | arguments)
+
+
+def test_adding_counts_keeps_their_triples():
+    """Counts that are added to themselves have each triple twice, and so twice the coverage."""
+    counts = bispectrum(uniform(300, 80, 1), box=80, r0=15, k=[0.2, 0.6], ells=0).counts
+    ddd, pairs_alone = counts.triples.tables["DDD"], replace(counts, triples=None)
+    np.testing.assert_array_equal((pairs_alone + counts).triples.tables["DDD"].moments, ddd.moments)
+    twice = (counts + counts).triples
+    np.testing.assert_array_equal(twice.tables["DDD"].moments, 2 * ddd.moments)
+    assert twice.coverage == {"DDD": 2}

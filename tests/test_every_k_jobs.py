@@ -105,7 +105,6 @@ def test_a_large_r0_beside_a_small_one():
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"spectra": {"whole": WHOLE, "fine": FINE}}, "needs `mesh: true` and `los: firstpoint`"),
         ({"los": "midpoint"}, "needs the line of sight firstpoint"),
         ({"mesh": False}, "nor with mesh turned off"),
         ({"graded": True}, "neither with graded"),

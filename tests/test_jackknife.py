@@ -57,7 +57,7 @@ def with_flags(number, index, guide, *catalogs):
     return [np.column_stack([x, y == index]) for x, y in zip(catalogs, labels, strict=True)]
 
 
-def pairs_without(a, b, number, box=None, los="z"):
+def pairs_without(a, b, number, box=None, los=None):
     """Returns the separations within 25, their μ and weights, and the weight of all pairs."""
     d = b[None, :, :3] - a[:, None, :3]
     d -= 0 if box is None else box * np.round(d / box)
@@ -65,15 +65,16 @@ def pairs_without(a, b, number, box=None, los="z"):
     w = np.outer(a[:, 3], b[:, 3]) * (r > 0)
     w *= kept(number)[np.add.outer(a[:, 4], b[:, 4]).astype(int)]
     i, j = np.nonzero((r > 0) & (r < 25))
-    sight = a[i, :3] + b[j, :3] if box is None else np.eye(3)[["xyz".index(los)]]
+    sight = a[i, :3] + b[j, :3] * (los != "firstpoint")
+    sight = sight if box is None else np.eye(3)[["xyz".index(los)]]
     mu = np.sum(d[i, j] * sight, axis=1) / r[i, j] / np.linalg.norm(sight, axis=1)
     return d[i, j], direct.Pairs(r[i, j], mu, w[i, j], a is b), w.sum()
 
 
-def survey_terms(data, randoms, data2, randoms2, number):
+def survey_terms(data, randoms, data2, randoms2, number, los=None):
     """Returns the normalised DD, RR, DR and RD with their signs, and the norm of DD."""
     ends = (1, data, data2), (1, randoms, randoms2), (-1, data, randoms2), (-1, randoms, data2)
-    found = [(sign, *pairs_without(a, b, number)[1:]) for sign, a, b in ends]
+    found = [(sign, *pairs_without(a, b, number, los=los)[1:]) for sign, a, b in ends]
     return [(sign, replace(x, w=x.w / norm)) for sign, x, norm in found], found[0][2]
 
 
@@ -88,6 +89,20 @@ def assert_mean(result, name, expected):
     """float32 may move a pair to another bin, so the tolerance is a small share of the error."""
     ours = result.of([name])
     assert np.max(np.abs(ours.mean - expected.vector) / ours.sigma) < direct.TOLERANCE
+
+
+def test_a_realisation_with_the_first_point_as_line_of_sight_equals_the_direct_sum():
+    """The observer is close, so that the two points of a pair give clearly different μ."""
+    data, randoms = (x - [*CORNER + 30, 0] for x in (DATA, RANDOMS))
+    like = pairspec.xi_smu(data, randoms, s="8:24:8", mu_bins=4, los="firstpoint")
+    options = POWER | {"phi": "quadratic", "subsets": 1, "mu_orders": 16, "like": like}
+    result = knife(data, randoms, regions=5, los="firstpoint", **options)
+    rows = with_flags(5, 3, randoms, data, randoms)
+    terms = survey_terms(*rows, *rows, 5, "firstpoint")[0]
+    assert_power(result.of(["P"]).samples[3], terms)
+    sums = [sign * weighted.histogram(x, np.array([8, 16, 24]), 4)[0] for sign, x in terms]
+    expected = (sum(sums) / sums[1]).T.ravel()
+    np.testing.assert_allclose(result.of(["xi_smu"]).samples[3], expected, atol=2e-4)
 
 
 # Two tracers
@@ -402,12 +417,11 @@ def test_what_a_jackknife_refuses():
     far = pairspec.power_spectrum(**box, k=[0.1, 0.3])
     corner = {"data2": Catalog(uniform(60, 5, 1, CORNER)[:, :3]), "randoms2": RANDOMS}
     for options, message in (
-        (survey | {"los": "firstpoint"}, "mid-point line of sight"),
         (survey | second | {"angular_weights": ([0, 1], [2, 1])}, "one pair of tracers"),
         (survey | second | {"like": odd}, "even multipoles"),
         (survey | {"like": pairspec.correlation_function(odd, r=[5, 20])}, "data2 too"),
         (survey | corner, "within one jackknife region"),
-        (box | {"like": far}, "far pairs from a mesh"),
+        (box | {"like": far}, "jackknife is for a spectrum with r0"),
         (box | {"like": pairspec.correlation_function(**box, r=[5, 9], los="x")}, "los = x"),
         (box | {"theta_cut": 0.1}, "needs angles"),
         (box | {"survey_regions": "N,S"}, "a periodic box has none"),
@@ -424,8 +438,7 @@ def test_what_a_jackknife_refuses():
     config = {"catalogs": catalogs, "spectra": {"p": POWER}, "jackknife": 3}
     regions = {"data": "a{region}.txt", "randoms": "r{region}.txt", "regions": ["N", "S"]}
     for change, message in (
-        ({"los": "firstpoint"}, "mid-point line of sight"),
-        ({"spectra": {"p": POWER | {"ells": [0, 1]}}}, "p has odd ells"),
+        ({"spectra": {"p": POWER | {"ells": [0, 1]}}}, "jackknife is for even multipoles"),
         ({"catalogs": regions}, "2 regions need at least 4"),
     ):
         with pytest.raises(InputError, match=message):

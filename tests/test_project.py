@@ -66,6 +66,12 @@ def test_imports_run_one_way():
                 assert level[rest[0]] < level[own], f"{path} imports {rest[0]}"
 
 
+def test_no_two_classes_have_one_name():
+    trees = (ast.parse(path.read_text()) for path in (ROOT / "src").rglob("*.py"))
+    names = [x.name for tree in trees for x in ast.walk(tree) if isinstance(x, ast.ClassDef)]
+    assert {name for name in names if names.count(name) > 1} == set()
+
+
 def examples(page, language):
     blocks = re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     assert blocks

@@ -174,7 +174,7 @@ def test_an_edit_of_the_python_redoes_what_follows_the_counts(tmp_path):
     assert re.search(r"still to do +0 ", subprocess.check_output(plan, text=True, **edited))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_folder_of_an_earlier_format_resumes(tmp_path, version):
     with tarfile.open(ROOT / f"tests/data/format_{version}/workflow.tar.xz") as archive:
         archive.extractall(filter="data")
@@ -183,13 +183,12 @@ def test_a_folder_of_an_earlier_format_resumes(tmp_path, version):
     files = write(".", mock_c=mock(9, 200))
     finished = run(tmp_path, config, "--profile", "profile")
     assert finished.returncode == 0, finished.stderr
-    assert sorted(dict(stamps(results / "counts").items() - counted.items())) == [
-        "DD/c/0.h5",
-        "DR/c/0.h5",
-    ]
+    mesh = {key: config[key] for key in ("mesh", "mesh_cell") if key in config}
+    new = sorted(dict(stamps(results / "counts").items() - counted.items()))
+    assert new == (["DD/c/0.h5"] if mesh else ["DD/c/0.h5", "DR/c/0.h5"])
     assert_same(results / "power/fine/a.h5", old)
     expected = power_spectrum(
-        files["mock_c"], np.loadtxt("randoms.txt"), **config["spectra"]["fine"]
+        files["mock_c"], np.loadtxt("randoms.txt"), **config["spectra"]["fine"], **mesh
     )
     assert_same(results / "power/fine/c.h5", expected)
     assert load(results / COVARIANCE).ids == ("a", "b", "c")

@@ -2,32 +2,26 @@
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Annotated, Any, TypeAlias, TypeVar, Unpack
+from typing import Annotated, Any, TypeAlias, Unpack
 
 import numpy as np
 
-from pairspec.api.counter import Counter
-from pairspec.api.data_vector import estimator_like, statistics_of
+from pairspec.api.data_vector import all_features, estimator_like, statistics_of
 from pairspec.api.inputs import (
-    box_of,
     checked_catalogs,
+    engine_for,
     layout_for,
+    method_for,
     with_stated_box,
 )
 from pairspec.base import Floats, InputError, check_type, positive, whole
-from pairspec.counting import Engine, Prepared
-from pairspec.counting.options import (
-    CountOptions,
-    Points,
-    check_nothing_to_count,
-    check_theory_options,
-    given_names,
-)
+from pairspec.counting import Prepared
+from pairspec.counting.options import CountOptions, Points, check_nothing_to_count, given_names
 from pairspec.covariance import TheoryCovariance
 from pairspec.covariance.basis import Basis
 from pairspec.covariance.gaussian import NEEDS_SAMPLES, Estimate, theory
-from pairspec.covariance.joint_terms import BOX_ONLY
 from pairspec.covariance.omega import Omega
 from pairspec.covariance.projection import Request, noise_of
 from pairspec.covariance.sampler import integrate
@@ -45,11 +39,12 @@ from pairspec.files import PathLike, is_product, load
 from pairspec.files.curves import as_xi_table, read_xi
 from pairspec.files.formats import is_table
 from pairspec.options import Option, with_options
-from pairspec.progress import progress_display
+from pairspec.plan import Inputs, execute, rules
+from pairspec.plan.inputs import of_pair
+from pairspec.plan.parts import parts_of_theory
 from pairspec.units import NUMBER, in_unit
 
 XiSpec: TypeAlias = PathLike | Multipoles | Floats | Callable[[Floats, Floats], Floats]
-Value = TypeVar("Value")
 
 DEFAULT_NOISE = 0.05
 
@@ -109,17 +104,14 @@ def theory_covariance(
     statistics: dict[str, Any] = {}
     if like is None or any(x is not None for x in (r0, k, r, r0_dk)):
         statistics = statistics_of(r0, k, r, ells, "spline", r0_dk)
+    features = {rules.THEORY, *all_features(statistics)}
+    given = given_names({**options, "randoms": randoms, "xi": xi, "noise": noise})
+    rules.check(features | given)
     if like is not None:
         check_type(like, "like", Bispectrum)
-        if (
-            like.counts.layout.box is None
-            or randoms is not None
-            or options.get("data2") is not None
-        ):
-            raise InputError(BOX_ONLY)
+        geometry = "box" if like.counts.layout.box else "randoms"
+        rules.check({rules.THEORY, rules.TRIPLES, geometry, *given & {"randoms", "data2"}})
         statistics["B"] = estimator_like(like)
-    given = given_names(randoms, {**options, "xi": xi, "noise": noise})
-    check_theory_options(given)
     if compare is not None and not isinstance(compare, Estimate):
         raise InputError("compare must be a covariance of mocks or of a jackknife")
     if calibrate and compare is None:
@@ -170,12 +162,11 @@ def _omega(
 ) -> Omega:
     """Counts the pairs that Ω needs, and samples Ω until its noise is below `target`."""
     data, options = with_stated_box(data, options)
-    counted = list(statistics.values())
+    method = method_for((), data, randoms, options)
+    layout = layout_for(list(statistics.values()), method, options)
     if bispectrum := statistics.get("B"):  # it needs no Ω, but it needs ξ out to 2 R0
         statistics = {**statistics, "B": bispectrum.sides}
-        counted[-1] = bispectrum.pairs(box_of(options))
     basis = Basis.for_request(**layout_settings(list(statistics.values())))
-    layout = layout_for(counted, options)
     pairs = ["11"] if options.get("data2") is None else ["11", "12", "22"]
     by_pair = isinstance(xi, Mapping) and all(str(key).isdecimal() for key in xi)
     specs: Any = xi if by_pair else {} if xi is None else {"11": xi}
@@ -185,25 +176,17 @@ def _omega(
     catalogs = checked_catalogs(data, randoms, layout, options)
     seed = whole(options.get("seed") or 0, "seed", 0)
 
-    with progress_display(options.get("progress", False)) as progress:
-        engine = Engine(options.get("threads"), options.get("isa"), progress)
-        threads = engine.thread_count
-        ready = {role: Prepared.of(x, layout.box, threads) for role, x in catalogs.items()}
+    with engine_for(options) as engine:
+        ready = {x: Prepared.of(y, method.box, engine.thread_count) for x, y in catalogs.items()}
         counts = {}
         for pair in pairs:
-            own, trees = _of_pair(pair, catalogs), _of_pair(pair, ready)
-            counter = Counter(own, layout.box, engine, options, "xi" in statistics, trees)
-            counts[pair] = counter.random_pairs(layout)  # for Φ
-            if not models or options.get("mesh"):  # to measure ξ, or to learn the mesh's filter
-                counts[pair] = counter.with_data_pairs(counts[pair], layout)
-        del catalogs, own, counter  # the sampler needs only their trees
+            inputs = Inputs(
+                of_pair(pair, catalogs), method.box, engine, dr=method.dr, options=options
+            )
+            inputs.wants_xi, inputs.ready = "xi" in statistics, of_pair(pair, ready)
+            parts = parts_of_theory(replace(method, cross=pair == "12"), layout, bool(models))
+            counts[pair] = execute(parts, inputs, layout, engine)
+        del catalogs, inputs  # the sampler needs only their trees
         survey = survey_of(ready, counts, models, layout)
         requests = _requests(statistics, 1 + (len(pairs) > 1))
         return integrate(survey, basis, engine, seed, target, partial(noise_of, requests=requests))
-
-
-def _of_pair(pair: str, by_role: Mapping[str, Value]) -> dict[str, Value]:
-    """Picks the catalogues of a `pair` of tracers. For "22", data2 takes the role of data."""
-    endings = {"11": [("", "")], "22": [("", "2")]}.get(pair, [("", ""), ("2", "2")])
-    kinds = (kind for kind in ("data", "randoms") if kind in by_role)
-    return {kind + ours: by_role[kind + theirs] for kind in kinds for ours, theirs in endings}

@@ -1,15 +1,18 @@
 """Turns the options of a covariance into the estimators of its data vector."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from pairspec.base import InputError
-from pairspec.bins import as_ells
-from pairspec.covariance.matrix import NEEDS_R0
+from pairspec.bins import as_any_ells
 from pairspec.estimators import (
     Binned,
     Bispectrum,
     CorrelationFunction,
     Estimator,
+    JoinedEstimator,
     Measurement,
     PowerEstimator,
     PowerSpectrum,
@@ -19,6 +22,7 @@ from pairspec.estimators import (
     statistic_of,
 )
 from pairspec.estimators.bispectrum import BispectrumEstimator
+from pairspec.estimators.power import power_estimator
 from pairspec.estimators.statistic import R0, EvenElls, KBins, Phi, R0dk, RBins
 from pairspec.files import resolve_bins
 
@@ -27,16 +31,21 @@ def statistics_of(
     r0: R0 | None, k: KBins | None, r: RBins | None, ells: EvenElls, phi: Phi, r0_dk: R0dk
 ) -> dict[str, Any]:
     """Returns the estimators of the data vector's blocks, by name."""
-    if r0 is None and k is not None:
-        raise InputError(f"give r0 with k: {NEEDS_R0}")
-    if (r0 is None) != (k is None) or (k is None and (r is None or r0_dk is not None)):
+    if k is None and (r is None or r0 is not None or r0_dk is not None):
         raise InputError("give r0 and k for the power spectrum, r for ξ, or all three")
     statistics: dict[str, Estimator[Any]] = {}
-    if r0 is not None and k is not None:
-        statistics["P"] = PowerEstimator(resolve_bins(k, "k"), as_ells(ells), phi, r0, r0_dk)
+    if k is not None:
+        statistics["P"] = power_estimator(
+            resolve_bins(k, "k"), as_any_ells(ells), phi, r0, r0_dk, None
+        )
     if r is not None:
-        statistics["xi"] = XiEstimator(resolve_bins(r, "r"), as_ells(ells), phi)
+        statistics["xi"] = XiEstimator(resolve_bins(r, "r"), as_any_ells(ells), phi)
     return statistics
+
+
+def all_features(statistics: Mapping[str, Any]) -> set[str]:
+    """Returns the features of all the requests of a data vector."""
+    return {feature for estimator in statistics.values() for feature in estimator.features}
 
 
 def estimator_like(result: Measurement) -> Any:
@@ -50,6 +59,9 @@ def estimator_like(result: Measurement) -> Any:
     if isinstance(result, Bispectrum):
         return BispectrumEstimator(result.bins, result.ells, "spline", result.r0)
     assert isinstance(result, PowerSpectrum)
+    if result.near_radius is not None:
+        r0 = float(result.r0[0]) if np.isfinite(result.r0[0]) else None
+        return JoinedEstimator(result.bins, result.ells, _phi_of(result), r0, result.near_radius)
     estimator = PowerEstimator.of(result)
     estimator.phi = _phi_of(result)
     return estimator

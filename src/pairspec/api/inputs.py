@@ -1,6 +1,7 @@
 """Turns what a caller gives as data and randoms into checked catalogues."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,9 @@ from pairspec.base import InputError, log, warn
 from pairspec.catalog import Box, Catalog
 from pairspec.catalog.box import AUTO, as_box_or_auto, box_from
 from pairspec.catalog.points import is_in_sequence
-from pairspec.counting import BinLayout, Join, Layout, Weighting, check_countable, default_subsets
-from pairspec.counting.angular import as_theta_cut
-from pairspec.counting.options import CountOptions, Points, box_of, check_geometry, given_names
-from pairspec.estimators import Estimator, JoinedEstimator, layout_settings
+from pairspec.counting import BinLayout, Engine, Join, Layout, Weighting, check_countable
+from pairspec.counting.options import CountOptions, Points, check_geometry, given_names
+from pairspec.estimators import JoinedEstimator, layout_settings
 from pairspec.files.angular_files import as_upweights
 from pairspec.files.catalogs import is_readable, read_with_conversions
 from pairspec.files.columns import UnclearColumnsError
@@ -21,6 +21,8 @@ from pairspec.files.read_options import options_for_role
 from pairspec.files.recipe import Recipe
 from pairspec.memory import available_memory
 from pairspec.mesh.join import Region, choose_join
+from pairspec.plan import Method, resolve
+from pairspec.progress import progress_display
 from pairspec.units import LENGTH, in_unit
 
 _HINT = ". In Python, such options are keywords of read_catalog"
@@ -35,17 +37,28 @@ def with_stated_box(data: Points, options: CountOptions) -> tuple[Points, CountO
     return catalog if options.get("bitweights") is None else data, {**options, "box": sides}
 
 
-def layout_for(estimators: Sequence[Estimator[Any]], options: CountOptions) -> Layout:
-    """Returns the layout of one count that suits all the `estimators`."""
-    los, box, orders = options.get("los"), box_of(options), options.get("mu_orders")
-    return Layout.for_request(**layout_settings(estimators), los=los, box=box, orders=orders)
+def method_for(
+    request: Collection[str], data: Points, randoms: Points | None, options: CountOptions
+) -> Method:
+    """Returns the method of a request that has these features, or refuses it."""
+    given: dict[str, Any] = {**options, "randoms": randoms}
+    if any(getattr(x, "bitweights", None) for x in (data, options.get("data2"))):
+        given["bitweights"] = True
+    check_geometry(given_names(given))
+    return resolve(request, given)
+
+
+def layout_for(estimators: Sequence[Any], method: Method, options: CountOptions) -> Layout:
+    """Returns the layout of one moment table that suits all the `estimators`."""
+    settings = layout_settings([each.pairs(method.box) for each in estimators])
+    orders = options.get("mu_orders")
+    return Layout.for_request(**settings, los=method.los, box=method.box, orders=orders)
 
 
 def checked_catalogs(
     data: Points, randoms: Points | None, layout: Layout | BinLayout, options: CountOptions
 ) -> dict[str, Catalog]:
     """Returns the catalogues by role, such as data, randoms2 or shifted, as far as given."""
-    check_geometry(given_names(randoms, options))
     inputs = {"data": data, "randoms": randoms}
     inputs |= {role: options.get(role) for role in ("data2", "randoms2", "shifted", "shifted2")}
     catalogs = {role: as_catalog(x, role, options) for role, x in inputs.items() if x is not None}
@@ -54,10 +67,15 @@ def checked_catalogs(
     return catalogs
 
 
-def weighting_for(options: CountOptions) -> Weighting:
-    return Weighting(
-        as_theta_cut(options.get("theta_cut")), as_upweights(options.get("angular_weights"))
-    )
+def weighting_for(method: Method, options: CountOptions) -> Weighting:
+    return Weighting(method.theta_cut, as_upweights(options.get("angular_weights")))
+
+
+@contextmanager
+def engine_for(options: CountOptions) -> Iterator[Engine]:
+    """Gives the engine that the options ask for, and shows progress while it is in use."""
+    with progress_display(options.get("progress", False)) as progress:
+        yield Engine(options.get("threads"), options.get("isa"), progress)
 
 
 def join_for(request: JoinedEstimator, catalogs: Mapping[str, Catalog], box: Box | None) -> Join:
@@ -70,20 +88,6 @@ def join_for(request: JoinedEstimator, catalogs: Mapping[str, Catalog], box: Box
     source = "the far pairs come" if join.near_radius else "no pairs are counted: all bins come"
     log.info("%s from a mesh that reaches k = %.3g", source, join.k_mesh)
     return join
-
-
-def subsets_for(
-    catalogs: Mapping[str, Catalog], options: CountOptions, kind: str = "randoms"
-) -> int:
-    """Returns the number of subsets that the user gave, or else the default for these sizes.
-
-    `kind` is "randoms" or "shifted".
-    """
-    if (subsets := options.get("subsets")) is not None:
-        return subsets
-    tracers = [role.removeprefix("data") for role in catalogs if role.startswith("data")]
-    ratios = [len(catalogs[kind + x]) / len(catalogs[f"data{x}"]) for x in tracers]
-    return default_subsets(*ratios)
 
 
 def as_catalog(points: Points, role: str, options: CountOptions) -> Catalog:

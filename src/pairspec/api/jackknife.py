@@ -1,26 +1,30 @@
 """The covariance of one survey or box, by jackknife."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Annotated, Any, Unpack
 
-from pairspec.api.data_vector import estimator_like, statistics_of
-from pairspec.api.inputs import checked_catalogs, layout_for, weighting_for, with_stated_box
+from pairspec.api.data_vector import all_features, estimator_like, statistics_of
+from pairspec.api.inputs import (
+    checked_catalogs,
+    engine_for,
+    layout_for,
+    method_for,
+    with_stated_box,
+)
 from pairspec.api.survey_regions import SurveyRegions, by_region
 from pairspec.base import InputError, check_type
-from pairspec.catalog import Catalog
-from pairspec.counting import Engine, Weighting
-from pairspec.counting.options import CountOptions, Points, box_of, check_mesh_options, given_names
-from pairspec.counting.terms import Terms
+from pairspec.counting.options import CountOptions, Points
 from pairspec.covariance import JackknifeCovariance
-from pairspec.covariance.jackknife import Request, jackknife
-from pairspec.covariance.matrix import NEEDS_R0
-from pairspec.estimators import BinnedEstimator, Bispectrum, Measurement
+from pairspec.covariance.jackknife import JackknifeRequest, jackknife
+from pairspec.estimators import BinnedEstimator, Measurement
 from pairspec.estimators.binned import RpBins
 from pairspec.estimators.projected import PiMax, WpEstimator
 from pairspec.estimators.statistic import DEFAULT_ELLS, R0, EvenElls, KBins, Phi, R0dk, RBins
 from pairspec.files import resolve_bins
+from pairspec.files.angular_files import as_upweights
 from pairspec.options import Option, with_options
-from pairspec.progress import progress_display
+from pairspec.plan import Method, rules
 
 
 @with_options
@@ -62,58 +66,48 @@ def jackknife_covariance(
         if twice := first.keys() & statistics.keys():
             raise InputError(f"the data vector can hold only one {min(twice)}")
         statistics = first | statistics
-    _check_options(given_names(randoms, options), options.get("los"))
-    if survey_regions is None:
-        data, options = with_stated_box(data, options)
-    inputs = by_region({"data": data, "randoms": randoms, **options}, survey_regions)
-    requests = _requests(statistics, list(inputs), options)
-
-    # Only a moment table has a limit on its radius that depends on the footprint.
-    layouts = sorted(requests.values(), key=lambda x: isinstance(x.estimator, BinnedEstimator))
-    catalogs: dict[str, dict[str, Catalog]] = {}
-    weightings: dict[tuple[str, str], Weighting] = {}
-    for name, own in inputs.items():
-        catalogs[name] = checked_catalogs(
-            own.pop("data"), own.pop("randoms"), layouts[0].layout, own
-        )
-        weighting = weighting_for(own)
-        weightings |= {(name, request.pair): weighting for request in requests.values()}
-        for result in results:
-            _check_like(result, catalogs[name], weighting, layouts[0].layout.los)
-    with progress_display(options.get("progress", False)) as progress:
-        engine = Engine(options.get("threads"), options.get("isa"), progress)
-        subsets, seed = options.get("subsets"), options.get("seed") or 0
-        return jackknife(catalogs, requests, weightings, regions, subsets, seed, engine)
-
-
-def _check_options(given: set[str], los: str | None) -> None:
-    """Refuses the options that a jackknife cannot take."""
-    check_mesh_options({"jackknife", *given})
-    if "graded" in given:
-        raise InputError("a jackknife counts DR with all the randoms: leave graded out")
-    if los == "firstpoint":
-        raise InputError("a jackknife needs the mid-point line of sight, and not los = firstpoint")
-    if {"data2", "angular_weights"} <= given:
+    if options.get("data2") is not None and options.get("angular_weights") is not None:
         raise InputError(
             "angular_weights are those of one pair of tracers, and a jackknife with data2 has "
             "three pairs: use the workflow, which measures each pair's upweights from `parent`"
         )
+    if survey_regions is None:
+        data, options = with_stated_box(data, options)
+    inputs = by_region({"data": data, "randoms": randoms, **options}, survey_regions)
+    # The histograms may stand beside moment tables, and so beside the options of those.
+    features = {rules.JACKKNIFE, *all_features(statistics)} - {rules.HISTOGRAMS}
+    first_region = next(iter(inputs.values()))
+    method = method_for(features, first_region["data"], first_region["randoms"], first_region)
+    requests = _requests(statistics, method, list(inputs), options)
+    for result in results:
+        _check_like(result, method)
+
+    # Only a moment table has a limit on its radius that depends on the footprint.
+    layout = min(requests.values(), key=lambda x: isinstance(x.estimator, BinnedEstimator)).layout
+    catalogs = {x: checked_catalogs(y["data"], y["randoms"], layout, y) for x, y in inputs.items()}
+    upweights = {(x, "11"): as_upweights(y.get("angular_weights")) for x, y in inputs.items()}
+    with engine_for(options) as engine:
+        covariance = jackknife(catalogs, requests, upweights, regions, options, engine)
+    assert covariance
+    return covariance
 
 
 def _requests(
-    statistics: Mapping[str, Any], regions: Sequence[str], options: CountOptions
-) -> dict[str, Request]:
+    statistics: Mapping[str, Any], method: Method, regions: Sequence[str], options: CountOptions
+) -> dict[str, JackknifeRequest]:
     """Returns the blocks of the data vector, with the names that the theory covariance has."""
-    counted = [x.pairs(None) for x in statistics.values() if not isinstance(x, BinnedEstimator)]
-    pairs = {"": "11"} if options.get("data2") is None else {f"_{x}": x for x in ("11", "12", "22")}
-    requests: dict[str, Request] = {}
+    multipoles = [x for x in statistics.values() if not isinstance(x, BinnedEstimator)]
+    pairs = {f"_{x}": x for x in ("11", "12", "22")} if method.cross else {"": "11"}
+    requests = {}
     for name, estimator in statistics.items():
         layout = (
-            estimator.layout(options.get("los"), box_of(options))
+            estimator.layout(method.los, method.box)
             if isinstance(estimator, BinnedEstimator)
-            else layout_for(counted, options)
+            else layout_for(multipoles, method, options)
         )
-        requests |= {name + x: Request(estimator, layout, y, regions) for x, y in pairs.items()}
+        for ending, pair in pairs.items():
+            own = replace(method, cross=pair == "12")
+            requests[name + ending] = JackknifeRequest(estimator, own, layout, pair, regions)
     return requests
 
 
@@ -130,34 +124,18 @@ def _further_statistics(
         check_type(result, "like", Measurement)
         if result.symbol in statistics:
             raise InputError(f"the data vector can hold only one {result.symbol}")
-        if isinstance(result, Bispectrum):
-            raise InputError("a jackknife is for statistics of pairs, not bispectra")
-        if getattr(getattr(result, "spectrum", result), "near_radius", None) is not None:
-            raise InputError(f"the result of like has far pairs from a mesh: {NEEDS_R0}")
-        if any(ell % 2 for ell in getattr(result, "ells", ())):
-            raise InputError(
-                "a jackknife is for even multipoles, and the result of like has odd ells"
-            )
         statistics[result.symbol] = estimator_like(result)
     return statistics
 
 
-def _check_like(
-    result: Measurement, catalogs: Mapping[str, Catalog], weighting: Weighting, los: str
-) -> None:
+def _check_like(result: Measurement, ours: Method) -> None:
     """Refuses a result of `like` that was measured from other pairs than the jackknife has."""
-    theirs, summaries = result.counts, {role: x.summary for role, x in catalogs.items()}
-    if theirs.is_cross and "data2" not in catalogs:
+    theirs = Method.of(result.counts)
+    if theirs.cross and not ours.cross:
         raise InputError("the result of like is of two tracers: give the jackknife data2 too")
-    if theirs.layout.los != los:
-        raise InputError(
-            f"the result of like has los = {theirs.layout.los}, but the jackknife has {los}"
-        )
-    ours: Terms[Any] = Terms(
-        {}, {}, summaries, theta_cut=weighting.theta_cut, upweighted=bool(weighting.upweights)
-    )
-    if (theirs.theta_cut, theirs.treatments) != (ours.theta_cut, ours.treatments):
-        used = ", ".join([f"theta_cut = {theirs.theta_cut or 0:g}", *theirs.treatments])
-        raise InputError(
-            f"the result of like was measured with {used}: give the jackknife the same"
-        )
+    for name in ("los", "theta_cut", "treatments"):
+        if (value := getattr(theirs, name)) != getattr(ours, name):
+            raise InputError(
+                f"the result of like has {name} = {value}, but the jackknife has "
+                f"{getattr(ours, name)}: give the jackknife the same"
+            )

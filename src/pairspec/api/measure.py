@@ -3,22 +3,19 @@
 from dataclasses import replace
 from typing import Any, TypeAlias, Unpack, cast
 
-from pairspec.api.counter import Counter
-from pairspec.api.inputs import checked_catalogs, join_for, layout_for, with_stated_box
-from pairspec.base import InputError, log
-from pairspec.counting import BinnedCounts, Engine, PairCounts, log_counts
-from pairspec.counting.options import (
-    COUNTED_ONLY,
-    CountOptions,
-    Points,
-    box_of,
-    check_far_pairs,
-    check_nothing_to_count,
-    check_odd_multipoles,
-    given_names,
-    joined_options,
+from pairspec.api.inputs import (
+    checked_catalogs,
+    engine_for,
+    join_for,
+    layout_for,
+    method_for,
+    weighting_for,
+    with_stated_box,
 )
-from pairspec.estimators import STATISTICS, BinnedEstimator, Measurement, Multipoles, fit_correction
+from pairspec.base import InputError, log
+from pairspec.counting import BinnedCounts, PairCounts, log_counts
+from pairspec.counting.options import CountOptions, Points, check_nothing_to_count, given_names
+from pairspec.estimators import STATISTICS, BinnedEstimator, Measurement, fit_correction
 from pairspec.estimators.bispectrum import Bispectrum, BispectrumOptions
 from pairspec.estimators.joined import beyond_near_pairs, far_pairs_of
 from pairspec.estimators.power import PowerOptions, joined_form
@@ -37,7 +34,7 @@ from pairspec.estimators.windowed import PowerSpectrum
 from pairspec.estimators.xi import CorrelationFunction, XiOptions
 from pairspec.files import resolve_bins
 from pairspec.options import with_options
-from pairspec.progress import progress_display
+from pairspec.plan import Inputs, Method, execute, parts_of, rules, run
 
 Data: TypeAlias = Points | PairCounts | BinnedCounts | Measurement
 
@@ -143,101 +140,93 @@ def measure(name: str, data: Data, randoms: Points | None = None, **options: Any
     variable = statistic.result.variable
     request[variable] = resolve_bins(request[variable], variable)
     estimator = statistic.estimator_for(request)
-    statistic.check_options(given := given_names(randoms, options))
-
-    data = data.counts if isinstance(data, Measurement) else data
-    if is_saved := isinstance(data, PairCounts | BinnedCounts):
-        check_nothing_to_count(given, "saved counts have")
-    counting = randoms, cast(CountOptions, options)
-    if isinstance(estimator, BinnedEstimator):
-        counts = estimator.usable(data) if is_saved else _count_in_bins(estimator, data, *counting)
-        return cast(Measurement, estimator.estimate(counts))
     is_wedges = isinstance(estimator, PowerWedgeEstimator)
     wanted = estimator.power if is_wedges else estimator
-    result = _from_saved(wanted, data) if is_saved else _count(wanted, data, *counting)
+
+    data = data.counts if isinstance(data, Measurement) else data
+    if isinstance(data, PairCounts | BinnedCounts):
+        rules.check({*estimator.features, *(given := given_names({**options, "randoms": randoms}))})
+        check_nothing_to_count(given, "saved counts have")
+        result = _from_saved(wanted, data)
+    else:
+        data, counting = with_stated_box(data, cast(CountOptions, options))
+        method = method_for(estimator.features, data, randoms, counting)
+        count = _count_in_bins if isinstance(estimator, BinnedEstimator) else _count
+        result = count(wanted, method, data, randoms, counting)
     return cast(Measurement, estimator.of(result) if is_wedges else result)
 
 
-def _from_saved(estimator: AnyEstimator, saved: object) -> Multipoles:
+def _from_saved(estimator: AnyEstimator | BinnedEstimator[Any], saved: object) -> Any:
     """Returns the result of a request from saved counts, or refuses them."""
+    if isinstance(estimator, BinnedEstimator):
+        return estimator.estimate(estimator.usable(saved))
     if not isinstance(saved, PairCounts):
         raise InputError(
             "these counts are histograms, and multipoles need moment tables: measure again from "
             "the catalogues"
         )
-    reaches_further = (
-        bool(saved.far and not saved.layout.box) and estimator.radius > saved.layout.radius
-    )
-    if joined := joined_form(estimator, reaches_further):
+    reaches_further = saved.far and estimator.radius > saved.layout.radius
+    is_large = rules.LARGE in estimator.features and not saved.layout.box
+    if rules.FAR in estimator.features or (reaches_further and is_large):
+        joined = joined_form(estimator)
         near_radius = far_pairs_of(saved).join.near_radius
         estimator = joined.with_near_radius(near_radius) if joined.near_radius is None else joined
-    elif saved.far and estimator.radius > saved.layout.radius:
+    elif reaches_further:
         raise InputError(beyond_near_pairs(saved, estimator.radius))
     counts = estimator.usable(saved)
     return estimator.estimate(counts, fit_correction(counts, estimator.radius, estimator.phi))
 
 
 def _count_in_bins(
-    estimator: BinnedEstimator[Any], data: Points, randoms: Points | None, options: CountOptions
-) -> BinnedCounts:
-    """Counts the histograms that a request needs."""
-    data, options = with_stated_box(data, options)
-    layout = estimator.layout(options.get("los"), box_of(options))
+    estimator: Any, method: Method, data: Points, randoms: Points | None, options: CountOptions
+) -> Any:
+    """Counts the histograms that a request needs, and returns its result."""
+    layout = estimator.layout(method.los, method.box)
     catalogs = checked_catalogs(data, randoms, layout, options)
-    with progress_display(options.get("progress", False)) as progress:
-        engine = Engine(options.get("threads"), options.get("isa"), progress)
+    with engine_for(options) as engine:
         log.info("counting pairs in bins with %s", engine)
-        counts = Counter(catalogs, layout.box, engine, options, xi=True).histograms(layout)
+        inputs = Inputs(
+            catalogs, method.box, engine, weighting_for(method, options), options=options
+        )
+        counts = execute(parts_of(method, layout), inputs, layout, engine)
     log_counts(counts)
-    return counts
+    return estimator.estimate(counts)
 
 
 def _count(
-    request: AnyEstimator, data: Points, randoms: Points | None, options: CountOptions
-) -> Multipoles:
-    """Counts all that a request needs, and returns its result."""
-    data, options = with_stated_box(data, options)
-    orders, box = options.get("mu_orders"), box_of(options)
-    given = given_names(randoms, options)
-    if any(getattr(x, "bitweights", None) for x in (data, options.get("data2"))):
-        given.add("bitweights")
-    allows_join = bool(options.get("mesh")) and not box and options.get("los") != "midpoint"
-    if joined := joined_form(request, allows_join and not given & COUNTED_ONLY):
-        check_far_pairs(given)
-        request, options = joined, joined_options(options)
-    estimator, triples = request.pairs(box), request.triple_layout(box)
-    if triples:
-        STATISTICS["bispectrum"].check_options(given)
-    if estimator.has_odd:
-        check_odd_multipoles(given)
-    layout = layout_for([estimator], options)
-    estimator.check(layout)
+    request: Any, method: Method, data: Points, randoms: Points | None, options: CountOptions
+) -> Any:
+    """Counts the moment tables and any triples that a request needs, and returns its result."""
+    request, box, join = joined_form(request) if method.far else request, method.box, None
+    layout = layout_for([request], method, options)
+    request.pairs(box).check(layout)
     catalogs = checked_catalogs(data, randoms, layout, options)
-    join = None
-    if joined:
-        join = join_for(joined, catalogs, box)
-        request = estimator = joined.with_near_radius(join.near_radius)
-        layout = layout_for([estimator], options)
-        estimator.check(layout)
+    if method.far:
+        join = join_for(request, catalogs, box)
+        request = request.with_near_radius(join.near_radius)
+        request.check(layout := layout_for([request], method, options))
 
-    with progress_display(options.get("progress", False)) as progress:
-        engine = Engine(options.get("threads"), options.get("isa"), progress)
+    with engine_for(options) as engine:
         if not join or join.near_radius:
             log.info("counting pairs to r = %g with %s", layout.radius, engine)
-        wants_xi, edges = bool(estimator.r_edges.size), estimator.bins.ravel()
-        counter = Counter(catalogs, box, engine, options, wants_xi, join=join, k_edges=edges)
+        pairs, parts = request.pairs(box), parts_of(method, layout)
+        how = weighting_for(method, options), method.dr, options, bool(pairs.r_edges.size)
+        inputs = Inputs(catalogs, box, engine, *how, join, pairs.bins.ravel())
 
         # RR comes first: its fit shows early whether R0 suits the footprint, and how steep Φ is.
-        counts = counter.random_pairs(layout)
-        if counts and estimator.phi != "none" and orders is None:
-            correction = fit_correction(counts, estimator.radius, estimator.phi)
-            if (needed := estimator.orders_needed(correction)) > layout.orders:
+        counts = run(parts[0], inputs, layout, engine)
+        if not box and pairs.phi != "none" and options.get("mu_orders") is None:
+            needed = pairs.orders_needed(fit_correction(counts, pairs.radius, pairs.phi))
+            if needed > layout.orders:
                 log.info("Φ is steep: counting again with %d angular orders", needed)
-                layout = replace(layout, orders=needed)
-                counts = counter.random_pairs(layout)
-        counts = counter.with_data_pairs(counts, layout)
-        correction = fit_correction(counts, estimator.radius, estimator.phi)
+                counts = run(parts[0], inputs, layout := replace(layout, orders=needed), engine)
+        for part in parts[1:]:
+            counts += run(part, inputs, layout, engine)
+        correction = fit_correction(counts, pairs.radius, pairs.phi)
         log_counts(counts)
-        if triples:
-            counts = replace(counts, triples=counter.triples(triples))
+        if triples := request.triple_layout(box):
+            counts = replace(
+                counts, triples=execute(parts_of(method, triples), inputs, triples, engine)
+            )
+            log_counts(counts.triples)
     return request.estimate(counts, correction)

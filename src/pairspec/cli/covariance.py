@@ -15,11 +15,11 @@ from pairspec.cli.inputs import (
 )
 from pairspec.cli.options import flags, given, take
 from pairspec.cli.outputs import outputs_flag, write_outputs
-from pairspec.counting.options import check_theory_options, given_names
+from pairspec.counting.options import given_names
 from pairspec.covariance import Covariance, TheoryCovariance
-from pairspec.covariance.matrix import NEEDS_R0
 from pairspec.estimators import Bispectrum
 from pairspec.files import is_product, load
+from pairspec.plan import rules
 from pairspec.plots import theory
 
 
@@ -54,7 +54,8 @@ def covariance(
     """
     options = given(options)
     files = take_files(options, outputs, ["k", "r"], *xi, like, compare)
-    check_theory_options({*files, *given_names(None, options)})
+    has_far_pairs = "k" in options and "r0" not in options
+    rules.check({rules.THEORY, *[rules.FAR] * has_far_pairs, *given_names(options | files)})
     if compare and jackknife:
         raise InputError("give --compare or --jackknife, not both")
     if options.get("calibrate") and not (compare or jackknife):
@@ -63,8 +64,6 @@ def covariance(
         raise InputError("give --xi once, or for two tracers three times")
     estimate: Any = load(compare, Covariance) if compare else None
     inputs: dict[str, Any] = {"randoms": None}
-    if options.get("k") is not None and options.get("r0") is None:
-        raise InputError(f"give r0 with k: {NEEDS_R0}")
     if is_product(path := files["data"][0]):
         check_nothing_to_read(files, options, "a saved Ω, which has")
         if jackknife:
@@ -74,8 +73,7 @@ def covariance(
         inputs |= read_catalogs(files, options)
     own = take(options, "alpha", "noise", "calibrate")
     if like:
-        if jackknife:
-            raise InputError("a jackknife is for statistics of pairs, not bispectra")
+        rules.check({rules.TRIPLES, *[rules.JACKKNIFE] * bool(jackknife)})
         own["like"] = load(like, Bispectrum)
     if jackknife is not None:
         estimate = api.jackknife_covariance(**inputs, regions=jackknife, **options)

@@ -19,6 +19,7 @@ from pairspec.files.paths import reading
 from pairspec.files.read_options import ReadOptions, options_for_role
 from pairspec.files.recipe import Recipe
 from pairspec.options import options_of
+from pairspec.plan import rules
 
 randoms_flag = click.option(
     "--randoms", metavar="FILE", multiple=True, help="A survey's randoms. Repeatable."
@@ -100,7 +101,8 @@ def take_recipes(options: dict[str, Any], roles: Iterable[str]) -> dict[str, Rec
 
 def read_catalogs(files: dict[str, list[str]], options: dict[str, Any]) -> dict[str, Catalog]:
     """Reads the files of each role, and removes the reading options from `options`."""
-    check_geometry({*files, *given_names(None, options)})
+    check_geometry(given := given_names(options | files))
+    rules.check(given)
     if unused := take(options, "parent_columns", "parent_weight"):
         raise InputError(f"{flag_name(next(iter(unused)))} is for pairspec upweights")
     recipes, shown = take_recipes(options, files), options["progress"]

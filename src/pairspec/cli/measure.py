@@ -18,10 +18,12 @@ from pairspec.cli.inputs import (
 from pairspec.cli.options import flags, given, output_flag
 from pairspec.cli.outputs import outputs_flag, write_outputs
 from pairspec.counting import BinnedCounts, PairCounts, combine_regions
-from pairspec.counting.options import CountOptions, check_far_pairs, given_names
+from pairspec.counting.options import CountOptions
 from pairspec.estimators import Measurement, PowerEstimator, PowerSpectrum, Statistic
-from pairspec.estimators.power import joined_form
 from pairspec.files import check_output, is_product, load, save
+from pairspec.options import options_of
+from pairspec.plan import rules
+from pairspec.plan.method import features_of
 from pairspec.plots import plot
 from pairspec.theory.forecast import cautions
 
@@ -37,7 +39,7 @@ def command_of(statistic: Statistic) -> click.Command:
     @click.command(statistic.name, ReadsCatalogs, help=text)
     @flags(statistic.options, *statistic.request_options)
     @outputs_flag()
-    @flags(CountOptions, hidden=statistic.refuses)
+    @flags(CountOptions, hidden=list(filter(statistic.refuses, options_of(CountOptions))))
     @catalog_flags
     def command(outputs: list[str], **options: Any) -> None:
         _measure(statistic, outputs, given(options))
@@ -61,11 +63,9 @@ def combine(results: list[str], output: str) -> None:
 
 def _measure(statistic: Statistic, outputs: list[str], options: dict[str, Any]) -> None:
     # Catalogues can take a minute to read, so refuse first what can be refused without them.
-    statistic.check_options(options)
     files = take_files(options, outputs, [statistic.result.variable])
     request = {key: options.pop(key) for key in statistic.request_options if key in options}
-    if joined_form(statistic.estimator_for(request), has_mesh=False):
-        check_far_pairs({*files, *given_names(None, options)})
+    rules.check(features_of(statistic.estimator_for(request).features, options | files))
 
     inputs: dict[str, Any]
     if is_product(path := files["data"][0]):

@@ -1,7 +1,6 @@
 """Counts the terms of the estimator as histograms, for w_p, ξ(r_p, π), ξ(s, μ) and its wedges."""
 
-import operator
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
@@ -12,7 +11,7 @@ from pairspec.counting.angular import Weighting
 from pairspec.counting.counts import Prepared, record_of, trees_of
 from pairspec.counting.histogram import BinLayout, Histogram
 from pairspec.counting.kernel import Engine, bin_sum
-from pairspec.counting.random_pairs import count_subset
+from pairspec.counting.random_pairs import count_subset, count_subsets
 from pairspec.counting.randoms import SplitRandoms
 from pairspec.counting.terms import Terms, mixed_terms_of
 
@@ -81,20 +80,18 @@ def count_binned_term(
     engine: Engine,
     split: SplitRandoms | None = None,
     weighting: Weighting = Weighting(),
+    counter: Callable[..., Histogram] = bin_sum,
 ) -> BinnedCounts:
     """Counts one term as a histogram. The arguments are those of `count_term`."""
-    trees, counter = trees_of(term, catalogs), partial(bin_sum, angular=weighting.factor(term))
+    trees, counter = trees_of(term, catalogs), partial(counter, angular=weighting.factor(term))
     if term in ("RR", "SS"):
         assert split is not None
-        how, parts = split.how, []
-        counted = partial(count_subset, counter, how, len(trees[0]))
-        inner, outer = inner_and_outer(layout, how.subsets)
+        parts, (inner, outer) = [], inner_and_outer(layout, split.how.subsets)
         if inner:
-            parts.append(counted(trees, inner, engine, term))
+            size = len(trees[0])
+            parts.append(count_subset(counter, split.how, size, trees, inner, engine, term))
         if outer:
-            steps = ((x, engine.step(i, how.subsets)) for i, x in enumerate(split.subsets))
-            each = (counted(subset, outer, step, f"{term} in subsets") for subset, step in steps)
-            parts.append(reduce(operator.add, each))
+            parts.append(count_subsets(counter, trees, split, outer, engine, f"{term} in subsets"))
         table = reduce(Histogram.followed_by, parts)
     else:
         table = counter([trees], layout, engine, term)

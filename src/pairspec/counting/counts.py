@@ -1,6 +1,6 @@
 """Counts the terms DD, DR, RD and RR of the estimator (Eq. 2.12), each as a moment table."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,11 +13,11 @@ from pairspec.catalog.bits import check_alike
 from pairspec.catalog.footprint import Footprint
 from pairspec.counting.angular import CHANGE, Weighting
 from pairspec.counting.far_pairs import FarPairs
-from pairspec.counting.kernel import Ends, Engine, count
+from pairspec.counting.kernel import Ends, Engine, count_sum
 from pairspec.counting.layout import Layout
 from pairspec.counting.mesh_record import MeshRecord
 from pairspec.counting.moment_table import MomentTable
-from pairspec.counting.random_pairs import RandomPairs, count_graded, count_randoms, count_shifted
+from pairspec.counting.random_pairs import RandomPairs, count_graded, count_randoms, count_subsets
 from pairspec.counting.randoms import SplitRandoms
 from pairspec.counting.terms import Terms, mixed_terms_of, roles_of
 from pairspec.counting.tree import Tree, sort
@@ -66,8 +66,7 @@ class Prepared:
 class PairCounts(Terms[MomentTable]):
     """The moment tables of one measurement, and a record of how they were counted.
 
-    Use `+` to join counts of different terms, or different parts of one term. The sum does not
-    keep `triples`.
+    Use `+` to join counts of different terms, or different parts of one term.
 
     Attributes:
         tables: The moment table of each term: "DD", "DR", "RD" or "RR", and with shifted randoms
@@ -93,10 +92,11 @@ class PairCounts(Terms[MomentTable]):
     def __add__(self, other: "PairCounts") -> "PairCounts":
         if self.layout != other.layout:
             raise InputError("counts with different cells, orders or geometry cannot be added")
-        fields, ours, theirs = self._added(other), self.randoms, other.randoms
-        randoms = ours + theirs if ours and theirs else ours or theirs
+        randoms, triples = _sum(self.randoms, other.randoms), _sum(self.triples, other.triples)
         mesh, far = self.mesh or other.mesh, self.far or other.far
-        return PairCounts(**fields, randoms=randoms, mesh=mesh, far=far)
+        return PairCounts(
+            **self._added(other), randoms=randoms, triples=triples, mesh=mesh, far=far
+        )
 
     @property
     def layout(self) -> Layout:
@@ -144,6 +144,11 @@ class PairCounts(Terms[MomentTable]):
         return dd - mixed[0] - mixed[-1] + self.density("SS" if self.is_shifted else "RR", r, odd)
 
 
+def _sum(ours: Any, theirs: Any) -> Any:
+    """Adds two records, either of which may be None."""
+    return ours + theirs if ours and theirs else ours or theirs
+
+
 def trees_of(term: str, catalogs: Mapping[str, Prepared]) -> Ends:
     """Returns the trees of a term's first and second points, from the catalogues by role."""
     first, *others = (catalogs[role].tree for role in _roles(term, catalogs))
@@ -179,30 +184,33 @@ def count_term(
     engine: Engine,
     split: SplitRandoms | None = None,
     weighting: Weighting = Weighting(),
+    counter: Callable[..., MomentTable] = count_sum,
 ) -> PairCounts:
     """Counts one term, or the part of it that the engine selects.
 
     Args:
-        term: One of `terms_of`; or "DR_change" or "RD_change", for a term that comes from a mesh.
+        term: Such as "DD"; or "DR_change" or "RD_change", for a term that comes from a mesh.
         catalogs: The prepared catalogues, by role.
         layout: The layout of the moment table.
         engine: How to run the count.
         split: The subsets of the randoms. RR and SS need them, and so do a graded DR and RD.
         weighting: The θ cut and the angular upweights.
+        counter: The function that sums the pairs of some trees. A jackknife has its own.
     """
     trees, roles, randoms = trees_of(term, catalogs), _roles(term, catalogs), None
     if term == "RR":
         assert split is not None
         size = catalogs[roles[0]].summary.size
-        tables, randoms = count_randoms(trees, size, split, layout, engine, weighting)
+        tables, randoms = count_randoms(counter, trees, size, split, layout, engine, weighting)
     elif term == "SS":
         assert split is not None
-        tables = {term: count_shifted(trees, split, layout, engine, weighting)}
+        weighted = partial(counter, angular=weighting.factor(term))
+        tables = {term: count_subsets(weighted, trees, split, layout, engine, term)}
     elif term != "DD" and split and split.how.graded:
         data = catalogs[roles[term.index("D")]].tree
         tables = {term: count_graded(term, data, split, layout, engine, weighting)}
     else:
-        tables = {term: count(*trees, layout, engine, term, weighting.factor(term))}
+        tables = {term: counter([trees], layout, engine, term, weighting.factor(term))}
     summaries = {role: catalog.summary for role, catalog in catalogs.items()}
     return PairCounts(**record_of(tables, summaries, engine, weighting), randoms=randoms)
 

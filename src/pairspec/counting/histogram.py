@@ -6,11 +6,12 @@ s is the separation, π = s μ is its part along the line of sight, and r_p is i
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from pairspec.base import Floats, InputError
-from pairspec.catalog import Box
+from pairspec.catalog import Box, as_box
 from pairspec.counting.layout import among, check_sight
 
 MOST_CELLS = 2_000_000  # bins times slices
@@ -55,6 +56,12 @@ class BinLayout:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, BinLayout) and self.settings == other.settings
+
+    @classmethod
+    def of(cls, settings: dict[str, Any]) -> "BinLayout":
+        """Makes the layout from what its `settings` gave."""
+        edges, box = np.array(settings["edges"]), settings["box"] and as_box(settings["box"])
+        return cls(edges, settings["slices"], settings["pi_max"], settings["los"], box)
 
     @property
     def settings(self) -> dict[str, object]:

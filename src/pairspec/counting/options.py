@@ -1,4 +1,4 @@
-"""The options that say what is counted and how, and the combinations that are refused."""
+"""The options that say what is counted and how. `plan.rules` says which of them work together."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, TypeAlias, TypedDict
@@ -6,7 +6,7 @@ from typing import Annotated, Any, TypeAlias, TypedDict
 from numpy.typing import ArrayLike
 
 from pairspec.base import InputError, positive
-from pairspec.catalog import Box, Catalog, as_box
+from pairspec.catalog import Catalog
 from pairspec.catalog.box import as_box_or_auto
 from pairspec.counting.angular import as_theta_cut
 from pairspec.counting.kernel import Progress
@@ -15,8 +15,6 @@ from pairspec.options import Option
 
 # A Catalog, an array, a table with named columns, a path, or a list of tables or paths.
 Points: TypeAlias = Catalog | ArrayLike | Any
-# The options that change single pairs, which the meshes of the far pairs cannot follow.
-COUNTED_ONLY = {"bitweights", "angular_weights", "parent", "theta_cut", "shifted"}
 ShowProgress: TypeAlias = Annotated[
     bool | Progress,
     Option(
@@ -135,30 +133,13 @@ class CountOptions(TypedDict, total=False):
     progress: ShowProgress
 
 
-def box_of(options: CountOptions) -> Box | None:
-    return None if (sides := options.get("box")) is None else as_box(sides)
-
-
-def given_names(randoms: Points | None, options: Mapping[str, Any]) -> set[str]:
-    """Returns the names of the options that are given, and "randoms" if there are randoms."""
+def given_names(options: Mapping[str, Any]) -> set[str]:
+    """Returns the names of the options that are given. A switch that is off is not among them."""
     if (cell := options.get("mesh_cell")) is not None:
         positive(cell, "mesh_cell")
     switches = {name: options.get(name) or None for name in ("graded", "mesh")}
     switches["theta_cut"] = as_theta_cut(options.get("theta_cut"))
-    given = {"randoms": randoms, **options, **switches}
-    return {name for name, value in given.items() if value is not None}
-
-
-def joined_options(options: CountOptions) -> CountOptions:
-    """Adds the defaults that far pairs need in a survey, and refuses options that exclude them."""
-    if options.get("box") is not None:
-        return options
-    if options.get("graded") or options.get("mesh") is False:
-        raise InputError(
-            "a spectrum without r0 takes DR from a mesh, so it works neither with graded nor with "
-            "mesh turned off: give r0 to count DR"
-        )
-    return {**options, "mesh": True, "los": options.get("los") or "firstpoint"}
+    return {name for name, value in {**options, **switches}.items() if value is not None}
 
 
 def check_nothing_to_count(given: set[str], saved: str) -> None:
@@ -168,12 +149,12 @@ def check_nothing_to_count(given: set[str], saved: str) -> None:
 
 
 def check_geometry(given: set[str]) -> None:
-    """Refuses inputs that give no geometry, or two. `given` comes from `given_names`."""
+    """Refuses catalogues that give no geometry, or two, or that lack a partner.
+
+    `given` comes from `given_names`.
+    """
     if ("box" in given) == ("randoms" in given):
         raise InputError("give either randoms, for a survey, or the size of a periodic box")
-    if {"box", "graded"} <= given:
-        raise InputError("a periodic box has no randoms to grade")
-    check_mesh_options(given)
     if "box" in given and "randoms2" in given:
         raise InputError("a periodic box needs no randoms2")
     if "randoms" in given and ("data2" in given) != ("randoms2" in given):
@@ -188,58 +169,3 @@ def check_geometry(given: set[str]) -> None:
         raise InputError(
             "with shifted randoms, the first tracer needs shifted and the second shifted2"
         )
-    check_angles(given)
-
-
-def check_angles(given: set[str]) -> None:
-    """Refuses the options about angles on the sky, if there is a box."""
-    if "box" in given and (angles := given & {"theta_cut", "angular_weights", "parent"}):
-        raise InputError(f"{min(angles)} needs angles on the sky, and a periodic box has none")
-
-
-def check_far_pairs(given: set[str]) -> None:
-    """Refuses the options that a spectrum without R0 cannot take."""
-    if refused := given & COUNTED_ONLY:
-        raise InputError(
-            f"{min(refused)} needs every pair to be counted, so it does not work with a spectrum "
-            "whose far pairs come from a mesh: give r0, and no near_radius"
-        )
-
-
-def check_theory_options(given: set[str]) -> None:
-    """Refuses the options that the theory covariance does not describe."""
-    if refused := given & (COUNTED_ONLY - {"bitweights"}):
-        raise InputError(
-            f"the theory covariance does not describe a measurement with {min(refused)}: use the "
-            "sample covariance of mocks, or a jackknife"
-        )
-
-
-def check_odd_multipoles(given: set[str]) -> None:
-    """Refuses the options with which odd multipoles cannot be measured."""
-    if "data2" not in given:
-        raise InputError("ells must be distinct even numbers for one tracer: odd ones need two")
-    if refused := given & {"mesh", "graded"}:
-        raise InputError(f"odd multipoles need all of DR to be counted: leave {min(refused)} out")
-
-
-def check_mesh_options(given: set[str]) -> None:
-    """Refuses options that do not work with a mesh. `given` comes from `given_names`."""
-    if "jackknife" in given and given & {"mesh", "mesh_cell"}:
-        raise InputError(
-            "a jackknife counts DR region by region, and takes no mesh: leave mesh out. The alpha "
-            "that is fitted to it can then be given to a theory covariance with a mesh"
-        )
-    if "mesh_cell" in given and "mesh" not in given:
-        raise InputError("mesh_cell is the cell of a mesh, so it needs mesh too")
-    if {"mesh", "box"} <= given:
-        raise InputError(
-            "mesh is for a survey's randoms, and a periodic box has none: leave mesh out"
-        )
-    if "shifted" in given and (refused := given & {"mesh", "graded"}):
-        raise InputError(
-            f"shifted randoms are clustered, and {min(refused)} is only for randoms that are not: "
-            "leave it out"
-        )
-    if {"mesh", "graded"} <= given:
-        raise InputError("give mesh or graded, not both: with a mesh there is no DR count to grade")

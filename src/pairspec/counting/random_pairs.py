@@ -91,6 +91,7 @@ def _each_subset(
 
 
 def count_randoms(
+    counter: Callable[..., MomentTable],
     everything: Subset,
     size: int,
     split: SplitRandoms,
@@ -104,6 +105,7 @@ def count_randoms(
     removes is counted apart, as the term "RR_change".
 
     Args:
+        counter: The function that sums the pairs of some trees, such as `count_sum`.
         everything: All the randoms, for the close pairs, and for RR if there is only one subset. If
             only some subsets give the close pairs, `split.dense` holds those, and is used instead.
         size: The number of randoms of the first tracer.
@@ -113,8 +115,8 @@ def count_randoms(
         weighting: The θ cut, if there is one.
     """
     how, everything = split.how, split.dense or everything
-    counted = partial(count_subset, count_sum, how, size)
-    removed = partial(count_subset, partial(count_sum, angular=weighting.factor(_CUT)), how, size)
+    counted = partial(count_subset, counter, how, size)
+    removed = partial(count_subset, partial(counter, angular=weighting.factor(_CUT)), how, size)
     layouts = [tier.layout(layout) for tier in how.tiers for _ in tier.subsets]
     changes = []
 
@@ -135,7 +137,7 @@ def count_randoms(
     else:
         within = reduce(operator.add, tables)
     close_layout = Layout.for_request(how.close_radius, los=layout.los)
-    close = counted(everything, close_layout, engine, "close RR")
+    close = count_subset(count_sum, how, size, everything, close_layout, engine, "close RR")
     record = RandomPairs(how.subsets, how.seed, how.shared, close, graded, how.outer_share)
     if not changes:
         return {"RR": within}, record
@@ -143,14 +145,18 @@ def count_randoms(
     return terms, replace(record, depths=depths_of(*everything))
 
 
-def count_shifted(
-    everything: Subset, split: SplitRandoms, layout: Layout, engine: Engine, weighting: Weighting
-) -> MomentTable:
-    """Counts SS as the sum of the pairs within each subset of the shifted randoms."""
-    counter = partial(count_sum, angular=weighting.factor("SS"))
+def count_subsets(
+    counter: Callable[..., Table],
+    everything: Subset,
+    split: SplitRandoms,
+    layout: Layout | BinLayout,
+    engine: Engine,
+    task: str,
+) -> Table:
+    """Returns the sum of the pairs within each subset. The arguments are as in `count_randoms`."""
     counted = partial(count_subset, counter, split.how, len(everything[0]))
     subsets = _each_subset(everything, split, engine)
-    return reduce(operator.add, (counted(x, layout, step, "SS") for x, step in subsets))
+    return reduce(operator.add, (counted(x, layout, step, task) for x, step in subsets))
 
 
 def count_graded(

@@ -12,7 +12,7 @@ from pairspec.catalog import CatalogSummary
 from pairspec.counting.histogram import BinLayout, Histogram
 from pairspec.counting.layout import Layout
 from pairspec.counting.moment_table import MomentTable
-from pairspec.counting.parts import added, check_whole
+from pairspec.counting.sums import added, check_whole
 
 Table = TypeVar("Table", MomentTable, Histogram)
 
@@ -67,22 +67,14 @@ class Terms(Generic[Table]):
         }
 
 
-def terms_of(layout: Layout | BinLayout, cross: bool, shifted: bool = False) -> tuple[str, ...]:
-    """Returns the terms that must be counted. `cross` says whether there are two tracers.
-
-    In a box the terms with R are known exactly. RD equals DR, as Eq. 2.12 assumes, unless there are
-    two tracers or the line of sight points at the first point. The same holds for SD and DS.
-    """
-    terms = ["DD"] if layout.box else ["RR", "DD"]
-    if shifted or not layout.box:
-        terms += mixed_terms_of(layout, cross, shifted)
-    return (*terms, "SS") if shifted else tuple(terms)
-
-
 def mixed_terms_of(
     layout: Layout | BinLayout, cross: bool, shifted: bool = False
 ) -> tuple[str, ...]:
-    """Returns the terms that pair data with randoms: DR, and RD if it differs."""
+    """Returns the terms that pair data with randoms: DR, and RD if it differs.
+
+    RD equals DR, as Eq. 2.12 assumes, unless there are two tracers (`cross`) or the line of sight
+    points at the first point. The same holds for SD and DS.
+    """
     terms = ("DS", "SD") if shifted else ("DR", "RD")
     return terms if cross or layout.los == "firstpoint" else terms[:1]
 

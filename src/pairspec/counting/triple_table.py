@@ -7,7 +7,7 @@ import numpy as np
 
 from pairspec.base import Floats, InputError
 from pairspec.catalog import Box
-from pairspec.counting.parts import added, check_whole
+from pairspec.counting.sums import added, check_whole
 
 RADIAL_GROUP = 16  # the counting kernel works on this many radial functions at once
 MOST_RADIAL = 256

@@ -14,11 +14,6 @@ from pairspec.counting.tree import Tree
 from pairspec.counting.triple_table import TripleCounts, TripleLayout, TripleTable
 
 
-def triple_terms_of(layout: TripleLayout) -> tuple[str, ...]:
-    """Returns the terms that must be counted. NNN stands for (D − R)³."""
-    return ("DDD",) if layout.box else ("RRR", "NNN")
-
-
 def count_triple_term(
     term: str, data: Tree | None, subsets: Sequence[Tree], layout: TripleLayout, engine: Engine
 ) -> TripleCounts:
@@ -28,7 +23,7 @@ def count_triple_term(
     Randoms form triples only with the data and with randoms of the same subset.
 
     Args:
-        term: "DDD", "NNN" or "RRR".
+        term: "DDD", "RRR", or "NNN", which stands for (D − R)³.
         data: The data. RRR does not need them.
         subsets: The subsets of the randoms. DDD does not need them.
         layout: The layout of the triple table.

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from pairspec.base import Floats, InputError, log, warn, whole
 from pairspec.catalog import Box, Catalog
+from pairspec.plan.inputs import of_pair
 
 MOST_REGIONS = 1000
 _GUIDE_RANDOMS = 1_000_000  # at most this many randoms decide where the sky is cut
@@ -35,11 +36,7 @@ class Cut:
 
     def of_pair(self, pair: str) -> "Cut":
         """Keeps the tracers of a `pair`: "11", "12" or "22". A single tracer becomes the first."""
-        if pair == "12":
-            return self
-        roles = {x.removesuffix("2"): x for x in self.catalogs if x.endswith("2") == (pair == "22")}
-        catalogs = {ours: self.catalogs[theirs] for ours, theirs in roles.items()}
-        return Cut(catalogs, {x: self.labels[theirs] for x, theirs in roles.items()}, self.number)
+        return Cut(of_pair(pair, self.catalogs), of_pair(pair, self.labels), self.number)
 
     def shares(self, role: str) -> Floats:
         """Returns the share of a catalogue's total weight that lies in each jackknife region."""

@@ -7,7 +7,7 @@ would count its noise twice. The share is therefore close to 1/√2 (Mohammad & 
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ import numpy as np
 from pairspec.base import Floats
 from pairspec.catalog import Catalog
 from pairspec.counting import (
+    AngularWeights,
     BinLayout,
     Engine,
     Layout,
@@ -26,7 +27,7 @@ from pairspec.counting import (
 from pairspec.counting.regions import combined_tables
 from pairspec.covariance.cuts import cut_up
 from pairspec.covariance.matrix import Block, Covariance, check_size, correlation_of, scatter_of
-from pairspec.covariance.realisations import Counted, CutCounter
+from pairspec.covariance.realisations import LabelledInputs, realisations
 from pairspec.estimators import (
     BinnedEstimator,
     Estimator,
@@ -36,19 +37,23 @@ from pairspec.estimators import (
     fit_correction,
 )
 from pairspec.estimators.correction import fit_quadratics
+from pairspec.plan import Method, execute, parts_of
 
 
-class Request(NamedTuple):
+class JackknifeRequest(NamedTuple):
     """One statistic of the data vector.
 
     Attributes:
         estimator: The estimator, which holds the bins.
-        layout: The layout of its counts. Requests with the same layout share one count.
+        method: Its method.
+        layout: The layout of its counts. Requests that differ only in their estimators and their
+            regions share one count.
         pair: The two tracers that are correlated: "11", "12" or "22".
         regions: The regions of the survey that it combines. A single region needs no name.
     """
 
     estimator: Any
+    method: Method
     layout: Layout | BinLayout
     pair: str = "11"
     regions: Sequence[str] = ("",)
@@ -57,7 +62,7 @@ class Request(NamedTuple):
     def elements(self) -> int:
         """About the length of its data vector."""
         if isinstance(self.estimator, BinnedEstimator) and isinstance(self.layout, BinLayout):
-            return self.estimator.elements(self.layout, is_symmetric=self.pair != "12")
+            return self.estimator.elements(self.layout, self.method.cross)
         pairs = self.estimator.pairs(None)
         return len(pairs.ells) * len(pairs.bins)
 
@@ -96,42 +101,55 @@ class JackknifeCovariance(Covariance):
 
 def jackknife(
     catalogs: Mapping[str, Mapping[str, Catalog]],
-    requests: Mapping[str, Request],
-    weightings: Mapping[tuple[str, str], Weighting],
+    requests: Mapping[str, JackknifeRequest],
+    upweights: Mapping[tuple[str, str], AngularWeights | None],
     number: int,
-    subsets: int | None,
-    seed: int,
+    options: Mapping[str, Any],
     engine: Engine,
-) -> JackknifeCovariance:
+    total: Callable[[Any], Any] = lambda share: share,
+) -> JackknifeCovariance | None:
     """Counts every term in `number` jackknife regions, and returns the jackknife covariance.
 
     Args:
         catalogs: For each region of the survey, its catalogues by role. A box is one region.
         requests: The blocks of the data vector, by name and in order.
-        weightings: The θ cut and the upweights, for each region and pair of tracers.
+        upweights: The angular upweights of each region and pair of tracers that has any.
         number: The number of jackknife regions, in all regions together.
-        subsets: The number of subsets of the randoms. By default each has the size of the data.
-        seed: The seed that chooses the subsets.
-        engine: How to run the counts.
+        options: The count options. Only `subsets` and `seed` are used.
+        engine: How to run the counts, and which share of them.
+        total: Adds up the shares of all MPI ranks. It gives None on every rank but the first, and
+            so does this function.
     """
     check_size(sum(request.elements for request in requests.values()))
     cuts, weights = cut_up(catalogs, next(iter(requests.values())).layout.box, number)
     share = number / (2 + math.sqrt(2) * (number - 1))
     results, samples = {}, {}
     for group in _sharing_counts(requests):
-        _, layout, pair, _ = next(iter(group.values()))
-        counted = {
-            x: CutCounter(cut.of_pair(pair), weightings[x, pair], subsets, seed, engine).count(
-                layout, share
+        _, method, layout, pair, _ = next(iter(group.values()))
+        wholes, without = {}, {}
+        for region in (x for x in cuts if any(x in each.regions for each in group.values())):
+            cut = cuts[region].of_pair(pair)
+            weighting = Weighting(method.theta_cut, upweights.get((region, pair)))
+            inputs = LabelledInputs(
+                cut.catalogs, method.box, engine, weighting, options=options, cut=cut
             )
-            for x, cut in cuts.items()
-            if any(x in request.regions for request in group.values())
-        }
-        for name, request in group.items():
-            ours = {region: counted[region] for region in request.regions}
-            counts = combine_regions([each.whole for each in ours.values()])
-            rests = _realisations(counts, ours, {x: cut.number for x, cut in cuts.items()})
+            whole = total(execute(parts_of(method, layout), inputs, layout, engine))
+            tallies = {term: list(map(total, each)) for term, each in inputs.tallies.items()}
+            if whole is not None:
+                wholes[region], without[region] = whole, realisations(whole, tallies, cut, share)
+        for name, request in group.items() if wholes else ():
+            ours = {region: wholes[region] for region in request.regions}
+            counts = combine_regions(list(ours.values()))
+            # A jackknife region that lies outside the request's regions changes nothing.
+            each = (
+                [without[x](index) if x == region else whole for x, whole in ours.items()]
+                for region, cut in cuts.items()
+                for index in range(cut.number)
+            )
+            rests = (replace(counts, tables=combined_tables(regions)) for regions in each)
             results[name], samples[name] = _estimates(request.estimator, counts, rests)
+    if not results:
+        return None
 
     blocks = {name: Block.of(results[name]) for name in requests}
     mean = np.concatenate([results[name].vector for name in requests])
@@ -141,27 +159,15 @@ def jackknife(
     return JackknifeCovariance(blocks, covariance, correlation, None, vectors, mean, weights)
 
 
-def _sharing_counts(requests: Mapping[str, Request]) -> Iterator[dict[str, Request]]:
-    """Yields the groups of requests that have the same tracers and the same layout."""
-    keys = {name: (request.pair, request.layout) for name, request in requests.items()}
+def _sharing_counts(
+    requests: Mapping[str, JackknifeRequest],
+) -> Iterator[dict[str, JackknifeRequest]]:
+    """Yields the groups of requests that have the same tracers, method and layout."""
+    keys = {name: (x.pair, x.method, x.layout) for name, x in requests.items()}
     while keys:
         first = next(iter(keys.values()))
         yield {name: requests[name] for name, key in keys.items() if key == first}
         keys = {name: key for name, key in keys.items() if key != first}
-
-
-def _realisations(
-    counts: Any, regions: Mapping[str, Counted], numbers: Mapping[str, int]
-) -> Iterator[Any]:
-    """Yields the combined `counts` of some `regions`, without each jackknife region in turn.
-
-    `numbers` has the number of jackknife regions in every region of the survey. One that lies
-    outside of our `regions` changes nothing.
-    """
-    for name, number in numbers.items():
-        for index in range(number):
-            parts = [x.without(index) if y == name else x.whole for y, x in regions.items()]
-            yield replace(counts, tables=combined_tables(parts))
 
 
 def _estimates(estimator: Any, counts: Any, rests: Iterator[Any]) -> tuple[Measurement, Floats]:

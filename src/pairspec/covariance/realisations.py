@@ -1,155 +1,123 @@
 """Counts all the terms of a box, or of one region of a survey, apart by jackknife region."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import cache, reduce
-from typing import Any, NamedTuple
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, partial, reduce
+from typing import Any
 
 import numpy as np
 
-from pairspec.catalog.bits import check_alike
-from pairspec.counting import (
-    BinLayout,
-    BinnedCounts,
-    Engine,
-    Histogram,
-    Layout,
-    PairCounts,
-    Weighting,
-    default_subsets,
-    roles_of,
-    split_randoms,
-    terms_of,
-)
-from pairspec.counting.angular import CHANGE, Angular
-from pairspec.counting.binned import inner_and_outer
-from pairspec.counting.counts import record_of
-from pairspec.counting.depths import depths_of
-from pairspec.counting.kernel import Ends, bin_sum, count_sum
-from pairspec.counting.random_pairs import RandomPairs, count_subset
-from pairspec.counting.randoms import subset_labels
-from pairspec.counting.tree import sort
+from pairspec.counting import BinLayout, Engine, Histogram, Layout, Prepared, roles_of
+from pairspec.counting.angular import Angular
+from pairspec.counting.randoms import SplitRandoms, subset_labels
+from pairspec.counting.tree import Tree, sort
 from pairspec.covariance.cut_box import CutBox
 from pairspec.covariance.cuts import Cut, Labels
 from pairspec.covariance.tally import Tally, Trees
+from pairspec.plan import Inputs
 
 
-class Counted(NamedTuple):
-    """The `whole` counts, and a function that gives the counts `without` one jackknife region."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _LabelledTree(Tree):
+    """The tree of a whole catalogue. It stands for that catalogue's points in all their subsets.
 
-    whole: Any
-    without: Callable[[int], Any]
+    Attributes:
+        role: The role of the catalogue.
+        subsets: The number of subsets within which pairs are counted.
+        seed: The seed of those subsets.
+    """
+
+    role: str
+    subsets: int
+    seed: int
 
 
-class CutCounter:
-    """Counts the terms of one pair of tracers in one `cut`. See `jackknife` for the arguments."""
+@dataclass(eq=False, kw_only=True)
+class LabelledInputs(Inputs):
+    """Inputs whose points are labelled with their jackknife regions by a `cut`.
 
-    def __init__(
-        self, cut: Cut, weighting: Weighting, subsets: int | None, seed: int, engine: Engine
-    ) -> None:
-        self._cut, self._weighting, self._engine = cut, weighting, engine
-        self._catalogs = catalogs = cut.catalogs
-        self._is_cross = "data2" in catalogs
-        tracers = ("", "2")[: 1 + self._is_cross]
-        ours, theirs = (catalogs["data" + x].bitweights for x in (tracers[0], tracers[-1]))
-        if ours and theirs:
-            check_alike(ours.settings, theirs.settings, "the two tracers")
-        self._splits = {}
-        for kind in catalogs.keys() & {"randoms", "shifted"}:
-            ratios = [len(catalogs[kind + x]) / len(catalogs["data" + x]) for x in tracers]
-            number = default_subsets(*ratios) if subsets is None else subsets
-            split = split_randoms(catalogs[kind], catalogs.get(kind + "2"), number, seed)
-            self._splits[kind] = split.how
+    The parts give the same counts with them as with any inputs. They also leave `tallies` behind,
+    which hold each term apart by jackknife region. A histogram of RR or SS may have two tallies;
+    see `inner_and_outer`.
+    """
 
-    def count(self, layout: Layout | BinLayout, share: float) -> Counted:
-        """Counts every term. A realisation drops the `share` of the pairs that leave its region."""
-        terms = terms_of(layout, self._is_cross, "shifted" in self._catalogs)
-        factors = {term: self._weighting.factor(term) for term in terms}
-        if isinstance(layout, Layout) and not layout.box:
-            # Φ needs all of RR, so what a θ cut removes from it is a term of its own.
-            factors["RR"] = Angular()
-            if self._weighting.theta_cut:
-                factors["RR" + CHANGE] = self._weighting.factor("RR" + CHANGE)
-        tallies = {term: self._tallies(term, layout, x) for term, x in factors.items()}
+    cut: Cut
+    tallies: dict[str, list[Tally[Any]]] = field(default_factory=lambda: defaultdict(list))
+    _own_norms: dict[str, Any] = field(default_factory=dict)
 
-        def tables(table_of: Callable[[Tally[Any]], Any]) -> dict[str, Any]:
-            return {x: reduce(Histogram.followed_by, map(table_of, y)) for x, y in tallies.items()}
+    def prepared(self, role: str, dense: Any = None) -> Prepared:
+        return replace(super().prepared(role), tree=self._labelled(role, 1, 0))
 
-        whole = self._counts(tables(lambda tally: tally.total), layout)
-        if not layout.box:
-            return Counted(
-                whole, lambda i: replace(whole, tables=tables(lambda x: x.without(i, share)))
+    def _labelled(self, role: str, subsets: int, seed: int) -> _LabelledTree:
+        tree = super().prepared(role).tree
+        return _LabelledTree(**vars(tree), role=role, subsets=subsets, seed=seed)
+
+    def split(self, term: str, layout: Any) -> SplitRandoms:
+        """Gives all subsets as one, so that two jackknife regions need one call of the core."""
+        how, roles = super().split(term, layout).how, roles_of(term, self.cross)
+        first = self._labelled(roles[0], how.subsets, how.seed)
+        second = self._labelled(roles[-1], how.subsets, how.seed + (not how.shared))
+        if how.own_norm is not None:
+            products = self.catalogs[roles[0]].weights * self.catalogs[roles[1]].weights
+            self._own_norms[term] = np.bincount(
+                self.cut.labels[roles[0]], products, self.cut.number
             )
-        box = CutBox(self._cut, layout, share)
+        return SplitRandoms(how, [(first, second if self.cross else None)], ())
 
-        @cache
-        def without(index: int) -> Any:
-            rest = tables(lambda tally: box.without(tally, index))
-            return replace(whole, tables=box.as_whole_box(rest, index))
-
-        return Counted(whole, without)
-
-    def _counts(self, tables: Mapping[str, Any], layout: Layout | BinLayout) -> Any:
-        """Returns the `tables` with the record of how they were counted."""
-        summaries = {role: catalog.summary for role, catalog in self._catalogs.items()}
-        record = record_of(tables, summaries, Engine(), self._weighting)
-        if isinstance(layout, BinLayout):
-            return BinnedCounts(**record)
-        return PairCounts(**record, randoms=None if layout.box else self._close_pairs())
-
-    def _close_pairs(self) -> RandomPairs:
-        """Counts the close pairs of all the randoms. Only the whole survey's Φ needs them."""
-        how, engine = self._splits["randoms"], self._engine
-        roles = roles_of("RR", self._is_cross)
-        first, *others = (sort(self._catalogs[x], None, engine.thread_count) for x in roles)
-        trees, layout = (first, others[0] if others else None), Layout.for_request(how.close_radius)
-        close = count_subset(count_sum, how, len(first), trees, layout, engine, "close RR")
-        depths = depths_of(*trees) if self._weighting.theta_cut else None
-        return RandomPairs(how.subsets, how.seed, how.shared, close, depths=depths)
-
-    def _tallies(self, term: str, layout: Layout | BinLayout, factor: Angular) -> list[Tally[Any]]:
-        """Counts a term. A histogram of RR or SS may come in two parts; see `inner_and_outer`."""
-        kind = roles_of(term, cross=False)[0]
-        subsets = self._splits[kind].subsets if term[:2] in ("RR", "SS") else 1
-        if isinstance(layout, Layout):
-            return [self._tally(count_sum, term, layout, factor, subsets)]
-        parts = zip(inner_and_outer(layout, subsets), (1, subsets), strict=True)
-        return [self._tally(bin_sum, term, x, factor, number) for x, number in parts if x]
+    def counter(self, layout: Layout | BinLayout) -> Callable[..., Any]:
+        return partial(self._tally, super().counter(layout))
 
     def _tally(
         self,
         counter: Callable[..., Any],
-        term: str,
+        pairs: Sequence[tuple[_LabelledTree, _LabelledTree | None]],
         layout: Layout | BinLayout,
-        factor: Angular,
-        subsets: int,
-    ) -> Tally[Any]:
-        """Counts a term within this number of `subsets`, which are those of `split_randoms`."""
-        roles, seeds, own_norms = roles_of(term, self._is_cross), [0, 0], None
-        if term[:2] in ("RR", "SS"):
-            how = self._splits[roles[0]]
-            seeds = [how.seed, how.seed + (not how.shared)]
-            if how.own_norm is not None:
-                products = self._catalogs[roles[0]].weights * self._catalogs[roles[1]].weights
-                sums = np.bincount(self._cut.labels[roles[0]], products, self._cut.number)
-                own_norms = sums.astype(float)
-            elif how.shared:
-                roles = roles[:1]
-        ends = []
-        for role, seed in zip(roles, seeds, strict=False):
-            labels = subset_labels(len(self._catalogs[role]), subsets, seed)
-            rows = (np.flatnonzero(labels == i) for i in range(subsets))
-            ends.append([self._trees(role, some, layout) for some in rows])
-        each = [(x[0], x[1] if x[1:] else None) for x in zip(*ends, strict=True) if all(x)]
+        _: Engine,
+        task: str,
+        angular: Angular = Angular(),
+    ) -> Any:
+        """Returns what `counter` would, and keeps a tally of it. A task begins with its term."""
+        (ends,), term = pairs, task.split()[0]
+        pieces = [self._pieces(tree) for tree in ends if tree]
+        subsets = [(x[0], x[1] if x[1:] else None) for x in zip(*pieces, strict=True) if all(x)]
+        counted = partial(counter, layout=layout, task=task, angular=angular)
+        own_norms = self._own_norms.get(term[:2], 0)
+        tally = Tally(counted, layout, self.engine, self.cut.number, task, subsets, own_norms)
+        self.tallies[term].append(tally)
+        return tally.total
 
-        def counted(pairs: Sequence[Ends], engine: Engine) -> Any:
-            return counter(pairs, layout, engine, term, factor)
+    def _pieces(self, tree: _LabelledTree) -> list[Trees]:
+        """Returns, for each subset, one tree for each jackknife region that has any points."""
+        catalog, regions = self.catalogs[tree.role], self.cut.labels[tree.role]
+        labels = subset_labels(len(catalog), tree.subsets, tree.seed)
 
-        return Tally(counted, layout, self._engine, self._cut.number, term, each, own_norms)
+        def trees(rows: Labels) -> Trees:
+            rows = rows[np.argsort(regions[rows], kind="stable")]
+            groups = np.split(rows, np.flatnonzero(np.diff(regions[rows])) + 1)
+            return {int(regions[x[0]]): sort(catalog.take(x), self.box) for x in groups if len(x)}
 
-    def _trees(self, role: str, rows: Labels, layout: Layout | BinLayout) -> Trees:
-        """Sorts these rows of a catalogue into one tree for each jackknife region that has any."""
-        catalog, labels = self._catalogs[role], self._cut.labels[role]
-        rows = rows[np.argsort(labels[rows], kind="stable")]
-        groups = np.split(rows, np.flatnonzero(np.diff(labels[rows])) + 1)
-        return {int(labels[x[0]]): sort(catalog.take(x), layout.box) for x in groups if len(x)}
+        return [trees(np.flatnonzero(labels == index)) for index in range(tree.subsets)]
+
+
+def realisations(
+    whole: Any, tallies: dict[str, list[Tally[Any]]], cut: Cut, share: float
+) -> Callable[[int], Any]:
+    """Returns a function that gives the counts `whole` without one jackknife region of the `cut`.
+
+    A realisation drops this `share` of the pairs that have only one end in that region.
+    """
+
+    def tables(table_of: Callable[[Tally[Any]], Any]) -> dict[str, Any]:
+        return {x: reduce(Histogram.followed_by, map(table_of, y)) for x, y in tallies.items()}
+
+    if not whole.layout.box:
+        return lambda index: replace(whole, tables=tables(lambda x: x.without(index, share)))
+    box = CutBox(cut, whole.layout, share)
+
+    @cache
+    def without(index: int) -> Any:
+        rest = tables(lambda tally: box.without(tally, index))
+        return replace(whole, tables=box.as_whole_box(rest, index))
+
+    return without

@@ -1,5 +1,6 @@
 """Keeps the pair counts of one term apart by jackknife region."""
 
+import copy
 import itertools
 import operator
 from collections import defaultdict
@@ -14,6 +15,7 @@ import numpy as np
 from pairspec.base import Floats
 from pairspec.counting import BinLayout, Engine, Layout
 from pairspec.counting.kernel import Ends
+from pairspec.counting.sums import added
 from pairspec.counting.terms import Table
 from pairspec.counting.tree import Tree
 
@@ -24,44 +26,47 @@ class Tally(Generic[Table]):
     """The pairs of one term in the whole survey, `total`, and in each jackknife region.
 
     Args:
-        counter: Takes pairs of trees and an engine, and returns the sum of their pairs.
+        counter: Takes pairs of trees and the keyword `engine`, and returns the sum of their pairs.
         layout: The layout that the `counter` uses.
-        engine: How to run the count.
+        engine: How to run the count. Each MPI rank has a share, and their tallies add.
         regions: The number of jackknife regions.
         task: The name under which progress is shown.
         subsets: For each subset, its first points, and its second points if those differ.
         own_norms: Σ w₁ w₂ in each jackknife region, if the first and the second points are the
-            same points with other weights. A point makes no pair with itself.
+            same points with other weights. A point makes no pair with itself, so the realisations
+            leave these out of their norms. For `total`, `count_subset` does that.
     """
 
     def __init__(
         self,
-        counter: Callable[[Sequence[Ends], Engine], Table],
+        counter: Callable[..., Table],
         layout: Layout | BinLayout,
         engine: Engine,
         regions: int,
         task: str,
         subsets: Sequence[tuple[Trees, Trees | None]],
-        own_norms: Floats | None = None,
+        own_norms: Floats | float = 0,
     ) -> None:
         norms: Floats = reduce(operator.add, (_norms(*x, regions) for x in subsets))
-        if own_norms is not None:
-            norms -= np.diag(own_norms)
         # For each jackknife region: the pairs within it, and those with only one end in it.
-        self._norms = np.diag(norms), np.sum(norms, 0) + np.sum(norms, 1) - 2 * np.diag(norms)
+        between = np.sum(norms, 0) + np.sum(norms, 1) - 2 * np.diag(norms)
+        self._norms = np.diag(norms) - own_norms, between
         self._tables: dict[tuple[int, bool], Table] = {}
         near: dict[tuple[int, int], list[Ends]] = defaultdict(list)
+        # Within one catalogue a visit gives both (i, j) and (j, i), unless their μ differ in size.
+        once = not subsets[0][1] and layout.los != "firstpoint"
         for first, second in subsets:
             for a, b in _neighbours(first, second or first, layout):
-                if second or a <= b:
-                    near[a, b].append((first[a], (second or first)[b] if second or a < b else None))
+                if a <= b or not once:
+                    near[a, b].append(
+                        (first[a], (second or first)[b] if second or a != b else None)
+                    )
 
         def counted(pair: tuple[int, int]) -> Table:
-            table = counter(near[pair], Engine(1, engine.isa))
-            is_whole = subsets[0][1] or pair[0] == pair[1]
-            return table if is_whole else table + table.reversed()  # ij and ji
+            table = counter(near[pair], engine=Engine(1, engine.isa))
+            return table + table.reversed() if once and pair[0] != pair[1] else table
 
-        pairs = list(near)
+        pairs = list(near)[engine.share :: engine.shares]
         total: list[Table] = []
         with ThreadPoolExecutor(engine.thread_count) as pool:
             step = 8 * engine.thread_count  # small steps save memory and let Ctrl-C work
@@ -69,17 +74,20 @@ class Tally(Generic[Table]):
                 some = pairs[start : start + step]
                 tables: list[Table] = list(pool.map(counted, some))
                 for (a, b), table in zip(some, tables, strict=True):
-                    for key in {(a, a != b), (b, a != b)}:
-                        self._tables[key] = (
-                            self._tables[key] + table if key in self._tables else table
-                        )
+                    self._tables = added(self._tables, {(a, a != b): table, (b, a != b): table})
                 total[:] = [reduce(operator.add, total + tables)]
                 engine.report(task, (start + len(some)) / len(pairs))
-        if not total:  # the two catalogues are far apart, as the checks of the counts will say
+        if not total:  # this rank has no pairs, or the catalogues are far apart
             first, second = subsets[0]
             ends = next(iter(first.values())), next(iter((second or first).values()))
-            total = [counter([ends], Engine(1, engine.isa))]
-        self.total: Table = replace(total[0], norm=float(np.sum(norms)))
+            empty = counter([ends], engine=Engine(1, engine.isa)).scaled(0)
+            total = [replace(empty, pairs=0, coincident=0)]
+        self.total: Table = replace(total[0], norm=float(np.sum(norms)) / engine.shares)
+
+    def __add__(self, other: "Tally[Table]") -> "Tally[Table]":
+        both = copy.copy(self)
+        both.total, both._tables = self.total + other.total, added(self._tables, other._tables)
+        return both
 
     def without(self, region: int, share: float) -> Table:
         """Returns the table without one jackknife region.
@@ -95,7 +103,7 @@ class Tally(Generic[Table]):
     def norm_without(self, region: int, share: float) -> float:
         """Returns the norm of the table that `without` gives."""
         within, between = self._norms
-        return float(self.total.norm - within[region] - share * between[region])
+        return float(within.sum() + between.sum() / 2 - within[region] - share * between[region])
 
 
 def _norms(first: Trees, second: Trees | None, regions: int) -> Floats:

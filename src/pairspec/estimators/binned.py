@@ -17,17 +17,12 @@ from pairspec.counting.checks import check_collisions
 from pairspec.counting.layout import default_sight
 from pairspec.estimators.measurement import Sliced, distinct_slices
 from pairspec.options import Option
+from pairspec.plan import rules
 
 SBins: TypeAlias = Annotated[BinSpec, Option(f"The bins in s, in Mpc/h: {FORMS}.", "BINS")]
 RpBins: TypeAlias = Annotated[BinSpec, Option(f"The bins in r_p, in Mpc/h: {FORMS}.", "BINS")]
 
 _FEWEST_PAIRS = 20  # of randoms in one bin and slice; fewer give a warning
-
-# The options that are only about moment tables, with the message that refuses them.
-REFUSED = {
-    name: f"{name} is for multipoles. This statistic counts all its pairs in bins: leave it out"
-    for name in ("mesh", "mesh_cell", "graded", "mu_orders")
-}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,6 +56,7 @@ class BinnedEstimator(ABC, Generic[Result]):
     """
 
     result: type[Result]
+    features = frozenset({rules.HISTOGRAMS})
 
     def __init__(self, bins: Floats, pi_max: float | None, slices: int | None) -> None:
         self.bins, self.pi_max, self.slices = bins, pi_max, slices
@@ -82,9 +78,9 @@ class BinnedEstimator(ABC, Generic[Result]):
         self._members(layout)
         return layout
 
-    def elements(self, layout: BinLayout, is_symmetric: bool) -> int:
-        """Returns the length of the data vector."""
-        groups = self._slices(layout)
+    def elements(self, layout: BinLayout, cross: bool) -> int:
+        """Returns the length of the data vector. `cross` says whether there are two tracers."""
+        groups, is_symmetric = self._slices(layout), not cross and layout.los != "firstpoint"
         return len(self.bins) * len(groups[distinct_slices(groups, is_symmetric)])
 
     def usable(self, saved: object) -> BinnedCounts:

@@ -11,7 +11,7 @@ from pairspec.base import Floats, InputError, positive
 from pairspec.bins import Ells, as_bispectrum_ells
 from pairspec.catalog import Box
 from pairspec.counting import PairCounts, TripleLayout, check_randoms_match
-from pairspec.counting.options import COUNTED_ONLY, CountOptions
+from pairspec.counting.options import CountOptions
 from pairspec.estimators.correction import SurveyCorrection, fit_correction
 from pairspec.estimators.kernels import binned_bessel
 from pairspec.estimators.measurement import edge_names
@@ -21,6 +21,7 @@ from pairspec.estimators.triangles import Triangles, windowed_rule
 from pairspec.estimators.triple_correction import TripleCorrection, fit_triple_correction
 from pairspec.estimators.windowed import PowerEstimator
 from pairspec.options import Option
+from pairspec.plan import rules
 
 MOST_BINS = 200
 _TAIL = 200  # the transform of a bin kernel is negligible this many 1 / R0 past its bin
@@ -91,6 +92,7 @@ class BispectrumEstimator:
             raise InputError(f"k: {len(bins)} bins are more than the limit of {MOST_BINS}")
         self.bins, self.ells, self.phi, self.radius = bins, ells, phi, positive(r0, "r0")
         self.sides = PowerEstimator(bins, (0,), phi, self.radius)
+        self.features = {rules.TRIPLES} | (self.sides.features & {rules.NO_PHI})
 
     @property
     def r0(self) -> float:
@@ -189,8 +191,6 @@ class BispectrumEstimator:
         return np.array(sums)
 
 
-_ONE_TRACER = "the bispectrum is of one tracer, and its randoms are not graded"
-_NO_MESH = "the bispectrum counts its randoms, and takes no mesh"
 STATISTIC = Statistic(
     name="bispectrum",
     config_key="bispectra",
@@ -203,10 +203,4 @@ STATISTIC = Statistic(
     points=3,
     truncated=True,
     header=lambda result: {"r0": result.r0, "los": None},
-    refuses=dict.fromkeys(["data2", "randoms2", "graded"], _ONE_TRACER)
-    | dict.fromkeys(["mesh", "mesh_cell"], _NO_MESH)
-    | {
-        x: f"{x} is for pairs, and the bispectrum counts triples"
-        for x in (*sorted(COUNTED_ONLY), "shifted2")
-    },
 )

@@ -17,10 +17,10 @@ from pairspec.counting.layout import among
 from pairspec.estimators.correction import SurveyCorrection
 from pairspec.estimators.far_correction import FarCorrection
 from pairspec.estimators.kernels import binned_bessel, window
-from pairspec.estimators.windowed import PowerEstimator, PowerSpectrum
+from pairspec.estimators.windowed import LARGE_R0, PowerEstimator, PowerSpectrum
+from pairspec.plan import rules
 from pairspec.quadrature import grid_for, onto_grid, shell_volumes
 
-LARGE_R0 = 200.0  # Mpc/h; with a mesh, pairs are not counted to an R0 of this size or more
 _NO_PAIRS = 1e-6  # Mpc/h; the radius of the moment table if no pair is to be counted
 _WINDOW_SPREAD = 6.0  # the paper's W mixes wavenumbers within this number over R0
 _FAR_REACH = 1.5  # Φ spreads the far pairs in k, but not beyond this multiple of k_mesh
@@ -101,6 +101,10 @@ class JoinedEstimator(PowerEstimator):
         if r0 and near_radius and near_radius > r0:
             raise InputError(f"near_radius must not be above r0 = {r0:g}")
 
+    @property
+    def features(self) -> set[str]:
+        return super().features | {rules.FAR}
+
     def with_near_radius(self, near_radius: float) -> "JoinedEstimator":
         return JoinedEstimator(self.bins, self.ells, self.phi, self._r0, near_radius)
 
@@ -110,11 +114,6 @@ class JoinedEstimator(PowerEstimator):
 
     def check(self, layout: Layout) -> None:
         layout.require(self.radius, max(self.ells), self.k_max, self.smallest_r0)
-        if layout.box is None and layout.los != "firstpoint":
-            raise InputError(
-                "a spectrum without r0 needs the line of sight firstpoint, because a mesh cannot "
-                f"give far pairs with {layout.los}: leave los out, or give r0"
-            )
         if layout.box and self._r0:
             raise InputError("in a box, give r0 or near_radius, and not both")
 

@@ -25,6 +25,7 @@ from pairspec.counting.layout import MOST_ORDERS, ORDERS
 from pairspec.estimators.correction import PHI_METHODS, SurveyCorrection
 from pairspec.estimators.measurement import Measurement, edge_names
 from pairspec.estimators.odd import odd_pair_density, odd_xi_times_mu
+from pairspec.plan import rules
 from pairspec.quadrature import (
     angular_rule,
     even_legendre,
@@ -113,6 +114,12 @@ class Estimator(ABC, Generic[Result]):
         self.smallest_r0: float | None = None
         self.r_edges: Floats = np.empty(0)
         self.has_odd = any(ell % 2 for ell in ells)
+
+    @property
+    def features(self) -> set[str]:
+        """What the `rules` must know of this request."""
+        has = {rules.ODD: self.has_odd, rules.NO_PHI: self.phi == "none"}
+        return {feature for feature in has if has[feature]}
 
     @abstractmethod
     def kernel(self, ell: int, index: int, r: Floats) -> Floats:

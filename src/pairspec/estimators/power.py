@@ -1,14 +1,12 @@
 """The power spectrum as a statistic: its options, and which estimator a request gets."""
 
-from typing import Annotated, Required
-
-import numpy as np
+from typing import Annotated, Any, Required
 
 from pairspec.base import Floats, InputError, positive
 from pairspec.counting.options import CountOptions
-from pairspec.estimators.joined import LARGE_R0, JoinedEstimator
+from pairspec.estimators.joined import JoinedEstimator
 from pairspec.estimators.statistic import AnyElls, KBins, Phi, R0dk, Statistic
-from pairspec.estimators.windowed import PowerEstimator, PowerSpectrum
+from pairspec.estimators.windowed import LARGE_R0, PowerEstimator, PowerSpectrum
 from pairspec.options import Option
 
 
@@ -46,11 +44,6 @@ def power_estimator(
     """Returns the paper's estimator, or the one that takes its far pairs from meshes."""
     if r0 is not None and near_radius is None:
         return PowerEstimator(bins, ells, phi, r0, r0_dk)
-    if any(ell % 2 for ell in ells):
-        raise InputError(
-            "ells must be distinct even numbers if the far pairs come from a mesh. Odd ones need "
-            "two tracers and r0, and no near_radius"
-        )
     if r0_dk is not None:
         raise InputError("r0_dk lowers the R0 of each bin, so it needs r0 and takes no near_radius")
     if r0 is not None and positive(r0, "r0") < LARGE_R0:
@@ -59,19 +52,12 @@ def power_estimator(
     return JoinedEstimator(bins, ells, phi, r0, near_radius)
 
 
-def joined_form(estimator: object, has_mesh: bool) -> JoinedEstimator | None:
-    """Returns the request as one whose far pairs come from meshes, or None if all are counted.
-
-    With a large R0, they come from meshes if the user `has_mesh` and the line of sight allows it.
-    """
-    estimator = getattr(estimator, "power", estimator)  # wedges are made of multipoles
-    if isinstance(estimator, JoinedEstimator):
-        return estimator
-    if not has_mesh or not isinstance(estimator, PowerEstimator):
-        return None
-    if estimator.radius < LARGE_R0 or np.ptp(estimator.r0) or estimator.has_odd:
-        return None
-    return JoinedEstimator(estimator.bins, estimator.ells, estimator.phi, estimator.radius, None)
+def joined_form(estimator: Any) -> JoinedEstimator:
+    """Returns a request for P_ℓ or its wedges as one whose far pairs come from meshes."""
+    power = getattr(estimator, "power", estimator)  # wedges are made of multipoles
+    if isinstance(power, JoinedEstimator):
+        return power
+    return JoinedEstimator(power.bins, power.ells, power.phi, power.radius, None)
 
 
 def _header(result: PowerSpectrum) -> dict[str, object]:

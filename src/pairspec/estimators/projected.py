@@ -10,7 +10,7 @@ from pairspec.base import Floats, positive, whole
 from pairspec.catalog import Box
 from pairspec.counting import BinLayout, BinnedCounts
 from pairspec.counting.options import CountOptions
-from pairspec.estimators.binned import REFUSED, Binned, BinnedEstimator, Result, RpBins
+from pairspec.estimators.binned import Binned, BinnedEstimator, Result, RpBins
 from pairspec.estimators.measurement import edge_names
 from pairspec.estimators.statistic import Statistic
 from pairspec.options import Option
@@ -115,7 +115,6 @@ WP = Statistic(
     latex="w_p",
     plot_power=1,
     header=_header,
-    refuses=REFUSED,
 )
 XI_RPPI = Statistic(
     name="xi-rppi",
@@ -127,5 +126,4 @@ XI_RPPI = Statistic(
     latex=r"\xi",
     is_map=True,
     header=_header,
-    refuses=REFUSED,
 )

@@ -1,20 +1,21 @@
 """What pairspec needs to know of a statistic, and the options that several statistics share."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Annotated, Any, Protocol, TypeAlias
 
 import numpy as np
 
-from pairspec.base import InputError
 from pairspec.bins import FORMS, BinSpec, Ells, as_any_ells, as_ells
 from pairspec.catalog import Box
 from pairspec.counting import PairCounts, TripleLayout
 from pairspec.counting.options import CountOptions
+from pairspec.estimators.binned import Binned
 from pairspec.estimators.correction import PHI_METHODS, SurveyCorrection
 from pairspec.estimators.measurement import Measurement
 from pairspec.estimators.multipoles import Estimator, Multipoles
 from pairspec.options import Option, options_of
+from pairspec.plan import rules
 
 DEFAULT_ELLS = (0, 2, 4)
 
@@ -49,6 +50,8 @@ class AnyEstimator(Protocol):
     radius: float
     phi: str
 
+    @property
+    def features(self) -> Collection[str]: ...
     def pairs(self, box: Box | None) -> Estimator[Any]: ...
     def triple_layout(self, box: Box | None) -> TripleLayout | None: ...
     def usable(self, saved: PairCounts) -> PairCounts: ...
@@ -74,7 +77,6 @@ class Statistic:
         is_map: Whether a plot shows it as a map over its bins and slices, and not as curves.
         truncated: Whether its results have a truncation radius, `r0`.
         header: Takes a result, and returns what the header of a text file should add.
-        refuses: For each count option that it cannot take, the message that says why.
     """
 
     name: str
@@ -90,7 +92,6 @@ class Statistic:
     is_map: bool = False
     truncated: bool = False
     header: Callable[[Any], dict[str, object]] = lambda result: {}
-    refuses: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def request_options(self) -> dict[str, Option]:
@@ -98,11 +99,15 @@ class Statistic:
         counting = options_of(CountOptions)
         return {name: x for name, x in options_of(self.options).items() if name not in counting}
 
-    def check_options(self, given: Collection[str]) -> None:
-        """Refuses the count options that this statistic cannot take."""
-        for option in self.refuses:
-            if option in given:
-                raise InputError(self.refuses[option])
+    @property
+    def features(self) -> set[str]:
+        """What the `rules` must know of every request for this statistic."""
+        has = {rules.TRIPLES: self.points == 3, rules.HISTOGRAMS: issubclass(self.result, Binned)}
+        return {feature for feature in has if has[feature]}
+
+    def refuses(self, option: str) -> bool:
+        """Says whether no request for this statistic can take a count option."""
+        return bool(rules.refusal({*self.features, option}))
 
     def estimator_for(self, request: Mapping[str, Any]) -> Any:
         """Makes the estimator from a request's options, whose bins must be rows of numbers."""

@@ -13,7 +13,7 @@ from pairspec.bins import as_wedges
 from pairspec.catalog import Box
 from pairspec.counting import BinLayout, PairCounts
 from pairspec.counting.options import CountOptions
-from pairspec.estimators.binned import REFUSED, Binned, BinnedEstimator, SBins
+from pairspec.estimators.binned import Binned, BinnedEstimator, SBins
 from pairspec.estimators.correction import SurveyCorrection
 from pairspec.estimators.measurement import Sliced
 from pairspec.estimators.multipoles import Estimator
@@ -145,7 +145,7 @@ class PowerWedgeEstimator:
                 "wedges of P are sums of even multipoles, since odd ones are imaginary"
             )
         self.power, self.wedges = power, np.array(wedges)
-        self.radius, self.phi = power.radius, power.phi
+        self.radius, self.phi, self.features = power.radius, power.phi, power.features
         self.matrix = _legendre_means(self.wedges, power.ells)  # [wedge, ℓ]
 
     def pairs(self, box: Box | None) -> Estimator[Any]:
@@ -181,7 +181,6 @@ XI_SMU = Statistic(
     result=XiSMu,
     latex=r"\xi",
     is_map=True,
-    refuses=REFUSED,
 )
 XI_WEDGES = Statistic(
     name="xi-wedges",
@@ -192,7 +191,6 @@ XI_WEDGES = Statistic(
     result=XiWedges,
     latex=r"\xi",
     header=lambda result: {"mu_bins": result.counts.layout.slices},
-    refuses=REFUSED,
 )
 POWER_WEDGES = Statistic(
     name="power-wedges",

@@ -9,7 +9,9 @@ from pairspec.counting import Layout, PairCounts
 from pairspec.estimators.correction import SurveyCorrection
 from pairspec.estimators.kernels import binned_bessel, window
 from pairspec.estimators.multipoles import Estimator, Multipoles
+from pairspec.plan import rules
 
+LARGE_R0 = 200.0  # Mpc/h; with a mesh, pairs are not counted to an R0 of this size or more
 MOST_BIN_CELLS = 50_000_000  # bins times radial cells; so many bin kernels take about a minute
 
 
@@ -74,6 +76,11 @@ class PowerEstimator(Estimator[PowerSpectrum]):
         self.r0: Floats = r0
         self.supports = np.column_stack([0 * r0, r0])
         self.smallest_r0 = float(r0.min())
+
+    @property
+    def features(self) -> set[str]:
+        is_large = self.radius >= LARGE_R0 and not np.ptp(self.r0) and not self.has_odd
+        return super().features | ({rules.LARGE} if is_large else set())
 
     def check(self, layout: Layout) -> None:
         super().check(layout)

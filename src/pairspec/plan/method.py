@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from pairspec.base import InputError
 from pairspec.catalog import Box, as_box
 from pairspec.counting import BinnedCounts, PairCounts
 from pairspec.counting.angular import as_theta_cut
@@ -44,6 +45,11 @@ class Method:
         pairs = counts.theta_cut, counts.treatments, counts.is_cross
         return cls(box, counts.layout.los, "analytic" if box else dr, *pairs, far)
 
+    @property
+    def of_count(self) -> "Method":
+        """What requests must have in common to share their moment tables."""
+        return Method(self.box, self.los, self.dr, self.theta_cut)
+
 
 def features_of(request: Collection[str], options: Mapping[str, Any]) -> set[str]:
     """Returns the features of a measurement, as the `rules` name them.
@@ -52,7 +58,7 @@ def features_of(request: Collection[str], options: Mapping[str, Any]) -> set[str
         request: The features of the request itself, which its estimator lists.
         options: The count options and the catalogues, by keyword. Those that are None are left out.
     """
-    features = {*request, *given_names(None, options)}
+    features = {*request, *given_names(options)}
     if "box" not in features:
         features |= {rules.MIDPOINT} if options.get("los") == "midpoint" else set()
         features |= {rules.MESH_OFF} if options.get("mesh") is False else set()
@@ -67,6 +73,8 @@ def resolve(request: Collection[str], options: Mapping[str, Any]) -> Method:
     rules.check(features if "data2" in features else {*features, rules.ONE_TRACER})
     box, far = as_box(options["box"]) if "box" in features else None, rules.FAR in features
     dr = "mesh" if far or "mesh" in features else "graded" if "graded" in features else "counted"
+    if "mesh_cell" in features and (box or dr != "mesh"):
+        raise InputError("mesh_cell is the cell of a mesh, so it needs mesh too")
     los = options.get("los") or ("firstpoint" if far and not box else default_sight(box))
     features |= {"angular_weights"} if "parent" in features else set()
     treatments = tuple(x for x in ("bitweights", "angular_weights", "shifted") if x in features)

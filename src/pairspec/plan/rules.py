@@ -43,7 +43,7 @@ RULES = (
         ("mesh", "mesh_cell", "graded", "mu_orders"),
         "{} is for multipoles, and this statistic counts all its pairs in bins",
     ),
-    Rule((TRIPLES,), ("data2", "randoms2"), "the bispectrum is of one tracer", "choose one"),
+    Rule((TRIPLES,), ("data2",), "the bispectrum is of one tracer", "choose one"),
     Rule(
         (TRIPLES,),
         ("mesh", "mesh_cell", "graded"),
@@ -51,7 +51,7 @@ RULES = (
     ),
     Rule(
         (TRIPLES,),
-        (*SINGLE_PAIRS, "shifted2"),
+        SINGLE_PAIRS,
         "{} is for pairs, and the bispectrum counts triples",
         "measure it without {}",
     ),

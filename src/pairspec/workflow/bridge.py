@@ -85,7 +85,7 @@ class Bridge:
 
     def jackknives(self, suffix: str) -> list[str]:
         """Returns the paths of the jackknife covariances, with this suffix."""
-        names = self.config.two_point_groups
+        names = self.config.groups_with("jackknife")
         return [self.path(f"covariance/{name}/jackknife{suffix}") for name in names]
 
     # Inputs

@@ -40,4 +40,4 @@ def tidy(plan: Plan) -> list[str]:
     plan.manifest.save()
     moved = plan.retire()
     note = f"Moved {len(moved)} results that the config does not ask for to {root}/retired."
-    return [note] * bool(moved) + summary.note_on_radius(plan)
+    return [note] * bool(moved) + summary.notes(plan)

@@ -1,12 +1,13 @@
 """The stage that makes jackknife covariances."""
 
+from dataclasses import replace
 from typing import Any
 
-from pairspec.counting import Layout, Weighting
+from pairspec.counting import BinLayout, Layout
 from pairspec.covariance import jackknife as jackknives
-from pairspec.estimators import BinnedEstimator
 from pairspec.files import prepared, save
 from pairspec.files.angular_files import as_upweights
+from pairspec.plan import Method
 from pairspec.workflow.stages import Stage, Task, estimator_of
 
 
@@ -14,13 +15,10 @@ def jackknife(
     task: Task,
     catalogs: dict[str, dict[str, int]],
     upweights: dict[str, dict[str, int]],
-    requests: dict[str, tuple[dict[str, Any], str, list[str]]],
+    requests: dict[str, dict[str, Any]],
     groups: list[list[str]],
-    table: dict[str, Any],
     regions: int,
-    subsets: int | None,
-    seed: int,
-    theta_cut: float | None,
+    options: dict[str, Any],
 ) -> None:
     """Saves the jackknife covariance of each group of requests.
 
@@ -31,24 +29,21 @@ def jackknife(
         task: The job. It has two outputs for each group.
         catalogs: For each region of the survey and each role, the index of its input.
         upweights: For each region and each pair of tracers that has upweights, their index.
-        requests: The settings of each request, its pair of tracers, and its regions.
+        requests: The arguments of `_request` for each request.
         groups: The names of the requests in each data vector.
-        table: The arguments of `Layout.for_request`.
         regions: The number of jackknife regions.
-        subsets: The number of subsets of the randoms, or None for the default.
-        seed: The seed that chooses the subsets.
-        theta_cut: The θ cut in degrees, if there is one.
+        options: The config's `subsets` and `seed`.
     """
-    layout = Layout.for_request(**table)
-    asked = {name: _request(*each, layout) for name, each in requests.items()}
+    asked = {name: _request(**each) for name, each in requests.items()}
     read = {
         region: {role: prepared.read_unsorted(task.inputs[i]) for role, i in places.items()}
         for region, places in catalogs.items()
     }
-    weightings = {(x, y.pair): Weighting(theta_cut) for x in catalogs for y in asked.values()}
-    for region, places in upweights.items():
-        for pair, index in places.items():
-            weightings[region, pair] = Weighting(theta_cut, as_upweights(task.inputs[index]))
+    tables = {
+        (region, pair): as_upweights(task.inputs[index])
+        for region, places in upweights.items()
+        for pair, index in places.items()
+    }
 
     covered = [{x for name in names for x in asked[name].regions} for names in groups]
     for cover in dict.fromkeys(map(frozenset, covered)):
@@ -56,21 +51,27 @@ def jackknife(
         wanted = {name: asked[name] for names in ours.values() for name in names}
         parts = {region: each for region, each in read.items() if region in cover}
         with task.engine() as engine:
-            whole = jackknives.jackknife(parts, wanted, weightings, regions, subsets, seed, engine)
+            whole = jackknives.jackknife(
+                parts, wanted, tables, regions, options, engine, task.world.total
+            )
+        if whole is None:  # the first rank has it
+            continue
         for index, names in ours.items():
             for path in task.outputs[2 * index : 2 * index + 2]:
                 save(whole.of(names), path)
 
 
 def _request(
-    settings: dict[str, Any], pair: str, regions: list[str], layout: Layout
-) -> jackknives.Request:
-    """Makes a request. `layout` is that of the moment tables, and also gives the geometry."""
-    estimator = estimator_of(settings)
-    bins = (
-        estimator.layout(layout.los, layout.box) if isinstance(estimator, BinnedEstimator) else None
-    )
-    return jackknives.Request(estimator, bins or layout, pair, regions)
+    request: dict[str, Any],
+    method: dict[str, Any],
+    layout: dict[str, Any],
+    pair: str,
+    regions: list[str],
+) -> jackknives.JackknifeRequest:
+    """Makes a request from its settings, and from those of its method and its layout."""
+    counted = BinLayout.of(layout) if "slices" in layout else Layout.for_request(**layout)
+    how = replace(Method(**method), box=counted.box)
+    return jackknives.JackknifeRequest(estimator_of(request), how, counted, pair, regions)
 
 
 STAGES: dict[str, Stage] = {"jackknife": jackknife}

@@ -19,9 +19,9 @@ from typing import Any, NamedTuple
 from pairspec.counting.angular import CHANGE
 from pairspec.files import PathLike, atomic
 
-UNDER_MPI = ("count", "triples", "omega")  # the stages that use all ranks
+UNDER_MPI = ("count", "triples", "omega", "jackknife")  # the stages that use all ranks
 # The stages that use all threads. The others are short, and so are not worth a queue either.
-THREADED = (*UNDER_MPI, "prepare", "split", "smooth", "upweights", "jackknife")
+THREADED = (*UNDER_MPI, "prepare", "split", "smooth", "upweights")
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 

@@ -6,7 +6,7 @@ run reads it to keep the layouts that still suit its requests, so that nothing i
 
 import os
 import warnings
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
@@ -15,7 +15,7 @@ from typing import Any
 from pairspec.api.covariances import as_xi_model
 from pairspec.base import InputError, extra
 from pairspec.catalog.box import AUTO
-from pairspec.counting import Layout, TripleLayout
+from pairspec.counting import Layout
 from pairspec.files import read_matter_power
 from pairspec.files.angular_files import as_upweights
 from pairspec.files.parts import other_parts
@@ -23,6 +23,7 @@ from pairspec.files.records import FORMAT_VERSION, stamp
 from pairspec.workflow.config import Config, parse_config
 from pairspec.workflow.far import far_settings
 from pairspec.workflow.jobs import read_json, write_json
+from pairspec.workflow.layouts import SharedCount, choose_counts, choose_triples, stored_counts
 from pairspec.workflow.sizes import CatalogSize, measure_sizes, stated_box, try_other_files
 from pairspec.workflow.suite import OBSERVED, Sample, check_observed, files_of, find_samples
 from pairspec.workflow.versions import code_version, version
@@ -39,7 +40,8 @@ class Manifest:
     Attributes:
         samples: The files of each mock and of the observed catalogue, by id.
         versions: The version of each of the user's files, by path.
-        layout_settings: The arguments of `Layout.for_request` for the moment tables.
+        counts: The counts of moment tables, each of which some requests share.
+        layout_settings: The arguments of `Layout.for_request` with which catalogues are prepared.
         typical_sizes: The sizes of a typical sample, by region and then by the role of its data.
         subset_sizes: The data's size in the first run, by region and role. It sets the number of
             subsets, and is kept so that a changed mock cannot change RR.
@@ -53,6 +55,7 @@ class Manifest:
     config: Config
     samples: dict[str, Sample]
     versions: dict[str, str]
+    counts: list[SharedCount]
     layout_settings: dict[str, Any]
     typical_sizes: dict[str, dict[str, CatalogSize]]
     subset_sizes: dict[str, dict[str, int]]
@@ -63,7 +66,16 @@ class Manifest:
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout.for_request(**self.layout_settings)
+        """The layout of the largest radius. The `typical_sizes` are found for it."""
+        return _in_use(self.config, self.counts)[-1].layout
+
+    def count_of(self, name: str) -> SharedCount:
+        """Returns the count of a request. For histograms it is the first, which has the subsets."""
+        if name in self.config.bin_layouts:
+            return self.counts[0]
+        return next(
+            x for x in self.counts if x.method == self.config.resolved[name].method.of_count
+        )
 
     @property
     def mocks(self) -> list[str]:
@@ -97,12 +109,14 @@ class Manifest:
             far = far_settings(config, samples, earlier, memory)
             settings = config.with_near_radius(far["join"]["near_radius"])
             config = parse_config(settings, "with the near radius that was chosen")
-        table = config.layout_settings()
-        if earlier and _still_suits(earlier["table"], config):
-            table = earlier["table"]
+        counts = choose_counts(config, before := stored_counts(earlier))
+        in_use = _in_use(config, counts)
+        table = in_use[-1].table
+        if any(x.table == y.table for x in in_use for y in before):
+            table = earlier["table"]  # preparing again would make that count due
         with warnings.catch_warnings(action="ignore"):  # the jobs will give them
             typical = {
-                region: measure_sizes(config, samples, region, Layout.for_request(**table), memory)
+                region: measure_sizes(config, samples, region, in_use, memory)
                 for region in config.catalogs.regions or [""]
             }
             try_other_files(config, samples)
@@ -111,14 +125,17 @@ class Manifest:
             region: {role: each["data"] for role, each in tracers.items()} | kept.get(region, {})
             for region, tracers in typical.items()
         }
-        triples = _triples(config, earlier)
+        triples = choose_triples(config, earlier)
         code = code_version()
-        return cls(config, samples, versions, table, typical, sizes, triples, code, parts, far)
+        return cls(
+            config, samples, versions, counts, table, typical, sizes, triples, code, parts, far
+        )
 
     @classmethod
     def load(cls, root: Path) -> "Manifest":
         if not (stored := _stored(root)):
             raise InputError(f"cannot read {root / FILE}: do all nodes share this folder?")
+        stored["counts"] = stored_counts(stored)
         stored["config"] = parse_config(stored["config"], str(root / FILE))
         keys = {x.name: _KEYS.get(x.name, x.name) for x in fields(cls)}
         return cls(**{name: stored[key] for name, key in keys.items() if key in stored})
@@ -126,7 +143,13 @@ class Manifest:
     def save(self) -> None:
         values = {_KEYS.get(x.name, x.name): getattr(self, x.name) for x in fields(self)}
         values["config"] = self.config.model_dump(mode="json", exclude_unset=True)
+        values["counts"] = list(map(asdict, self.counts))
         write_json(Path(self.config.output, FILE), stamp("manifest") | values)
+
+
+def _in_use(config: Config, counts: list[SharedCount]) -> list[SharedCount]:
+    """Returns the counts that the config needs, with the largest radius last."""
+    return sorted((x for x in counts if x.method in config.counts), key=lambda x: x.layout.radius)
 
 
 def user_files(config: Config, samples: dict[str, Sample]) -> list[str]:
@@ -163,34 +186,6 @@ def _stored(root: Path) -> dict[str, Any]:
     return stored
 
 
-def _still_suits(table: dict[str, Any], config: Config) -> bool:
-    """Returns whether counts in the layout of an earlier run can give all that the config asks."""
-    counted, wanted = Layout.for_request(**table), Layout.for_request(**config.layout_settings())
-    is_alike = (counted.los, counted.box, counted.odd) == (wanted.los, wanted.box, wanted.odd)
-    if not is_alike or counted.orders < wanted.orders:
-        return False
-    estimators = config.estimators.values()
-    try:
-        for estimator in estimators:
-            estimator.check(counted)
-    except InputError:
-        return False
-    return all(counted.follows(estimator.r_edges) for estimator in estimators)
-
-
-def _triples(config: Config, earlier: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """Chooses the triple layouts. Requests share one where they can, and keep an earlier one."""
-    box = config.catalogs.box
-    wanted = {name: x.estimator().triple_layout(box) for name, x in config.triple_requests.items()}
-    kept = [TripleLayout(**each, box=box) for each in earlier.get("triples", {}).values()]
-    offered = kept + sorted(wanted.values(), key=lambda x: -x.radial * x.orders)
-    chosen = {name: next(x for x in offered if x.covers(own)) for name, own in wanted.items()}
-    return {
-        name: {"radius": x.radius, "radial": x.radial, "orders": x.orders}
-        for name, x in chosen.items()
-    }
-
-
 def _check_analysis(config: Config, samples: dict[str, Sample]) -> None:
     """Refuses a theory, model or export that would otherwise fail only after all the counting."""
     if config.theory and config.theory.catalog not in (None, *samples):
@@ -212,7 +207,7 @@ def _check_roles(config: Config, samples: dict[str, Sample]) -> None:
     """Refuses samples that lack a role. A table of mocks adds roles, so the config cannot tell."""
     box = config.catalogs.box is not None
     in_use = {role for sample in samples.values() for role, _ in files_of(sample)}
-    config.check_options(config.given | in_use)
+    config.check_roles(in_use - {"data2"})
     for id_, sample in samples.items():
         roles = next(iter(sample.values())).keys()
         observed = id_ == OBSERVED and config.catalogs.data

@@ -6,13 +6,13 @@ from typing import NotRequired, TypedDict, TypeVar
 
 from pairspec.base import InputError, log
 from pairspec.catalog.box import Box, box_from
-from pairspec.counting import Layout
 from pairspec.counting.tree import sort
 from pairspec.files.catalogs import outline, read_with_conversions
 from pairspec.mesh.choice import check_memory, finest_grid
 from pairspec.mesh.grid import sample_of
 from pairspec.mesh.join import Region
 from pairspec.workflow.config import Config
+from pairspec.workflow.layouts import SharedCount
 from pairspec.workflow.suite import OBSERVED, Paths, Sample
 
 Value = TypeVar("Value")
@@ -24,7 +24,7 @@ class CatalogSize(TypedDict):
     Attributes:
         data: The number of galaxies.
         randoms: The number of randoms, which is 0 in a periodic box.
-        neighbours: The mean number of galaxies within the layout's radius of a galaxy.
+        neighbours: The mean number of galaxies within the largest counted radius of a galaxy.
         cells: The largest number of mesh cells. It is present only if a mesh is used.
         shifted: The number of shifted randoms, which is missing in older manifests.
         stated: Those of "data" and "randoms" whose points depend on what their files state.
@@ -39,7 +39,11 @@ class CatalogSize(TypedDict):
 
 
 def measure_sizes(
-    config: Config, samples: Mapping[str, Sample], region: str, layout: Layout, memory: float
+    config: Config,
+    samples: Mapping[str, Sample],
+    region: str,
+    counts: list[SharedCount],
+    memory: float,
 ) -> dict[str, CatalogSize]:
     """Returns the catalogue sizes in one region, by the role of the data ("data" or "data2").
 
@@ -49,7 +53,7 @@ def measure_sizes(
 
     def sizes(observed: bool, sample: Sample) -> dict[str, CatalogSize]:
         return {
-            "data" + tracer: _size_of(config, observed, sample[region], tracer, layout, memory)
+            "data" + tracer: _size_of(config, observed, sample[region], tracer, counts, memory)
             for tracer in config.tracers_in_use()
         }
 
@@ -113,10 +117,15 @@ def _of_first_sample(
 
 
 def _size_of(
-    config: Config, observed: bool, files: Paths, tracer: str, layout: Layout, memory: float
+    config: Config,
+    observed: bool,
+    files: Paths,
+    tracer: str,
+    counts: list[SharedCount],
+    memory: float,
 ) -> CatalogSize:
     """Finds the catalogue sizes of one tracer, whose `tracer` suffix is "" or "2"."""
-    paths, radius = files["data" + tracer], layout.radius
+    paths, radius = files["data" + tracer], max(x.layout.radius for x in counts)
     kinds = ["data"] if config.catalogs.box else ["data", "randoms"]
     recipes = {kind: config.recipe(observed, kind + tracer) for kind in kinds}
     outlines = {kind: outline(files[kind + tracer], recipes[kind]) for kind in kinds}
@@ -140,8 +149,9 @@ def _size_of(
         stated=stated,
         shifted=shifted,
     )
-    if config.mesh:  # the data cover the same footprint as the randoms, and are quicker to read
-        grid = finest_grid(points := sample_of([tree]), layout, randoms, config.mesh_cell)
+    for layout in (x.layout for x in counts if x.dr == "mesh"):
+        points = sample_of([tree])  # the data cover the randoms' footprint, and are quicker to read
+        grid = finest_grid(points, layout, randoms, config.mesh_cell)
         check_memory(grid, points, layout, 1, memory)
-        typical["cells"] = grid.size
+        typical["cells"] = max(grid.size, typical.get("cells", 0))
     return typical

@@ -12,10 +12,8 @@ from functools import partial, reduce
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from pairspec import counting
-from pairspec.base import log
+from pairspec.base import log, warn
 from pairspec.bins import as_bins
 from pairspec.catalog import Cosmology, as_box
 from pairspec.catalog.points import joined
@@ -29,6 +27,7 @@ from pairspec.counting import (
     TripleLayout,
     Weighting,
 )
+from pairspec.counting.randoms import SplitRandoms
 from pairspec.counting.upweights import DESI_THETA, measure_upweights
 from pairspec.estimators import STATISTICS, BinnedEstimator, fit_correction
 from pairspec.files import load, prepared, save
@@ -37,7 +36,9 @@ from pairspec.files.catalogs import read_with_conversions
 from pairspec.files.parts import other_parts
 from pairspec.files.read_options import ReadOptions
 from pairspec.files.recipe import Recipe
-from pairspec.mesh import Smoother, box_modes
+from pairspec.mesh import Smoother, SmoothRandoms
+from pairspec.plan import Inputs, Origin, Part, run
+from pairspec.plan.parts import AnyLayout
 from pairspec.progress import progress_display
 from pairspec.threads import beside
 from pairspec.workflow import versions
@@ -182,11 +183,18 @@ def upweights(
     save(table, task.outputs[0])
 
 
-def weighting_of(
-    task: Task, roles: list[str], theta_cut: float | None, upweighted: bool
-) -> Weighting:
-    """Returns a job's weighting. Any upweights are the input that follows those of the `roles`."""
-    return Weighting(theta_cut, as_upweights(task.inputs[len(roles)]) if upweighted else None)
+@dataclass(eq=False, kw_only=True)
+class _StoredInputs(Inputs):
+    """The inputs that earlier jobs have made. `path` holds the subsets or the smoothed randoms."""
+
+    path: str
+
+    def split(self, term: str, layout: Any) -> SplitRandoms:
+        return prepared.map_split(self.path)
+
+    def smoothed(self) -> SmoothRandoms:
+        (randoms := prepared.map_smooth(self.path)).check(self.ready)
+        return randoms
 
 
 def count(
@@ -205,40 +213,41 @@ def count(
 ) -> None:
     """Counts one chunk of a term, shared among the job's ranks.
 
-    It gives a moment `table`, or a histogram if `bins` holds the fields of a `BinLayout`. The
-    inputs are the catalogues of `roles`, then perhaps the upweights, and then perhaps the subsets.
-    With `mesh`, the last input is the smoothed randoms instead. A job of DD then takes DR and RD
-    from them, since these are too quick to need a job of their own. With the fields of a `join`, it
-    adds a box's modes.
+    Args:
+        task: The job. Its inputs are the catalogues, then any upweights, and then the subsets or
+            the smoothed randoms, if the job needs either.
+        term: The term, such as "DR".
+        roles: The role of each catalogue.
+        chunk: Which chunk to count.
+        chunks: The number of chunks.
+        table: The layout, for a moment table.
+        bins: The fields of the `BinLayout`, for a histogram.
+        theta_cut: The θ cut in degrees, if there is one.
+        upweighted: Whether there are angular upweights.
+        mesh: Whether the job also takes DR and RD from the mesh. That is too quick for its own job.
+        join: In a box whose modes are wanted, the fields of the `Join`.
+        k_edges: The wavenumbers that must be edges of the shells of those modes.
     """
-    catalogs, weighting = by_role(task, roles), weighting_of(task, roles, theta_cut, upweighted)
-    has_subsets = len(task.inputs) > len(roles) + upweighted and not mesh
-    subsets = prepared.map_split(task.inputs[-1]) if has_subsets else None
+    catalogs, upweights = by_role(task, roles), task.inputs[len(roles)] if upweighted else None
     if task.world.rank == chunk == 0 and catalogs.keys() == {"data", "randoms"}:
         randoms = catalogs["randoms"]
         counting.check_footprint(catalogs["data"], randoms.footprint, randoms.summary.name)
-    if bins:
-        fields: dict[str, Any] = {
-            "edges": np.array(bins["edges"]),
-            "box": bins["box"] and as_box(bins["box"]),
-        }
-        binned = partial(counting.count_binned_term, term, catalogs, BinLayout(**bins | fields))
-        _count_in_shares(task, chunk, chunks, partial(binned, split=subsets, weighting=weighting))
-        return
-    layout = Layout.for_request(**table or {})
-
-    def with_mesh(counts: PairCounts, engine: Engine) -> PairCounts:
-        if join:
-            trees = [catalog.tree for catalog in catalogs.values()]
-            return replace(counts, far=box_modes(trees, layout, Join(**join), k_edges, engine))
-        randoms = prepared.map_smooth(task.inputs[-1])
-        randoms.check(catalogs)
-        return counts + randoms.count(catalogs, engine, theta_cut)
-
-    counter = partial(
-        counting.count_term, term, catalogs, layout, split=subsets, weighting=weighting
+    layout = BinLayout.of(bins) if bins else Layout.for_request(**table or {})
+    has_subsets = len(task.inputs) > len(roles) + upweighted and not mesh
+    parts = [Part(term, Origin.MODES if join else Origin.SUBSETS if has_subsets else Origin.POINTS)]
+    parts += [Part("DR", Origin.MESH)] * (mesh and task.world.rank == 0)
+    weighting, far = Weighting(theta_cut, as_upweights(upweights)), Join(**join) if join else None
+    _execute(
+        task,
+        parts,
+        layout,
+        chunk,
+        chunks,
+        ready=catalogs,
+        weighting=weighting,
+        join=far,
+        k_edges=k_edges,
     )
-    _count_in_shares(task, chunk, chunks, counter, with_mesh if mesh or join else None)
 
 
 def by_role(task: Task, roles: list[str]) -> dict[str, Prepared]:
@@ -254,35 +263,25 @@ def triples(
 
     The first input is the data, except for RRR. In a survey the randoms and their subsets follow.
     """
-    layout, subsets = TripleLayout(**table, box=as_box(box) if box else None), []
-    data = None if term == "RRR" else prepared.map_prepared(task.inputs[0]).tree
-    if layout.box is None:
-        subsets = [tree for tree, _ in prepared.map_split(task.inputs[-1]).subsets]
-        subsets = subsets or [prepared.map_prepared(task.inputs[-2]).tree]
-    counter = partial(counting.count_triple_term, term, data, subsets, layout)
-    _count_in_shares(task, chunk, chunks, counter)
+    layout = TripleLayout(**table, box=as_box(box) if box else None)
+    catalogs = by_role(task, ["data"] * (term != "RRR") + ["randoms"] * (not box))
+    part = Part(term, Origin.POINTS if box else Origin.SUBSETS)
+    _execute(task, [part], layout, chunk, chunks, ready=catalogs)
 
 
-def _count_in_shares(
-    task: Task,
-    chunk: int,
-    chunks: int,
-    counter: Callable[[Engine], Any],
-    more: Callable[[PairCounts, Engine], PairCounts] | None = None,
+def _execute(
+    task: Task, parts: list[Part], layout: AnyLayout, chunk: int, chunks: int, **inputs: Any
 ) -> None:
-    """Runs `counter` on each rank for its share of the chunk, and saves the sum.
-
-    `more` adds what comes from a mesh. Only the first rank calls it.
-    """
-    rank, ranks = task.world.rank, task.world.size
+    """Runs the `parts` on each rank for its share of the chunk, and saves the sum."""
+    ranks = task.world.size
     with task.engine(chunk, chunks) as engine:
         log.info("counting on %d rank%s, with %s", ranks, "s" * (ranks > 1), engine)
+        stored = _StoredInputs({}, layout.box, engine, path=task.inputs[-1], **inputs)
         start = time.process_time()
-        part = counter(engine)
+        share = run(parts[0], stored, layout, engine)
         task.kernel_seconds = time.process_time() - start
-        if more and rank == 0:
-            part = more(part, engine)
-    if (counts := task.world.total(part)) is not None:
+        share = add_up([share, *(run(part, stored, layout, engine) for part in parts[1:])])
+    if (counts := task.world.total(share)) is not None:
         counting.log_counts(counts)
         save(counts, task.outputs[0])
 
@@ -293,12 +292,15 @@ def fit(task: Task, radius: float, phi: str) -> None:
     save(fit_correction(counts, radius, phi), task.outputs[0])
 
 
-def assemble(task: Task, results: list[dict[str, Any]]) -> None:
+def assemble(task: Task, results: list[dict[str, Any]], warnings: list[str]) -> None:
     """Estimates every result of one sample.
 
     Each entry of `results` has a request, and the indices of the inputs that it uses: its pair
     counts and triple counts in each region, and perhaps a fit of Φ that all mocks share.
+    The config's own `warnings` are given here, so that they reach the report.
     """
+    for message in warnings:
+        warn(message)
     products: list[Any] = [load(path) for path in task.inputs]
     for index, wanted in enumerate(results):
         estimator = estimator_of(wanted["request"])
@@ -317,7 +319,7 @@ def assemble(task: Task, results: list[dict[str, Any]]) -> None:
 
 
 def estimator_of(request: dict[str, Any]) -> Any:
-    """Makes the estimator from what `Request.settings` gave."""
+    """Makes the estimator from what `RequestSection.settings` gave."""
     return STATISTICS[request["statistic"]].estimator_for(request)
 
 

@@ -4,8 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from pairspec.counting import Join, Layout
-from pairspec.counting.options import COUNTED_ONLY
-from pairspec.covariance.matrix import NEEDS_R0
+from pairspec.plan import rules
 from pairspec.theory.forecast import cautions
 from pairspec.workflow import cost
 from pairspec.workflow.jobs import THREADED, Job
@@ -43,21 +42,27 @@ def estimate(plan: Plan) -> list[str]:
     table = [
         "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
     ]
-    lines += ["DR comes from a mesh, within the jobs of DD."] * plan.config.mesh
-    lines += _far_pairs(plan) + _treatments(plan)
+    lines += _methods(plan) + _treatments(plan)
     lines += [
         f"{x} has too many bins for a covariance, and gets none." for x in plan.config.oversized
     ]
     lines += _submissions(Schedule(plan, pending, plan.config.has_batches))
-    return [*lines, *note_on_radius(plan), *_cautions(plan), "", *table]
+    return [*lines, *notes(plan), *_cautions(plan), "", *table]
 
 
-def _far_pairs(plan: Plan) -> list[str]:
-    """Returns lines on the spectra whose far pairs come from meshes, if there are any."""
-    if not (names := ", ".join(plan.config.joined_requests)):
-        return []
-    lines = [f"The far pairs of {names} come from meshes: {Join(**plan.manifest.far['join'])}."]
-    return lines + [f"{names}: {NEEDS_R0}."] * bool(plan.config.theory)
+def _methods(plan: Plan) -> list[str]:
+    """Returns a line on each count of moment tables, and one on any far pairs."""
+    lines = []
+    for method, names in plan.config.counts.items():
+        cut = f", θ cut {method.theta_cut:g}°" if method.theta_cut else ""
+        dr = "from a mesh, within the jobs of DD" if method.dr == "mesh" else method.dr
+        lines += [f"One count serves {', '.join(names)}: los {method.los}{cut}, DR {dr}."] * bool(
+            names
+        )
+    if joined := ", ".join(plan.config.joined_requests):
+        join = Join(**plan.manifest.far["join"])
+        lines.append(f"The far pairs of {joined} come from meshes: {join}.")
+    return lines + [f"warning: {x.warning}." for x in plan.config.resolved.values() if x.warning]
 
 
 def _treatments(plan: Plan) -> list[str]:
@@ -66,7 +71,7 @@ def _treatments(plan: Plan) -> list[str]:
     for id_ in [OBSERVED] * bool(plan.config.catalogs.data) + manifest.mocks[:1]:
         observed, roles = manifest.is_observed(id_), next(iter(manifest.samples[id_].values()))
         bits = ["bitweights"] * bool(plan.config.recipe(observed, "data").bit_columns)
-        used["data" if observed else "mocks"] = bits + [x for x in roles if x in COUNTED_ONLY]
+        used["data" if observed else "mocks"] = bits + [x for x in roles if x in rules.SINGLE_PAIRS]
     lines = [f"The {x} have {' and '.join(y) or 'no weights of pairs'}." for x, y in used.items()]
     return lines * any(used.values())
 
@@ -103,12 +108,17 @@ def _size(size: float) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"
 
 
-def note_on_radius(plan: Plan) -> list[str]:
-    """Returns a note if pairs are counted further than the config needs, to reuse old counts."""
-    needed = Layout.for_request(**plan.config.layout_settings()).radius
-    if plan.layout.radius <= needed or not plan.config.estimators:
-        return []
-    return [
-        f"Counts reach r = {plan.layout.radius:g}, to match those of earlier runs. To count "
-        f"everything again to r = {needed:g}, delete {plan.config.output}/{FILE}."
-    ]
+def notes(plan: Plan) -> list[str]:
+    """Returns notes on covariances that a request does not get, and on counts that are kept."""
+    config, lines = plan.config, []
+    for kind in config.covariances:
+        causes = {name: config.obstacle(name, kind) for name in config.groups}
+        lines += [f"{name} gets no {kind}: {cause}." for name, cause in causes.items() if cause]
+    for count in (x for x in plan.manifest.counts if config.counts.get(x.method)):
+        needed = Layout.for_request(**config.layout_settings(count.method)).radius
+        if count.layout.radius > needed:
+            lines.append(
+                f"Counts reach r = {count.layout.radius:g}, to match those of earlier runs. To "
+                f"count everything again to r = {needed:g}, delete {config.output}/{FILE}."
+            )
+    return lines

@@ -36,6 +36,10 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
     model_config["use_attribute_docstrings"] = "PAIRSPEC_DESCRIBE_KEYS" in os.environ
 
+    def stated(self, *keys: str) -> dict[str, Any]:
+        """Returns those of these keys that the user wrote, with their values."""
+        return {key: getattr(self, key) for key in keys if key in self.model_fields_set}
+
     if TYPE_CHECKING:  # a type checker cannot see the keys that `with_keys` adds
 
         def __getattr__(self, name: str) -> Any: ...

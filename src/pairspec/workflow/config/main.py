@@ -2,7 +2,7 @@
 
 import itertools
 from functools import cached_property
-from typing import Annotated, Any, Literal, Self, cast
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, PositiveInt, model_validator
@@ -10,35 +10,27 @@ from pydantic import BeforeValidator, Field, PositiveInt, model_validator
 from pairspec.base import InputError
 from pairspec.catalog import Cosmology
 from pairspec.counting import BinLayout, Layout
-from pairspec.counting.options import (
-    COUNTED_ONLY,
-    CountOptions,
-    check_angles,
-    check_far_pairs,
-    check_mesh_options,
-    check_odd_multipoles,
-    check_theory_options,
-    joined_options,
-)
+from pairspec.counting.layout import check_sight, default_sight
+from pairspec.counting.options import CountOptions
 from pairspec.covariance.cuts import MOST_REGIONS
-from pairspec.covariance.matrix import MOST_ELEMENTS, NEEDS_R0
+from pairspec.covariance.matrix import MOST_ELEMENTS
 from pairspec.covariance.triangle_kernel import seconds_for
 from pairspec.estimators import (
     STATISTICS,
     Estimator,
     JoinedEstimator,
-    Multipoles,
     XiEstimator,
     layout_settings,
 )
-from pairspec.estimators.joined import LARGE_R0
 from pairspec.estimators.power import joined_form
 from pairspec.files.read_options import ReadOptions, options_for_role
 from pairspec.files.recipe import Recipe
+from pairspec.plan import Method, resolve, rules
 from pairspec.workflow.config.analysis import Model, Theory
 from pairspec.workflow.config.catalogs import Catalogs
 from pairspec.workflow.config.keys import File, Name, Section, with_keys
-from pairspec.workflow.config.requests import Bins, Request, with_requests
+from pairspec.workflow.config.methods import Resolved, resolve_all
+from pairspec.workflow.config.requests import METHOD_KEYS, Bins, RequestSection, with_requests
 
 Export = Literal["text", "sacc", "lsstypes", "pycorr"]
 _KEYS = [statistic.config_key for statistic in STATISTICS.values()]
@@ -83,12 +75,12 @@ class Config(Section):
     """A cluster job takes as many mocks as fill this time. 0 turns batches off."""
 
     @property
-    def requests(self) -> dict[str, Request]:
+    def requests(self) -> dict[str, RequestSection]:
         """The requests for all statistics, by name."""
         return {name: x for key in _KEYS for name, x in getattr(self, key).items()}
 
     @property
-    def triple_requests(self) -> dict[str, Request]:
+    def triple_requests(self) -> dict[str, RequestSection]:
         """The requests that need triples to be counted, such as bispectra."""
         return {name: x for name, x in self.requests.items() if x.statistic.points == 3}
 
@@ -97,23 +89,60 @@ class Config(Section):
         return [self.export] if isinstance(self.export, str) else list(self.export or ())
 
     @cached_property
+    def resolved(self) -> dict[str, Resolved]:
+        """The method of each request, by name."""
+        cross = {x: len(set(self.tracers_of(y))) > 1 or None for x, y in self.requests.items()}
+        return resolve_all(self.requests, {x: self._defaults | {"data2": cross[x]} for x in cross})
+
+    @property
+    def _defaults(self) -> dict[str, Any]:
+        """The top-level options, and True for each kind of file that some sample has."""
+        files = {role.removesuffix("2") for role in self.catalogs.given}
+        files |= set() if self.catalogs.box else {"randoms"}
+        geometry = {"box": self.catalogs.sides, "regions": self.catalogs.regions or None}
+        return dict.fromkeys(files, True) | geometry | self.stated(*METHOD_KEYS)
+
+    @cached_property
+    def counts(self) -> dict[Method, dict[str, Estimator[Any]]]:
+        """The requests that share each count of moment tables, as the estimators of their pairs.
+
+        A config of histograms alone has one such count, which no request uses.
+        """
+        counts: dict[Method, dict[str, Estimator[Any]]] = {}
+        for name, estimator in self.estimators.items():
+            counts.setdefault(self.resolved[name].method.of_count, {})[name] = estimator
+        return counts or {resolve((), self._defaults).of_count: {}}
+
+    @property
+    def estimators(self) -> dict[str, Estimator[Any]]:
+        """For each request with moment tables, the estimator that says which pairs it needs."""
+        requests, sides = self.requests.items(), self.catalogs.sides
+        counted = {name: x.estimator().pairs(sides) for name, x in requests if not x.is_binned}
+        return counted | self.joined_requests
+
+    @cached_property
+    def joined_requests(self) -> dict[str, JoinedEstimator]:
+        """The spectra whose far pairs come from meshes, by name."""
+        names = (name for name, each in self.resolved.items() if each.method.far)
+        return {name: joined_form(self.requests[name].estimator()) for name in names}
+
+    @cached_property
     def bin_layouts(self) -> dict[str, BinLayout]:
         """The layout of the histograms of each request that needs some."""
-        los, box = self.implied.get("los", self.los), self.catalogs.sides
         return {
-            name: x.estimator().layout(los, box) for name, x in self.requests.items() if x.is_binned
+            name: x.estimator().layout(self.resolved[name].method.los, self.catalogs.sides)
+            for name, x in self.requests.items()
+            if x.is_binned
         }
 
     @cached_property
     def oversized(self) -> list[str]:
         """The requests in two dimensions that have too many bins for a covariance."""
-
-        def elements(request: Request, layout: BinLayout) -> int:
-            is_auto = len(set(self.tracers_of(request))) == 1
-            return int(request.estimator().elements(layout, is_auto and layout.los != "firstpoint"))
-
         return [
-            x for x, y in self.bin_layouts.items() if elements(self.requests[x], y) > MOST_ELEMENTS
+            name
+            for name, layout in self.bin_layouts.items()
+            if self.requests[name].estimator().elements(layout, self.resolved[name].method.cross)
+            > MOST_ELEMENTS
         ]
 
     @property
@@ -122,65 +151,35 @@ class Config(Section):
         return {name: [name] for name in self.requests if name not in self.oversized} | self.joint
 
     @property
-    def two_point_groups(self) -> dict[str, list[str]]:
-        """The groups without triples or far pairs. Only these have a jackknife."""
-        others = self.triple_requests.keys() | self.joined_requests.keys()
-        return {name: x for name, x in self.groups.items() if not others & set(x)}
+    def covariances(self) -> list[str]:
+        """The kinds of covariance that are asked for, beside that of the mocks."""
+        return [kind for kind in (rules.JACKKNIFE, rules.THEORY) if getattr(self, kind)]
 
-    @property
-    def theory_groups(self) -> dict[str, list[str]]:
-        """The groups that have a theory: those of even multipoles, and in a box of bispectra."""
-        kinds = {x: y.statistic.result for x, y in self.requests.items()}
-        even = {
-            x
-            for x, y in self.estimators.items()
-            if issubclass(kinds[x], Multipoles) and not y.has_odd
-        }
-        known = even - self.joined_requests.keys() - self.triple_requests.keys()
-        if (
-            self.catalogs.box is not None
-            and not self.catalogs.regions
-            and self.tracers_in_use() == [""]
-        ):
-            known |= {
-                x for x, y in self.triple_requests.items() if seconds_for(y.estimator()) < np.inf
-            }
-        return {name: x for name, x in self.groups.items() if known.issuperset(x)}
+    def groups_with(self, kind: str) -> dict[str, list[str]]:
+        """Returns the groups that can have this `kind` of covariance: "theory" or "jackknife"."""
+        return {name: x for name, x in self.groups.items() if not self.obstacle(name, kind)}
 
-    @cached_property
-    def joined_requests(self) -> dict[str, JoinedEstimator]:
-        """The spectra whose far pairs come from meshes, by name.
-
-        All requests share one line of sight. So a large R0 alone does not change that of others.
-        """
-        estimators = {name: x.estimator() for name, x in self.requests.items()}
-        allows_join = bool(self.mesh) and self.los != "midpoint" and not self.given & COUNTED_ONLY
-
-        def joined(has_mesh: bool) -> dict[str, JoinedEstimator]:
-            return {x: y for x, each in estimators.items() if (y := joined_form(each, has_mesh))}
-
-        large = joined(allows_join)
-        return large if self.los or len(large) == len(estimators) else joined(False)
-
-    @property
-    def given(self) -> set[str]:
-        """The names of the options for counting that are in use, as `given_names` returns them."""
-        own = {
-            x for x in ("mesh", "mesh_cell", "graded", "jackknife", "theta_cut") if getattr(self, x)
-        }
-        return own | self.catalogs.given | ({"box"} if self.catalogs.box else set())
-
-    @property
-    def implied(self) -> dict[str, Any]:
-        """The values of `los` and `mesh` that the far pairs of a survey need, if there are any."""
-        if not self.joined_requests or self.catalogs.box:
-            return {}
-        stated = self.model_fields_set & {"los", "mesh", "graded"}
-        return dict(joined_options(cast(CountOptions, {x: getattr(self, x) for x in stated})))
+    def obstacle(self, group: str, kind: str) -> str | None:
+        """Returns the reason why a group cannot have this `kind` of covariance, or None."""
+        names, is_theory = self.groups[group], kind == rules.THEORY
+        requests, tracers = [self.requests[x] for x in names], self.tracers_in_use()
+        uses = {kind, *["data2"] * (is_theory and len(tracers) > 1)}  # one Ω holds all tracers
+        for name in names:
+            if message := rules.refusal(self.resolved[name].features | uses):
+                return message
+        if not is_theory:
+            axes = {self.rsd_axis(self.resolved[name].method.los) for name in names}
+            return "with rsd, a jackknife needs the top-level los" if any(axes) else None
+        if len({(self.resolved[x].method.of_count, self.requests[x].region) for x in names}) > 1:
+            return "a joint theory needs requests with the same los, mesh, graded and region"
+        triples = (x.estimator() for x in requests if x.statistic.points == 3)
+        if any(tracers != [""] or seconds_for(x) == np.inf for x in triples):
+            return "the theory of a bispectrum is for the first tracer, with few enough bins"
+        return None
 
     def with_near_radius(self, near_radius: float) -> dict[str, Any]:
-        """Returns the config's settings, with all that its `joined_requests` leave open."""
-        settings = self.model_dump(mode="json", exclude_unset=True) | self.implied
+        """Returns the config's settings, with this near radius in all its `joined_requests`."""
+        settings = self.model_dump(mode="json", exclude_unset=True)
         for name in self.joined_requests:
             settings[self.requests[name].statistic.config_key][name]["near_radius"] = near_radius
         return settings
@@ -188,21 +187,12 @@ class Config(Section):
     @property
     def keeps_subsets(self) -> bool:
         """Whether the subsets of the randoms must be kept, since each mock's counts use them."""
-        return self.graded or bool(self.triple_requests)
+        return any(x.dr == "graded" for x in self.counts) or bool(self.triple_requests)
 
     @property
     def has_batches(self) -> bool:
         """Whether mocks go into batches. A mock that is cut into chunks is too large for one."""
         return self.batch_minutes > 0 and self.chunks == 1
-
-    @property
-    def estimators(self) -> dict[str, Estimator[Any]]:
-        """For each request with moment tables, the estimator that says which pairs it needs."""
-        sides = self.catalogs.sides
-        counted = {
-            name: x.estimator().pairs(sides) for name, x in self.requests.items() if not x.is_binned
-        }
-        return counted | self.joined_requests
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -216,35 +206,28 @@ class Config(Section):
             if len(set(parts) & self.requests.keys()) < len(parts):
                 known = ", ".join(self.requests)
                 raise InputError(f"joint.{name}: list some of {known}, each once")
+        resolve((), self._defaults)  # they must work together, even if no request takes them
+        resolved = self.resolved
         for name, request in self.requests.items():
-            key, (first, second) = (
-                f"{request.statistic.config_key}.{name}",
-                self.tracers_of(request),
-            )
+            key = f"{request.statistic.config_key}.{name}"
             if request.region and request.region not in self.catalogs.regions:
                 raise InputError(f"{key}.region: {request.region} is not in catalogs.regions")
-            if "data2" in request.statistic.refuses and first != second:
-                raise InputError(
-                    f"{key}.tracers: a {request.statistic.name} is of one, [1, 1] or [2, 2]"
-                )
             try:
-                if request.is_binned:
-                    request.estimator().layout(self.los, self.catalogs.sides)
-                elif request.estimator().pairs(self.catalogs.sides).has_odd:
-                    check_odd_multipoles(self.given | ({"data2"} if first != second else set()))
-                    if name in self.spectra and (self.model or {"text", "sacc"} & {*self.exports}):
-                        raise InputError(
-                            "model, and export as text or sacc, are for even ells alone"
-                        )
+                self._check_request(request, resolved[name])
             except InputError as error:
                 raise InputError(f"{key}: {error}") from None
         if large := [x for parts in self.joint.values() for x in parts if x in self.oversized]:
             raise InputError(
                 f"joint: {large[0]} has over {MOST_ELEMENTS:,} bins, and no covariance"
             )
-        layout = Layout.for_request(**self.layout_settings())
-        for estimator in self.estimators.values():
-            estimator.check(layout)
+        for method, estimators in self.counts.items():
+            layout = Layout.for_request(**self.layout_settings(method))
+            for estimator in estimators.values():
+                estimator.check(layout)
+        if self.mesh_cell and not any(x.dr == "mesh" for x in self.counts):
+            resolve((), self._defaults | {"mesh_cell": self.mesh_cell})
+        if len({x.near_radius for x in self.joined_requests.values()} - {None}) > 1:
+            raise InputError("spectra: all that give a near_radius must give the same one")
         for observed, role in itertools.product([False, True], ["data", "randoms"]):
             try:
                 self.recipe(observed, role)
@@ -252,110 +235,84 @@ class Config(Section):
                 raise InputError(f"catalogs{'.for_data' * observed}: {error}") from None
         return self
 
-    @model_validator(mode="after")
-    def _far_pairs_are_possible(self) -> Self:
-        joined = self.joined_requests
-        if len({x.near_radius for x in joined.values()} - {None}) > 1:
-            raise InputError("spectra: all that give a near_radius must give the same one")
-        unstated = {key: x for key, x in self.implied.items() if getattr(self, key) != x}
-        if unstated and len(joined) < len(self.requests):
-            lines = " and ".join(f"`{key}: {str(x).lower()}`" for key, x in unstated.items())
-            raise InputError(
-                f"spectra.{next(iter(joined))} needs {lines} for its far pairs. That also applies "
-                "to the other requests, so write it in the config, or give this spectrum an r0"
-            )
-        return self
+    def _check_request(self, request: RequestSection, resolved: Resolved) -> None:
+        los, box = resolved.method.los, self.catalogs.sides
+        check_sight(los, box)
+        if request.is_binned:
+            request.estimator().layout(los, box)
+        else:
+            request.estimator().pairs(box)
+        if request.statistic.name == "power" and (self.model or {"text", "sacc"} & {*self.exports}):
+            rules.check({*resolved.features, rules.WINDOW})
+        if self.rsd_axis(los) and (self.catalogs.velocity or self.catalogs.for_data.velocity):
+            raise InputError("catalogs.velocity is along the top-level los, so los cannot differ")
 
     @model_validator(mode="after")
-    def _covariances_can_be_made(self) -> Self:
-        if self.joined_requests and (
-            self.jackknife or (self.theory and not self.two_point_groups and not self.theory_groups)
-        ):
-            raise InputError(
-                f"{NEEDS_R0}. An r0 of {LARGE_R0:g} or more with a mesh counts as none"
-            )
-        if not self.two_point_groups and (
-            self.jackknife or (self.theory and not self.theory_groups)
-        ):
-            raise InputError(
-                "theory and jackknife are for statistics of pairs, not bispectra. Only one tracer "
-                "in a box has a theory of its bispectrum, if that has few enough bins"
-            )
+    def _analysis_can_be_made(self) -> Self:
+        # The manual promises that a result without Φ only gets no theory, and stops no run.
+        lacks_phi = any(rules.NO_PHI in x.features for x in self.resolved.values())
+        for kind in self.covariances:
+            if not (self.groups_with(kind) or (kind == rules.THEORY and lacks_phi)):
+                causes = (self.obstacle(name, kind) for name in self.groups)
+                raise InputError(f"{kind}: {next(causes, 'every request has too many bins')}")
         if self.model and self.model.r_range and not self.correlations:
             raise InputError("model.r_range is for the fit of ξ, but there are no correlations")
-        if self.theory and not self.theory_groups:
-            raise InputError("theory is for the even multipoles of spectra and correlations")
-        two = len(self.tracers_in_use()) > 1
-        if self.jackknife:
-            self._check_jackknife(self.jackknife)
-        if self.graded and (self.jackknife or self.catalogs.box):
-            raise InputError("graded is for a survey's randoms, and does not work with a jackknife")
-        if self.theory and len(self.theory.xi) not in (0, 3 if two else 1):
+        if self.theory and len(self.theory.xi) not in (0, 3 if self.tracers_in_use()[1:] else 1):
             raise InputError("theory.xi: give one file, or for two tracers three: 11, 12 and 22")
-        if self.theory and two and self.catalogs.regions:
-            raise InputError("theory takes two tracers, or several regions, but not both")
-        return self
-
-    def _check_jackknife(self, number: int) -> None:
-        if self.los == "firstpoint":
-            raise InputError("jackknife needs the mid-point line of sight, and not los: firstpoint")
-        if odd := [name for name, x in self.estimators.items() if x.has_odd]:
-            raise InputError(f"jackknife is for even multipoles, and {odd[0]} has odd ells")
-        if number < 2 * (regions := len(self.catalogs.regions)):
+        if self.jackknife and self.jackknife < 2 * (regions := len(self.catalogs.regions)):
             raise InputError(f"jackknife: {regions} regions need at least {2 * regions}, two each")
-
-    @model_validator(mode="after")
-    def _options_work_together(self) -> Self:
-        self.check_options(self.given)
         kinds = {"pycorr": self.bin_layouts, "lsstypes": self.spectra | self.correlations}
         if idle := [x for x in self.exports if x in kinds and not kinds[x]]:
             raise InputError(f"export: {idle[0]} takes none of this config's statistics")
         return self
 
-    def check_options(self, given: set[str]) -> None:
-        """Refuses options that do not work together. A table of mocks may add to those `given`."""
-        if self.joined_requests:
-            check_far_pairs(given)
-        check_mesh_options(given | (self.implied.keys() & {"mesh"}))
-        check_angles(given)
+    def check_roles(self, roles: set[str]) -> None:
+        """Refuses the `roles` of files that a request cannot take. A table of mocks adds roles."""
+        kinds = {role.removesuffix("2") for role in roles}
+        for each in self.resolved.values():
+            rules.check(each.features | kinds)
         if self.theory:
-            check_theory_options(given)
-        for request in self.triple_requests.values():
-            request.statistic.check_options(given & COUNTED_ONLY)
+            rules.check({*kinds, rules.THEORY})
 
-    def layout_settings(self) -> dict[str, Any]:
-        """Returns the arguments of `Layout.for_request` for one count that suits all requests."""
-        estimators = list(self.estimators.values())
+    def layout_settings(self, count: Method) -> dict[str, Any]:
+        """Returns the arguments of `Layout.for_request` that suit all requests of one count."""
+        estimators = list(self.counts[count].values())
         if not estimators:  # no moment table is counted, but the costs are estimated at its radius
             radius = min(x.edges[-1] for x in self.bin_layouts.values())
-            radius = min(radius, min(self.catalogs.sides or [np.inf]) / 2)
+            radius = min(radius, min(count.box or [np.inf]) / 2)
             estimators = [XiEstimator(np.array([[0, radius]]), (0,), "none")]
-        needed = layout_settings(estimators)
-        los = self.implied.get("los", self.los)
-        return needed | {"los": los, "box": self.catalogs.sides, "orders": self.mu_orders}
+        geometry = {"los": count.los, "box": count.box, "orders": self.mu_orders}
+        return layout_settings(estimators) | geometry
 
-    def reading(self, observed: bool, role: str) -> ReadOptions:
+    def rsd_axis(self, los: str) -> str | None:
+        """Returns `los`, if catalogues are shifted along it and it is not the top-level one."""
+        is_shifted = self.catalogs.rsd is not None or self.catalogs.for_data.rsd is not None
+        return (
+            los if is_shifted and los != (self.los or default_sight(self.catalogs.sides)) else None
+        )
+
+    def reading(self, observed: bool, role: str, axis: str | None = None) -> ReadOptions:
         """Returns the keywords of `read_catalog` for one role of a sample, such as "randoms".
 
         `observed` is true for the observed catalogue. If it shares the mocks' randoms, those are
-        read with the mocks' options.
+        read with the mocks' options. `axis` comes from `rsd_axis`.
         """
         randoms = role.startswith("randoms")
         own = observed and (
             self.catalogs.observed_has_own_randoms or not randoms or not self.catalogs.mocks
         )
         given = dict(self.catalogs.observed() if own else self.catalogs)
-        given |= {"axis": None if given["rsd"] is None else self.los, "seed": self.seed}
+        given |= {"axis": None if given["rsd"] is None else axis or self.los, "seed": self.seed}
         return options_for_role(role, given)
 
     def recipe(self, observed: bool, role: str) -> Recipe:
         return Recipe(self.cosmology, self.reading(observed, role), self.catalogs.box)
 
-    def regions_of(self, request: Request) -> list[str]:
+    def regions_of(self, request: RequestSection) -> list[str]:
         """Returns the regions that a request combines. Without regions there is one, unnamed."""
         return [request.region] if request.region else self.catalogs.regions or [""]
 
-    def tracers_of(self, request: Request) -> tuple[int, int]:
+    def tracers_of(self, request: RequestSection) -> tuple[int, int]:
         return request.tracers or (1, 2 if self.catalogs.has_second else 1)
 
     def tracers_in_use(self) -> list[str]:

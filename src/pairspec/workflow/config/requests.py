@@ -5,6 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Field, ValidationInfo, create_model, model_validator
 
 from pairspec.base import InputError
+from pairspec.counting.options import CountOptions
 from pairspec.estimators import STATISTICS, Binned, Statistic
 from pairspec.files import resolve_bins
 from pairspec.workflow.config.keys import Kind, Name, Section, extended, with_keys
@@ -17,9 +18,11 @@ def _as_rows(bins: Any, info: ValidationInfo) -> Any:
 
 
 Bins = Annotated[list[list[float]], BeforeValidator(_as_rows, str | list[float | list[float]])]
+METHOD_KEYS = "los", "mesh", "graded", "theta_cut"  # the top level has their defaults
 
 
-class Request(Section):
+@with_keys(CountOptions, *METHOD_KEYS, mesh=None, graded=None)
+class RequestSection(Section):
     """One request for a statistic. Each statistic adds the keys of its own options."""
 
     statistic: ClassVar[Statistic]
@@ -49,7 +52,8 @@ class Request(Section):
 
     def settings(self) -> dict[str, Any]:
         """Returns the request as a job gets it. `stages.estimator_of` reads it there."""
-        return {"statistic": self.statistic.name, **self.model_dump(exclude={"tracers", "region"})}
+        own = self.model_dump(include=set(self.statistic.request_options))
+        return {"statistic": self.statistic.name, **own}
 
 
 def _requests_key(statistic: Statistic) -> Any:
@@ -57,7 +61,7 @@ def _requests_key(statistic: Statistic) -> Any:
     others = dict(statistic.request_options)
     variable = statistic.result.variable
     bins: Any = {variable: (Bins, Field(description=others.pop(variable).help))}
-    section = create_model(statistic.config_key.title(), __base__=Request, **bins)
+    section = create_model(statistic.config_key.title(), __base__=RequestSection, **bins)
     section = with_keys(statistic.options, *others)(section)
     section.statistic = statistic
     text = f"Requests for the {statistic.title}, each under a name that you choose."

@@ -4,6 +4,8 @@ from itertools import combinations_with_replacement
 
 from pairspec.covariance.basis import Basis
 from pairspec.covariance.triangle_kernel import seconds_for
+from pairspec.plan import rules
+from pairspec.plan.parts import parts_of_theory
 from pairspec.workflow import cost
 from pairspec.workflow.config import Theory
 from pairspec.workflow.jobs import Cost, Job
@@ -41,12 +43,9 @@ class Covariances(Jackknives):
     def _theory(self, theory: Theory, estimates: dict[str, Source]) -> None:
         """Adds a theory covariance for each group that can have one, compared with `estimates`."""
         config = self.config
-        for name, parts in config.theory_groups.items():
+        for name, parts in config.groups_with(rules.THEORY).items():
             requests = [config.requests[part] for part in parts]
-            regions = {tuple(config.regions_of(request)) for request in requests}
-            if len(regions) > 1 or any(request.phi == "none" for request in requests):
-                continue
-            omegas = [self._omega(theory, region) for region in regions.pop()]
+            omegas = [self._omega(theory, parts[0], x) for x in config.regions_of(requests[0])]
             sources = [first_output(job) for jobs in omegas for job in jobs]
             sampling = omegas[0][0].cost
             triples = [x.estimator() for x in requests if x.statistic.points == 3]
@@ -76,34 +75,35 @@ class Covariances(Jackknives):
                 figures = [f"plots/{name}/calibration.png"]
                 self._add("plot_calibration", name, name, figures, [self._theories[name]], drawing)
 
-    def _omega(self, theory: Theory, region: str) -> list[Job]:
-        """Adds the jobs that sample Ω in one region, and returns them."""
-        config, table = self.config, self.manifest.layout_settings
+    def _omega(self, theory: Theory, request: str, region: str) -> list[Job]:
+        """Returns the jobs that sample Ω in one region. All requests of one count share them."""
+        config, count = self.config, self.manifest.count_of(request)
+        table = count.table
         id_ = theory.catalog or (self.manifest.mocks or [OBSERVED])[0]
         tracers = config.tracers_in_use()
         kinds = ["data"] if self.layout.box else ["data", "randoms"]
         roles = [kind + tracer for tracer in tracers for kind in kinds]
-        jobs, places = [self._prepare(id_, region, role) for role in roles], {}
-        for pair in combinations_with_replacement([int(x or 1) for x in tracers], 2):
-            # RR gives Φ. The other terms give ξ, and the filter of a mesh.
-            terms = (x for x in self._terms(id_, pair) if x == "RR" or config.mesh or not theory.xi)
-            counts = [job for term in terms for job in self._counts(id_, region, pair, term)]
-            places["{}{}".format(*pair)] = list(range(len(jobs), len(jobs) + len(counts)))
+        jobs, places = [self._prepare(id_, region, role, count.layout.los) for role in roles], {}
+        for first, second in combinations_with_replacement([int(x or 1) for x in tracers], 2):
+            scope = self._scope(request, id_, region, (first, second))
+            needed = parts_of_theory(scope.method, count.layout, bool(theory.xi))
+            counts = [job for part in needed for job in self._counts(scope, part)]
+            places[scope.pair] = list(range(len(jobs), len(jobs) + len(counts)))
             jobs += counts
 
         # The basis is as fine as the counts, so that a change of bins needs no new sampling.
-        wanted = config.layout_settings()
+        wanted = config.layout_settings(count.method)
         limits = {key: max(table[key], wanted[key]) for key in ("radius", "k_max", "ell_max")}
         shortest = min(filter(None, [table["smallest_r0"], wanted["smallest_r0"]]), default=None)
         basis = Basis.for_request(**limits, smallest_r0=shortest, r_edges=wanted["r_edges"])
         parts = 1 if self.layout.box else theory.jobs
         # An Ω of format 1 or 2 does not record its box, which the theory of a bispectrum needs.
-        has_triples = bool(config.theory_groups.keys() & config.triple_requests.keys())
+        has_triples = bool(config.groups_with(rules.THEORY).keys() & config.triple_requests.keys())
         typical = self.manifest.typical_sizes[region][roles[0]]
         return [
             self._add(
                 "omega",
-                name := joined(region, str(part)),
+                name := joined(region, count.folder, str(part)),
                 "the theory",
                 [f"omega/{name}.h5"],
                 list(map(first_output, jobs)),

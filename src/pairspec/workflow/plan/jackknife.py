@@ -1,5 +1,8 @@
 """The job that makes the jackknife covariances."""
 
+from dataclasses import asdict, replace
+
+from pairspec.plan import parts_of, rules
 from pairspec.workflow import cost
 from pairspec.workflow.jobs import Cost
 from pairspec.workflow.plan.graph import Source, first_output
@@ -13,27 +16,36 @@ class Jackknives(Measurements):
 
     def _jackknife(self, id_: str) -> dict[str, Source]:
         """Adds the jackknife of one sample, and returns its covariance for each group."""
-        config, groups = self.config, self.config.two_point_groups
+        config, groups = self.config, self.config.groups_with(rules.JACKKNIFE)
         places: dict[Source, int] = {}
         catalogs: dict[str, dict[str, int]] = {}
         upweights: dict[str, dict[str, int]] = {}
         requests, counts = {}, {}
-        for name, request in ((x, y) for x, y in config.requests.items() if x in groups):
-            tracers, regions = config.tracers_of(request), config.regions_of(request)
-            pair = "{}{}".format(*tracers)
-            requests[name] = self._requests[name], pair, regions
+        for name in (x for x in config.requests if x in groups):
+            regions = config.regions_of(config.requests[name])
             for region in regions:
+                scope = self._scope(name, id_, region)
                 for role in self._roles(id_, region):
                     source = first_output(self._prepare(id_, region, role))
                     catalogs.setdefault(region, {})[role] = places.setdefault(source, len(places))
-                for source in self._weighting(id_, region, tracers, "DD")[0]:
-                    upweights.setdefault(region, {})[pair] = places.setdefault(source, len(places))
-                # The requests for multipoles share one count, unless they cover other regions.
-                key = region, len(regions), pair, name if request.is_binned else None
-                counts[key] = self._count_costs(id_, region, tracers, name)
+                if "angular_weights" in scope.method.treatments:
+                    place = places.setdefault(first_output(self._upweights(scope)), len(places))
+                    upweights.setdefault(region, {})[scope.pair] = place
+                # The requests of one count share it here too, unless they cover other regions.
+                method = replace(scope.method, far=False)
+                key = region, len(regions), scope.pair, method, name if scope.bins else None
+                counts[key] = [self._cost(scope, x.term) for x in parts_of(method, scope.layout)]
+            requests[name] = {
+                "request": self._requests[name],
+                "method": asdict(method),
+                "layout": scope.bins.settings if scope.bins else scope.count.table,
+                "pair": scope.pair,
+                "regions": regions,
+            }
         terms = [term for each in counts.values() for term in each]
         seconds, pairs = _OVERHEAD * sum(x.seconds for x in terms), sum(x.pairs for x in terms)
-        memory = _OVERHEAD * cost.preparing(self._points(list(catalogs))).memory
+        # Each rank holds all the points.
+        memory = config.ranks * _OVERHEAD * cost.preparing(self._points(list(catalogs))).memory
         job = self._add(
             "jackknife",
             "all",
@@ -45,11 +57,8 @@ class Jackknives(Measurements):
             upweights=upweights,
             requests=requests,
             groups=list(groups.values()),
-            table=self.manifest.layout_settings,
             regions=config.jackknife,
-            subsets=config.subsets,
-            seed=config.seed,
-            theta_cut=config.theta_cut or None,
+            options={"subsets": config.subsets, "seed": config.seed},
         )
         return {name: (job, path) for name, path in zip(groups, job.outputs[::2], strict=True)}
 
@@ -64,12 +73,3 @@ class Jackknives(Measurements):
         tracers, typical = self.config.tracers_in_use(), self.manifest.typical_sizes
         sizes = [typical[region]["data" + tracer] for region in regions for tracer in tracers]
         return sum(x["data"] + x["randoms"] + x.get("shifted", 0) for x in sizes)
-
-    def _count_costs(
-        self, id_: str, region: str, tracers: tuple[int, int], name: str
-    ) -> list[Cost]:
-        """Returns the cost of each term that the request of this `name` needs in one region."""
-        bins, ends = self.config.bin_layouts.get(name), self._sizes(region, tracers)
-        subsets = self._subsets(region, "data" + "2" * (tracers[0] == 2))
-        work = [(x, ends, subsets, 1, 1, self.layout) for x in self._terms(id_, tracers, bins)]
-        return [cost.binning(*x, bins) if bins else cost.counting(*x) for x in work]

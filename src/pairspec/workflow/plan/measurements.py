@@ -4,18 +4,19 @@ A job's name says what it depends on, so mocks that share randoms share their jo
 """
 
 import itertools
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 from pairspec import counting
-from pairspec.counting import BinLayout
-from pairspec.counting.angular import CHANGE
+from pairspec.counting import BinLayout, Layout
 from pairspec.files.presets import PARENT_PRESETS
 from pairspec.mesh import MESH_VERSION
+from pairspec.plan import Method, Origin, Part, parts_of
 from pairspec.workflow import cost
 from pairspec.workflow.config.catalogs import WHOLE_SKY
-from pairspec.workflow.jobs import Job, digest
+from pairspec.workflow.jobs import Cost, Job, digest
+from pairspec.workflow.layouts import SharedCount, cut_name
 from pairspec.workflow.manifest import Manifest
 from pairspec.workflow.names import escape, result_name
 from pairspec.workflow.plan.graph import Graph, Source, first_output, joined
@@ -25,6 +26,43 @@ from pairspec.workflow.suite import OBSERVED
 SHARED = "shared"  # stands for an id in the paths of randoms that all mocks use
 CHUNKS_PER_DD = 8  # in a survey DD is far less work than DR
 _UPWEIGHT_ROLES = ("data", "parent", "randoms")
+_RR = Part("RR", Origin.SUBSETS)
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The pairs that one request needs of one sample, in one region.
+
+    Attributes:
+        id_: The id of the sample.
+        region: The region of the survey.
+        tracers: The two tracers, each 1 or 2.
+        method: The method, with this sample's treatments. It has `far` if any request does that
+            shares these pairs.
+        count: The shared count that the request uses.
+        bins: The layout of the histograms, or None for the moment tables of that count.
+    """
+
+    id_: str
+    region: str
+    tracers: tuple[int, int]
+    method: Method
+    count: SharedCount
+    bins: BinLayout | None
+
+    @property
+    def layout(self) -> Layout | BinLayout:
+        return self.bins or self.count.layout
+
+    @property
+    def pair(self) -> str:
+        """The tracers as "11", "12" or "22"."""
+        return "{}{}".format(*self.tracers)
+
+    @property
+    def data_roles(self) -> list[str]:
+        """The role of the data of each distinct tracer, in the sample."""
+        return ["data" + "2" * (tracer == 2) for tracer in dict.fromkeys(self.tracers)]
 
 
 class _Ends(NamedTuple):
@@ -87,10 +125,10 @@ class Measurements(Graph):
             return "the randoms"
         return "the data" if self.manifest.is_observed(id_) else f"mock {id_}"
 
-    def _prepare(self, id_: str, region: str, role: str) -> Job:
-        """Returns the job that reads and sorts one catalogue."""
-        owner = self._owner(id_, region, role)
-        name = joined(role, owner, region)
+    def _prepare(self, id_: str, region: str, role: str, los: str | None = None) -> Job:
+        """Returns the job that reads and sorts one catalogue. With rsd, it depends on `los`."""
+        owner, axis = self._owner(id_, region, role), los and self.config.rsd_axis(los)
+        name = joined(role, owner, region, axis or "")
         if known := self.jobs.get(("prepare", name)):
             return known
         paths, cosmology = self.manifest.samples[id_][region][role], self.config.cosmology
@@ -110,85 +148,72 @@ class Measurements(Graph):
             role=role,
             paths=paths,
             cosmology=cosmology and asdict(cosmology),
-            reading=self.config.reading(self.manifest.is_observed(id_), role),
+            reading=self.config.reading(self.manifest.is_observed(id_), role, axis),
             table=self.manifest.layout_settings,
         )
 
-    def _is_upweighted(self, id_: str) -> bool:
-        return bool(next(iter(self.manifest.samples[id_].values())).keys() & set(WHOLE_SKY))
+    def _scope(
+        self, name: str, id_: str, region: str, tracers: tuple[int, int] | None = None
+    ) -> Scope:
+        """Returns the pairs of the request of this `name`, or the same pairs of other `tracers`."""
+        config, count = self.config, self.manifest.count_of(name)
+        tracers = tracers or config.tracers_of(config.requests[name])
+        bins, files = config.bin_layouts.get(name), self.manifest.samples[id_][region]
+        roles = {"angular_weights": WHOLE_SKY, "shifted": ("shifted", "shifted2")}
+        treatments = tuple(kind for kind in roles if files.keys() & roles[kind])
+        sharing = () if bins else config.counts[count.method].keys() & config.joined_requests
+        whole = (config.requests[each] for each in sharing)
+        far = any(config.tracers_of(x) == tracers and region in config.regions_of(x) for x in whole)
+        own = config.resolved[name].method
+        method = replace(own, treatments=treatments, cross=tracers[0] != tracers[1], far=far)
+        return Scope(id_, region, tracers, method, count, bins)
 
-    def _terms(
-        self, id_: str, tracers: tuple[int, int], bins: BinLayout | None = None
-    ) -> tuple[str, ...]:
-        """Returns the terms that have jobs, for the moment tables or else for histograms.
-
-        With a mesh, the first job of DD makes DR and RD. Only what a θ cut or upweights change in
-        those two is then counted.
-        """
-        cross = tracers[0] != tracers[1]
-        if self.config.mesh and not bins:
-            is_weighted = self.config.theta_cut or self._is_upweighted(id_)
-            mixed = counting.mixed_terms_of(self.layout, cross) if is_weighted else ()
-            return "RR", "DD", *(term + CHANGE for term in mixed)
-        roles = next(iter(self.manifest.samples[id_].values()))
-        return counting.terms_of(
-            self.layout, cross, shifted=bool(roles.keys() & {"shifted", "shifted2"})
-        )
-
-    def _ends(self, id_: str, region: str, tracers: tuple[int, int], term: str) -> _Ends:
+    def _ends(self, scope: Scope, term: str) -> _Ends:
         """Returns what all the counts of one term have in common."""
-        roles = counting.roles_of(term, tracers[0] != tracers[1])
+        id_, region, tracers, method = scope.id_, scope.region, scope.tracers, scope.method
+        roles = counting.roles_of(term, method.cross)
         # Within a result, a single tracer is the first.
         ours = [role + "2" if tracers == (2, 2) else role for role in roles]
         owners = dict.fromkeys(self._owner(id_, region, role) for role in ours)
         owner = "+".join(owners) if term == "RR" else escape(id_)
         label = term[:2] if tracers == (1, 1) else f"{term[0]}{tracers[0]}{term[1]}{tracers[1]}"
-        sources = [first_output(self._prepare(id_, region, role)) for role in ours]
-        return _Ends(joined(label, owner, region), self._subject(id_, owner), roles, sources)
+        sources = [first_output(self._prepare(id_, region, role, method.los)) for role in ours]
+        name = joined(label, owner, region, self.config.rsd_axis(method.los) or "")
+        return _Ends(name, self._subject(id_, owner), roles, sources)
 
-    def _sizes(self, region: str, tracers: tuple[int, int]) -> tuple[CatalogSize, CatalogSize]:
-        first, second = (
-            self.manifest.typical_sizes[region]["data" + "2" * (x == 2)] for x in tracers
-        )
-        return first, second
+    def _sizes(self, scope: Scope) -> tuple[CatalogSize, CatalogSize]:
+        """Returns the sizes of both tracers, with the neighbours within the count's own radius."""
+        scale = (scope.count.layout.radius / self.layout.radius) ** 3
+        typical = (self.manifest.typical_sizes[scope.region][role] for role in scope.data_roles)
+        sizes: list[Any] = [x | {"neighbours": x["neighbours"] * scale} for x in typical]
+        return sizes[0], sizes[-1]
 
-    @property
-    def _outer_share(self) -> float | None:
-        """If the layout is kept from an earlier run, RR is thinned as it was then."""
-        wants_xi = bool(self.manifest.layout_settings["r_edges"])
-        return counting.outer_share_for(wants_xi) if self.config.mesh else None
-
-    def _split(self, id_: str, region: str, tracers: tuple[int, int], term: str) -> Job:
-        """Returns the job that splits the randoms of RR or of SS into subsets."""
-        config, (name, subject, _, sources) = self.config, self._ends(id_, region, tracers, term)
-        sizes = [
-            self.manifest.subset_sizes[region]["data" + "2" * (x == 2)]
-            for x in dict.fromkeys(tracers)
-        ]
-        how: dict[str, Any] = {"seed": config.seed, "radius": self.layout.radius}
+    def _split(self, scope: Scope, term: str) -> Job:
+        """Returns the job that splits the randoms of a term into subsets."""
+        kind = "shifted" if term == "SS" else "randoms"
+        name, subject, _, sources = self._ends(scope, term if kind == "shifted" else "RR")
+        config, count, name = self.config, scope.count, joined(name, scope.count.folder)
+        sizes = [self.manifest.subset_sizes[scope.region][role] for role in scope.data_roles]
+        how: dict[str, Any] = {"seed": config.seed, "radius": count.layout.radius}
         how |= {"subsets": config.subsets} if config.subsets else {"sizes": sizes}
-        how["graded"] = config.graded
+        how["graded"] = count.dr == "graded"
         # Settings that do not apply are left out, so that older results keep their lineage.
-        how |= {
-            x: y for x, y in {"outer_share": self._outer_share, "box": self.layout.box}.items() if y
-        }
-        kind = "randoms" if term == "RR" else "shifted"
-        points = sum(
-            cast(int, x.get(kind, 0)) for x in self._sizes(region, tracers)[: len(sources)]
-        )
+        how |= _given(outer_share=count.outer_share, box=self.layout.box)
+        points = sum(cast(int, x.get(kind, 0)) for x in self._sizes(scope)[: len(sources)])
         return self._add(
             "split", name, subject, [f"subsets/{name}.h5"], sources, cost.splitting(points), **how
         )
 
-    def _upweights(self, id_: str, region: str, tracers: tuple[int, int]) -> Job:
+    def _upweights(self, scope: Scope) -> Job:
         """Returns the job that measures a sample's angular upweights, or reads them.
 
         Regions that name the same file share the job, which then joins their data and randoms.
         """
+        id_, region, tracers = scope.id_, scope.region, scope.tracers
         sample, observed = self.manifest.samples[id_], self.manifest.is_observed(id_)
         files = sample[region]
         regions = [x for x in sample if all(sample[x].get(y) == files.get(y) for y in WHOLE_SKY)]
-        label = "" if tracers == (1, 1) else "tracers_{}{}".format(*tracers)
+        label = "" if tracers == (1, 1) else f"tracers_{scope.pair}"
         name = joined(escape(id_), region * (len(regions) == 1), label)
         # The ending of each tracer's roles within the job, and in the sample.
         endings = {"2" * index: "2" * (x == 2) for index, x in enumerate(dict.fromkeys(tracers))}
@@ -210,89 +235,73 @@ class Measurements(Graph):
                 else:
                     settings["roles"] += [kind + ours] * len(regions)
                     sources += [first_output(self._prepare(id_, x, kind + theirs)) for x in regions]
-        sizes = [x for each in regions for x in self._sizes(each, tracers)[: len(endings)]]
+        sizes = [self.manifest.typical_sizes[x][role] for x in regions for role in scope.data_roles]
         estimate, outputs = cost.upweighting(sizes, from_parent), [f"upweights/{name}.txt"]
         version = [self.manifest.versions[path] for path in settings["paths"]]
         return self._add(
             "upweights", name, self._subject(id_), outputs, sources, estimate, version, **settings
         )
 
-    def _weighting(
-        self, id_: str, region: str, tracers: tuple[int, int], term: str
-    ) -> tuple[list[Source], dict[str, Any]]:
-        """Returns the inputs and the settings that give a term its θ cut and its upweights."""
-        settings: dict[str, Any] = {"theta_cut": cut} if (cut := self.config.theta_cut) else {}
-        if "D" not in term or not self._is_upweighted(id_):
-            return [], settings
-        return [first_output(self._upweights(id_, region, tracers))], settings | {
-            "upweighted": True
-        }
+    def _cost(self, scope: Scope, term: str, chunks: int = 1) -> Cost:
+        """Returns the cost of counting one chunk of a term."""
+        count, ranks = scope.count, self.config.ranks
+        work = term, self._sizes(scope), self._subsets(scope), chunks, ranks, count.layout
+        if scope.bins:
+            return cost.binning(*work, scope.bins)
+        return cost.counting(*work, count.dr == "graded", count.outer_share)
 
-    def _counts(
-        self,
-        id_: str,
-        region: str,
-        tracers: tuple[int, int],
-        term: str,
-        bins: BinLayout | None = None,
-    ) -> list[Job]:
-        """Returns the jobs that count one term, one for each chunk. `bins` asks for a histogram."""
-        config, (name, subject, roles, sources) = (
-            self.config,
-            self._ends(id_, region, tracers, term),
-        )
-        name = joined(name, term[3:], f"bins-{digest(bins.settings)[:8]}" if bins else "")
-        chunks = config.chunks
-        if term == "DD" and self.layout.box is None:
+    def _counts(self, scope: Scope, part: Part) -> list[Job]:
+        """Returns the jobs that count one part, one for each chunk.
+
+        The mesh has no job of its own. The first job of DD takes DR and RD from it.
+        """
+        if part.origin is Origin.MESH:
+            return []
+        term, method, count, bins = part.term, scope.method, scope.count, scope.bins
+        name, subject, roles, sources = self._ends(scope, term)
+        if bins:
+            cut = cut_name(method) * (method.theta_cut != count.theta_cut)
+            name = joined(name, f"bins-{digest(bins.settings)[:8]}", cut)
+        name = joined(name, term[3:], count.folder)
+        chunks = self.config.chunks
+        if term == "DD" and not method.box:
             chunks = -(-chunks // CHUNKS_PER_DD)
         if ("count", f"{name}/0") in self.jobs:
             return [self.jobs["count", f"{name}/{chunk}"] for chunk in range(chunks)]
 
-        upweights, common = self._weighting(id_, region, tracers, term)
-        sources += upweights
-        if term in ("RR", "SS") or (term != "DD" and config.graded and not bins):
-            sources.append(
-                first_output(self._split(id_, region, tracers, "SS" if term == "SS" else "RR"))
-            )
-        ends, subsets = (
-            self._sizes(region, tracers),
-            self._subsets(region, "data" + "2" * (tracers[0] == 2)),
-        )
-        work = term, ends, subsets, chunks, config.ranks, self.layout
-        common |= {"term": term, "roles": roles, "chunks": chunks}
-        if bins:
-            common["bins"], estimate = bins.settings, cost.binning(*work, bins)
-        else:
-            common["table"] = self.manifest.layout_settings
-            estimate = cost.counting(*work, config.graded, self._outer_share)
-        jobs, far = [], self._far(region, tracers)
+        upweighted = "D" in term and "angular_weights" in method.treatments
+        if upweighted:
+            sources.append(first_output(self._upweights(scope)))
+        if part.origin is Origin.SUBSETS:
+            sources.append(first_output(self._split(scope, term)))
+        common = {"term": term, "roles": roles, "chunks": chunks}
+        common |= {"bins": bins.settings} if bins else {"table": count.table}
+        common |= _given(theta_cut=method.theta_cut, upweighted=upweighted)
+        jobs, estimate, far = [], self._cost(scope, term, chunks), self.manifest.far
         for chunk in range(chunks):
             settings: dict[str, Any] = common | {"chunk": chunk}
-            inputs, own = sources, estimate
-            is_first_dd = term == "DD" and chunk == 0 and not bins
-            if config.mesh and is_first_dd:
-                inputs = [*sources, first_output(self._smooth(id_, region, tracers))]
-                own = cost.with_mesh(estimate, ends, self.layout)
+            inputs, own, is_first_dd = sources, estimate, term == "DD" and chunk == 0
+            if is_first_dd and method.dr == "mesh":
+                inputs = [*sources, first_output(self._smooth(scope))]
+                own = cost.with_mesh(estimate, self._sizes(scope), count.layout)
                 settings["mesh"] = True
-            if far and is_first_dd:
-                own = cost.with_far_pairs(own, far, len(set(tracers)), self.layout)
-                if self.layout.box:
-                    settings |= {"join": far["join"], "k_edges": far["k_edges"]}
-            part, outputs = f"{name}/{chunk}", [f"counts/{name}/{chunk}.h5"]
+            if is_first_dd and method.far:
+                own = cost.with_far_pairs(own, far, len(scope.data_roles), count.layout)
+            if is_first_dd and part.origin is Origin.MODES:
+                settings |= {"join": far["join"], "k_edges": far["k_edges"]}
+            path, outputs = f"{name}/{chunk}", [f"counts/{name}/{chunk}.h5"]
             # A count has no version: that of the kernel is in the lineage of its sources.
-            jobs.append(self._add("count", part, subject, outputs, inputs, own, **settings))
+            jobs.append(self._add("count", path, subject, outputs, inputs, own, **settings))
         return jobs
 
-    def _smooth(self, id_: str, region: str, tracers: tuple[int, int]) -> Job:
+    def _smooth(self, scope: Scope) -> Job:
         """Returns the job that puts the randoms on a mesh. Mocks that share RR share this too."""
-        rr = self._counts(id_, region, tracers, "RR")[0]
-        name = rr.name.removesuffix("/0")
-        typical = self.manifest.typical_sizes[region]
-        ends = [typical["data" + "2" * (tracer == 2)] for tracer in dict.fromkeys(tracers)]
-        estimate, settings = cost.smoothing(ends, self.layout), {}
-        if far := self._far(region, tracers):
+        rr, far = self._counts(scope, _RR)[0], self.manifest.far
+        name, ends = rr.name.removesuffix("/0"), self._sizes(scope)[: len(scope.data_roles)]
+        estimate, settings = cost.smoothing(ends, scope.count.layout), {}
+        if scope.method.far:
             estimate, settings = cost.with_far_randoms(estimate, far, ends), {"join": far["join"]}
-        return self.jobs.get(("smooth", name)) or self._add(
+        return self._add(
             "smooth",
             name,
             rr.subject,
@@ -301,50 +310,37 @@ class Measurements(Graph):
             estimate,
             MESH_VERSION,
             roles=rr.settings["roles"],
-            table=self.manifest.layout_settings,
+            table=scope.count.table,
             cell=self.config.mesh_cell,
             **settings,
         )
 
-    def _far(self, region: str, tracers: tuple[int, int]) -> dict[str, Any]:
-        """Returns `Manifest.far` if a spectrum needs the far pairs of these counts, or nothing."""
-        config = self.config
-        for request in (config.requests[name] for name in config.joined_requests):
-            if config.tracers_of(request) == tracers and region in config.regions_of(request):
-                return self.manifest.far
-        return {}
-
-    def _triples(self, id_: str, region: str, name: str) -> list[Job]:
-        """Returns the jobs that count the triples of a request, one for each term and chunk."""
-        config, table = self.config, self.manifest.triples[name]
-        layout = counting.TripleLayout(**table, box=self.layout.box)
-        tracers = config.tracers_of(config.requests[name])
-        tracer = "2" * (tracers[0] == 2)
-        data = [first_output(self._prepare(id_, region, "data" + tracer))]
+    def _triples(self, scope: Scope, table: dict[str, Any]) -> list[Job]:
+        """Returns the jobs that count triples in this layout, one for each term and chunk."""
+        id_, region, method, count = scope.id_, scope.region, scope.method, scope.count
+        chunks = self.config.chunks
+        layout, (role,) = counting.TripleLayout(**table, box=method.box), scope.data_roles
+        data, tracer = [first_output(self._prepare(id_, region, role, method.los))], role[4:]
         # RR has the same randoms and subsets, and names their owner.
-        randoms = [] if layout.box else [*self._counts(id_, region, tracers, "RR")[0].sources]
-        typical = self.manifest.typical_sizes[region]["data" + tracer]
-        subsets = self._subsets(region, "data" + tracer)
-        shape = f"{layout.radius!r}_{layout.radial}_{layout.orders}"
-        terms, jobs = counting.triple_terms_of(layout), []
-        for term, chunk in itertools.product(terms, range(config.chunks)):
-            owner = self._owner(id_, region, ("randoms" if term == "RRR" else "data") + tracer)
-            path = joined(term + tracer, owner, region, shape, str(chunk))
-            estimate = cost.counting_triples(
-                term, typical, self.layout.radius, subsets, config.chunks, config.ranks, layout
-            )
+        randoms = [] if layout.box else [*self._counts(scope, _RR)[0].sources]
+        work = self._sizes(scope)[0], count.layout.radius, self._subsets(scope), chunks
+        shape, jobs = f"{layout.radius!r}_{layout.radial}_{layout.orders}", []
+        for (term, _), chunk in itertools.product(parts_of(method, layout), range(chunks)):
+            owner = self._owner(id_, region, "randoms" + tracer if term == "RRR" else role)
+            path = joined(term + tracer, owner, region, shape, count.folder, str(chunk))
+            estimate = cost.counting_triples(term, *work, self.config.ranks, layout)
             subject, outputs = self._subject(id_, owner), [f"counts/{path}.h5"]
             sources = randoms if term == "RRR" else data + randoms
             settings: dict[str, Any] = {"term": term, "table": table, "box": layout.box}
-            settings |= {"chunk": chunk, "chunks": config.chunks}
+            settings |= {"chunk": chunk, "chunks": chunks}
             jobs.append(self._add("triples", path, subject, outputs, sources, estimate, **settings))
         return jobs
 
-    def _subsets(self, region: str, role: str) -> int:
+    def _subsets(self, scope: Scope) -> int:
         """Returns the expected number of subsets, for the estimate of the cost."""
-        randoms = self.manifest.typical_sizes[region][role]["randoms"]
-        size = self.manifest.subset_sizes[region][role]
-        return self.config.subsets or counting.default_subsets(randoms / max(size, 1))
+        size = self.manifest.subset_sizes[scope.region][scope.data_roles[0]]
+        ratio = self._sizes(scope)[0]["randoms"] / max(size, 1)
+        return self.config.subsets or counting.default_subsets(ratio)
 
     def _assemble(self, id_: str) -> Job:
         """Returns the job that makes all results of one sample, and adds the jobs that it needs."""
@@ -356,14 +352,14 @@ class Measurements(Graph):
 
         results, outputs, copies = [], [], []
         for name, request in self.config.requests.items():
-            tracers, names = self.config.tracers_of(request), self.config.regions_of(request)
-            terms = self._terms(id_, tracers, bins := self.config.bin_layouts.get(name))
-            regions = [{y: self._counts(id_, x, tracers, y, bins) for y in terms} for x in names]
-            is_alone = len(regions) == 1 and not bins
-            fit = self._fit(name, regions[0].get("RR", [])) if is_alone else []
-            counts = [[i for jobs in each.values() for i in place(jobs)] for each in regions]
-            has_triples = name in self.manifest.triples
-            triples = [place(self._triples(id_, x, name)) for x in names if has_triples]
+            scopes = [self._scope(name, id_, x) for x in self.config.regions_of(request)]
+            counts = [
+                [i for part in parts_of(x.method, x.layout) for i in place(self._counts(x, part))]
+                for x in scopes
+            ]
+            table = self.manifest.triples.get(name)
+            triples = [place(self._triples(x, table)) for x in scopes if table]
+            fit = [] if scopes[1:] else self._fit(name, scopes[0])
             inputs = {"counts": counts, "triples": triples, "fit": place(fit)}
             results.append({"request": self._requests[name], **inputs})
             for suffix in (".h5", ".txt"):
@@ -378,14 +374,16 @@ class Measurements(Graph):
             cost.assembling(len(places), len(results), self.layout),
             copies=copies if copies != outputs else [],
             results=results,
+            warnings=[x.warning for x in self.config.resolved.values() if x.warning],
         )
 
-    def _fit(self, name: str, rr: list[Job]) -> list[Job]:
+    def _fit(self, name: str, scope: Scope) -> list[Job]:
         """Returns the job that fits Φ once for all mocks, or no job if each has its own Φ.
 
         That is so if a mock has its own randoms, and with `phi: none`, which uses the data too.
         """
         request = self.config.requests[name]
+        rr = [] if scope.bins or scope.method.box else self._counts(scope, _RR)
         if not rr or rr[0].name.split("/")[1] != SHARED or request.phi == "none":
             return []
         if known := self.jobs.get(("fit", name)):
@@ -393,3 +391,8 @@ class Measurements(Graph):
         outputs, sources = [f"correction/{name}.h5"], list(map(first_output, rr))
         radius = request.estimator().radius
         return [self._small("fit", name, outputs, sources, radius=radius, phi=request.phi)]
+
+
+def _given(**settings: Any) -> dict[str, Any]:
+    """Returns those of a job's settings that apply to it."""
+    return {name: value for name, value in settings.items() if value}

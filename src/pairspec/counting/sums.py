@@ -6,12 +6,13 @@ from typing import Any, TypeVar
 
 from pairspec.base import InputError
 
+Key = TypeVar("Key")
 Value = TypeVar("Value", bound=Any)
 
 
-def added(first: Mapping[str, Value], second: Mapping[str, Value]) -> dict[str, Value]:
+def added(first: Mapping[Key, Value], second: Mapping[Key, Value]) -> dict[Key, Value]:
     """Merges two dictionaries, and adds the values of any term that is in both."""
-    shared = {term: first[term] + second[term] for term in first if term in second}
+    shared = {term: first[term] + second[term] for term in second if term in first}
     return {**first, **second, **shared}
 
 

@@ -1,0 +1,115 @@
+"""What the parts are made from: sorted catalogues, subsets and smoothed randoms."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from numpy.typing import ArrayLike
+
+from pairspec import counting
+from pairspec.catalog import Box, Catalog
+from pairspec.catalog.footprint import Footprint
+from pairspec.counting import BinLayout, Engine, Join, Layout, Prepared, Weighting
+from pairspec.counting.kernel import bin_sum, count_sum
+from pairspec.counting.randoms import SplitRandoms, Subset
+from pairspec.counting.tree import sort
+from pairspec.mesh import Smoother, SmoothRandoms
+from pairspec.plan.parts import AnyLayout
+
+Value = TypeVar("Value")
+
+
+@dataclass(eq=False)
+class Inputs:
+    """Makes each input when a part first asks for it. The workflow reads them from files instead.
+
+    Attributes:
+        catalogs: The catalogues by role, such as "data" or "randoms2".
+        box: The sides of the periodic box, or None for a survey.
+        engine: The threads and the progress display.
+        weighting: The θ cut and the angular upweights.
+        dr: Where DR comes from, as in `Method`.
+        options: The count options. Only `subsets`, `seed` and `mesh_cell` are used.
+        wants_xi: Whether ξ is wanted, which needs more of a thinned RR at large r.
+        join: If the far pairs are wanted, how the pairs are divided.
+        k_edges: The wavenumbers that must be edges of the shells of a box's modes, in h/Mpc.
+        ready: The catalogues that are sorted already, by role.
+    """
+
+    catalogs: Mapping[str, Catalog]
+    box: Box | None
+    engine: Engine
+    weighting: Weighting = Weighting()
+    dr: str = "counted"
+    options: Mapping[str, Any] = field(default_factory=dict)
+    wants_xi: bool = True
+    join: Join | None = None
+    k_edges: ArrayLike = ()
+    ready: dict[str, Prepared] = field(default_factory=dict)
+    _smoother: Smoother | None = None
+
+    @property
+    def cross(self) -> bool:
+        """Whether there are two tracers."""
+        return any(role.endswith("2") for role in self.catalogs or self.ready)
+
+    def counter(self, layout: Layout | BinLayout) -> Callable[..., Any]:
+        """Returns the function that sums the pairs of some trees in this layout."""
+        return bin_sum if isinstance(layout, BinLayout) else count_sum
+
+    def prepared(self, role: str, dense: Subset | None = None) -> Prepared:
+        """Returns a sorted catalogue. For randoms, it checks that the data lie in their footprint.
+
+        `dense` is the part of the randoms that gives a thinned RR its close pairs. If it is given,
+        its tree stands for all the randoms.
+        """
+        if role not in self.ready:
+            catalog, threads = self.catalogs[role], self.engine.thread_count
+            if role.startswith("randoms"):
+                footprint = Footprint.of(catalog.positions)
+                data = self.prepared(role.replace("randoms", "data"))
+                counting.check_footprint(data, footprint, catalog.name)
+                tree = dense and (dense[role.endswith("2")] or dense[0])
+                tree = tree or sort(catalog, None, threads)
+                self.ready[role] = Prepared(catalog.summary, tree, footprint)
+            else:
+                self.ready[role] = Prepared.of(catalog, self.box, threads)
+        return self.ready[role]
+
+    def split(self, term: str, layout: AnyLayout) -> SplitRandoms:
+        """Returns the subsets of the randoms of a term, or for SS those of the shifted randoms.
+
+        A mesh is chosen now, so that one that is too large is refused before RR is counted.
+        """
+        roles = counting.roles_of("SS" if term == "SS" else "RR", self.cross)
+        first, second = (self.catalogs.get(roles[0] + tracer) for tracer in ("", "2"))
+        assert first
+        if (subsets := self.options.get("subsets")) is None:
+            each = zip(roles, ("data", "data2"), strict=False)
+            ratios = (len(self.catalogs[role]) / len(self.catalogs[data]) for role, data in each)
+            subsets = counting.default_subsets(*ratios)
+        share = counting.outer_share_for(self.wants_xi) if self.dr == "mesh" else None
+        how = self.options.get("seed") or 0, self.engine.thread_count, self.dr == "graded", share
+        split = counting.split_randoms(first, second, subsets, *how, self.box)
+        if self.dr != "mesh":
+            return split
+        assert isinstance(layout, Layout)
+        dense = None if self.join or self.weighting else split.dense  # those need all the randoms
+        randoms = {role: self.prepared(role, dense) for role in roles}
+        cell = self.options.get("mesh_cell")
+        self._smoother = Smoother(randoms, split, layout, cell, self.engine, self.join)
+        return split._replace(subsets=self._smoother.painting())
+
+    def smoothed(self) -> SmoothRandoms:
+        """Returns the smoothed randoms, after RR has been counted. Call it only once."""
+        assert self._smoother
+        # The mesh needs the memory of the randoms' trees.
+        self.ready = {role: x for role, x in self.ready.items() if role.startswith("data")}
+        return self._smoother.finish()
+
+
+def of_pair(pair: str, by_role: Mapping[str, Value]) -> dict[str, Value]:
+    """Keeps the roles of a `pair` of tracers: "11", "12" or "22". One tracer becomes the first."""
+    if pair == "12":
+        return dict(by_role)
+    return {x.removesuffix("2"): y for x, y in by_role.items() if x.endswith("2") == (pair == "22")}

@@ -1,0 +1,104 @@
+"""Chooses the layouts of a run's counts. Those of the last run are kept if they still suit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from pairspec.base import InputError
+from pairspec.counting import Layout, TripleLayout, outer_share_for
+from pairspec.plan import Method
+from pairspec.workflow.config import Config
+
+
+@dataclass(frozen=True)
+class SharedCount:
+    """The moment tables of all requests that have one line of sight, source of DR and θ cut.
+
+    Attributes:
+        folder: The folder that keeps its files apart. The first count of a run has none.
+        dr: Where DR comes from, as in `Method`.
+        theta_cut: The θ cut in degrees, or None.
+        table: The arguments of `Layout.for_request`.
+    """
+
+    folder: str
+    dr: str
+    theta_cut: float | None
+    table: dict[str, Any]
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout.for_request(**self.table)
+
+    @property
+    def method(self) -> Method:
+        return Method(self.layout.box, self.layout.los, self.dr, self.theta_cut)
+
+    @property
+    def outer_share(self) -> float | None:
+        """How RR is thinned. If the layout is kept from an earlier run, so is this."""
+        return outer_share_for(bool(self.table["r_edges"])) if self.dr == "mesh" else None
+
+
+def stored_counts(manifest: Mapping[str, Any]) -> list[SharedCount]:
+    """Returns the counts of a stored manifest. Up to format 3 it had one, of the top-level keys."""
+    if "counts" in manifest or not manifest:
+        return [SharedCount(**each) for each in manifest.get("counts", ())]
+    keys, table = manifest["config"], manifest["table"]
+    dr = "analytic" if table["box"] else next(filter(keys.get, ("mesh", "graded")), "counted")
+    return [SharedCount("", dr, keys.get("theta_cut") or None, table)]
+
+
+def choose_counts(config: Config, earlier: list[SharedCount]) -> list[SharedCount]:
+    """Returns the counts of a config. The first has no folder, and its subsets serve histograms.
+
+    A count keeps the folder that it had in the `earlier` run, so that it is not counted again. The
+    first count of that run stays first, even if no request uses it, until a new one replaces it.
+    """
+    known, counts = {count.method: count for count in earlier}, []
+    new = [method for method in config.counts if method not in known]
+    first = None if earlier and earlier[0].method in config.counts else next(iter(new), None)
+    for method, estimators in config.counts.items():
+        # A count that takes the first place may still share the layout, and so DD, of the old one.
+        before = next(iter(earlier), None) if method == first else known.get(method)
+        table = config.layout_settings(method)
+        if before and _still_suits(before.layout, Layout.for_request(**table), estimators):
+            table = before.table
+        folder = "" if method == first else f"{method.los}-{method.dr}-{cut_name(method)}"
+        counts.append(
+            SharedCount(before.folder if before else folder, method.dr, method.theta_cut, table)
+        )
+    unused = earlier[:1] if all(count.folder for count in counts) else []
+    return unused + sorted(counts, key=lambda count: count.folder)
+
+
+def cut_name(method: Method) -> str:
+    """Returns the part of a folder's name that stands for the θ cut."""
+    return f"cut{method.theta_cut!r}" if method.theta_cut else "uncut"
+
+
+def _still_suits(counted: Layout, wanted: Layout, estimators: Mapping[str, Any]) -> bool:
+    """Says whether counts in the layout of an earlier run can give all that is wanted now."""
+    is_alike = (counted.los, counted.box, counted.odd) == (wanted.los, wanted.box, wanted.odd)
+    if not is_alike or counted.orders < wanted.orders:
+        return False
+    try:
+        for estimator in estimators.values():
+            estimator.check(counted)
+    except InputError:
+        return False
+    return all(counted.follows(estimator.r_edges) for estimator in estimators.values())
+
+
+def choose_triples(config: Config, earlier: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Chooses the triple layouts. Requests share one where they can, and keep an earlier one."""
+    box = config.catalogs.box
+    wanted = {name: x.estimator().triple_layout(box) for name, x in config.triple_requests.items()}
+    kept = [TripleLayout(**each, box=box) for each in earlier.get("triples", {}).values()]
+    offered = kept + sorted(wanted.values(), key=lambda x: -x.radial * x.orders)
+    chosen = {name: next(x for x in offered if x.covers(own)) for name, own in wanted.items()}
+    return {
+        name: {"radius": x.radius, "radial": x.radial, "orders": x.orders}
+        for name, x in chosen.items()
+    }

@@ -1,0 +1,211 @@
+"""Every feature with every method, and every refusal, through both the API and the workflow."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import weighted
+from samples import CORNER, clumpy
+from suites import mock, plan_of, randoms, work, write
+
+import pairspec
+from pairspec import Catalog, InputError, load
+from pairspec.api.measure import measure
+from pairspec.estimators import STATISTICS
+from pairspec.plan import rules
+from pairspec.workflow import summary
+
+# The catalogues are tiny, so many warnings are true. Other tests check them.
+pytestmark = pytest.mark.filterwarnings("ignore::pairspec.PairspecWarning")
+
+METHODS = [
+    ["box"],
+    ["box", "modes"],
+    ["box", rules.FAR],
+    [],
+    ["graded"],
+    ["mesh"],
+    [rules.FAR],
+    ["mesh", rules.LARGE],
+]
+# One column for each method: = for equal numbers, x for a refusal, and . where the request has no
+# option that could ask for the method. `theory_covariance` has none for the last: with any R0 it
+# describes a spectrum all of whose pairs are counted.
+TABLE = {
+    ("plain",):                     "= = = = = = = =",
+    ("other los",):                 "= = = = = = x =",
+    ("data2",):                     "= = = = = = = =",
+    ("data2", rules.ODD):           "= x x = x x x x",
+    (rules.ODD,):                   "x x x x x x x x",
+    ("theta_cut",):                 "x x x = = = x =",
+    ("angular_weights",):           "x x x = = = x =",
+    ("bitweights",):                "= x x = = = x =",
+    ("shifted",):                   "= x x = x x x x",
+    ("wedges",):                    "= = = = = = = =",
+    ("xi",):                        "= . . = = = . .",
+    (rules.HISTOGRAMS,):            "= . . = x x . .",
+    (rules.TRIPLES,):               "= . . = x x . .",
+    (rules.WINDOW,):                "= = = = = = = =",
+    (rules.THEORY,):                "= x x = = = x .",
+    (rules.JACKKNIFE,):             "= x x = x x x x",
+    (rules.JACKKNIFE, "other los"): "= x x = x x x x",
+}  # fmt: skip
+MESSAGES = {rule.message(other) for rule in rules.RULES for other in rule.others}
+
+
+def cells(mark):
+    marks = ((x, zip(METHODS, row.split(), strict=True)) for x, row in TABLE.items())
+    found = [[*method, *x] for x, row in marks for method, own in row if own == mark]
+    return pytest.mark.parametrize("features", found, ids=" + ".join)
+
+
+class Case:
+    """Writes the files for a list of features, and asks for them in both ways."""
+
+    def __init__(self, features):
+        self.features, self.files = features, {"data": "data.txt"}
+        scale = [5, 5, 5, 1] if rules.LARGE in features else 1  # to hold an R0 of 200
+        rows = {"data": mock(1), "randoms": randoms(), "data2": mock(2), "randoms2": randoms(3)}
+        write(".", **{role: x * scale for role, x in rows.items()})
+        write(".", shifted=clumpy(1200, 100, 4, CORNER, scale=4), angular_weights=[[0, 2], [1, 1]])
+        roles = {"data2", "shifted", "angular_weights"} & {*features}
+        roles |= set() if "box" in features else {"randoms", *["randoms2"] * ("data2" in roles)}
+        self.files |= {role: f"{role}.txt" for role in roles}
+        self.files |= {"box": 100} if "box" in features else {}
+        if "bitweights" in features:
+            data, bits = rows["data"] * scale, weighted.random_bits(600, 64, 1)
+            pairspec.write_catalog(Catalog(data[:, :3], data[:, 3], bitweights=bits), "data.fits")
+            self.files |= {"data": "data.fits", "bitweights": "BITWEIGHTS"}
+
+        self.name, self.request = "power", {"r0": 20, "k": [0.2, 0.5, 0.8], "ells": [0, 2]}
+        other_los = "midpoint" if {rules.FAR, rules.LARGE} & {*features} else "firstpoint"
+        for feature, change in {
+            "modes": {"r0": None, "near_radius": 0},
+            rules.FAR: {"r0": None, "near_radius": 40},
+            rules.LARGE: {"r0": 200},
+            rules.ODD: {"ells": [0, 1]},
+            rules.MESH_OFF: {"mesh": False},
+            rules.MIDPOINT: {"los": "midpoint"},
+            rules.NO_PHI: {"phi": "none"},
+            "other los": {"los": "x" if "box" in features else other_los},
+            "mesh": {"mesh": True},
+            "graded": {"graded": True},
+            "theta_cut": {"theta_cut": 0.2},
+        }.items():
+            self.request |= change if feature in features else {}
+        for feature, (name, bins) in {
+            "wedges": ("power-wedges", {}),
+            rules.TRIPLES: ("bispectrum", {}),
+            "xi": ("xi", {"r": [5, 10, 20], "r0": None, "k": None}),
+            rules.HISTOGRAMS: (
+                "wp",
+                {"rp": [5, 20], "pi_max": 9} | dict.fromkeys(["r0", "k", "ells"]),
+            ),
+        }.items():
+            if feature in features:
+                self.name, self.request = name, self.request | bins
+        self.request = {key: x for key, x in self.request.items() if x is not None}
+        np.savetxt("xi.txt", [[r, np.exp(-r / 3)] for r in range(1, 30)], header="r xi0")
+        np.savetxt("pk.txt", [[k, 400 / (1 + k * k)] for k in np.geomspace(1e-5, 100, 300)])
+
+    @property
+    def config(self):
+        config = {"catalogs": self.files, STATISTICS[self.name].config_key: {"x": self.request}}
+        for feature, keys in {
+            rules.THEORY: {
+                "theory": {"xi": ["xi.txt"] * (3 if "data2" in self.files else 1), "noise": 99}
+            },
+            rules.JACKKNIFE: {"jackknife": 4},
+            rules.WINDOW: {"model": {"pk": "pk.txt", "bias": 2, "beta": 0.3, "sigma_fog": 1}},
+        }.items():
+            config |= keys if feature in self.features else {}
+        return config
+
+    def workflow(self):
+        work(self.config)
+        if rules.THEORY in self.features:
+            return closed_terms(load("results/covariance/x/theory.h5"))
+        if rules.JACKKNIFE in self.features:
+            return load("results/covariance/x/jackknife.h5").samples
+        if rules.WINDOW in self.features:
+            return load("results/model/x/forecast.h5").multipoles
+        return load(f"results/{self.name}/x/data.h5").vector
+
+    def api(self, **more):
+        options = self.files | self.request | {"threads": 1} | more
+        if {rules.THEORY, rules.JACKKNIFE} & {*self.features}:
+            options.pop("near_radius", None)
+            if rules.TRIPLES in self.features:
+                plain = {x: self.files.get(x) for x in ("data", "randoms", "box")}
+                options["like"] = pairspec.bispectrum(**plain, **self.request)
+        if rules.THEORY in self.features:
+            return closed_terms(pairspec.theory_covariance(**options, xi="xi.txt", noise=99))
+        if rules.JACKKNIFE in self.features:
+            return pairspec.jackknife_covariance(**options, regions=4).samples
+        result = measure(self.name, **options)
+        if rules.WINDOW in self.features:
+            matter = pairspec.read_matter_power("pk.txt")
+            return pairspec.window_matrix(result)(lambda k, mu: matter.kaiser(k, mu, 2, 0.3, 1))
+        return result.vector
+
+
+def closed_terms(theory):
+    """The variance from the terms that are not sampled."""
+    return np.diag(theory.two + theory.two_dr + theory.two_rr)
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.slow
+@cells("=")
+def test_the_api_and_the_workflow_give_the_same_numbers(features):
+    case = Case(features)
+    ours, chosen = case.workflow(), {}
+    # Each chooses the near radius from other points, so the API is told the workflow's.
+    if rules.LARGE in features and (far := plan_of(case.config).manifest.far):
+        chosen = {"near_radius": far["join"]["near_radius"]}
+    expected = case.api(**chosen)
+    assert np.abs(expected).max() > 0
+    np.testing.assert_allclose(ours, expected, rtol=0, atol=1e-6 * np.abs(expected).max())
+
+
+def refusal_of(call):
+    """Returns the one message of the table that ends the call."""
+    with pytest.raises(InputError) as raised:
+        call()
+    assert not list(Path().rglob("*.h5"))
+    found = [x for x in MESSAGES if x in str(raised.value)]
+    assert len(found) == 1, raised.value
+    return found[0]
+
+
+@cells("x")
+def test_both_refuse_with_the_same_message_of_the_table(features):
+    case = Case(features)
+    assert refusal_of(case.workflow) == refusal_of(case.api)
+
+
+@pytest.mark.parametrize(
+    ("rule", "other"),
+    [pytest.param(x, y, id=" + ".join([*x.features, y])) for x in rules.RULES for y in x.others],
+)
+def test_each_row_of_the_table_gives_its_own_message(rule, other):
+    features = [*rule.features, other]
+    features += ["data2"] * (rules.ODD in features and other != rules.ONE_TRACER)
+    case, message = Case(features), rule.message(other)
+    if other in ("mesh_cell", "mu_orders"):  # in a config they apply only where they can
+        assert refusal_of(lambda: case.api(**{other: 8})) == message
+        return
+    if other == "parent":
+        case.files["parent"] = "data.txt"
+    if other == "regions":
+        case.files = {x: "{region}" + y for x, y in case.files.items()} | {"regions": ["N", "S"]}
+    if other == rules.NO_PHI:  # such a request gets no theory, and does not stop a run
+        assert summary.notes(plan_of(case.config)) == [f"x gets no theory: {message}."]
+        return
+    assert refusal_of(case.workflow) == message
+    has_keyword = other not in ("parent", "regions", rules.HISTOGRAMS)
+    assert not has_keyword or refusal_of(case.api) == message
