@@ -26,11 +26,12 @@ catalogs:
 # For catalogues in RA, Dec and z. It also takes omega_k and w.
 # cosmology: {omega_m: 0.31}
 
-# One count, to the largest radius, serves all of these. Keep the bins in quotes. Each also takes
-# phi (spline, quadratic or none), region, and tracers ([1, 1], [1, 2] or [2, 2]).
+# The requests. Keep the bins in quotes. Each also takes phi (spline, quadratic or none), region,
+# tracers ([1, 1], [1, 2] or [2, 2]), and its own los, mesh, graded and theta_cut, whose defaults
+# stand below. Requests that agree in those four share one count.
 spectra:
   fine: {r0: 100, k: "0.05:1:0.05", ells: [0, 2, 4]}
-  # whole: {k: "log:0.01:2:30"} # without r0: every k. Beside others, a survey needs `los` below.
+  # whole: {k: "log:0.01:2:30"} # without r0: every k
 # correlations:
 #   xi: {r: "20:100:10", ells: [0, 2]}
 # bispectra: # each R0 is a count of its own, and far dearer than one of pairs
