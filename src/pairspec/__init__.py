@@ -27,13 +27,7 @@ if TYPE_CHECKING:
     )
     from pairspec.base import InputError, PairspecWarning
     from pairspec.catalog import BitWeights, Catalog, Cosmology
-    from pairspec.counting import (
-        AngularWeights,
-        BinnedCounts,
-        PairCounts,
-        combine_regions,
-        instruction_sets,
-    )
+    from pairspec.counting import AngularWeights, BinnedCounts, PairCounts, instruction_sets
     from pairspec.covariance import (
         JackknifeCovariance,
         SampleCovariance,
@@ -52,6 +46,7 @@ if TYPE_CHECKING:
         XiWedges,
     )
     from pairspec.files import export, load, read_catalog, read_matter_power, save, write_catalog
+    from pairspec.plan.regions import combine_regions
     from pairspec.plots import plot
     from pairspec.theory import (
         Fit,
@@ -121,7 +116,7 @@ __all__ = [
 ]
 
 # The modules in which a public name is looked for. Those that are quick to import come first.
-_HOMES = ["_core", "base", "catalog", "counting", "estimators", "covariance"]
+_HOMES = ["_core", "base", "catalog", "counting", "plan.regions", "estimators", "covariance"]
 _HOMES += ["files", "api", "theory", "plots"]
 
 

@@ -1,15 +1,20 @@
 """Estimates from its points where a catalogue lies, on the sky and in distance."""
 
 import itertools
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pairspec.base import Floats, warn
+from pairspec.catalog.cosmology import spherical
 
 _SAMPLE = 200_000  # at most this many points of a catalogue are used
+_FEW = 8192  # points; they give an outline to about 1% of its size
 _FINEST = 2.0**-14  # the smallest side of a patch, in radians
 _MOST_ALONE = 0.1  # patches grow until at most this share of the points is alone in its patch
 
@@ -73,6 +78,52 @@ class Footprint:
             if fraction > 3 * chance + 4 * np.sqrt(chance / size):
                 share = f"{fraction:.1%}" if fraction > 0.01 else f"{fraction:.2%}"
                 warn(f"{share} of {data} lies outside the {where} of {randoms}")
+
+
+@dataclass(frozen=True)
+class Outline:
+    """Where a catalogue lies, in a few numbers that are weighted means over its points.
+
+    Attributes:
+        direction: The mean of the unit vectors. It is shorter for a wider footprint.
+        distance: The mean distance from the observer, in Mpc/h.
+        depth: The standard deviation of the distances, in Mpc/h.
+    """
+
+    direction: tuple[float, float, float]
+    distance: float
+    depth: float
+
+    @classmethod
+    def of(cls, positions: Floats, weights: Floats) -> "Outline":
+        """Returns the outline of (N, 3) positions, from at most `_FEW` of them."""
+        size = len(weights)
+        rows = np.random.default_rng(0).choice(size, min(size, _FEW), replace=False)
+        return cls._mean(*_polar_sample(positions[rows]), 0, weights[rows])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Outline"], weights: Sequence[float]) -> "Outline":
+        directions, distances, depths = zip(*map(astuple, parts), strict=True)
+        return cls._mean(directions, distances, depths, weights)
+
+    @classmethod
+    def _mean(cls, directions: Any, distances: Any, depths: Any, weights: Any) -> "Outline":
+        """Returns the outline of points or of regions, from one row for each of them."""
+        mean = partial(np.average, axis=0, weights=np.abs(weights))
+        variance = mean(np.square(depths) + np.square(distances - mean(distances)))
+        return cls(tuple(mean(directions).tolist()), float(mean(distances)), math.sqrt(variance))
+
+    @property
+    def radius(self) -> float:
+        """The r.m.s. distance of the unit vectors from their mean: about an angle in radians."""
+        return math.sqrt(max(1 - math.hypot(*self.direction) ** 2, 0))
+
+    @property
+    def texts(self) -> tuple[str, str, str]:
+        """The place on the sky, the radius on the sky, and the distances, in words."""
+        (ra,), (dec,), _ = spherical(np.array([self.direction]))
+        distances = f"{self.distance:.0f} +- {self.depth:.0f} Mpc/h"
+        return f"RA {ra:.1f}, Dec {dec:.1f}", f"{math.degrees(self.radius):.3g} deg", distances
 
 
 def effective_area(positions: Floats) -> float:

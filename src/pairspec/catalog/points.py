@@ -4,7 +4,7 @@ import copy
 import hashlib
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from pairspec import units
 from pairspec.base import Floats, InputError, check_type
 from pairspec.catalog.bits import BitWeights, PipSettings, check_alike
 from pairspec.catalog.cosmology import MAX_REDSHIFT, Cosmology, unit_vectors
+from pairspec.catalog.footprint import Outline
 from pairspec.threads import row_blocks
 
 _LARGEST = 1e30  # a larger coordinate or weight must be a fill value or an overflow
@@ -59,6 +60,7 @@ class CatalogSummary:
         cosmology: The cosmology that turned sky coordinates into positions, if one was used.
         pip: The settings of its PIP weights, if it has bits.
         unused_bits: True if its file has BITWEIGHTS that were not read, and else None.
+        outline: Where its points lie. Files of formats 1 to 3 lack it, so `==` ignores it.
     """
 
     name: str
@@ -69,6 +71,27 @@ class CatalogSummary:
     cosmology: Cosmology | None
     pip: PipSettings | None = None
     unused_bits: bool | None = None
+    outline: Outline | None = field(default=None, compare=False)
+
+    @classmethod
+    def of_regions(
+        cls, parts: Sequence["CatalogSummary"], data_weights: Sequence[float]
+    ) -> "CatalogSummary":
+        """Joins the summaries of one role in all regions. `data_weights` has Σw of their data."""
+        densities = [part.weighted_density for part in parts if part.weighted_density is not None]
+        known = len(densities) == len(parts)
+        outlines = [part.outline for part in parts if part.outline]
+        return cls(
+            name=" + ".join(part.name for part in parts),
+            fingerprint=hashlib.sha256("".join(x.fingerprint for x in parts).encode()).hexdigest(),
+            size=sum(part.size for part in parts),
+            total_weight=sum(part.total_weight for part in parts),
+            weighted_density=float(np.average(densities, weights=data_weights)) if known else None,
+            cosmology=parts[0].cosmology,
+            pip=parts[0].pip,
+            unused_bits=any(part.unused_bits for part in parts) or None,
+            outline=Outline.joined(outlines, data_weights) if len(outlines) == len(parts) else None,
+        )
 
 
 class Catalog:
@@ -211,7 +234,8 @@ class Catalog:
             with np.errstate(all="ignore"):  # `nbar` is checked only if the estimator uses it
                 density = float(np.einsum("i,i,i", self.nbar, self.weights, self.weights) / total)
         record = self.cosmology, bits.settings if bits else None, self.unused_bits or None
-        return CatalogSummary(self.name, digest.hexdigest(), len(self), total, density, *record)
+        sums, outline = (len(self), total, density), Outline.of(self.positions, self.weights)
+        return CatalogSummary(self.name, digest.hexdigest(), *sums, *record, outline)
 
 
 def joined(parts: Sequence[Catalog]) -> Catalog:

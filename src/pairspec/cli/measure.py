@@ -17,11 +17,12 @@ from pairspec.cli.inputs import (
 )
 from pairspec.cli.options import flags, given, output_flag
 from pairspec.cli.outputs import outputs_flag, write_outputs
-from pairspec.counting import BinnedCounts, PairCounts, combine_regions
+from pairspec.counting import BinnedCounts, PairCounts
 from pairspec.counting.options import CountOptions, check_far_pairs, given_names
 from pairspec.estimators import Measurement, PowerEstimator, PowerSpectrum, Statistic
 from pairspec.estimators.power import joined_form
 from pairspec.files import check_output, is_product, load, save
+from pairspec.plan.regions import combine_regions
 from pairspec.plots import plot
 from pairspec.theory.forecast import cautions
 

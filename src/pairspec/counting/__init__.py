@@ -17,7 +17,6 @@ from pairspec.counting.layout import Layout
 from pairspec.counting.mesh_record import MeshRecord
 from pairspec.counting.moment_table import MomentTable
 from pairspec.counting.randoms import default_subsets, outer_share_for, split_randoms
-from pairspec.counting.regions import combine_regions
 from pairspec.counting.terms import mixed_terms_of, roles_of, terms_of
 from pairspec.counting.triple_table import TripleCounts, TripleLayout, TripleTable
 from pairspec.counting.triples import count_triple_term, triple_terms_of

@@ -13,11 +13,20 @@ from pairspec.covariance.calibration import ENOUGH, Calibration, fit_alpha_besid
 from pairspec.covariance.comparison import Comparison
 from pairspec.covariance.jackknife import JackknifeCovariance
 from pairspec.covariance.joint_terms import terms_of
-from pairspec.covariance.matrix import Block, Covariance, correlation_of, inverse, is_positive
+from pairspec.covariance.matrix import (
+    Block,
+    Covariance,
+    compare_blocks,
+    correlation_of,
+    inverse,
+    is_positive,
+    radii_of,
+)
 from pairspec.covariance.omega import Omega
 from pairspec.covariance.projection import Request
 from pairspec.covariance.sample import SampleCovariance
 from pairspec.covariance.templates import templates_of
+from pairspec.plan.differences import THEORY
 
 Estimate: TypeAlias = SampleCovariance | JackknifeCovariance
 
@@ -106,7 +115,13 @@ def theory(
             )
         return _with_matrices(result, alpha)
 
-    _check_alike(result, estimate)
+    if len(result.blocks) != len(estimate.blocks):
+        raise InputError(
+            f"the theory holds {', '.join(result.blocks)}, but the covariance to compare with "
+            f"holds {', '.join(estimate.blocks)}. They must have the same statistics, in one order"
+        )
+    for ours, (name, theirs) in zip(result.blocks.values(), estimate.blocks.items(), strict=True):
+        compare_blocks(THEORY, ("the theory", ours), (f"the compared {name}", theirs))
     shared = isinstance(estimate, SampleCovariance) and estimate.shared_randoms
     theory_at, error = partial(result.at, shared_randoms=shared), None
 
@@ -163,10 +178,7 @@ def describe_calibration(calibration: Calibration, compared: Comparison) -> str:
 
 def _gaussian(omega: Omega, requests: Mapping[str, Request], calibrate: bool) -> TheoryCovariance:
     """Returns the terms of the theory. The matrices that depend on α are still empty."""
-    blocks = {
-        name: Block.of_request(estimator, omega.catalogs[pair[0]].fingerprint, omega.mesh)
-        for name, (estimator, pair) in requests.items()
-    }
+    blocks = {name: _block_of(request, omega) for name, request in requests.items()}
     terms, noise = terms_of(omega, requests, blocks, calibrate)
     for request in requests.values():
         estimator = request.estimator.sides if request.is_bispectrum else request.estimator
@@ -175,6 +187,18 @@ def _gaussian(omega: Omega, requests: Mapping[str, Request], calibrate: bool) ->
     empty = np.empty((0, 0))
     others: dict[str, Any] = {**terms, "noise": noise, "omega": omega, "comparison": None}
     return TheoryCovariance(blocks, empty, empty, None, 1.0, **others)
+
+
+def _block_of(request: Request, omega: Omega) -> Block:
+    """Returns the block for the data vector that a request would give in the survey of Ω."""
+    estimator, catalogs = request.estimator, omega.catalogs_of(request.pair)
+    r0 = radii_of(symbol := estimator.result.symbol, estimator)
+    fingerprints = (omega.catalogs[request.pair[0]].fingerprint,)
+    block = Block(
+        symbol, estimator.bins, estimator.ells, r0, estimator.phi, fingerprints, omega.mesh
+    )
+    known = replace(block, los=omega.los, box=omega.box, graded=omega.graded, catalogs=catalogs)
+    return known if catalogs else block
 
 
 def _with_matrices(result: TheoryCovariance, alpha: float | None) -> TheoryCovariance:
@@ -230,17 +254,3 @@ def _if_negative(result: TheoryCovariance) -> str:
     if result.triples is not None:
         return _IF_BISPECTRUM
     return _IF_NOISY if result.noise > 0.1 else _IF_CONVERGED
-
-
-def _check_alike(gaussian: Covariance, estimate: Covariance) -> None:
-    """Raises an `InputError` unless the two covariances describe the same data vector."""
-    ours, theirs = list(gaussian.blocks.values()), list(estimate.blocks.values())
-    if len(ours) != len(theirs) or not all(map(Block.has_bins_of, ours, theirs)):
-        raise InputError(
-            f"the covariance to compare with holds {', '.join(estimate.blocks)}. It must have the "
-            "same statistics, bins, ells and R0 as the theory covariance, in the same order"
-        )
-    if any(block.theta_cut for block in theirs):
-        raise InputError("the theory has no θ cut, so it cannot be compared with results that do")
-    if any(block.phi == "none" for block in theirs):
-        raise InputError("the theory includes Φ, so it cannot be compared with phi = none results")

@@ -15,15 +15,7 @@ import numpy as np
 
 from pairspec.base import Floats
 from pairspec.catalog import Catalog
-from pairspec.counting import (
-    BinLayout,
-    Engine,
-    Layout,
-    PairCounts,
-    Weighting,
-    combine_regions,
-)
-from pairspec.counting.regions import combined_tables
+from pairspec.counting import BinLayout, Engine, Layout, PairCounts, Weighting
 from pairspec.covariance.cuts import cut_up
 from pairspec.covariance.matrix import Block, Covariance, check_size, correlation_of, scatter_of
 from pairspec.covariance.realisations import Counted, CutCounter
@@ -36,6 +28,7 @@ from pairspec.estimators import (
     fit_correction,
 )
 from pairspec.estimators.correction import fit_quadratics
+from pairspec.plan.regions import combine_regions, combined_tables
 
 
 class Request(NamedTuple):

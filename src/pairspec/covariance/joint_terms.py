@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pairspec.base import Floats, InputError
 from pairspec.covariance.bispectrum import triple_terms
 from pairspec.covariance.matrix import Block, check_size, correlation_of
-from pairspec.covariance.omega import Omega, Terms
+from pairspec.covariance.omega import Omega, OmegaTerms
 from pairspec.covariance.projection import Request, projected, sampling_noise
 
 BOX_ONLY = "the theory covariance of a bispectrum is for one tracer in a periodic box"
@@ -35,7 +35,7 @@ def terms_of(
 
     owners = np.repeat(list(blocks), [len(block) for block in blocks.values()])
     check_size(size := len(owners))
-    names = [*(x.name for x in fields(Terms)), "triples"]
+    names = [*(x.name for x in fields(OmegaTerms)), "triples"]
     whole, of_pairs = {name: np.zeros((size, size)) for name in names}, np.isin(owners, [*pairs])
     for name, term in terms_of(omega, pairs, blocks, calibrate)[0].items() if pairs else ():
         whole[name][np.ix_(of_pairs, of_pairs)] = term

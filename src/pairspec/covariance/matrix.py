@@ -1,6 +1,6 @@
 """What every covariance has: the description of its data vector, and a checked inverse."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,15 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pairspec.base import Floats, InputError, check_type, warn
-from pairspec.estimators import (
-    BispectrumEstimator,
-    Estimator,
-    Measurement,
-    Multipoles,
-    Sliced,
-    Statistic,
-    statistic_of,
-)
+from pairspec.catalog import Box, CatalogSummary
+from pairspec.estimators import Measurement, Multipoles, Sliced, Statistic, statistic_of
+from pairspec.plan.differences import Facts, Use, compare, facts_of
+from pairspec.plan.method import Method
 
 # Limits on the eigenvalues of the correlation matrix. Moment tables give a bin to about 1e-3 σ, so
 # an eigenvalue below DOUBTFUL may be mostly that error. One below SINGULAR is rounding.
@@ -44,6 +39,10 @@ class Block:
         theta_cut: The θ cut in degrees, if there is one.
         slices: The slices in μ or π as rows of [low, high), for a statistic without multipoles.
         treatments: Those of "bitweights", "angular_weights" and "shifted" that were used, if any.
+        los: The line of sight. Files of formats 1 to 3 lack it and the three fields below.
+        box: The sides of the periodic box, or None for a survey.
+        graded: True if DR is from graded randoms, and else None.
+        catalogs: The summary of each catalogue by role. For a suite they are the first mock's.
     """
 
     symbol: str
@@ -57,40 +56,60 @@ class Block:
     theta_cut: float | None = None
     slices: Floats | None = None
     treatments: tuple[str, ...] | None = None
+    los: str | None = None
+    box: Box | None = None
+    graded: bool | None = None
+    catalogs: dict[str, CatalogSummary] | None = None
 
     @classmethod
     def of(cls, result: Measurement) -> "Block":
         """Returns the block for the data vector of a result."""
         check_type(result, "each mock's result", Measurement)
-        counts, source = result.counts, getattr(result, "spectrum", result)
-        block = cls(
-            result.symbol, result.bins, (), None, "none", (counts.catalogs["data"].fingerprint,)
-        )
-        block = replace(block, theta_cut=counts.theta_cut, treatments=counts.treatments or None)
-        if isinstance(source, Multipoles):
-            block = replace(
-                block,
-                ells=source.ells,
-                r0=_radii(source.symbol, source),
-                phi=source.correction.method,
-            )
-            near = getattr(source, "near_radius", None)
-            block = replace(block, mesh=bool(counts.mesh) or None, near_radius=near)
+        method, catalogs = result.method, result.catalogs
+        block = cls(result.symbol, result.bins, (), None, "none", (catalogs["data"].fingerprint,))
+        block = replace(block, theta_cut=method.theta_cut, treatments=method.treatments or None)
+        mesh, graded = (method.dr == x or None for x in ("mesh", "graded"))
+        block = replace(block, mesh=mesh, graded=graded)
+        block = replace(block, los=method.los, box=method.box, catalogs=catalogs)
+        if isinstance(source := getattr(result, "spectrum", result), Multipoles):
+            r0, near = radii_of(source.symbol, source), getattr(source, "near_radius", None)
+            phi = source.correction.method
+            block = replace(block, ells=source.ells, r0=r0, phi=phi, near_radius=near)
         if isinstance(result, Sliced):
             slices = result.slices[result.distinct]
             block = replace(block, ells=tuple(range(len(slices))), slices=slices)
         return block
 
-    @classmethod
-    def of_request(
-        cls,
-        estimator: Estimator[Any] | BispectrumEstimator,
-        fingerprint: str,
-        mesh: bool | None = None,
-    ) -> "Block":
-        """Returns the block for the data vector that an estimator would give."""
-        r0 = _radii(symbol := estimator.result.symbol, estimator)
-        return cls(symbol, estimator.bins, estimator.ells, r0, estimator.phi, (fingerprint,), mesh)
+    @property
+    def method(self) -> Method | None:
+        """How the statistic was measured, or None if the block's file is too old to say."""
+        return self._method if self.los else None
+
+    @property
+    def _method(self) -> Method:
+        dr = "mesh" if self.mesh else "graded" if self.graded else "counted"
+        pairs = self.theta_cut, self.treatments or (), "data2" in (self.catalogs or ())
+        far = self.near_radius is not None
+        return Method(self.box, self.los or "", "analytic" if self.box else dr, *pairs, far)
+
+    @property
+    def facts(self) -> Facts:
+        """What `compare` needs to know of the method and the sample."""
+        facts = facts_of(self._method, self.catalogs)
+        if self.los is None:
+            facts |= dict.fromkeys(["geometry", "los", "tracers"])
+        if self.statistic.points == 3 or (self.ells == (0,) and self.slices is None):
+            facts |= dict.fromkeys(["los", "los axis"])  # neither B nor a monopole depends on them
+        facts["near_radius"] = "none" if self.near_radius is None else f"{self.near_radius:g}"
+        return facts | {"phi": self.phi, "survey correction": self.phi != "none"}
+
+    def __str__(self) -> str:
+        parts = f"ell = {self.ells}"
+        parts = parts if self.slices is None else f"slices {self.slices.round(9).tolist()}"
+        bins = f"{len(self.bins)} bins from {self.bins.min():g} to {self.bins.max():g}"
+        bins += " for k1 <= k2, k2 fastest" * (self.statistic.points == 3)
+        bins += "" if self.r0 is None else f", R0 = {self.r0.max():g}"
+        return f"{self.symbol}, {parts}, each in {bins}"
 
     @property
     def statistic(self) -> Statistic:
@@ -116,34 +135,19 @@ class Block:
         )
 
 
-def check_treated_alike(ours: Block, theirs: Block) -> None:
-    """Refuses a covariance, `theirs`, of other pairs than the result has, or warns of its noise."""
-    if ours.theta_cut != theirs.theta_cut:
-        raise InputError(
-            f"the result has theta_cut = {ours.theta_cut or 0:g}, but the covariance has "
-            f"{theirs.theta_cut or 0:g}"
-        )
-    differences = {*(ours.treatments or ())} ^ {*(theirs.treatments or ())}
-    if "shifted" in differences:
-        raise InputError("of the result and the covariance, only one has shifted randoms")
-    if differences:
-        warn(
-            f"of the result and the covariance, only one has {' and '.join(sorted(differences))}, "
-            "whose weights add noise on small scales"
-        )
+def compare_blocks(use: Use, *named: tuple[str, Block]) -> None:
+    """Refuses blocks whose bins differ, and then calls `compare`. Each comes as (name, block)."""
+    first, ours = named[0]
+    for name, theirs in named:
+        if not ours.has_bins_of(theirs):
+            raise InputError(
+                f"{first} holds {ours}, but {name} holds {theirs}. They must share their "
+                "statistic, bins, ells and R0"
+            )
+    compare(use, *((name, block.facts) for name, block in named))
 
 
-def check_one_near_radius(blocks: Iterable[Block], whose: str) -> None:
-    """Refuses spectra with different near radii, since those have different noise at high k."""
-    if len(radii := {block.near_radius for block in blocks}) > 1:
-        listed = ", ".join(sorted("none" if x is None else f"{x:g}" for x in radii))
-        raise InputError(
-            f"{whose} have different near radii ({listed}), and so different covariances: "
-            "measure them all with one near_radius"
-        )
-
-
-def _radii(symbol: str, source: Any) -> Floats | None:
+def radii_of(symbol: str, source: Any) -> Floats | None:
     """Returns R0 of each bin of a result or an estimator, if its statistic is truncated."""
     return np.full(len(source.bins), source.r0) if statistic_of(symbol).truncated else None
 

@@ -26,6 +26,7 @@ from pairspec.covariance.basis import Basis
 from pairspec.covariance.random_noise import RandomNoise
 from pairspec.covariance.survey import Cycle, Survey, pair_of
 from pairspec.covariance.xi_model import XiModel
+from pairspec.plan.method import Method
 
 GROUPS = 8  # the sampling is done in independent groups, whose scatter gives its noise
 
@@ -48,7 +49,7 @@ class CycleTerms(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class OmegaTerms:
     """The terms of one block of Ω, or of the covariance that follows from Ω.
 
     The total is four + α three + α² two + (three_randoms + α two_dr + two_rr). The first three
@@ -84,10 +85,13 @@ class Omega:
         mesh: True if the noise of the randoms was computed for DR from a mesh, and otherwise None.
         box: The sides of a periodic box, or None for a survey.
         shot_noise: 1/n = V Σw² / (Σw)² of the first tracer in a box. A bispectrum needs it.
+        los: The line of sight. Files of formats 1 to 3 lack it and the two fields below.
+        graded: True if the noise of the randoms was computed for graded randoms, and else None.
+        randoms: The summary of each tracer's randoms. It is empty in a box.
     """
 
     basis: Basis
-    blocks: dict[str, Terms]
+    blocks: dict[str, OmegaTerms]
     xi: dict[str, XiModel]
     catalogs: dict[str, CatalogSummary]
     power_weight: float
@@ -96,6 +100,17 @@ class Omega:
     mesh: bool | None = None
     box: Box | None = None
     shot_noise: float | None = None
+    los: str | None = None
+    graded: bool | None = None
+    randoms: dict[str, CatalogSummary] | None = None
+
+    def catalogs_of(self, pair: str) -> dict[str, CatalogSummary] | None:
+        """Returns the summaries of a pair of tracers by role, or None if they were not stored."""
+        if self.randoms is None:
+            return None
+        ends = dict(zip(("", "2"), dict.fromkeys(pair), strict=False))
+        kinds = {"data": self.catalogs, "randoms": self.randoms}
+        return {kind + x: own[y] for kind, own in kinds.items() if own for x, y in ends.items()}
 
     def __add__(self, other: "Omega") -> "Omega":
         if self.catalogs != other.catalogs or self.blocks.keys() != other.blocks.keys():
@@ -113,9 +128,19 @@ def combine_omegas(regions: Sequence[Omega]) -> Omega:
     The survey's result is a weighted mean over its regions, so each Ω is multiplied by the square
     of its region's share of the `power_weight`.
     """
+    if len(regions) == 1:
+        return regions[0]
+
+    def joined(parts: Sequence[Any]) -> dict[str, CatalogSummary]:
+        sums = {x: [region.catalogs[x].total_weight for region in regions] for x in parts[0]}
+        return {x: CatalogSummary.of_regions([y[x] for y in parts], sums[x]) for x in sums}
+
     weights = np.array([region.power_weight for region in regions])
     total = _weighted_sum(regions, ((weights / weights.sum()) ** 2).tolist())
-    return replace(total, power_weight=float(weights.sum()))
+    total = replace(total, catalogs=joined([region.catalogs for region in regions]))
+    randoms = [region.randoms for region in regions]
+    known = joined(randoms) if all(randoms) else None
+    return replace(total, power_weight=float(weights.sum()), randoms=known)
 
 
 def _weighted_sum(parts: Sequence[Omega], weights: Sequence[float]) -> Omega:
@@ -124,7 +149,8 @@ def _weighted_sum(parts: Sequence[Omega], weights: Sequence[float]) -> Omega:
     def term(block: str, name: str) -> Any:
         return sum(w * getattr(x.blocks[block], name) for x, w in zip(parts, weights, strict=True))
 
-    blocks = {x: Terms(*(term(x, field.name) for field in fields(Terms))) for x in parts[0].blocks}
+    names = [field.name for field in fields(OmegaTerms)]
+    blocks = {x: OmegaTerms(*(term(x, name) for name in names)) for x in parts[0].blocks}
     return replace(parts[0], blocks=blocks, centres=sum(part.centres for part in parts))
 
 
@@ -177,12 +203,15 @@ def assemble(
         if name[:2] == name[3:]:
             parts = [(part + np.swapaxes(part, -1, -2)) / 2 for part in parts]
         sampled: list[Any] = [part.astype(np.float32) if centres else part for part in parts[:2]]
-        blocks[name] = Terms(*sampled, *parts[2:])
+        blocks[name] = OmegaTerms(*sampled, *parts[2:])
     catalogs = {name: tracer.data for name, tracer in tracers.items()}
     pair = min(survey.corrections)
     weight = catalogs[pair[0]].total_weight ** 2 * survey.corrections[pair].multipoles(0)[0, 0]
     mesh = any(counts.mesh for counts in survey.counts.values()) or None
     omega = Omega(basis, blocks, dict(survey.xi), catalogs, float(weight), centres, (stream,), mesh)
+    own = {x[0]: counts.catalogs["randoms"] for x, counts in survey.counts.items() if x != "12"}
+    graded = any(Method.of(counts).dr == "graded" for counts in survey.counts.values()) or None
+    omega = replace(omega, los=survey.los, graded=graded, randoms=own)
     if survey.box is None:
         return omega
     shot_noise = tracers[pair[0]].shot_noise * math.prod(survey.box)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pairspec.base import Floats, InputError
 from pairspec.covariance.matrix import SINGULAR, check_size, correlation_of, redundancy
-from pairspec.covariance.omega import Omega, Terms
+from pairspec.covariance.omega import Omega, OmegaTerms
 from pairspec.estimators import BispectrumEstimator
 
 _LEAST_VARIANCE = 0.5  # in any direction, as a share of the shot noise; see `sampling_noise`
@@ -35,7 +35,7 @@ def noise_of(omega: Omega, requests: Mapping[str, Request]) -> float:
     return sampling_noise(projected(omega, requests))
 
 
-def projected(omega: Omega, requests: Mapping[str, Request]) -> Terms:
+def projected(omega: Omega, requests: Mapping[str, Request]) -> OmegaTerms:
     """Integrates Ω against the bin kernels (Eq. 5.10 and Eq. 5.12).
 
     Returns the terms as matrices between the elements of the data vector. P and ξ differ only in
@@ -53,9 +53,8 @@ def projected(omega: Omega, requests: Mapping[str, Request]) -> Terms:
             raise InputError("this Ω lacks one of the tracers: compute a new Ω from the catalogues")
         return np.asarray(left @ getattr(block, name) @ right.T)
 
-    terms = Terms(
-        *(np.block([[between(x.name, *a, *b) for b in rows] for a in rows]) for x in fields(Terms))
-    )
+    each = ([[between(x.name, *a, *b) for b in rows] for a in rows] for x in fields(OmegaTerms))
+    terms = OmegaTerms(*map(np.block, each))
     # The two-point term is not sampled, so if it is singular, more sampling cannot help.
     if np.diag(terms.two).min() > 0:
         smallest = float(np.linalg.eigvalsh(correlation_of(terms.two))[0])
@@ -64,7 +63,7 @@ def projected(omega: Omega, requests: Mapping[str, Request]) -> Terms:
     return terms
 
 
-def sampling_noise(terms: Terms) -> float:
+def sampling_noise(terms: OmegaTerms) -> float:
     """Returns the Kullback-Leibler divergence that the sampling noise is expected to cause.
 
     A small error δC in the covariance causes a divergence of tr[(Ψ δC)²] / 4, where Ψ is the

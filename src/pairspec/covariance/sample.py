@@ -1,5 +1,6 @@
 """The sample covariance of a suite of mocks, and its inverse (§6.3.1)."""
 
+import itertools
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,13 +11,16 @@ from pairspec.base import Floats, InputError, warn
 from pairspec.covariance.matrix import (
     Block,
     Covariance,
-    check_one_near_radius,
     check_size,
+    compare_blocks,
     correlation_of,
     inverse,
     scatter_of,
 )
 from pairspec.estimators import Measurement
+from pairspec.plan.differences import SUITE
+
+_ONE_EACH = "a covariance needs one result of each statistic, and one id, per mock"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +56,8 @@ def sample_covariance(
 ) -> SampleCovariance:
     """Returns the mean, covariance, correlation and precision of a suite of mocks.
 
-    These are Eqs. 6.7, 6.8, 6.9 and 6.10.
+    These are Eqs. 6.7, 6.8, 6.9 and 6.10. Mocks that differ in their method or their sample are
+    refused, or give a warning.
 
     Args:
         results: One result for each mock. For a joint covariance, such as that of P and ξ, give a
@@ -61,15 +66,22 @@ def sample_covariance(
     """
     blocks, vectors, shared = {}, [], True
     for name, suite in (results if isinstance(results, Mapping) else {"": results}).items():
-        block, samples, randoms = _gather(suite)
-        shared &= randoms == 1
-        blocks[name or block.symbol] = block
+        # The results themselves are not kept, so thousands of mocks fit in memory.
+        seen = [(Block.of(x), x.vector, x.catalogs.get("randoms")) for x in suite]
+        if len(seen) < 2:
+            raise InputError(f"a covariance needs at least two mocks, not {len(seen)}")
+        ids = tuple(map(str, range(len(seen)) if ids is None else ids))
+        if len(seen) != len(ids):
+            raise InputError(_ONE_EACH)
+        each, samples, randoms = zip(*seen, strict=True)
+        compare_blocks(SUITE, *((f"mock {x}", y) for x, y in zip(ids, each, strict=True)))
+        fingerprints = tuple(block.fingerprints[0] for block in each)
+        blocks[name or each[0].symbol] = replace(each[0], fingerprints=fingerprints)
+        shared &= len({x and x.fingerprint for x in randoms}) == 1
         vectors.append(samples)
-    sizes = {len(samples) for samples in vectors} | ({len(ids)} if ids is not None else set())
-    if not vectors or len(sizes) != 1:
-        raise InputError("a covariance needs one result of each statistic, and one id, per mock")
-    names = tuple(map(str, range(sizes.pop()) if ids is None else ids))
-    return _of_samples(blocks, names, np.hstack(vectors), shared)
+    if not vectors:
+        raise InputError(_ONE_EACH)
+    return _of_samples(blocks, tuple(ids or ()), np.hstack(vectors), shared)
 
 
 def join(parts: Sequence[SampleCovariance]) -> SampleCovariance:
@@ -81,26 +93,18 @@ def join(parts: Sequence[SampleCovariance]) -> SampleCovariance:
     return _of_samples(blocks, parts[0].ids, samples, all(x.shared_randoms for x in parts))
 
 
-def _gather(suite: Iterable[Measurement]) -> tuple[Block, Floats, int]:
-    """Returns a suite's block, its data vectors [mock, element], and its number of sets of randoms.
+def _check_order(blocks: Mapping[str, Block], ids: Sequence[str]) -> None:
+    """Refuses two blocks that share catalogues, unless they have the same one for every mock.
 
-    The results themselves are not kept, so thousands of mocks fit in memory.
+    Blocks that share none may be of other tracers or regions, so nothing is known of their order.
     """
-    seen = [(Block.of(x), x.vector, x.counts.catalogs.get("randoms")) for x in suite]
-    if len(seen) < 2:
-        raise InputError(f"a covariance needs at least two mocks, not {len(seen)}")
-    blocks, vectors, randoms = zip(*seen, strict=True)
-    if not all(block.has_bins_of(blocks[0]) and block.phi == blocks[0].phi for block in blocks):
-        raise InputError("the mocks' results must share their statistic, bins, ells, R0 and phi")
-    if len({(block.theta_cut, block.treatments) for block in blocks}) > 1:
-        raise InputError(
-            "the mocks' results must share their theta_cut, and all or none must have bitweights, "
-            "angular_weights or shifted randoms"
-        )
-    check_one_near_radius(blocks, "the mocks' results")
-    fingerprints = tuple(block.fingerprints[0] for block in blocks)
-    distinct = len({each and each.fingerprint for each in randoms})
-    return replace(blocks[0], fingerprints=fingerprints), np.array(vectors), distinct
+    for (first, a), (second, b) in itertools.combinations(blocks.items(), 2):
+        others = [x for x, y, z in zip(ids, a.fingerprints, b.fingerprints, strict=True) if y != z]
+        if others and set(a.fingerprints) & set(b.fingerprints):
+            raise InputError(
+                f"mock {others[0]} of {first} and mock {others[0]} of {second} are different "
+                "catalogues: give every statistic the same mocks, in the same order"
+            )
 
 
 def _of_samples(
@@ -113,6 +117,7 @@ def _of_samples(
         )
     mocks, size = samples.shape
     check_size(size)
+    _check_order(blocks, ids)
     fingerprints = next(iter(blocks.values())).fingerprints
     repeats = Counter(fingerprints)
     if twins := [id_ for id_, x in zip(ids, fingerprints, strict=True) if repeats[x] > 1]:

@@ -52,6 +52,7 @@ class Survey:
         corrections: The survey correction of each pair of tracers.
         counts: The counts of each pair of tracers that has randoms. They say how RR was counted.
         box: The sides of the periodic box in Mpc/h, or None for a survey.
+        los: The line of sight that the theory assumes. In a survey it is always the mid-point.
     """
 
     tracers: Mapping[str, Tracer]
@@ -59,6 +60,7 @@ class Survey:
     corrections: Mapping[str, SurveyCorrection]
     counts: Mapping[str, PairCounts]
     box: Box | None = None
+    los: str = "midpoint"
 
     def cycles(self) -> Iterator[tuple[str, Cycle, int]]:
         """Yields the name of a block of Ω, a cycle in it, and how many times that cycle counts.
@@ -110,7 +112,8 @@ def survey_of(
             f"{2 * noise:.1g}. The theory leaves that out: use separate randoms, or more randoms"
         )
     with_randoms = {pair: x for pair, x in counts.items() if x and x.randoms}
-    return Survey(tracers, xi, corrections, with_randoms, layout.box)
+    los = layout.los if layout.box else "midpoint"
+    return Survey(tracers, xi, corrections, with_randoms, layout.box, los)
 
 
 def pair_of(first: str, second: str) -> str:

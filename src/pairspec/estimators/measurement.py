@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from pairspec.base import Floats
+from pairspec.catalog import CatalogSummary
+from pairspec.plan.method import Method
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,16 @@ class Measurement:
 
         @property
         def counts(self) -> Any: ...
+
+    @property
+    def method(self) -> Method:
+        """How it was measured: the box, the line of sight, the source of DR, and the remedies."""
+        return Method.of(self.counts)
+
+    @property
+    def catalogs(self) -> dict[str, CatalogSummary]:
+        """What it was measured from: the summary of each catalogue, by role."""
+        return dict(self.counts.catalogs)
 
     @property
     def centres(self) -> Floats:

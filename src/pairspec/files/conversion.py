@@ -18,7 +18,7 @@ from pairspec.files.columns import NAMES, assign_roles, find_column, folder_of
 from pairspec.files.expressions import Column, Expression
 from pairspec.files.recipe import Recipe
 from pairspec.files.statements import Statements
-from pairspec.files.table import BLOCK_ROWS, Block, Table
+from pairspec.files.table import BLOCK_ROWS, Rows, Table
 from pairspec.files.table import Column as TableColumn
 from pairspec.threads import in_order
 
@@ -103,13 +103,13 @@ class Conversion:
         wanted = list(dict.fromkeys([*self.roles.values(), *self.places.values()]))
         share = self.recipe.subsample
 
-        def drawn() -> Iterator[tuple[Block, int, Any]]:
+        def drawn() -> Iterator[tuple[Rows, int, Any]]:
             for block in self.table.blocks(wanted, self.bits.places if self.bits else ()):
                 kept = np.flatnonzero(draws.random(block.rows) < share) if share < 1 else None
                 self.rows += block.rows
                 yield block, self.rows - block.rows, kept
 
-        def converted(item: tuple[Block, int, Any]) -> tuple[list[Any], Counter[str]]:
+        def converted(item: tuple[Rows, int, Any]) -> tuple[list[Any], Counter[str]]:
             block, start, kept = item
             columns, cut = block.columns(), Counter[str]()
             if self.bits:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from pairspec.catalog import CatalogSummary
 from pairspec.covariance import Block, Covariance, SampleCovariance, TheoryCovariance
 from pairspec.estimators import Measurement, Multipoles, statistic_of
 from pairspec.files.paths import PathLike, atomic
@@ -26,9 +27,7 @@ def write_result(result: Measurement, path: PathLike) -> None:
             settings["mesh_filter"] = mesh.k_pass, mesh.k_stop
     settings |= {"theta_cut": counts.theta_cut, "angular_weights": counts.upweighted}
     settings |= statistic.header(result)
-    for role, catalog in sorted(counts.catalogs.items()):
-        settings[role] = f"{catalog.name!r}, {catalog.size} objects, sha256 {catalog.fingerprint}"
-        settings |= {f"{role}_cosmology": catalog.cosmology, f"{role}_bitweights": catalog.pip}
+    settings |= _catalogs(counts.catalogs)
     write_table(path, settings, result.columns, np.hstack(result.rows).tolist())
 
 
@@ -104,15 +103,21 @@ def _describe(result: Covariance, kind: str) -> dict[str, object]:
             settings |= {"kl": compared.divergence, "expected_kl": compared.expected_divergence}
     settings["mesh"] = any(block.mesh for block in result.blocks.values()) or None
     for index, (name, block) in enumerate(result.blocks.items()):
-        bins = f"{len(block.bins)} bins from {block.bins.min():g} to {block.bins.max():g}"
-        bins += " for k1 <= k2, k2 fastest" * (block.statistic.points == 3)
-        parts = (
-            f"ell = {block.ells}"
-            if block.slices is None
-            else f"slices {block.slices.round(9).tolist()}"
-        )
-        settings[f"block_{index}"] = f"{name!r}: {block.symbol}, {parts}, each in {bins}"
+        settings[f"block_{index}"] = f"{name!r}: {block}"
+        settings[f"block_{index}_method"] = block.method
+        settings |= _catalogs(block.catalogs or {}, f"block_{index}_")
     return settings
+
+
+def _catalogs(catalogs: Mapping[str, CatalogSummary], prefix: str = "") -> dict[str, object]:
+    """Returns the lines of a header that describe the catalogues. `prefix` begins each key."""
+    lines: dict[str, object] = {}
+    for role, x in sorted(catalogs.items()):
+        lines[key := prefix + role] = f"{x.name!r}, {x.size} objects, sha256 {x.fingerprint}"
+        lines |= {f"{key}_cosmology": x.cosmology, f"{key}_bitweights": x.pip}
+        if x.outline and role.startswith("randoms"):
+            lines[f"{key}_outline"] = "{}, radius {}, distances {}".format(*x.outline.texts)
+    return lines
 
 
 def write_table(

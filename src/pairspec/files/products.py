@@ -81,7 +81,9 @@ def load(path: PathLike, kind: type[Any] = object) -> Any:
     """Opens a .h5 file that `save` or the workflow wrote. With `kind`, it must be of that class."""
     with reading(path):
         if Path(path).stat() and not is_product(path):
-            raise InputError(f"{path} is not a .h5 result of pairspec")
+            hint = ". A text file holds only the numbers: give the .h5 file of the same result"
+            hint *= Path(path).suffix == ".txt"
+            raise InputError(f"{path} is not a .h5 result of pairspec{hint}")
         with records.open_hdf5(path) as file:
             if (version := file.attrs["format_version"]) > records.FORMAT_VERSION:
                 raise InputError(

@@ -22,8 +22,8 @@ from pairspec.files.paths import PathLike, atomic
 
 # The fields of the stored dataclasses are the file format. To change one, raise this version, make
 # `load` convert older files, and add example files beside the old ones in tests/data.
-# Versions 2 and 3 only added fields that may be None, so older files are read as they are.
-FORMAT_VERSION = 3
+# Versions 2 to 4 only added fields that may be None, so older files are read as they are.
+FORMAT_VERSION = 4
 
 _FILTERS = {"compression": "gzip", "shuffle": True, "fletcher32": True}
 _PIECE = 2**26  # bytes; after each piece, the system is asked to start storing the file

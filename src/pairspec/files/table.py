@@ -37,7 +37,7 @@ class Share(NamedTuple):
     of: str
 
 
-class Block(NamedTuple):
+class Rows(NamedTuple):
     """Some rows that have been read. `columns()` decodes them, and any thread may call it."""
 
     rows: int
@@ -128,7 +128,7 @@ class Table:
             if mask != name and mask in places
         }
 
-    def blocks(self, columns: Sequence[int], raw: Sequence[int] = ()) -> Iterator[Block]:
+    def blocks(self, columns: Sequence[int], raw: Sequence[int] = ()) -> Iterator[Rows]:
         """Yields the columns with these indices, for one block of rows after another.
 
         They are float64, with NaN for a masked value. Only whole numbers that float64 would round,
@@ -147,7 +147,7 @@ class Table:
 
         with reading(self.name):
             for block in self.stored(wanted):
-                yield Block(len(block[0]), partial(decoded, dict(zip(wanted, block, strict=True))))
+                yield Rows(len(block[0]), partial(decoded, dict(zip(wanted, block, strict=True))))
 
     def read(self, columns: Sequence[int], most: int) -> list[Floats]:
         """Reads the whole of some columns as float64. More than `most` rows are refused."""

@@ -7,11 +7,12 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from pairspec.base import Floats, InputError, check_type, warn
+from pairspec.base import Floats, InputError, check_type
 from pairspec.bins import Ells, as_ells
-from pairspec.covariance import Block, Covariance, SampleCovariance
-from pairspec.covariance.matrix import NEEDS_R0, check_one_near_radius, check_treated_alike
+from pairspec.covariance import Block, Covariance, SampleCovariance, TheoryCovariance
 from pairspec.estimators import CorrelationFunction, Multipoles, PowerEstimator, PowerSpectrum
+from pairspec.plan import rules
+from pairspec.plan.differences import FIT, RESULT, compare
 from pairspec.theory.joined_window import joined_window
 from pairspec.theory.matter import MatterPower
 from pairspec.theory.window_matrix import Mixing, Model, WindowMatrix, window_of
@@ -79,11 +80,16 @@ class FittedData:
         Unless `strict`, the name of a block is ignored if this covariance does not use it.
         """
         names = (x if strict or x in covariance.blocks else None for x in self._blocks)
-        each = zip(self._results, names, strict=True)
-        rows = np.concatenate([_rows_for(result, covariance, block) for result, block in each])
-        if len(np.unique(rows)) < len(rows):
+        found = [_block_for(x, covariance, y) for x, y in zip(self._results, names, strict=True)]
+        if len(set(found)) < len(found):
             raise InputError("two of the results belong to the same block of the covariance")
-        return rows
+        # Blocks of the same catalogues need results of one catalogue. Other blocks do not.
+        facts = [Block.of(result).facts for result in self._results]
+        for each, name in zip(facts, found, strict=True):
+            if covariance.blocks[name].fingerprints != covariance.blocks[found[0]].fingerprints:
+                del each["fingerprint"]
+        compare(FIT, *((f"the result for {x}", y) for x, y in zip(found, facts, strict=True)))
+        return covariance.rows_of(found)
 
     def curves(self, sigma: Floats, model: Floats) -> list[Curves]:
         """Splits these two vectors, and the data, into the multipoles of each result."""
@@ -114,41 +120,31 @@ def window_for(result: PowerSpectrum) -> WindowMatrix:
 
 def part_for(result: Multipoles, covariance: Covariance, block: str | None = None) -> Floats:
     """Returns the rows and columns of a covariance matrix that belong to this result."""
-    rows = _rows_for(result, covariance, block)
+    rows = covariance.rows_of([_block_for(result, covariance, block)])
     return covariance.covariance[np.ix_(rows, rows)]
 
 
-def _rows_for(result: Multipoles, covariance: Covariance, block: str | None) -> NDArray[np.intp]:
-    """Returns the indices of a result's elements in the data vector of a covariance.
+def _block_for(result: Multipoles, covariance: Covariance, block: str | None) -> str:
+    """Returns the name of a result's block in a covariance, after comparing the two.
 
     `block` names the result's block. It is needed only if several blocks have the same bins.
     """
     check_type(covariance, "covariance", Covariance)
-    ours = Block.of(result)
+    ours, is_theory = Block.of(result), isinstance(covariance, TheoryCovariance)
+    if ours.near_radius is not None and not isinstance(covariance, SampleCovariance):
+        rules.check({rules.FAR, rules.THEORY if is_theory else rules.JACKKNIFE})
     names = [x for x, y in covariance.blocks.items() if y.has_bins_of(ours) and block in (None, x)]
-    if (
-        ours.r0 is not None
-        and np.isinf(ours.r0).any()
-        and not isinstance(covariance, SampleCovariance)
-    ):
-        raise InputError(NEEDS_R0)
     if len(names) != 1:
         fault = f"could be {' or '.join(names)}: name the block" if names else "is not among them"
         raise InputError(
             f"the covariance holds {', '.join(covariance.blocks)}, and a result with these bins, "
             f"ells and R0 {fault}"
         )
-    if (covariance.blocks[names[0]].phi == "none") != (ours.phi == "none"):
-        raise InputError("phi = none must be used for both spectrum and covariance, or for neither")
-    check_treated_alike(ours, covariance.blocks[names[0]])
-    check_one_near_radius([covariance.blocks[names[0]], ours], "the spectrum and the covariance")
-    if covariance.blocks[names[0]].mesh != ours.mesh:
-        ratio = sum(result.counts.galaxies_per_random) if result.counts.randoms else 0
-        warn(
-            "of the spectrum and the covariance, only one was made with a mesh. The randoms' noise "
-            f"differs between the two, by up to about {2 * ratio:.0%} of the variance"
-        )
-    return covariance.rows_of(names)
+    theirs = covariance.blocks[names[0]].facts
+    if is_theory:
+        theirs["los"] = None  # the theory serves for both lines of sight of a survey
+    compare(RESULT, ("the result", ours.facts), ("the covariance", theirs))
+    return names[0]
 
 
 def bins_to_fit(

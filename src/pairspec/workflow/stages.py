@@ -38,6 +38,7 @@ from pairspec.files.parts import other_parts
 from pairspec.files.read_options import ReadOptions
 from pairspec.files.recipe import Recipe
 from pairspec.mesh import Smoother, box_modes
+from pairspec.plan.regions import combine_regions
 from pairspec.progress import progress_display
 from pairspec.threads import beside
 from pairspec.workflow import versions
@@ -305,7 +306,7 @@ def assemble(task: Task, results: list[dict[str, Any]]) -> None:
         regions = [add_up(products[i] for i in each) for each in wanted["counts"]]
         for region, each in enumerate(wanted["triples"]):
             regions[region] = replace(regions[region], triples=add_up(products[i] for i in each))
-        counts = counting.combine_regions(regions)
+        counts = combine_regions(regions)
         if isinstance(estimator, BinnedEstimator):
             result = estimator.estimate(counts)
         else:

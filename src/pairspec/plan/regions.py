@@ -1,6 +1,5 @@
 """Combines the regions of a survey, such as its two Galactic caps, into one measurement."""
 
-import hashlib
 import operator
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,6 +17,8 @@ from pairspec.counting.depths import joined_depths
 from pairspec.counting.far_pairs import FarPairs
 from pairspec.counting.terms import Table, Terms
 from pairspec.counting.triple_table import TripleCounts, TripleTable
+from pairspec.plan.differences import REGIONS, compare, facts_of
+from pairspec.plan.method import Method
 
 Counts = TypeVar("Counts", PairCounts, BinnedCounts)
 
@@ -40,7 +41,7 @@ def combine_regions(regions: Sequence[Counts]) -> Counts:
     for role in first.catalogs:
         summaries = [region.catalogs[role] for region in regions]
         weights = _weights(regions, "data" + "2" * role.endswith("2"))
-        catalogs[role] = _summary(summaries, weights.tolist())
+        catalogs[role] = CatalogSummary.of_regions(summaries, weights.tolist())
     whole = replace(first, tables=tables, coverage=dict.fromkeys(tables, 1.0), catalogs=catalogs)
     if isinstance(whole, PairCounts):
         return replace(whole, **_records(regions))
@@ -131,52 +132,26 @@ def _check(regions: Sequence[Any]) -> None:
     """Checks that the regions can be combined and, if there are several, checks each one."""
     if not regions:
         raise InputError("there are no regions to combine")
-    seen: dict[str, str] = {}
-    first = regions[0]
+    kind = BinnedCounts if isinstance(regions[0], BinnedCounts) else PairCounts
     for region in regions:
-        kind = BinnedCounts if isinstance(first, BinnedCounts) else PairCounts
         check_type(region, "each region (take a result's `counts`)", kind)
-        if len(regions) == 1:
-            return
-        if region.layout.box is not None:
-            raise InputError("periodic boxes are not regions of a survey")
-        if kind is PairCounts and region.far and first.far and region.far.join != first.far.join:
-            raise InputError(
-                f"regions must be counted alike, and these have {first.far.join} and "
-                f"{region.far.join}: give them one near_radius, or use the workflow"
-            )
-        if region.layout != first.layout or region.is_cross != first.is_cross:
-            raise InputError(
-                "regions must be counted alike: with the same R0, bins, los, mu_orders and tracers"
-            )
-        if (region.theta_cut, region.treatments) != (first.theta_cut, first.treatments):
-            raise InputError(
-                "regions must be counted alike: with one theta_cut, and all or none with "
-                "bitweights, angular_weights or shifted randoms"
-            )
+    if len(regions) == 1:
+        return
+    if any(region.layout.box for region in regions):
+        raise InputError("periodic boxes are not regions of a survey")
+    facts = [facts_of(Method.of(x), x.catalogs) for x in regions]
+    for each, region in zip(facts, regions, strict=True):
+        each["far pairs"] = region.far.join if kind is PairCounts and region.far else None
+    compare(REGIONS, *((f"region {i}", x) for i, x in enumerate(facts, 1)))
+    seen: dict[str, str] = {}
+    for region in regions:
+        if region.layout != regions[0].layout:
+            raise InputError("regions must be counted alike: with the same R0, bins and mu_orders")
         check_randoms_match(region)
         if kind is PairCounts:
-            if bool(region.mesh) != bool(first.mesh):
-                raise InputError("regions must be counted alike: all with a mesh, or all without")
             check_mesh(region)
         data = region.catalogs["data"]
         if data.fingerprint in seen:
             earlier = seen[data.fingerprint]
             raise InputError(f"two regions hold the same data: {earlier}, {data.name}")
         seen[data.fingerprint] = data.name
-
-
-def _summary(parts: Sequence[CatalogSummary], data_weights: Sequence[float]) -> CatalogSummary:
-    """Returns one summary for the catalogues that have the same role in all the regions."""
-    densities = [part.weighted_density for part in parts if part.weighted_density is not None]
-    known = len(densities) == len(parts)
-    return CatalogSummary(
-        name=" + ".join(part.name for part in parts),
-        fingerprint=hashlib.sha256("".join(x.fingerprint for x in parts).encode()).hexdigest(),
-        size=sum(part.size for part in parts),
-        total_weight=sum(part.total_weight for part in parts),
-        weighted_density=float(np.average(densities, weights=data_weights)) if known else None,
-        cosmology=parts[0].cosmology,
-        pip=parts[0].pip,
-        unused_bits=any(part.unused_bits for part in parts) or None,
-    )

@@ -1,0 +1,134 @@
+"""The one comparison of methods and samples: which differences are refused, and which warn."""
+
+import math
+from collections.abc import Mapping, Sequence
+from enum import Enum
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from pairspec.base import InputError, warn
+from pairspec.catalog import CatalogSummary
+from pairspec.plan.method import Method
+
+Facts: TypeAlias = dict[str, Any]  # by the names in `DIFFERENCES`; None or no entry means unknown
+
+_CLUSTER = 10  # clustered galaxies scatter as if they came in groups of about this many
+
+
+class Use(Enum):
+    """Why things are compared. The value is the remedy that ends a message."""
+
+    SUITE = "All mocks must be of one sample, and be measured alike"
+    RESULT = "Use a covariance of the same sample as the result, measured alike"
+    THEORY = "Compare with mocks or a jackknife of the same sample, measured as the theory assumes"
+    REGIONS = "All regions must be read and counted alike"
+    FIT = "Fit results that belong together, or fit each alone"
+    LIKE = "Give the jackknife the options that the result was measured with"
+
+
+SUITE, RESULT, THEORY, REGIONS, FIT, LIKE = Use
+_COVARIANCES = SUITE, RESULT, THEORY
+
+
+class Difference(NamedTuple):
+    """The uses that refuse a difference, and those that warn of it. All others accept it."""
+
+    refused: tuple[Use, ...] = ()
+    doubted: tuple[Use, ...] = ()
+    note: str = ""
+
+
+DIFFERENCES = {
+    "geometry": Difference((SUITE, LIKE), (RESULT, THEORY)),
+    "box": Difference((SUITE,), (RESULT, THEORY), "a covariance falls as the volume grows"),
+    "tracers": Difference((*_COVARIANCES, REGIONS, LIKE)),
+    "theta_cut": Difference((*_COVARIANCES, REGIONS, LIKE)),
+    "shifted randoms": Difference((SUITE, RESULT, REGIONS, LIKE), (THEORY,)),
+    "bitweights": Difference((SUITE, REGIONS, LIKE), (RESULT,), "they add noise"),
+    "angular_weights": Difference((SUITE, REGIONS, LIKE), (RESULT,), "they add noise"),
+    "phi": Difference((SUITE,)),
+    "survey correction": Difference((RESULT, THEORY), note="phi = none turns it off"),
+    "near_radius": Difference((SUITE, RESULT), (THEORY,), "it sets the noise at high k"),
+    "far pairs": Difference((REGIONS,), note="give them one near_radius, or use the workflow"),
+    "mesh": Difference((REGIONS,), _COVARIANCES, "it changes the noise of the randoms"),
+    "los": Difference((REGIONS, LIKE), (SUITE, RESULT)),
+    "los axis": Difference((LIKE,), (SUITE,), "right only if each has its redshift shifts there"),
+    "cosmology": Difference(doubted=(*_COVARIANCES, REGIONS, FIT)),
+    "place on the sky": Difference(doubted=(RESULT, THEORY)),  # mocks may be turned copies
+    "radius on the sky": Difference(doubted=_COVARIANCES),
+    "distances": Difference(doubted=_COVARIANCES),
+    "galaxies": Difference(doubted=_COVARIANCES),
+    "fingerprint": Difference(doubted=(FIT,), note="the covariance is for one catalogue"),
+}
+
+
+class Rough(NamedTuple):
+    """A fact that may vary. Two differ if their `values` are further apart than both `margin`s."""
+
+    text: str
+    values: Sequence[float]
+    margin: float
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def facts_of(method: Method, catalogs: Mapping[str, CatalogSummary] | None = None) -> Facts:
+    """Returns the facts of a method, and of the sample that has these `catalogs`, by role."""
+    used = {x: x in method.treatments for x in ("bitweights", "angular_weights")}
+    facts: Facts = {"theta_cut": f"{method.theta_cut or 0:g}", "mesh": method.dr == "mesh", **used}
+    facts |= {"shifted randoms": "shifted" in method.treatments, "tracers": 1 + method.cross}
+    facts |= {"geometry": "survey", "los": method.los}
+    if box := method.box:
+        sides = Rough(" × ".join(f"{x:g}" for x in box), sorted(box), 0.01 * max(box))
+        facts |= {"geometry": "box", "box": sides, "los": None, "los axis": method.los}
+    return facts | (_sample_facts(catalogs) if catalogs else {})
+
+
+def _sample_facts(catalogs: Mapping[str, CatalogSummary]) -> Facts:
+    """Returns the facts of a sample. The margins hold what may differ between mocks of one survey.
+
+    Each has a fixed part for slightly different masks and n(z), and a part for chance. There are
+    at least as many randoms as galaxies, but they may take their distances from the galaxies.
+    """
+    data, randoms = catalogs["data"], catalogs.get("randoms")
+    size = sum(x.size for role, x in catalogs.items() if role.startswith("data"))
+    noise, clustered = math.sqrt(1 / size), math.sqrt(_CLUSTER / size)
+    facts: Facts = {"fingerprint": data.fingerprint[:12]}
+    facts["galaxies"] = Rough(f"{size:,}", [size], size * (1 / 3 + clustered))
+    if cosmology := data.cosmology or (randoms and randoms.cosmology):
+        distances = cosmology.distance(np.array([0.5, 2])).tolist()
+        facts["cosmology"] = Rough(str(cosmology), distances, 0.0025 * distances[1])
+    if outline := randoms and randoms.outline:
+        (place, across, along), radius = outline.texts, outline.radius
+        ends = [outline.distance + x * math.sqrt(3) * outline.depth for x in (-1, 1)]
+        margin = outline.depth * (0.2 + 4 * clustered) + 0.003 * outline.distance
+        facts["place on the sky"] = Rough(place, outline.direction, radius * (0.15 + 3 * noise))
+        facts["radius on the sky"] = Rough(across, [radius], radius * (0.07 + 2 * noise))
+        facts["distances"] = Rough(along, ends, margin)
+    return facts
+
+
+def compare(use: Use, *described: tuple[str, Facts]) -> None:
+    """Refuses, or warns of, the differences between things that are given as (name, facts).
+
+    Each fact is compared with that of the first thing for which it is known.
+    """
+    refusals: list[str] = []
+    doubts: list[str] = []
+    for fact, (refused, doubted, note) in DIFFERENCES.items():
+        known = [(name, x[fact]) for name, x in described if x.get(fact) is not None]
+        other = next((x for x in known[1:] if _differ(known[0][1], x[1])), None)
+        if other and use in (*refused, *doubted):
+            text = "{} has {fact} = {}, but {} has {}".format(*known[0], *other, fact=fact)
+            (refusals if use in refused else doubts).append(f"{text} ({note})" if note else text)
+    if refusals:
+        raise InputError(f"{'; '.join(refusals)}. {use.value}")
+    if doubts:
+        warn(f"{'; '.join(doubts)}. {use.value}")
+
+
+def _differ(a: Any, b: Any) -> bool:
+    is_rough = isinstance(a, Rough)
+    return bool(math.dist(a.values, b.values) > a.margin + b.margin if is_rough else a != b)
