@@ -112,7 +112,7 @@ def test_covariances(run):
     assert fits[0].splitlines()[-2] == fits[1].splitlines()[-2]
     assert "against 30 jackknife regions" in fits[0]
     assert (
-        "same statistics, bins" in run(f"covariance t.h5 {BINS} --ells 0 --compare j.h5 -o e.h5")[1]
+        "statistic, bins, ells" in run(f"covariance t.h5 {BINS} --ells 0 --compare j.h5 -o e.h5")[1]
     )
 
 

@@ -108,9 +108,9 @@ def test_one_near_radius_is_needed_for_a_covariance():
         return power_spectrum(clumpy(300, 60, seed), box=60, k=[0.2, 1], ells=0, near_radius=radius)
 
     suite, other = [measured(seed, 0) for seed in range(7)], measured(9, 30)
-    with pytest.raises(InputError, match=r"different near radii \(0, 30\)"):
+    with pytest.raises(InputError, match="mock 0 has near_radius = 0, but mock 7 has 30"):
         pairspec.sample_covariance([*suite, other])
-    with pytest.raises(InputError, match="the spectrum and the covariance have different near"):
+    with pytest.raises(InputError, match="near_radius = 30, but the covariance has 0"):
         pairspec.fit_model(
             other, pairspec.sample_covariance(suite), lambda k, mu, a: a + 0 * k, start={"a": 1}
         )

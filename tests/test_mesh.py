@@ -299,7 +299,7 @@ def test_a_fit_warns_of_a_covariance_that_was_made_the_other_way(tmp_path):
     save(theory, tmp_path / "a.h5")
     stored = load(tmp_path / "a.h5")
     part_for(power_spectrum(DATA, RANDOMS, **LOW_K, **options), stored)
-    with pytest.warns(PairspecWarning, match="only one was made with a mesh"):
+    with pytest.warns(PairspecWarning, match="mesh = False, but the covariance has True"):
         part_for(power_spectrum(DATA, RANDOMS, **LOW_K), stored)
 
 
@@ -393,7 +393,7 @@ def test_regions_combine_as_counted_ones_do():
     terms = direct.landy_szalay(DATA, RANDOMS, R0)
     _, sigma = direct.power(terms, ours.bins, ours.ells, R0, direct.uniform_density(100))
     assert direct.worst(ours, (theirs.multipoles, sigma)) < TOLERANCE
-    with pytest.raises(InputError, match="all with a mesh, or all without"):
+    with pytest.raises(InputError, match="region 1 has mesh = True, but region 2 has False"):
         combine_regions([meshed[0], counted[1]])
 
 

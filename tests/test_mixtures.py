@@ -179,7 +179,7 @@ def test_other_methods_give_a_warning():
     suite = surveys()
     for options, message in (({"los": "firstpoint"}, "los = "), ({"mesh": True}, "mesh = ")):
         with pytest.warns(PairspecWarning, match=message):
-            sample_covariance([*suite, survey(0 + 9, **options)])
+            sample_covariance([*suite, survey(9, **options)])
         with pytest.warns(PairspecWarning, match=message):
             part_for(survey(9, **options), sample_covariance(suite))
 
@@ -336,21 +336,27 @@ def test_fits_and_exports_compare_the_result_with_its_covariance(tmp_path):
         load(tmp_path / "a.txt")
 
 
+@cache
+def window(r0):
+    return pairspec.window_matrix(box(0, r0=r0))
+
+
 def fit(results, covariance, **options):
     def model(k, mu, a):
         return a * MODEL.power(k, mu)
 
+    options["window"] = [window(x.r0[0]) for x in results]
     return pairspec.fit_model(results, covariance, model, start={"a": 1}, ells=0, **options)
 
 
 def test_results_that_are_fitted_together():
-    seeds, names = range(12), ["a", "b"]
+    seeds, names = range(10), ["a", "b"]
     same = sample_covariance({"a": boxes(seeds), "b": boxes(seeds, r0=8)})
     fit([box(0), box(0, r0=8)], same)
     with pytest.warns(PairspecWarning, match="the result for a has fingerprint = .* result for b"):
-        fit([box(0), box(1, r0=8)], same)
-    apart = sample_covariance({"a": boxes(seeds), "b": boxes(range(12, 24))})
-    fit([box(0), box(12)], apart, block=names)
+        fit([box(0), replace(box(0, r0=8), counts=box(1, r0=8).counts)], same)
+    apart = sample_covariance({"a": boxes(seeds), "b": boxes(range(10, 20))})
+    fit([box(0), box(10)], apart, block=names)
 
 
 def test_what_older_files_lack_is_never_a_difference():

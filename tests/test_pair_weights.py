@@ -390,7 +390,7 @@ def test_the_theory_warns_of_bits_and_refuses_a_cut():
     with pytest.warns(PairspecWarning, match="lacks the noise that PIP weights add"):
         theory = pairspec.theory_covariance(box, **request, xi=lambda r, mu: 0 * r)
     cut = {"r": request["r"], "ells": 0, "theta_cut": 0.1}
-    with pytest.raises(InputError, match="the theory has no θ cut"):
+    with pytest.raises(InputError, match="the theory has theta_cut = 0, but"):
         pairspec.theory_covariance(
             theory,
             r=request["r"],
@@ -410,15 +410,15 @@ def test_a_covariance_must_have_the_cut_of_its_result(tmp_path):
         pairspec.fit_model(
             result, pairspec.sample_covariance(suite), lambda k, mu, a: a, start={"a": 1}
         )
-    with pytest.raises(InputError, match="only one has shifted"):
+    with pytest.raises(InputError, match="shifted randoms = True, but the covariance has False"):
         pairspec.export(
             power_spectrum(DATA, RANDOMS, **request, shifted=RANDOMS2),
             pairspec.sample_covariance(suite),
             tmp_path / "a.txt",
         )
-    with pytest.raises(InputError, match="share their theta_cut"):
+    with pytest.raises(InputError, match=r"mock 0 has theta_cut = 0\.2, but mock 1 has 0"):
         pairspec.sample_covariance([result, *suite])
-    with pytest.raises(InputError, match="one theta_cut"):
+    with pytest.raises(InputError, match=r"region 1 has theta_cut = 0\.2"):
         pairspec.combine_regions([result.counts, suite[1].counts])
 
 

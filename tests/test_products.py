@@ -65,7 +65,7 @@ def test_text_has_full_precision_and_the_settings(result, tmp_path):
     np.testing.assert_array_equal(result.vector, table[:, 2:].T.ravel())
     header = [line for line in (tmp_path / "a.txt").read_text().splitlines() if line[0] == "#"]
     assert header[-1] == "# k_min k_max P2 P0"
-    assert {"# format_version = 3", "# subsets = 3", "# seed = 5", "# phi = spline"} <= set(header)
+    assert {"# format_version = 4", "# subsets = 3", "# seed = 5", "# phi = spline"} <= set(header)
 
 
 @pytest.mark.parametrize("folder", sorted(SPECIMENS.glob("format_*")), ids=lambda path: path.name)

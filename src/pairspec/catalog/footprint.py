@@ -103,12 +103,13 @@ class Outline:
 
     @classmethod
     def joined(cls, parts: Sequence["Outline"], weights: Sequence[float]) -> "Outline":
+        """Returns the outline of several regions, which have these total weights."""
         directions, distances, depths = zip(*map(astuple, parts), strict=True)
         return cls._mean(directions, distances, depths, weights)
 
     @classmethod
     def _mean(cls, directions: Any, distances: Any, depths: Any, weights: Any) -> "Outline":
-        """Returns the outline of points or of regions, from one row for each of them."""
+        """Returns the outline of points or of regions. Each argument has a row for each of them."""
         mean = partial(np.average, axis=0, weights=np.abs(weights))
         variance = mean(np.square(depths) + np.square(distances - mean(distances)))
         return cls(tuple(mean(directions).tolist()), float(mean(distances)), math.sqrt(variance))

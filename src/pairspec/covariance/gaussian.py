@@ -194,11 +194,9 @@ def _block_of(request: Request, omega: Omega) -> Block:
     estimator, catalogs = request.estimator, omega.catalogs_of(request.pair)
     r0 = radii_of(symbol := estimator.result.symbol, estimator)
     fingerprints = (omega.catalogs[request.pair[0]].fingerprint,)
-    block = Block(
-        symbol, estimator.bins, estimator.ells, r0, estimator.phi, fingerprints, omega.mesh
-    )
+    block = Block(symbol, estimator.bins, estimator.ells, r0, estimator.phi, fingerprints)
     known = replace(block, los=omega.los, box=omega.box, graded=omega.graded, catalogs=catalogs)
-    return known if catalogs else block
+    return replace(known if catalogs else block, mesh=omega.mesh)
 
 
 def _with_matrices(result: TheoryCovariance, alpha: float | None) -> TheoryCovariance:

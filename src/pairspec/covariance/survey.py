@@ -63,10 +63,10 @@ class Survey:
     los: str = "midpoint"
 
     def cycles(self) -> Iterator[tuple[str, Cycle, int]]:
-        """Yields the name of a block of Ω, a cycle in it, and how many times that cycle counts.
+        """Yields (name of a block of Ω, cycle, factor) for every cycle that must be integrated.
 
-        Two pairs can be linked in two ways. If either pair has the same tracer at both ends, the
-        two ways are equal, so one cycle is yielded and counts twice.
+        A cycle is one way to link the points of one pair to those of another (Eq. 5.13). There are
+        two ways. If either pair has one tracer at both ends they are equal, and have the factor 2.
         """
         for ours, theirs in itertools.combinations_with_replacement(sorted(self.corrections), 2):
             s, t, u, v = list(ours + theirs)

@@ -19,10 +19,10 @@ _CLUSTER = 10  # clustered galaxies scatter as if they came in groups of about t
 class Use(Enum):
     """Why things are compared. The value is the remedy that ends a message."""
 
-    SUITE = "All mocks must be of one sample, and be measured alike"
+    SUITE = "Use mocks of one sample, and measure them all alike"
     RESULT = "Use a covariance of the same sample as the result, measured alike"
     THEORY = "Compare with mocks or a jackknife of the same sample, measured as the theory assumes"
-    REGIONS = "All regions must be read and counted alike"
+    REGIONS = "Read and count all regions alike"
     FIT = "Fit results that belong together, or fit each alone"
     LIKE = "Give the jackknife the options that the result was measured with"
 
@@ -41,7 +41,7 @@ class Difference(NamedTuple):
 
 DIFFERENCES = {
     "geometry": Difference((SUITE, LIKE), (RESULT, THEORY)),
-    "box": Difference((SUITE,), (RESULT, THEORY), "a covariance falls as the volume grows"),
+    "box": Difference((SUITE,), (RESULT, THEORY), "a larger box has a smaller covariance"),
     "tracers": Difference((*_COVARIANCES, REGIONS, LIKE)),
     "theta_cut": Difference((*_COVARIANCES, REGIONS, LIKE)),
     "shifted randoms": Difference((SUITE, RESULT, REGIONS, LIKE), (THEORY,)),
@@ -53,9 +53,9 @@ DIFFERENCES = {
     "far pairs": Difference((REGIONS,), note="give them one near_radius, or use the workflow"),
     "mesh": Difference((REGIONS,), _COVARIANCES, "it changes the noise of the randoms"),
     "los": Difference((REGIONS, LIKE), (SUITE, RESULT)),
-    "los axis": Difference((LIKE,), (SUITE,), "right only if each has its redshift shifts there"),
+    "los axis": Difference((LIKE,), (SUITE,), "each needs its own axis of distortions"),
     "cosmology": Difference(doubted=(*_COVARIANCES, REGIONS, FIT)),
-    "place on the sky": Difference(doubted=(RESULT, THEORY)),  # mocks may be turned copies
+    "place on the sky": Difference(doubted=(RESULT, THEORY)),  # a suite may hold rotated mocks
     "radius on the sky": Difference(doubted=_COVARIANCES),
     "distances": Difference(doubted=_COVARIANCES),
     "galaxies": Difference(doubted=_COVARIANCES),
@@ -64,7 +64,7 @@ DIFFERENCES = {
 
 
 class Rough(NamedTuple):
-    """A fact that may vary. Two differ if their `values` are further apart than both `margin`s."""
+    """A fact that may vary. Two differ if their `values` lie further apart than their margins."""
 
     text: str
     values: Sequence[float]
@@ -89,8 +89,8 @@ def facts_of(method: Method, catalogs: Mapping[str, CatalogSummary] | None = Non
 def _sample_facts(catalogs: Mapping[str, CatalogSummary]) -> Facts:
     """Returns the facts of a sample. The margins hold what may differ between mocks of one survey.
 
-    Each has a fixed part for slightly different masks and n(z), and a part for chance. There are
-    at least as many randoms as galaxies, but they may take their distances from the galaxies.
+    Each margin has a fixed part for slightly different masks and n(z), and a part for chance. The
+    randoms outnumber the galaxies, but they may take their distances from those clustered points.
     """
     data, randoms = catalogs["data"], catalogs.get("randoms")
     size = sum(x.size for role, x in catalogs.items() if role.startswith("data"))
@@ -102,6 +102,7 @@ def _sample_facts(catalogs: Mapping[str, CatalogSummary]) -> Facts:
         facts["cosmology"] = Rough(str(cosmology), distances, 0.0025 * distances[1])
     if outline := randoms and randoms.outline:
         (place, across, along), radius = outline.texts, outline.radius
+        # These are the nearest and the farthest distance, if the points are spread evenly.
         ends = [outline.distance + x * math.sqrt(3) * outline.depth for x in (-1, 1)]
         margin = outline.depth * (0.2 + 4 * clustered) + 0.003 * outline.distance
         facts["place on the sky"] = Rough(place, outline.direction, radius * (0.15 + 3 * noise))
