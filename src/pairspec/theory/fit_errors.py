@@ -15,7 +15,7 @@ from pairspec.covariance import Covariance, JackknifeCovariance, SampleCovarianc
 from pairspec.covariance.matrix import SINGULAR, WIDER_BINS, correlation_of
 
 UNDERSTATED = 1.2  # a fit warns if the samples scatter by this many times its error
-_BY_CHANCE = 0.05  # unless so few samples would do that more often than this
+_BY_CHANCE = 0.05  # it warns only if chance gives so large a scatter less often than this
 
 
 class Evidence(NamedTuple):
