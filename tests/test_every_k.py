@@ -108,9 +108,9 @@ def test_one_near_radius_is_needed_for_a_covariance():
         return power_spectrum(clumpy(300, 60, seed), box=60, k=[0.2, 1], ells=0, near_radius=radius)
 
     suite, other = [measured(seed, 0) for seed in range(7)], measured(9, 30)
-    with pytest.raises(InputError, match=r"different near radii \(0, 30\)"):
+    with pytest.raises(InputError, match="mock 0 has near_radius = 0, but mock 7 has 30"):
         pairspec.sample_covariance([*suite, other])
-    with pytest.raises(InputError, match="the spectrum and the covariance have different near"):
+    with pytest.raises(InputError, match="near_radius = 30, but the covariance has 0"):
         pairspec.fit_model(
             other, pairspec.sample_covariance(suite), lambda k, mu, a: a + 0 * k, start={"a": 1}
         )
@@ -301,7 +301,7 @@ def test_the_theory_and_the_jackknife_name_the_sample_covariance(survey, fkp):
         with pytest.raises(InputError, match="without r0, use the sample covariance"):
             covariance(*survey, k="0:1:0.1")
     theory = load(Path(__file__).parent / "data" / "format_2" / "theory.h5")
-    with pytest.raises(InputError, match="without r0, use the sample covariance"):
+    with pytest.raises(InputError, match=r"with r0, .*: use the sample covariance"):
         pairspec.fit_model(fkp, theory, lambda k, mu, a: a + 0 * k, start={"a": 1})
 
 

@@ -419,10 +419,13 @@ def test_what_a_jackknife_refuses():
     for options, message in (
         (survey | second | {"angular_weights": ([0, 1], [2, 1])}, "one pair of tracers"),
         (survey | second | {"like": odd}, "even multipoles"),
-        (survey | {"like": pairspec.correlation_function(odd, r=[5, 20])}, "data2 too"),
+        (
+            survey | {"like": pairspec.correlation_function(odd, r=[5, 20])},
+            "like has tracers = 2, but the jackknife has 1",
+        ),
         (survey | corner, "within one jackknife region"),
         (box | {"like": far}, "jackknife is for a spectrum with r0"),
-        (box | {"like": pairspec.correlation_function(**box, r=[5, 9], los="x")}, "los = x"),
+        (box | {"like": pairspec.correlation_function(**box, r=[5, 9], los="x")}, "los axis = x"),
         (box | {"theta_cut": 0.1}, "needs angles"),
         (box | {"survey_regions": "N,S"}, "a periodic box has none"),
         (survey | {"survey_regions": "N,S"}, "data has nothing for the region N"),

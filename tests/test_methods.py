@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import weighted
@@ -64,7 +65,7 @@ class Case:
 
     def __init__(self, features):
         self.features, self.files = features, {"data": "data.txt"}
-        scale = [5, 5, 5, 1] if rules.LARGE in features else 1  # to hold an R0 of 200
+        scale = [3.6, 3.6, 3.6, 1] if rules.LARGE in features else 1  # to hold an R0 of 200
         rows = {"data": mock(1), "randoms": randoms(), "data2": mock(2), "randoms2": randoms(3)}
         write(".", **{role: x * scale for role, x in rows.items()})
         write(".", shifted=clumpy(1200, 100, 4, CORNER, scale=4), angular_weights=[[0, 2], [1, 1]])
@@ -106,7 +107,6 @@ class Case:
                 self.name, self.request = name, self.request | bins
         self.request = {key: x for key, x in self.request.items() if x is not None}
         np.savetxt("xi.txt", [[r, np.exp(-r / 3)] for r in range(1, 30)], header="r xi0")
-        np.savetxt("pk.txt", [[k, 400 / (1 + k * k)] for k in np.geomspace(1e-5, 100, 300)])
 
     @property
     def config(self):
@@ -116,7 +116,7 @@ class Case:
                 "theory": {"xi": ["xi.txt"] * (3 if "data2" in self.files else 1), "noise": 99}
             },
             rules.JACKKNIFE: {"jackknife": 4},
-            rules.WINDOW: {"model": {"pk": "pk.txt", "bias": 2, "beta": 0.3, "sigma_fog": 1}},
+            rules.WINDOW: {"export": "text" if rules.ODD in self.features else "lsstypes"},
         }.items():
             config |= keys if feature in self.features else {}
         return config
@@ -128,7 +128,8 @@ class Case:
         if rules.JACKKNIFE in self.features:
             return load("results/covariance/x/jackknife.h5").samples
         if rules.WINDOW in self.features:
-            return load("results/model/x/forecast.h5").multipoles
+            with h5py.File("results/export/lsstypes/x_window.h5") as file:
+                return file["value"][()]
         return load(f"results/{self.name}/x/data.h5").vector
 
     def api(self, **more):
@@ -143,10 +144,11 @@ class Case:
         if rules.JACKKNIFE in self.features:
             return pairspec.jackknife_covariance(**options, regions=4).samples
         result = measure(self.name, **options)
-        if rules.WINDOW in self.features:
-            matter = pairspec.read_matter_power("pk.txt")
-            return pairspec.window_matrix(result)(lambda k, mu: matter.kaiser(k, mu, 2, 0.3, 1))
-        return result.vector
+        return (
+            pairspec.window_matrix(result).matrix
+            if rules.WINDOW in self.features
+            else result.vector
+        )
 
 
 def closed_terms(theory):

@@ -46,7 +46,8 @@ def assert_four_methods(files):
 def test_four_methods_in_one_config_under_snakemake(tmp_path):
     files = survey(".", "ab")
     config = FOUR | {"jackknife": 4, "ranks": 2, "joint": {"all": ["whole", "fine", "w", "b"]}}
-    done = run(tmp_path, config, "--cores", 2, "--until", "covariance", "jackknife")
+    wanted = (f"results/covariance/{x}.h5" for x in ("all/sample", "w/jackknife"))
+    done = run(tmp_path, config, *wanted, "--cores", 2)
     assert done.returncode == 0, done.stderr
     assert "whole gets no jackknife: the jackknife is for a spectrum with r0" in done.stderr
     assert_four_methods(files)

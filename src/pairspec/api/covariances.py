@@ -21,7 +21,7 @@ from pairspec.counting import Prepared
 from pairspec.counting.options import CountOptions, Points, check_nothing_to_count, given_names
 from pairspec.covariance import TheoryCovariance
 from pairspec.covariance.basis import Basis
-from pairspec.covariance.gaussian import NEEDS_SAMPLES, Estimate, theory
+from pairspec.covariance.gaussian import NEEDS_SAMPLES, Empirical, theory
 from pairspec.covariance.omega import Omega
 from pairspec.covariance.projection import Request, noise_of
 from pairspec.covariance.sampler import integrate
@@ -61,7 +61,7 @@ def theory_covariance(
     r0_dk: R0dk = None,
     xi: XiSpec | Mapping[str, XiSpec] | None = None,
     like: Bispectrum | None = None,
-    compare: Estimate | None = None,
+    compare: Empirical | None = None,
     calibrate: Annotated[
         bool,
         Option("Add the connected part of the covariance, fitted to the mocks or the jackknife."),
@@ -112,7 +112,7 @@ def theory_covariance(
         geometry = "box" if like.counts.layout.box else "randoms"
         rules.check({rules.THEORY, rules.TRIPLES, geometry, *given & {"randoms", "data2"}})
         statistics["B"] = estimator_like(like)
-    if compare is not None and not isinstance(compare, Estimate):
+    if compare is not None and not isinstance(compare, Empirical):
         raise InputError("compare must be a covariance of mocks or of a jackknife")
     if calibrate and compare is None:
         raise InputError(NEEDS_SAMPLES)

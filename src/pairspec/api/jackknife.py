@@ -25,6 +25,7 @@ from pairspec.files import resolve_bins
 from pairspec.files.angular_files import as_upweights
 from pairspec.options import Option, with_options
 from pairspec.plan import Method, rules
+from pairspec.plan.differences import LIKE, compare, facts_of
 
 
 @with_options
@@ -79,8 +80,9 @@ def jackknife_covariance(
     first_region = next(iter(inputs.values()))
     method = method_for(features, first_region["data"], first_region["randoms"], first_region)
     requests = _requests(statistics, method, list(inputs), options)
-    for result in results:
-        _check_like(result, method)
+    for result in results:  # a result of one tracer may give its bins to two
+        ours = facts_of(replace(method, cross=method.cross and result.method.cross))
+        compare(LIKE, ("the result of like", facts_of(result.method)), ("the jackknife", ours))
 
     # Only a moment table has a limit on its radius that depends on the footprint.
     layout = min(requests.values(), key=lambda x: isinstance(x.estimator, BinnedEstimator)).layout
@@ -126,16 +128,3 @@ def _further_statistics(
             raise InputError(f"the data vector can hold only one {result.symbol}")
         statistics[result.symbol] = estimator_like(result)
     return statistics
-
-
-def _check_like(result: Measurement, ours: Method) -> None:
-    """Refuses a result of `like` that was measured from other pairs than the jackknife has."""
-    theirs = Method.of(result.counts)
-    if theirs.cross and not ours.cross:
-        raise InputError("the result of like is of two tracers: give the jackknife data2 too")
-    for name in ("los", "theta_cut", "treatments"):
-        if (value := getattr(theirs, name)) != getattr(ours, name):
-            raise InputError(
-                f"the result of like has {name} = {value}, but the jackknife has "
-                f"{getattr(ours, name)}: give the jackknife the same"
-            )

@@ -13,13 +13,22 @@ from pairspec.covariance.calibration import ENOUGH, Calibration, fit_alpha_besid
 from pairspec.covariance.comparison import Comparison
 from pairspec.covariance.jackknife import JackknifeCovariance
 from pairspec.covariance.joint_terms import terms_of
-from pairspec.covariance.matrix import Block, Covariance, correlation_of, inverse, is_positive
+from pairspec.covariance.matrix import (
+    Block,
+    Covariance,
+    compare_blocks,
+    correlation_of,
+    inverse,
+    is_positive,
+    radii_of,
+)
 from pairspec.covariance.omega import Omega
 from pairspec.covariance.projection import Request
 from pairspec.covariance.sample import SampleCovariance
 from pairspec.covariance.templates import templates_of
+from pairspec.plan.differences import THEORY
 
-Estimate: TypeAlias = SampleCovariance | JackknifeCovariance
+Empirical: TypeAlias = SampleCovariance | JackknifeCovariance
 
 NEEDS_SAMPLES = "calibrate needs mocks or a jackknife to compare with"
 _IF_NOISY = "The sampling noise is too high for these bins: ask for a lower noise"
@@ -88,7 +97,7 @@ def theory(
     omega: Omega,
     requests: Mapping[str, Request],
     alpha: float | None = None,
-    estimate: Estimate | None = None,
+    estimate: Empirical | None = None,
     calibrate: bool = False,
 ) -> TheoryCovariance:
     """Returns the theory covariance of the requests, in the order in which they are given.
@@ -106,7 +115,13 @@ def theory(
             )
         return _with_matrices(result, alpha)
 
-    _check_alike(result, estimate)
+    if len(result.blocks) != len(estimate.blocks):
+        raise InputError(
+            f"the theory holds {', '.join(result.blocks)}, but the covariance to compare with "
+            f"holds {', '.join(estimate.blocks)}. They must have the same statistics, in one order"
+        )
+    for ours, (name, theirs) in zip(result.blocks.values(), estimate.blocks.items(), strict=True):
+        compare_blocks(THEORY, ("the theory", ours), (f"the compared {name}", theirs))
     shared = isinstance(estimate, SampleCovariance) and estimate.shared_randoms
     theory_at, error = partial(result.at, shared_randoms=shared), None
 
@@ -163,10 +178,7 @@ def describe_calibration(calibration: Calibration, compared: Comparison) -> str:
 
 def _gaussian(omega: Omega, requests: Mapping[str, Request], calibrate: bool) -> TheoryCovariance:
     """Returns the terms of the theory. The matrices that depend on α are still empty."""
-    blocks = {
-        name: Block.of_request(estimator, omega.catalogs[pair[0]].fingerprint, omega.mesh)
-        for name, (estimator, pair) in requests.items()
-    }
+    blocks = {name: _block_of(request, omega) for name, request in requests.items()}
     terms, noise = terms_of(omega, requests, blocks, calibrate)
     for request in requests.values():
         estimator = request.estimator.sides if request.is_bispectrum else request.estimator
@@ -175,6 +187,16 @@ def _gaussian(omega: Omega, requests: Mapping[str, Request], calibrate: bool) ->
     empty = np.empty((0, 0))
     others: dict[str, Any] = {**terms, "noise": noise, "omega": omega, "comparison": None}
     return TheoryCovariance(blocks, empty, empty, None, 1.0, **others)
+
+
+def _block_of(request: Request, omega: Omega) -> Block:
+    """Returns the block for the data vector that a request would give in the survey of Ω."""
+    estimator, catalogs = request.estimator, omega.catalogs_of(request.pair)
+    r0 = radii_of(symbol := estimator.result.symbol, estimator)
+    fingerprints = (omega.catalogs[request.pair[0]].fingerprint,)
+    block = Block(symbol, estimator.bins, estimator.ells, r0, estimator.phi, fingerprints)
+    known = replace(block, los=omega.los, box=omega.box, graded=omega.graded, catalogs=catalogs)
+    return replace(known if catalogs else block, mesh=omega.mesh)
 
 
 def _with_matrices(result: TheoryCovariance, alpha: float | None) -> TheoryCovariance:
@@ -187,7 +209,7 @@ def _with_matrices(result: TheoryCovariance, alpha: float | None) -> TheoryCovar
 
 
 def _compared(
-    result: TheoryCovariance, estimate: Estimate, shared: bool, alpha_error: float | None
+    result: TheoryCovariance, estimate: Empirical, shared: bool, alpha_error: float | None
 ) -> TheoryCovariance:
     """Adds the comparison with an estimate. `shared` says whether its mocks share their randoms."""
     psi = result.precision
@@ -217,7 +239,7 @@ def _compared(
     return replace(result, comparison=compared)
 
 
-def _deviations(estimate: Estimate) -> Floats:
+def _deviations(estimate: Empirical) -> Floats:
     """Returns vectors of zero mean, as [sample, element], that have the estimate's covariance."""
     deviations = estimate.samples - estimate.samples.mean(axis=0)
     if not np.isfinite(deviations).all():
@@ -230,17 +252,3 @@ def _if_negative(result: TheoryCovariance) -> str:
     if result.triples is not None:
         return _IF_BISPECTRUM
     return _IF_NOISY if result.noise > 0.1 else _IF_CONVERGED
-
-
-def _check_alike(gaussian: Covariance, estimate: Covariance) -> None:
-    """Raises an `InputError` unless the two covariances describe the same data vector."""
-    ours, theirs = list(gaussian.blocks.values()), list(estimate.blocks.values())
-    if len(ours) != len(theirs) or not all(map(Block.has_bins_of, ours, theirs)):
-        raise InputError(
-            f"the covariance to compare with holds {', '.join(estimate.blocks)}. It must have the "
-            "same statistics, bins, ells and R0 as the theory covariance, in the same order"
-        )
-    if any(block.theta_cut for block in theirs):
-        raise InputError("the theory has no θ cut, so it cannot be compared with results that do")
-    if any(block.phi == "none" for block in theirs):
-        raise InputError("the theory includes Φ, so it cannot be compared with phi = none results")

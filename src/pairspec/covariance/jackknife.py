@@ -22,9 +22,7 @@ from pairspec.counting import (
     Layout,
     PairCounts,
     Weighting,
-    combine_regions,
 )
-from pairspec.counting.regions import combined_tables
 from pairspec.covariance.cuts import cut_up
 from pairspec.covariance.matrix import Block, Covariance, check_size, correlation_of, scatter_of
 from pairspec.covariance.realisations import LabelledInputs, realisations
@@ -38,6 +36,7 @@ from pairspec.estimators import (
 )
 from pairspec.estimators.correction import fit_quadratics
 from pairspec.plan import Method, execute, parts_of
+from pairspec.plan.regions import combine_regions, combined_tables
 
 
 class JackknifeRequest(NamedTuple):

@@ -39,6 +39,7 @@ from pairspec.files.recipe import Recipe
 from pairspec.mesh import Smoother, SmoothRandoms
 from pairspec.plan import Inputs, Origin, Part, run
 from pairspec.plan.parts import AnyLayout
+from pairspec.plan.regions import combine_regions
 from pairspec.progress import progress_display
 from pairspec.threads import beside
 from pairspec.workflow import versions
@@ -307,7 +308,7 @@ def assemble(task: Task, results: list[dict[str, Any]], warnings: list[str]) -> 
         regions = [add_up(products[i] for i in each) for each in wanted["counts"]]
         for region, each in enumerate(wanted["triples"]):
             regions[region] = replace(regions[region], triples=add_up(products[i] for i in each))
-        counts = counting.combine_regions(regions)
+        counts = combine_regions(regions)
         if isinstance(estimator, BinnedEstimator):
             result = estimator.estimate(counts)
         else:
