@@ -200,9 +200,7 @@ def test_the_jackknife_of_multipoles_has_every_remedy():
     for more in ({}, {"shifted": RANDOMS2}):
         knife = pairspec.jackknife_covariance(data, RANDOMS, regions=6, **options, **more)
         result = power_spectrum(data, RANDOMS, **options, **more)
-        with pytest.raises(
-            InputError, match=r"like was measured with theta_cut = 0\.2, bitweights"
-        ):
+        with pytest.raises(InputError, match=r"like has theta_cut = 0\.2, but.*bitweights = True"):
             pairspec.jackknife_covariance(DATA, RANDOMS, like=result)
         np.testing.assert_allclose(knife.mean, result.vector, rtol=0, atol=1e-3 * knife.sigma.min())
         assert np.all(np.abs(knife.samples.mean(axis=0) - knife.mean) < 0.2 * knife.sigma)

@@ -12,6 +12,7 @@ from pairspec.api.data_vector import all_features, estimator_like, statistics_of
 from pairspec.api.inputs import (
     checked_catalogs,
     engine_for,
+    inputs_for,
     layout_for,
     method_for,
     with_stated_box,
@@ -39,7 +40,7 @@ from pairspec.files import PathLike, is_product, load
 from pairspec.files.curves import as_xi_table, read_xi
 from pairspec.files.formats import is_table
 from pairspec.options import Option, with_options
-from pairspec.plan import Inputs, execute, rules
+from pairspec.plan import execute, rules
 from pairspec.plan.inputs import of_pair
 from pairspec.plan.parts import parts_of_theory
 from pairspec.units import NUMBER, in_unit
@@ -180,9 +181,7 @@ def _omega(
         ready = {x: Prepared.of(y, method.box, engine.thread_count) for x, y in catalogs.items()}
         counts = {}
         for pair in pairs:
-            inputs = Inputs(
-                of_pair(pair, catalogs), method.box, engine, dr=method.dr, options=options
-            )
+            inputs = inputs_for(of_pair(pair, catalogs), method, options, engine)
             inputs.wants_xi, inputs.ready = "xi" in statistics, of_pair(pair, ready)
             parts = parts_of_theory(replace(method, cross=pair == "12"), layout, bool(models))
             counts[pair] = execute(parts, inputs, layout, engine)

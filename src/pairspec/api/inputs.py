@@ -21,7 +21,7 @@ from pairspec.files.read_options import options_for_role
 from pairspec.files.recipe import Recipe
 from pairspec.memory import available_memory
 from pairspec.mesh.join import Region, choose_join
-from pairspec.plan import Method, resolve
+from pairspec.plan import Inputs, Method, resolve
 from pairspec.progress import progress_display
 from pairspec.units import LENGTH, in_unit
 
@@ -67,8 +67,11 @@ def checked_catalogs(
     return catalogs
 
 
-def weighting_for(method: Method, options: CountOptions) -> Weighting:
-    return Weighting(method.theta_cut, as_upweights(options.get("angular_weights")))
+def inputs_for(
+    catalogs: Mapping[str, Catalog], method: Method, options: CountOptions, engine: Engine
+) -> Inputs:
+    weighting = Weighting(method.theta_cut, as_upweights(options.get("angular_weights")))
+    return Inputs(catalogs, method.box, engine, weighting, method.dr, options)
 
 
 @contextmanager

@@ -6,10 +6,10 @@ from typing import Any, TypeAlias, Unpack, cast
 from pairspec.api.inputs import (
     checked_catalogs,
     engine_for,
+    inputs_for,
     join_for,
     layout_for,
     method_for,
-    weighting_for,
     with_stated_box,
 )
 from pairspec.base import InputError, log
@@ -20,7 +20,6 @@ from pairspec.estimators.bispectrum import Bispectrum, BispectrumOptions
 from pairspec.estimators.joined import beyond_near_pairs, far_pairs_of
 from pairspec.estimators.power import PowerOptions, joined_form
 from pairspec.estimators.projected import ProjectedCorrelation, RpPiOptions, XiRpPi
-from pairspec.estimators.statistic import AnyEstimator
 from pairspec.estimators.wedges import (
     PowerWedgeEstimator,
     PowerWedgeOptions,
@@ -34,7 +33,7 @@ from pairspec.estimators.windowed import PowerSpectrum
 from pairspec.estimators.xi import CorrelationFunction, XiOptions
 from pairspec.files import resolve_bins
 from pairspec.options import with_options
-from pairspec.plan import Inputs, Method, execute, parts_of, rules, run
+from pairspec.plan import Method, execute, parts_of, rules, run
 
 Data: TypeAlias = Points | PairCounts | BinnedCounts | Measurement
 
@@ -156,7 +155,7 @@ def measure(name: str, data: Data, randoms: Points | None = None, **options: Any
     return cast(Measurement, estimator.of(result) if is_wedges else result)
 
 
-def _from_saved(estimator: AnyEstimator | BinnedEstimator[Any], saved: object) -> Any:
+def _from_saved(estimator: Any, saved: object) -> Any:
     """Returns the result of a request from saved counts, or refuses them."""
     if isinstance(estimator, BinnedEstimator):
         return estimator.estimate(estimator.usable(saved))
@@ -185,9 +184,7 @@ def _count_in_bins(
     catalogs = checked_catalogs(data, randoms, layout, options)
     with engine_for(options) as engine:
         log.info("counting pairs in bins with %s", engine)
-        inputs = Inputs(
-            catalogs, method.box, engine, weighting_for(method, options), options=options
-        )
+        inputs = inputs_for(catalogs, method, options, engine)
         counts = execute(parts_of(method, layout), inputs, layout, engine)
     log_counts(counts)
     return estimator.estimate(counts)
@@ -210,8 +207,9 @@ def _count(
         if not join or join.near_radius:
             log.info("counting pairs to r = %g with %s", layout.radius, engine)
         pairs, parts = request.pairs(box), parts_of(method, layout)
-        how = weighting_for(method, options), method.dr, options, bool(pairs.r_edges.size)
-        inputs = Inputs(catalogs, box, engine, *how, join, pairs.bins.ravel())
+        inputs = inputs_for(catalogs, method, options, engine)
+        inputs.wants_xi, inputs.k_edges = bool(pairs.r_edges.size), pairs.bins.ravel()
+        inputs.join = join
 
         # RR comes first: its fit shows early whether R0 suits the footprint, and how steep Φ is.
         counts = run(parts[0], inputs, layout, engine)
@@ -225,8 +223,6 @@ def _count(
         correction = fit_correction(counts, pairs.radius, pairs.phi)
         log_counts(counts)
         if triples := request.triple_layout(box):
-            counts = replace(
-                counts, triples=execute(parts_of(method, triples), inputs, triples, engine)
-            )
-            log_counts(counts.triples)
+            log_counts(counted := execute(parts_of(method, triples), inputs, triples, engine))
+            counts = replace(counts, triples=counted)
     return request.estimate(counts, correction)

@@ -2,15 +2,14 @@
 
 from typing import Annotated
 
-from pairspec.api.inputs import as_catalog
+from pairspec.api.inputs import as_catalog, engine_for
 from pairspec.base import InputError
 from pairspec.bins import FORMS, BinSpec
-from pairspec.counting import AngularWeights, Engine
+from pairspec.counting import AngularWeights
 from pairspec.counting.options import Points, ShowProgress
 from pairspec.counting.upweights import DESI_THETA, measure_upweights
 from pairspec.files import resolve_bins
 from pairspec.options import Option, with_options
-from pairspec.progress import progress_display
 
 
 @with_options
@@ -55,5 +54,5 @@ def angular_upweights(
         for role, x in roles.items()
         if x is not None
     }
-    with progress_display(progress) as report:
-        return measure_upweights(catalogs, bins, Engine(threads, None, report))
+    with engine_for({"threads": threads, "progress": progress}) as engine:
+        return measure_upweights(catalogs, bins, engine)

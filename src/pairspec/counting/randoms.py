@@ -124,20 +124,21 @@ def subset_labels(size: int, subsets: int, seed: int) -> NDArray[np.unsignedinte
 def split_randoms(
     first: Catalog,
     second: Catalog | None,
-    subsets: int,
+    subsets: int | None,
     seed: int,
     threads: int = 1,
     graded: bool = False,
     outer_share: float | None = None,
     box: Box | None = None,
     probe_radius: float | None = None,
+    sizes: Sequence[int] = (),
 ) -> SplitRandoms:
     """Splits the randoms into subsets. Each is sorted only when it is needed, to save memory.
 
     Args:
         first: The randoms of the first tracer.
         second: The randoms of the second tracer, or None.
-        subsets: The number of subsets.
+        subsets: The number of subsets, or None for `default_subsets`.
         seed: The seed from which each point's subset is drawn.
         threads: The number of threads for sorting.
         graded: Whether to group the subsets into tiers for DR.
@@ -145,7 +146,11 @@ def split_randoms(
             thinned if there are several subsets and at least `FEWEST_THINNED` randoms.
         box: The periodic box, if these are its shifted randoms.
         probe_radius: If it is given, each tree is `probed` with this radius.
+        sizes: The number of data points of each tracer, which sets the default subsets.
     """
+    if subsets is None:
+        each = zip(filter(None, [first, second]), sizes, strict=True)
+        subsets = default_subsets(*(len(randoms) / size for randoms, size in each))
     subsets, seed = whole(subsets, "subsets", 1), whole(seed, "seed", 0)
     fewest, most = sorted([first, second or first], key=len)
     smallest = _SMALLEST_GRADED if graded else 2

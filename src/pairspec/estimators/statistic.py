@@ -1,19 +1,16 @@
 """What pairspec needs to know of a statistic, and the options that several statistics share."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, Protocol, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 
 from pairspec.bins import FORMS, BinSpec, Ells, as_any_ells, as_ells
-from pairspec.catalog import Box
-from pairspec.counting import PairCounts, TripleLayout
 from pairspec.counting.options import CountOptions
 from pairspec.estimators.binned import Binned
-from pairspec.estimators.correction import PHI_METHODS, SurveyCorrection
+from pairspec.estimators.correction import PHI_METHODS
 from pairspec.estimators.measurement import Measurement
-from pairspec.estimators.multipoles import Estimator, Multipoles
 from pairspec.options import Option, options_of
 from pairspec.plan import rules
 
@@ -44,20 +41,6 @@ Phi: TypeAlias = Annotated[
 ]
 
 
-class AnyEstimator(Protocol):
-    """What an estimator that uses moment tables offers. `Estimator` explains each method."""
-
-    radius: float
-    phi: str
-
-    @property
-    def features(self) -> Collection[str]: ...
-    def pairs(self, box: Box | None) -> Estimator[Any]: ...
-    def triple_layout(self, box: Box | None) -> TripleLayout | None: ...
-    def usable(self, saved: PairCounts) -> PairCounts: ...
-    def estimate(self, counts: PairCounts, correction: SurveyCorrection) -> Multipoles: ...
-
-
 @dataclass(frozen=True, eq=False)
 class Statistic:
     """Describes one statistic to the command line, the files, the plots and the workflow.
@@ -68,7 +51,7 @@ class Statistic:
         title: Its name in a sentence.
         options: A `TypedDict` that adds the options of a request to `CountOptions`.
         estimator: Takes the bins, and then the other options of a request by name. It returns an
-            `AnyEstimator`, or for a statistic from histograms a `BinnedEstimator`.
+            object with the methods of `Estimator`, or for histograms a `BinnedEstimator`.
         result: The class of its results. The bins are the option named `result.variable`.
         latex: Its symbol in a plot.
         plot_power: A plot shows the multipoles times this power of k or r.

@@ -82,15 +82,12 @@ class Inputs:
         A mesh is chosen now, so that one that is too large is refused before RR is counted.
         """
         roles = counting.roles_of("SS" if term == "SS" else "RR", self.cross)
-        first, second = (self.catalogs.get(roles[0] + tracer) for tracer in ("", "2"))
-        assert first
-        if (subsets := self.options.get("subsets")) is None:
-            each = zip(roles, ("data", "data2"), strict=False)
-            ratios = (len(self.catalogs[role]) / len(self.catalogs[data]) for role, data in each)
-            subsets = counting.default_subsets(*ratios)
+        first, second = self.catalogs[roles[0]], self.catalogs.get(roles[0] + "2")
+        sizes = [len(self.catalogs[role]) for role in counting.roles_of("DD", self.cross)]
+        subsets, seed = self.options.get("subsets"), self.options.get("seed") or 0
         share = counting.outer_share_for(self.wants_xi) if self.dr == "mesh" else None
-        how = self.options.get("seed") or 0, self.engine.thread_count, self.dr == "graded", share
-        split = counting.split_randoms(first, second, subsets, *how, self.box)
+        how = seed, self.engine.thread_count, self.dr == "graded", share, self.box
+        split = counting.split_randoms(first, second, subsets, *how, sizes=sizes)
         if self.dr != "mesh":
             return split
         assert isinstance(layout, Layout)

@@ -121,16 +121,10 @@ def split(
         box: The sides of the periodic box, if these are its shifted randoms.
     """
     randoms = [prepared.read_unsorted(path, task.threads) for path in task.inputs]
-    first = randoms[0]
-    second = randoms[1] if len(randoms) > 1 else None
-    if subsets is None:
-        ratios = [len(x) / size for x, size in zip(randoms, sizes, strict=True)]
-        subsets = counting.default_subsets(*ratios)
-    log.info("splitting %s into %d subsets", first.name, subsets)
-    sides = as_box(box) if box else None
-    parts = counting.split_randoms(
-        first, second, subsets, seed, task.threads, graded, outer_share, sides, radius
-    )
+    first, second = randoms[0], randoms[1] if len(randoms) > 1 else None
+    how = seed, task.threads, graded, outer_share, as_box(box) if box else None, radius, sizes
+    parts = counting.split_randoms(first, second, subsets, *how)
+    log.info("splitting %s into %d subsets", first.name, parts.how.subsets)
     prepared.write_split(parts, task.outputs[0])
 
 
@@ -238,17 +232,8 @@ def count(
     parts = [Part(term, Origin.MODES if join else Origin.SUBSETS if has_subsets else Origin.POINTS)]
     parts += [Part("DR", Origin.MESH)] * (mesh and task.world.rank == 0)
     weighting, far = Weighting(theta_cut, as_upweights(upweights)), Join(**join) if join else None
-    _execute(
-        task,
-        parts,
-        layout,
-        chunk,
-        chunks,
-        ready=catalogs,
-        weighting=weighting,
-        join=far,
-        k_edges=k_edges,
-    )
+    inputs = {"ready": catalogs, "weighting": weighting, "join": far, "k_edges": k_edges}
+    _execute(task, parts, layout, chunk, chunks, **inputs)
 
 
 def by_role(task: Task, roles: list[str]) -> dict[str, Prepared]:

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, PositiveInt, model_validator
 from pairspec.base import InputError
 from pairspec.catalog import Cosmology
 from pairspec.counting import BinLayout, Layout
-from pairspec.counting.layout import check_sight, default_sight
+from pairspec.counting.layout import default_sight
 from pairspec.counting.options import CountOptions
 from pairspec.covariance.cuts import MOST_REGIONS
 from pairspec.covariance.matrix import MOST_ELEMENTS
@@ -207,15 +207,17 @@ class Config(Section):
                 known = ", ".join(self.requests)
                 raise InputError(f"joint.{name}: list some of {known}, each once")
         resolve((), self._defaults)  # they must work together, even if no request takes them
-        resolved = self.resolved
-        for name, request in self.requests.items():
+        windowed = self.spectra if self.model or {"text", "sacc"} & {*self.exports} else {}
+        velocity = self.catalogs.velocity or self.catalogs.for_data.velocity
+        for name, (method, features, _) in self.resolved.items():
+            request = self.requests[name]
             key = f"{request.statistic.config_key}.{name}"
             if request.region and request.region not in self.catalogs.regions:
                 raise InputError(f"{key}.region: {request.region} is not in catalogs.regions")
-            try:
-                self._check_request(request, resolved[name])
-            except InputError as error:
-                raise InputError(f"{key}: {error}") from None
+            if name in windowed and (cause := rules.refusal({*features, rules.WINDOW})):
+                raise InputError(f"{key}: {cause}")
+            if velocity and self.rsd_axis(method.los):
+                raise InputError(f"{key}: catalogs.velocity is along the top-level los alone")
         if large := [x for parts in self.joint.values() for x in parts if x in self.oversized]:
             raise InputError(
                 f"joint: {large[0]} has over {MOST_ELEMENTS:,} bins, and no covariance"
@@ -234,18 +236,6 @@ class Config(Section):
             except InputError as error:
                 raise InputError(f"catalogs{'.for_data' * observed}: {error}") from None
         return self
-
-    def _check_request(self, request: RequestSection, resolved: Resolved) -> None:
-        los, box = resolved.method.los, self.catalogs.sides
-        check_sight(los, box)
-        if request.is_binned:
-            request.estimator().layout(los, box)
-        else:
-            request.estimator().pairs(box)
-        if request.statistic.name == "power" and (self.model or {"text", "sacc"} & {*self.exports}):
-            rules.check({*resolved.features, rules.WINDOW})
-        if self.rsd_axis(los) and (self.catalogs.velocity or self.catalogs.for_data.velocity):
-            raise InputError("catalogs.velocity is along the top-level los, so los cannot differ")
 
     @model_validator(mode="after")
     def _analysis_can_be_made(self) -> Self:
@@ -287,9 +277,8 @@ class Config(Section):
     def rsd_axis(self, los: str) -> str | None:
         """Returns `los`, if catalogues are shifted along it and it is not the top-level one."""
         is_shifted = self.catalogs.rsd is not None or self.catalogs.for_data.rsd is not None
-        return (
-            los if is_shifted and los != (self.los or default_sight(self.catalogs.sides)) else None
-        )
+        usual = self.los or default_sight(self.catalogs.sides)
+        return los if is_shifted and los != usual else None
 
     def reading(self, observed: bool, role: str, axis: str | None = None) -> ReadOptions:
         """Returns the keywords of `read_catalog` for one role of a sample, such as "randoms".

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from pairspec.base import InputError
+from pairspec.counting.layout import check_sight
 from pairspec.plan import Method, resolve, rules
 from pairspec.plan.method import features_of
 from pairspec.workflow.config.requests import METHOD_KEYS, RequestSection
@@ -51,14 +52,21 @@ def _resolved(name: str, request: RequestSection, defaults: Mapping[str, Any]) -
     chooses = own.get("mesh") or own.get("graded")
     for key in ("mesh", "graded"):
         inherited[key] = None if chooses or request.statistic.refuses(key) else defaults.get(key)
-    wanted, options = request.estimator().features, inherited | own
+    taken = [key for key in METHOD_KEYS if key not in own and inherited.get(key) is not None]
     try:
-        method = resolve(wanted, options)
+        estimator, options = request.estimator(), inherited | own
+        features = features_of(estimator.features, options)
+        if taken and (cause := rules.refusal(features)):
+            keys = " and ".join(taken)
+            raise InputError(f"{cause}. It takes {keys} from the top level, and may set its own")
+        method = resolve(estimator.features, options)
+        check_sight(method.los, method.box)
+        if request.is_binned:  # both calls refuse a request that is too large for the box
+            estimator.layout(method.los, method.box)
+        else:
+            estimator.pairs(method.box)
     except InputError as error:
-        keys = [key for key in METHOD_KEYS if key not in own and inherited.get(key) is not None]
-        hint = f". It takes {' and '.join(keys)} from the top level, and may set its own"
-        place = f"{request.statistic.config_key}.{name}"
-        raise InputError(f"{place}: {error}{hint * bool(keys)}") from None
-    if rules.TRIPLES in wanted:  # its Φ starts from pairs, which it shares with the other requests
+        raise InputError(f"{request.statistic.config_key}.{name}: {error}") from None
+    if rules.TRIPLES in features:  # its Φ starts from pairs, which it shares with other requests
         method = replace(method, dr=resolve((), {**defaults, **own}).dr)
-    return Resolved(method, features_of(wanted, options))
+    return Resolved(method, features)

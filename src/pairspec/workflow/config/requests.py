@@ -36,10 +36,6 @@ class RequestSection(Section):
     def _valid(self) -> Self:
         if self.tracers == (2, 1):
             raise InputError("tracers must be [1, 1], [1, 2] or [2, 2]")
-        if self.is_binned:
-            self.estimator().layout(None, None)
-        else:
-            self.estimator().pairs(None)
         return self
 
     @property
