@@ -13,7 +13,6 @@ more. The inner loop is in the C++ core (cpp/omega.hpp).
 import itertools
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -28,6 +27,7 @@ from pairspec.covariance.omega import GROUPS, CycleTerms, Omega, assemble
 from pairspec.covariance.periodic import closed_form
 from pairspec.covariance.survey import Cycle, Survey, pair_of
 from pairspec.covariance.two_point import two_point
+from pairspec.threads import in_order
 
 CENTRES = 128  # the points j in one call of the core, which then takes under a second
 PARTNERS = 16  # the mean number of points k around each j
@@ -113,21 +113,11 @@ class Sampler:
         goal = max(rounds, 1.1 * needed) if needed <= MOST_ROUNDS else rounds
         task = "triples and quads" if needed <= MOST_ROUNDS else "a trial of the sampling"
         calls = list(itertools.product(range(self._rounds, rounds), self._cycles, range(GROUPS)))
-        threads, report = self._engine.thread_count, self._engine.progress
-        with ThreadPoolExecutor(threads) as pool:
-            step = 2 * threads  # small steps save memory and let Ctrl-C work
-            for start in range(0, len(calls), step):
-                some = calls[start : start + step]
-                sampled = pool.map(self._sample, some)
-                for (_, cycle, group), terms in zip(some, sampled, strict=True):
-                    for total, term in zip(self._sums[cycle], terms, strict=True):
-                        total[group] += term
-                if report:
-                    report(
-                        task,
-                        (self._rounds + (rounds - self._rounds) * (start + len(some)) / len(calls))
-                        / goal,
-                    )
+        sampled = in_order(self._sample, calls, self._engine.thread_count)
+        for done, ((_, cycle, group), terms) in enumerate(zip(calls, sampled, strict=True), 1):
+            for total, term in zip(self._sums[cycle], terms, strict=True):
+                total[group] += term
+            self._engine.report(task, (self._rounds + done / (len(self._cycles) * GROUPS)) / goal)
         self._rounds = rounds
 
     def terms(self) -> dict[Cycle, CycleTerms]:
