@@ -13,6 +13,7 @@ import numpy as np
 from pairspec.base import Floats, InputError
 from pairspec.catalog import Box, as_box
 from pairspec.counting.layout import among, check_sight
+from pairspec.counting.sums import table_sum
 
 MOST_CELLS = 2_000_000  # bins times slices
 
@@ -116,12 +117,7 @@ class Histogram:
     def __add__(self, other: "Histogram") -> "Histogram":
         if self.layout != other.layout:
             raise InputError("cannot add histograms with different bins or geometry")
-        totals = (
-            self.norm + other.norm,
-            self.pairs + other.pairs,
-            self.coincident + other.coincident,
-        )
-        return Histogram(self.layout, self.sums + other.sums, *totals)
+        return table_sum(self, other)
 
     @property
     def normalised(self) -> Floats:
@@ -143,10 +139,9 @@ class Histogram:
     def recut(self, layout: BinLayout) -> "Histogram":
         """Returns the same pairs in the wider bins and slices of a layout that ours `holds`."""
         sums, old = self.sums, self.layout
-        for axis, edges in enumerate(
-            [(old.edges, layout.edges), (old.slice_edges, layout.slice_edges)]
-        ):
-            places = np.searchsorted((edges[0][1:] + edges[0][:-1]) / 2, edges[1])
+        each = (old.edges, layout.edges), (old.slice_edges, layout.slice_edges)
+        for axis, (fine, coarse) in enumerate(each):
+            places = np.searchsorted((fine[1:] + fine[:-1]) / 2, coarse)
             sums = np.add.reduceat(sums.take(range(places[-1]), axis), places[:-1], axis)
         return replace(self, layout=layout, sums=sums)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from pairspec.base import Floats, InputError
 from pairspec.counting.layout import Layout
+from pairspec.counting.sums import table_sum
 from pairspec.quadrature import degeneracy, radial_rule
 
 
@@ -55,15 +56,7 @@ class MomentTable:
     def __add__(self, other: "MomentTable") -> "MomentTable":
         if self.layout != other.layout:
             raise InputError("cannot add moment tables with different cells, orders or geometry")
-        return MomentTable(
-            self.layout,
-            self.moments + other.moments,
-            self.norm + other.norm,
-            self.pairs + other.pairs,
-            self.coincident + other.coincident,
-            self.squared_weight + other.squared_weight,
-            None if self.odd is None or other.odd is None else self.odd + other.odd,
-        )
+        return table_sum(self, other)
 
     @property
     def fraction(self) -> float:

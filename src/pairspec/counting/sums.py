@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from pairspec.base import InputError
@@ -14,6 +15,13 @@ def added(first: Mapping[Key, Value], second: Mapping[Key, Value]) -> dict[Key, 
     """Merges two dictionaries, and adds the values of any term that is in both."""
     shared = {term: first[term] + second[term] for term in second if term in first}
     return {**first, **second, **shared}
+
+
+def table_sum(first: Value, second: Value) -> Value:
+    """Adds two tables of one layout, field by field. A field is None if it is None in either."""
+    both = {name: (x, getattr(second, name)) for name, x in vars(first).items() if name != "layout"}
+    sums = {name: None if x is None or y is None else x + y for name, (x, y) in both.items()}
+    return replace(first, **sums)
 
 
 def check_whole(coverage: Mapping[str, float], term: str) -> None:

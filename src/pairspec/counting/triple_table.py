@@ -7,7 +7,7 @@ import numpy as np
 
 from pairspec.base import Floats, InputError
 from pairspec.catalog import Box
-from pairspec.counting.sums import added, check_whole
+from pairspec.counting.sums import added, check_whole, table_sum
 
 RADIAL_GROUP = 16  # the counting kernel works on this many radial functions at once
 MOST_RADIAL = 256
@@ -110,14 +110,7 @@ class TripleTable:
     def __add__(self, other: "TripleTable") -> "TripleTable":
         if self.layout != other.layout:
             raise InputError("triple tables with different R0, k, ℓ or geometry cannot be added")
-        return TripleTable(
-            self.layout,
-            self.moments + other.moments,
-            self.norm + other.norm,
-            self.pairs + other.pairs,
-            self.coincident + other.coincident,
-            self.coincident_weight + other.coincident_weight,
-        )
+        return table_sum(self, other)
 
 
 @dataclass(frozen=True, eq=False)
