@@ -16,6 +16,7 @@ import numpy as np
 from numpy.polynomial import legendre, polynomial
 
 from pairspec.base import Floats
+from pairspec.catalog import Box
 from pairspec.covariance.basis import bessel
 from pairspec.covariance.periodic import power_of
 from pairspec.covariance.triangle_kernel import Grid, Slice, TriangleKernel, spline
@@ -31,7 +32,7 @@ def triple_terms(
     first: BispectrumEstimator,
     second: BispectrumEstimator | Estimator[Any],
     xi: XiModel,
-    box: Floats,
+    box: Box,
     shot_noise: float,
 ) -> Floats:
     """Returns the Gaussian covariance of a bispectrum with a bispectrum, P or ξ, for one tracer.
@@ -156,19 +157,12 @@ def _power_products(triangles: Slice, multipoles: Floats) -> list[Floats]:
     to_powers = np.zeros((orders, orders))  # from Legendre polynomials to powers of μ²
     for order in range(orders):
         to_powers[: order + 1, order] = legendre.leg2poly(np.eye(2 * order + 1)[-1])[::2]
-    a, b, c = (
-        polynomial.polyval(
-            (side @ sights) ** 2, np.tensordot(to_powers, x, (1, 2))[..., None], False
-        )
-        for side, x in zip(triangles.directions, multipoles, strict=True)
-    )
+    series = (np.tensordot(to_powers, x, (1, 2))[..., None] for x in multipoles)
+    sides = zip(triangles.directions, series, strict=True)
+    a, b, c = (polynomial.polyval((unit @ sights) ** 2, x, tensor=False) for unit, x in sides)
     monopoles = multipoles[..., 0].sum(axis=0)
-    return [
-        a * b * c @ weights,
-        (a * b + (a + b) * c) @ weights,
-        monopoles,
-        np.ones_like(monopoles),
-    ]
+    cubic, quadratic = a * b * c @ weights, (a * b + (a + b) * c) @ weights
+    return [cubic, quadratic, monopoles, np.ones_like(monopoles)]
 
 
 def _integral(left: Floats, right: Floats, weights: Floats) -> Floats:

@@ -39,14 +39,11 @@ def terms_of(
     whole, of_pairs = {name: np.zeros((size, size)) for name in names}, np.isin(owners, [*pairs])
     for name, term in terms_of(omega, pairs, blocks, calibrate)[0].items() if pairs else ():
         whole[name][np.ix_(of_pairs, of_pairs)] = term
-    done = [*pairs]
-    for ours in (name for name in requests if name not in pairs):
-        done.append(ours)
-        for theirs in done:
+    bispectra = [name for name in requests if name not in pairs]
+    for last, ours in enumerate(bispectra, 1):
+        for theirs in [*pairs, *bispectra[:last]]:
             first, second = requests[ours].estimator, requests[theirs].estimator
-            found = triple_terms(
-                first, second, omega.xi["11"], np.array(omega.box), omega.shot_noise
-            )
+            found = triple_terms(first, second, omega.xi["11"], omega.box, omega.shot_noise)
             for name, term in zip(_BY_SHARED_POINTS, found, strict=True):
                 whole[name][np.ix_(owners == ours, owners == theirs)] = term
                 whole[name][np.ix_(owners == theirs, owners == ours)] = term.T

@@ -17,7 +17,6 @@ from numpy.polynomial import legendre
 from pairspec.base import Floats, InputError
 from pairspec.covariance.basis import bessel
 from pairspec.estimators import BispectrumEstimator
-from pairspec.estimators.kernels import binned_bessel
 from pairspec.estimators.triangles import windowed_rule
 from pairspec.quadrature import angular_rule, even_legendre, legendre_projector, radial_rule
 
@@ -50,9 +49,14 @@ class Grid:
         )
         self.step = float(min(_STEP / radius, k_end / _FEWEST_STEPS))
         self.k, self.q = (np.arange(self.step / 2, end, self.step) for end in (k_end, q_end))
-        self.work = self._checked_work(
-            max(len(x.ells) * math.comb(len(x.bins) + 1, 2) for x in estimators)
-        )
+        elements = max(len(x.ells) * math.comb(len(x.bins) + 1, 2) for x in estimators)
+        triangles = len(self.q) * sum(map(self.angles, self.k))
+        self.work = triangles * (elements**2 + _NODE_WORK)
+        if self.work > _MOST_WORK:
+            raise InputError(
+                f"the theory covariance of {elements:,} bispectrum bins would need {triangles:,} "
+                "triangles, which takes too long: use fewer bins or ells, or a lower R0 or k"
+            )
         self.table = np.arange(0, q_end + k_end / 2 + self.step, self.step / 2)
         (self.r,), (self.volumes,) = radial_rule(np.array([0, 2 * radius]), len(self.q))
         orders = range(self.angles(self.k[-1]))
@@ -68,15 +72,6 @@ class Grid:
 
     def slices(self) -> Iterator["Slice"]:
         return (Slice(self, k) for k in self.k)
-
-    def _checked_work(self, elements: int) -> float:
-        triangles = len(self.q) * sum(map(self.angles, self.k))
-        if (work := triangles * (elements**2 + _NODE_WORK)) > _MOST_WORK:
-            raise InputError(
-                f"the theory covariance of {elements:,} bispectrum bins would need {triangles:,} "
-                "triangles, which takes too long: use fewer bins or ells, or a lower R0 or k"
-            )
-        return work
 
 
 def seconds_for(estimator: BispectrumEstimator) -> float:
@@ -133,11 +128,9 @@ class TriangleKernel:
         self.a, self.b = np.triu_indices(len(estimator.bins))
         phase = (grid.table[-1] + estimator.bins.max()) * estimator.radius
         r, volumes = windowed_rule(estimator.radius, 4 * math.ceil(phase / 40))
-        transforms = []
-        for ell in estimator.ells:
-            radial = np.array([binned_bessel(ell, low, high, r) for low, high in estimator.bins])
-            transforms.append(spherical_jn(ell, np.outer(grid.table, r)) @ (radial * volumes).T)
-        self.transforms = spline(grid.table, np.stack(transforms, axis=1))
+        kr = np.outer(grid.table, r)
+        each = [spherical_jn(x, kr) @ (estimator.bessels(x, r) * volumes).T for x in estimator.ells]
+        self.transforms = spline(grid.table, np.stack(each, axis=1))
 
     def __len__(self) -> int:
         return len(self.ells) * len(self.a)

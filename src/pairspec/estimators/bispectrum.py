@@ -90,13 +90,10 @@ class BispectrumEstimator:
     def __init__(self, bins: Floats, ells: tuple[int, ...], phi: str, r0: float) -> None:
         if len(bins) > MOST_BINS:
             raise InputError(f"k: {len(bins)} bins are more than the limit of {MOST_BINS}")
-        self.bins, self.ells, self.phi, self.radius = bins, ells, phi, positive(r0, "r0")
+        self.bins, self.ells, self.phi = bins, ells, phi
+        self.r0 = self.radius = positive(r0, "r0")
         self.sides = PowerEstimator(bins, (0,), phi, self.radius)
         self.features = {rules.TRIPLES} | (self.sides.features & {rules.NO_PHI})
-
-    @property
-    def r0(self) -> float:
-        return self.radius
 
     def triple_layout(self, box: Box | None) -> TripleLayout:
         """Returns the smallest layout of a triple table that suits this request."""
@@ -156,7 +153,8 @@ class BispectrumEstimator:
         multipoles = (-1.0) ** ells * (2 * ells + 1) * (sums + sums.transpose(0, 2, 1)) / 2
         return Bispectrum(self.bins, self.ells, multipoles, correction, counts, self.radius, fitted)
 
-    def _bessels(self, ell: int, r: Floats) -> Floats:
+    def bessels(self, ell: int, r: Floats) -> Floats:
+        """Returns j_ℓ(kr) averaged over each k bin, as [bin, r]."""
         return np.array([binned_bessel(ell, low, high, r) for low, high in self.bins])
 
     def _sums(self, grid: Triangles, weights: Floats) -> Floats:
@@ -165,7 +163,7 @@ class BispectrumEstimator:
         The sums are indexed by ℓ, k1 and k2.
         """
         by_order = np.tensordot(legendre.legvander(grid.cosines, max(self.ells)).T, weights, 1)
-        bessels = {ell: self._bessels(ell, grid.r) for ell in self.ells}
+        bessels = {ell: self.bessels(ell, grid.r) for ell in self.ells}
         return np.array([j @ by_order[ell] @ j.T for ell, j in bessels.items()])
 
     def _two_point(self, r: Floats, excess: Floats, coincident: float) -> Floats:
@@ -181,7 +179,7 @@ class BispectrumEstimator:
         nodes, volumes = windowed_rule(self.radius, 4 * math.ceil(k[-1] * self.radius / 16))
         sums = []
         for ell in self.ells:
-            kernels = self._bessels(ell, nodes) * volumes
+            kernels = self.bessels(ell, nodes) * volumes
             transforms = kernels @ spherical_jn(ell, np.outer(nodes, k))
             sums.append((transforms * modes) @ transforms.T)
             if ell == 0:  # the sides that meet at the centre
