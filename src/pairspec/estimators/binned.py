@@ -9,7 +9,7 @@ from typing import Annotated, Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
-from pairspec.base import Floats, InputError, warn
+from pairspec.base import Floats, InputError, warn, whole
 from pairspec.bins import FORMS, BinSpec
 from pairspec.catalog import Box
 from pairspec.counting import BinLayout, BinnedCounts, check_randoms_match, roles_of
@@ -59,7 +59,8 @@ class BinnedEstimator(ABC, Generic[Result]):
     features = frozenset({rules.HISTOGRAMS})
 
     def __init__(self, bins: Floats, pi_max: float | None, slices: int | None) -> None:
-        self.bins, self.pi_max, self.slices = bins, pi_max, slices
+        self.bins, self.pi_max = bins, pi_max
+        self.slices = None if slices is None else whole(slices, f"{self.result.across}_bins", 1)
 
     @abstractmethod
     def default_slices(self, box: Box | None) -> int:
@@ -72,9 +73,8 @@ class BinnedEstimator(ABC, Generic[Result]):
     def layout(self, los: str | None, box: Box | None) -> BinLayout:
         """Returns the layout of the histograms that must be counted."""
         slices = self.slices or self.default_slices(box)
-        layout = BinLayout(
-            np.unique(self.bins), slices, self.pi_max, los or default_sight(box), box
-        )
+        los = los or default_sight(box)
+        layout = BinLayout(np.unique(self.bins), slices, self.pi_max, los, box)
         self._members(layout)
         return layout
 
@@ -132,9 +132,8 @@ class BinnedEstimator(ABC, Generic[Result]):
     def _xi(self, counts: BinnedCounts) -> Floats:
         """Returns ξ as [slice, bin]. A gap between two bins was counted too, and is dropped."""
         edges = counts.layout.edges
-        return counts.landy_szalay()[
-            np.searchsorted((edges[1:] + edges[:-1]) / 2, self.bins[:, 0])
-        ].T
+        rows = np.searchsorted((edges[1:] + edges[:-1]) / 2, self.bins[:, 0])
+        return counts.landy_szalay()[rows].T
 
     def _slices(self, layout: BinLayout) -> Floats:
         """Returns the true edges of the groups, which are those of their counted slices."""
@@ -144,10 +143,8 @@ class BinnedEstimator(ABC, Generic[Result]):
 
     def _members(self, layout: BinLayout) -> Floats:
         """Returns 1 where a counted slice has its middle in a group, as [group, slice]."""
-        middles, groups = (
-            (layout.slice_edges[1:] + layout.slice_edges[:-1]) / 2,
-            self.groups(layout),
-        )
+        edges, groups = layout.slice_edges, self.groups(layout)
+        middles = (edges[1:] + edges[:-1]) / 2
         members = (middles >= groups[:, :1]) & (middles < groups[:, 1:])
         if not members.any(axis=1).all():
             raise InputError(
@@ -176,13 +173,11 @@ class BinnedEstimator(ABC, Generic[Result]):
             self._check_sparse(counts, name, across)
             return
         cause = "the θ cut or too few randoms leave" if counts.theta_cut else "the randoms leave"
-        undefined = np.isnan(result.values)
-        effects = [f"{undefined.sum()} of the values are undefined, and are NaN"] * bool(
-            undefined.any()
-        )
-        effects += [f"a mean over {across} uses only the others"] * bool(
-            empty.sum() > undefined.sum()
-        )
+        effects = []
+        if undefined := np.isnan(result.values).sum():
+            effects.append(f"{undefined} of the values are undefined, and are NaN")
+        if empty.sum() > undefined:
+            effects.append(f"a mean over {across} uses only the others")
         warn(
             f"{cause} {empty.sum()} of the {empty.size} bins in {name} and {across} without random "
             f"pairs, up to {name} = {self.bins[empty.any(axis=0), 1].max():.3g}. So "

@@ -6,7 +6,7 @@ from typing import Annotated, Required, TypeAlias
 
 import numpy as np
 
-from pairspec.base import Floats, positive, whole
+from pairspec.base import Floats, positive
 from pairspec.catalog import Box
 from pairspec.counting import BinLayout, BinnedCounts
 from pairspec.counting.options import CountOptions
@@ -76,8 +76,7 @@ class _InRpAndPi(BinnedEstimator[Result]):
     pi_max: float
 
     def __init__(self, bins: Floats, pi_max: float, pi_bins: int | None) -> None:
-        slices = None if pi_bins is None else whole(pi_bins, "pi_bins", 1)
-        super().__init__(bins, positive(in_unit(pi_max, LENGTH, "pi_max"), "pi_max"), slices)
+        super().__init__(bins, positive(in_unit(pi_max, LENGTH, "pi_max"), "pi_max"), pi_bins)
 
     def default_slices(self, box: Box | None) -> int:
         return min(2 * math.ceil(self.pi_max), _MOST_DEFAULT_SLICES)

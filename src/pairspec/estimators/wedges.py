@@ -91,6 +91,7 @@ class PowerWedges(Sliced):
     variable = "k"
     symbol = "P_wedges"
     quantity = "P"
+    _is_even = True
 
     spectrum: PowerSpectrum
 
@@ -99,16 +100,12 @@ class PowerWedges(Sliced):
         """The counts of the spectrum."""
         return self.spectrum.counts
 
-    @property
-    def _is_even(self) -> bool:
-        return True
-
 
 class SMuEstimator(BinnedEstimator[XiSMu]):
     result = XiSMu
 
     def __init__(self, bins: Floats, mu_bins: int | None) -> None:
-        super().__init__(bins, None, None if mu_bins is None else whole(mu_bins, "mu_bins", 1))
+        super().__init__(bins, None, mu_bins)
 
     def default_slices(self, box: Box | None) -> int:
         return _MU_BINS
@@ -118,7 +115,7 @@ class XiWedgeEstimator(BinnedEstimator[XiWedges]):
     result = XiWedges
 
     def __init__(self, bins: Floats, mu_bins: int | None, wedges: Any) -> None:
-        super().__init__(bins, None, None if mu_bins is None else whole(mu_bins, "mu_bins", 1))
+        super().__init__(bins, None, mu_bins)
         self._wedges = np.array(wedges)
 
     def default_slices(self, box: Box | None) -> int:
