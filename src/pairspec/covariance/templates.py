@@ -23,25 +23,18 @@ def templates_of(omega: Omega, requests: Mapping[str, Request], mean: Floats) ->
     the clustering does. A bispectrum has templates of its own, from the samples' `mean`.
     """
     pairs = sorted({x.pair for x in requests.values() if not x.is_bispectrum})
-    columns = {pair: _changes(omega, pair) for pair in pairs}
-    parts, start = [], 0  # for each request, its key in `columns` and its part of those templates
-    for name, request in requests.items():
+    changes = {pair: _changes(omega, pair) for pair in pairs}
+    of_pairs = {pair: np.zeros((len(mean), x.shape[1])) for pair, x in changes.items()}
+    of_bispectra, start = [], 0
+    for request in requests.values():
         if request.is_bispectrum:
-            key = f"B of {name}"
-            part = columns[key] = _of_bispectrum(request.estimator, mean[start:])
+            part = _of_bispectrum(request.estimator, mean[start:])
+            of_bispectra.append(np.pad(part, [(start, len(mean) - start - len(part)), (0, 0)]))
         else:
-            key, part = request.pair, omega.basis.project(request.estimator) @ columns[request.pair]
-        parts.append((key, part))
+            part = omega.basis.project(request.estimator) @ changes[request.pair]
+            of_pairs[request.pair][start : start + len(part)] = part
         start += len(part)
-    return np.block(
-        [
-            [
-                part if key == own else np.zeros((len(part), x.shape[1]))
-                for key, x in columns.items()
-            ]
-            for own, part in parts
-        ]
-    )
+    return np.hstack([*of_pairs.values(), *of_bispectra])
 
 
 def _of_bispectrum(estimator: BispectrumEstimator, mean: Floats) -> Floats:
