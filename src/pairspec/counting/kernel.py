@@ -88,8 +88,7 @@ class Engine:
         report = partial(self.progress, task) if self.progress else None
         run = _core.Run(box, self.instruction_set, self.thread_count, self.share, self.shares)
         sums = counter(run, report)
-        if report:
-            report(1.0)
+        self.report(task, 1.0)
         return sums
 
     def report(self, task: str, done: float) -> None:
@@ -205,11 +204,8 @@ def _pip(ours: TreeBits, theirs: TreeBits) -> tuple[Floats, Floats, int | None]:
     by_shared = ours.settings.weight(np.arange(64 * ours.words.shape[1] + 1))
     factors, last = ours.settings.factors(ours.set_bits, theirs.set_bits)[0], len(ours.set_bits) - 1
     is_plain = np.allclose(by_shared[theirs.set_bits] * factors[last], 1, rtol=1e-9, atol=0)
-    return (
-        by_shared,
-        factors,
-        last if is_plain and ours.set_bits[last] == ours.settings.length else None,
-    )
+    is_full = ours.set_bits[last] == ours.settings.length
+    return by_shared, factors, last if is_plain and is_full else None
 
 
 def pair_norm(first: Tree, second: Tree | None) -> float:

@@ -18,10 +18,8 @@ DESI_THETA = "log:1e-4:3.1622776601683795:40"  # the bins in degrees, up to 10^0
 # Wide bins hold so many pairs that a part of the randoms is enough for them.
 _WIDE, _RANDOMS_PER_TARGET = 0.25, 5  # in degrees, and the least that are kept
 _SAME_TARGET = 5e-6  # radians, or an arcsecond
-_MANY_PAIRS, _LARGEST_LIKELY = (
-    40,
-    10,
-)  # a bin is doubtful if it loses so many pairs, or has such an A
+_MANY_PAIRS = 40  # a bin is doubtful if the data lack all its pairs, and the parent has this many
+_LARGEST_LIKELY = 10  # a bin is also doubtful if its A is above this
 
 
 def measure_upweights(
@@ -38,6 +36,8 @@ def measure_upweights(
         raise InputError(f"theta is in degrees, and must not be above 180, not {edges[-1]:g}")
     cross, theta, values = "data2" in catalogs, {}, {}
     doubtful: list[float] = []
+    first_wide = int(np.sum(edges[:-1] < _WIDE))
+    narrow, wide = edges[: first_wide + 1], edges[first_wide:]
     directions = {role: _directions(catalog) for role, catalog in catalogs.items()}
     for tracer in ("", "2")[: 1 + cross]:
         _check_parent(*(directions[kind + tracer] for kind in ("data", "parent", "randoms")))
@@ -49,12 +49,8 @@ def measure_upweights(
             for role in roles
             if role.startswith("randoms")
         }
-        narrow = int(np.sum(edges[:-1] < _WIDE))
         ratios, nodes = [], []
-        for part, points in (
-            (edges[: narrow + 1], directions),
-            (edges[narrow:], directions | thinned),
-        ):
+        for part, points in ((narrow, directions), (wide, directions | thinned)):
             if len(part) > 1:
                 wanted, mean = _pairs([points[x] for x in parents], part, engine, f"parent {term}")
                 found, _ = _pairs([points[x] for x in roles], part, engine, f"angular {term}")
@@ -95,12 +91,9 @@ def _directions(catalog: Catalog) -> Catalog:
 
 
 def _thinned(randoms: Catalog, targets: int) -> Catalog:
-    parts = len(randoms) // (_RANDOMS_PER_TARGET * targets)
-    return (
-        randoms.take(np.flatnonzero(subset_labels(len(randoms), parts, 0) == 0))
-        if parts > 1
-        else randoms
-    )
+    if (parts := len(randoms) // (_RANDOMS_PER_TARGET * targets)) < 2:
+        return randoms
+    return randoms.take(np.flatnonzero(subset_labels(len(randoms), parts, 0) == 0))
 
 
 def _pairs(ends: list[Catalog], edges: Floats, engine: Engine, task: str) -> tuple[Floats, Floats]:

@@ -143,10 +143,9 @@ def _is_significant(excess: Floats, samples: int) -> bool:
 
     # These are the covariances of Gaussian samples, by Bartlett's decomposition.
     rng, degrees, size = np.random.default_rng(0), samples - 1, len(excess)
-    roots = np.tril(rng.standard_normal((_TRIALS, size, rank := min(size, degrees))), -1)
-    roots[:, range(rank), range(rank)] = (
-        rng.chisquare(degrees - np.arange(rank), (_TRIALS, rank)) ** 0.5
-    )
+    diagonal = np.arange(rank := min(size, degrees))
+    roots = np.tril(rng.standard_normal((_TRIALS, size, rank)), -1)
+    roots[:, diagonal, diagonal] = rng.chisquare(degrees - diagonal, (_TRIALS, rank)) ** 0.5
     noise = gain(np.linalg.eigvalsh(roots.swapaxes(1, 2) @ roots) / degrees - 1)
     return bool(gain(np.linalg.eigvalsh(excess)) > np.quantile(noise, 1 - FALSE_ALARMS))
 

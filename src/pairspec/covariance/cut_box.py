@@ -78,12 +78,8 @@ class CutBox:
         """Returns DR of one realisation at the lattice's separations, in units of 1 / V."""
         everything, cuboids = self._painted[role]
         own, share, corner = cuboids[index], self._share, self._corner(index)
-        near = [
-            np.unique(np.arange(-reach, nodes + reach) % size)
-            for reach, nodes, size in zip(
-                self._separations.reach, self._nodes, self._shape, strict=True
-            )
-        ]
+        axes = zip(self._separations.reach, self._nodes, self._shape, strict=True)
+        near = [np.unique(np.arange(-reach, nodes + reach) % size) for reach, nodes, size in axes]
         around = self._in_shifted_cuboid(everything[self._wrapped(near, corner)], near)
         within = self._in_shifted_cuboid(own, self._with_margin)
         linear = (2 * share - 1) * within - share * (own.sum() + around)

@@ -211,8 +211,6 @@ def assemble(
     omega = Omega(basis, blocks, dict(survey.xi), catalogs, float(weight), centres, (stream,), mesh)
     own = {x[0]: counts.catalogs["randoms"] for x, counts in survey.counts.items() if x != "12"}
     graded = any(Method.of(counts).dr == "graded" for counts in survey.counts.values()) or None
-    omega = replace(omega, los=survey.los, graded=graded, randoms=own)
-    if survey.box is None:
-        return omega
-    shot_noise = tracers[pair[0]].shot_noise * math.prod(survey.box)
-    return replace(omega, box=survey.box, shot_noise=shot_noise)
+    inverse_n = tracers[pair[0]].shot_noise * math.prod(survey.box) if survey.box else None
+    omega = replace(omega, box=survey.box, shot_noise=inverse_n)
+    return replace(omega, los=survey.los, graded=graded, randoms=own)

@@ -47,9 +47,8 @@ class Separations:
 
     def table(self, density: Floats) -> Any:
         """Returns the moment table or the histogram that has this density, and the norm 1."""
-        means = self._circles @ np.moveaxis(density, self._axis, -1).reshape(
-            -1, density.shape[self._axis]
-        )
+        lines = np.moveaxis(density, self._axis, -1)  # each runs along the line of sight
+        means = self._circles @ lines.reshape(-1, lines.shape[-1])
         if isinstance(self._layout, BinLayout):
             return self._histogram(means, self._layout)
         return self._moment_table(means, self._layout)

@@ -60,9 +60,8 @@ class Measurement:
         raise NotImplementedError
 
     def _span(self) -> str:
-        return (
-            f"{len(self.bins)} bins in {self.bins[0, 0]:g} ≤ {self.variable} < {self.bins[-1, 1]:g}"
-        )
+        low, high = self.bins[0, 0], self.bins[-1, 1]
+        return f"{len(self.bins)} bins in {low:g} ≤ {self.variable} < {high:g}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -80,17 +80,15 @@ def _records(regions: Sequence[PairCounts]) -> dict[str, Any]:
     joined, (norms, joint_norm) = partial(_joined, regions), _norms(regions)
     pairs = [region.randoms for region in regions if region.randoms]
     nearest = min((each.close.layout for each in pairs), key=lambda layout: layout.radius)
-    close = joined([each.close.recut(nearest) for each in pairs])
+    close = [each.close.recut(nearest) for each in pairs]
     graded = None
     if any(each.graded for each in pairs):
         graded = joined([region.for_estimator("RR") for region in regions])
     outer_share = min((each.outer_share for each in pairs if each.outer_share), default=None)
     most_split = max(pairs, key=lambda each: each.subsets)
-    randoms = replace(most_split, close=close, graded=graded, outer_share=outer_share)
+    randoms = replace(most_split, close=joined(close), graded=graded, outer_share=outer_share)
     if profiles := [each.depths for each in pairs if each.depths is not None]:
-        shares = [
-            each.close.recut(nearest).fraction * x for each, x in zip(pairs, norms, strict=True)
-        ]
+        shares = [table.fraction * norm for table, norm in zip(close, norms, strict=True)]
         randoms = replace(randoms, depths=joined_depths(profiles, shares))
     mesh = None
     if meshes := [region.mesh for region in regions if region.mesh]:

@@ -89,10 +89,7 @@ def calibration_inflation(source: Covariance, rows: NDArray[np.intp], slopes: Fl
 
 
 def scatter_ratios(
-    errors: dict[str, float],
-    matrix: Floats,
-    slopes: Floats,
-    estimates: Sequence[Evidence],
+    errors: dict[str, float], matrix: Floats, slopes: Floats, estimates: Sequence[Evidence]
 ) -> dict[str, float] | None:
     """Returns the scatter of each parameter over its error, and warns if an error is too small.
 
@@ -106,9 +103,8 @@ def scatter_ratios(
     response, found = _response(matrix, slopes), []
     for estimate, samples, noun in estimates:
         found.append(ratios := np.sqrt(_variances(response, estimate)) / list(errors.values()))
-        seen = (ratios > UNDERSTATED) & (
-            chdtrc(samples - 1, (samples - 1) * ratios**2) < _BY_CHANCE
-        )
+        chances = chdtrc(samples - 1, (samples - 1) * ratios**2)
+        seen = (ratios > UNDERSTATED) & (chances < _BY_CHANCE)
         each = zip(errors, ratios, seen, strict=True)
         if factors := [f"{name} by a factor of {x:.2f}" for name, x, is_seen in each if is_seen]:
             warn(

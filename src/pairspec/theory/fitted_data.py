@@ -164,9 +164,8 @@ def bins_to_fit(
                 f"but ℓ = {ell} does not"
             )
         low, high = ranges[ell]
-        used[measured.index(ell)] = (bins[:, 0] >= low * (1 - 1e-9)) & (
-            bins[:, 1] <= high * (1 + 1e-9)
-        )
+        is_within = (bins[:, 0] >= low * (1 - 1e-9)) & (bins[:, 1] <= high * (1 + 1e-9))
+        used[measured.index(ell)] = is_within
     if not used.any():
         span = f"the bins run from {bins.min():g} to {bins.max():g}"
         raise InputError(f"no bin lies fully within {variable}_range: {span}")
