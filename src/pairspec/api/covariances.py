@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Annotated, Any, TypeAlias, Unpack
 
 import numpy as np
@@ -24,7 +23,7 @@ from pairspec.covariance import TheoryCovariance
 from pairspec.covariance.basis import Basis
 from pairspec.covariance.gaussian import NEEDS_SAMPLES, Empirical, theory
 from pairspec.covariance.omega import Omega
-from pairspec.covariance.projection import Request, noise_of
+from pairspec.covariance.projection import Request
 from pairspec.covariance.sampler import integrate
 from pairspec.covariance.survey import survey_of
 from pairspec.covariance.xi_model import XiModel
@@ -188,4 +187,4 @@ def _omega(
         del catalogs, inputs  # the sampler needs only their trees
         survey = survey_of(ready, counts, models, layout)
         requests = _requests(statistics, 1 + (len(pairs) > 1))
-        return integrate(survey, basis, engine, seed, target, partial(noise_of, requests=requests))
+        return integrate(survey, basis, engine, seed, target, requests)

@@ -30,11 +30,6 @@ class Request(NamedTuple):
         return isinstance(self.estimator, BispectrumEstimator)
 
 
-def noise_of(omega: Omega, requests: Mapping[str, Request]) -> float:
-    """Returns the sampling noise of Ω for these requests, as a Kullback-Leibler divergence."""
-    return sampling_noise(projected(omega, requests))
-
-
 def projected(omega: Omega, requests: Mapping[str, Request]) -> OmegaTerms:
     """Integrates Ω against the bin kernels (Eq. 5.10 and Eq. 5.12).
 

@@ -12,7 +12,7 @@ more. The inner loop is in the C++ core (cpp/omega.hpp).
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -25,6 +25,7 @@ from pairspec.counting.tree import Tree
 from pairspec.covariance.basis import Basis
 from pairspec.covariance.omega import GROUPS, CycleTerms, Omega, assemble
 from pairspec.covariance.periodic import closed_form
+from pairspec.covariance.projection import Request, projected, sampling_noise
 from pairspec.covariance.survey import Cycle, Survey, pair_of
 from pairspec.covariance.two_point import two_point
 from pairspec.threads import in_order
@@ -47,11 +48,11 @@ def integrate(
     engine: Engine,
     seed: int,
     target: float,
-    noise_of: Callable[[Omega], float],
+    requests: Mapping[str, Request],
 ) -> Omega:
     """Computes Ω, and samples until the noise is at most `target`.
 
-    `noise_of` gives the sampling noise of an Ω, as a Kullback-Leibler divergence. If the engine
+    The noise is a Kullback-Leibler divergence, in the bins of the `requests`. If the engine
     runs one of several parts, the result is that part of Ω, and all the parts together have about
     the target noise. If the target is out of reach, the sampling ends early with a warning. A
     periodic box needs no sampling.
@@ -67,7 +68,7 @@ def integrate(
     while True:
         sampler.advance(rounds, needed)
         omega = finish(sampler.terms(), sampler.centres)
-        noise = noise_of(omega) / engine.parts
+        noise = sampling_noise(projected(omega, requests)) / engine.parts
         log.info("sampling noise %.3g after %s centres", noise, f"{omega.centres:,}")
         if noise <= target:
             return omega

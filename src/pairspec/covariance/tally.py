@@ -58,9 +58,8 @@ class Tally(Generic[Table]):
         for first, second in subsets:
             for a, b in _neighbours(first, second or first, layout):
                 if a <= b or not once:
-                    near[a, b].append(
-                        (first[a], (second or first)[b] if second or a != b else None)
-                    )
+                    partners = (second or first)[b] if second or a != b else None
+                    near[a, b].append((first[a], partners))
 
         def counted(pair: tuple[int, int]) -> Table:
             table = counter(near[pair], engine=Engine(1, engine.isa))

@@ -1,6 +1,5 @@
 """The stages that make covariances, of the suite and from theory."""
 
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,7 @@ from pairspec.covariance import (
 )
 from pairspec.covariance.basis import Basis
 from pairspec.covariance.omega import Omega, combine_omegas
-from pairspec.covariance.projection import Request, noise_of
+from pairspec.covariance.projection import Request
 from pairspec.covariance.sampler import integrate
 from pairspec.covariance.survey import survey_of
 from pairspec.estimators import Measurement, PowerEstimator
@@ -77,9 +76,10 @@ def omega(
     k = np.linspace(0, basis.k_max, max(round(basis.k_max * basis.radius / 5), 1) + 1)
     ells = tuple(range(0, 2 * orders, 2))
     finest = PowerEstimator(np.column_stack([k[:-1], k[1:]]), ells, "spline", basis.radius)
-    noise_in_bins = partial(noise_of, requests={x: Request(finest, x) for x in counts})
     with task.engine(part, parts) as engine:
-        ours = integrate(survey, basis, engine, seed, noise, noise_in_bins)
+        ours = integrate(
+            survey, basis, engine, seed, noise, {x: Request(finest, x) for x in counts}
+        )
     if (total := task.world.total(ours)) is not None:
         save(total, task.outputs[0])
 
