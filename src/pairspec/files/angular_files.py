@@ -27,10 +27,8 @@ def as_upweights(given: Any) -> AngularWeights | None:
         return given
     source = as_source(given, "angular_weights")
     if isinstance(given, tuple):  # θ and A, as two arrays
-        source = InMemory(
-            dict(zip(["theta", *(_TERMS if given[2:] else "A")], given, strict=False)),
-            "angular_weights",
-        )
+        names = ["theta", *(_TERMS if given[2:] else "A")]
+        source = InMemory(dict(zip(names, given, strict=False)), "angular_weights")
     is_name = re.compile(rf"({_THETA}).*|a|weights?|(a_)?(dd|dr|rd)", re.IGNORECASE).fullmatch
     with open_table(source, lambda word: bool(is_name(word))) as table:
         if re.search(r"pairspec_product = (?!angular_weights)", "\n".join(table.remarks)):
@@ -40,9 +38,8 @@ def as_upweights(given: Any) -> AngularWeights | None:
         statements, theta, values = Statements(table, unnamed="theta"), {}, {}
         for term, indices in _columns(table).items():
             scale = statements.factor(indices[0], units.ANGLE)
-            if scale == 1 and (
-                unit := re.search("arcmin|arcsec|rad", table.columns[indices[0]].name)
-            ):
+            unit = re.search("arcmin|arcsec|rad", table.columns[indices[0]].name)
+            if scale == 1 and unit:
                 scale = units.factor(unit[0], units.ANGLE)
             nodes, values[term] = table.read(indices, _MOST_ROWS)
             theta[term] = nodes * scale
@@ -55,17 +52,15 @@ def as_upweights(given: Any) -> AngularWeights | None:
         log.info(
             "%s: %s for θ from %.3g° to %.3g°, with A from %.3g to %.3g", table.name, term, *spans
         )
-    if (
-        abs((last := max((x[-1] for x in values.values()), key=lambda x: abs(x - 1))) - 1)
-        > _LAST_STEP
-    ):
+    last = max((x[-1] for x in values.values()), key=lambda x: abs(x - 1))
+    if abs(last - 1) > _LAST_STEP:
         warn(f"{table.name} ends at A = {last:.3g}, but beyond its last angle A is 1")
     return upweights
 
 
 def _columns(table: Table) -> dict[str, list[int]]:
     """Returns for each term the indices of its θ and of its A."""
-    usable = [i for i in range(table.width) if i not in table.masks.values()]
+    usable = table.value_columns
     names = {i: table.columns[i].name.lower().rpartition("/")[2] for i in usable}
     angles = [i for i in usable if re.match(_THETA, names[i])] if table.names else usable[:1]
     others = [i for i in usable if i not in angles]
@@ -73,12 +68,10 @@ def _columns(table: Table) -> dict[str, list[int]]:
     if not any(by_term.values()) and len(others) == 1:  # one A for all terms
         by_term = {"DD": others, "DR": others}
     is_unclear = set(others) != {i for indices in by_term.values() for i in indices}
+    shared = angles if len(angles) == 1 else [i for i in angles if re.fullmatch(_THETA, names[i])]
     columns = {}
     for term in filter(by_term.get, _TERMS):
         own = [i for i in angles if names[i].endswith(f"_{term.lower()}")]
-        shared = (
-            angles if len(angles) == 1 else [i for i in angles if re.fullmatch(_THETA, names[i])]
-        )
         columns[term] = [*(own or shared), *by_term[term]]
     if is_unclear or not columns or any(len(indices) != 2 for indices in columns.values()):
         found = " ".join(table.names) if table.names else f"{len(usable)} columns"

@@ -31,10 +31,9 @@ def resolve_bins(spec: Any, name: str) -> Floats:
     `name` is the option that holds the bins, such as "k" or "--r".
     """
     unit = _UNITS.get(name.lstrip("-").removesuffix("_bin"))
-    is_file = isinstance(spec, os.PathLike) or (
-        isinstance(spec, str) and not re.fullmatch(r"log:.*|[-+\d\s.,:eE]*", spec) and _exists(spec)
-    )
-    if not (is_file or is_table(spec)):
+    may_be_path = isinstance(spec, str) and not re.fullmatch(r"log:.*|[-+\d\s.,:eE]*", spec)
+    is_file = may_be_path and os.path.exists(spec)  # noqa: PTH110 (Path.exists raises on long text)
+    if not (is_file or isinstance(spec, os.PathLike) or is_table(spec)):
         return as_bins(spec, name, unit)
     with open_table(as_source(spec, name), lambda word: bool(_EDGE_NAME.search(word))) as table:
         edges = _edges(table, unit)
@@ -43,17 +42,15 @@ def resolve_bins(spec: Any, name: str) -> Floats:
 
 def _edges(table: Table, unit: str | None) -> Floats:
     """Returns the edges as one row, or as rows of a low and a high edge."""
-    indices = [i for i in range(table.width) if i not in table.masks.values()]
-    ends = [i for i in indices if _END_NAME.match(table.columns[i].name)]
-    indices = ends if len(ends) == 2 else indices  # other columns, such as centres, are not needed
+    ends = [i for i in table.value_columns if _END_NAME.match(table.columns[i].name)]
+    indices = ends if len(ends) == 2 else table.value_columns  # others, such as centres, are unused
     names = [table.columns[i].name for i in indices]
     if any(re.search("cent|mid|mean|eff", name.lower()) for name in names):
         raise InputError(f"{table.name}: a bin file holds the bins' edges, and not their centres")
     if len(names) == 2 and _UPPER.search(names[0]) and _LOWER.search(names[1]):
         indices.reverse()
-    statements = Statements(
-        table, unnamed={units.WAVENUMBER: "k", units.ANGLE: "theta"}.get(unit or "", "r")
-    )
+    variable = {units.WAVENUMBER: "k", units.ANGLE: "theta"}.get(unit or "", "r")
+    statements = Statements(table, unnamed=variable)
     scales = [statements.factor(i, unit) if unit else 1.0 for i in indices]
     edges = np.column_stack(table.read(indices, MAX_BINS + 1)) * scales
     if len(indices) > 2 and (len(edges) > 1 or table.names):
@@ -61,7 +58,3 @@ def _edges(table: Table, unit: str | None) -> Floats:
             f"{table.name}: a bin file has one or two columns, not {len(indices)}; or else one row"
         )
     return edges if len(indices) == 2 else edges.ravel()
-
-
-def _exists(text: str) -> bool:
-    return os.path.exists(text)  # noqa: PTH110 (Path.exists raises on text too long for a name)

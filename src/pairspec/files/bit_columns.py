@@ -13,19 +13,12 @@ from pairspec.catalog.bits import bytes_of
 from pairspec.files.columns import find_column
 from pairspec.files.table import EXACT_BELOW, Table
 
-
-def columns_of_array(table: Table, name: str) -> list[int]:
-    """Returns the indices of the columns NAME.0, NAME.1, ... or NAME.x, NAME.y, NAME.z."""
-    part = re.compile(rf"(.*/)?{re.escape(name)}\.(\d+|[xyz])", re.IGNORECASE)
-    return [i for i, column in enumerate(table.columns) if part.fullmatch(column.name)]
+_COMPONENT = r"\.(\d+|[xyz])"  # an array gives the columns NAME.0, NAME.1, ... or NAME.x, ...
 
 
 def standard_bit_columns(table: Table) -> list[int]:
     """Returns the indices of any columns that have DESI's name for the bits."""
-    whole = (
-        i for i, x in enumerate(table.columns) if re.fullmatch("(.*/)?bitweights", x.name.lower())
-    )
-    return [*whole, *columns_of_array(table, "bitweights")]
+    return table.matching(f"(.*/)?bitweights({_COMPONENT})?")
 
 
 class BitColumns:
@@ -45,7 +38,7 @@ class BitColumns:
             try:
                 self.places.append(find_column(table, int(name) if name.isdecimal() else name))
             except InputError as error:
-                if not (parts := columns_of_array(table, name)):
+                if not (parts := table.matching(f"(.*/)?{re.escape(name)}{_COMPONENT}")):
                     raise InputError(f"bitweights: {error}") from None
                 self.places += parts
         if len(set(self.places)) < len(self.places):
@@ -103,13 +96,10 @@ def bit_weights(
                 )
             if given - settings.get("noffset", 1) <= length // 2:
                 rows, length = words.astype(np.uint32).view(np.uint8), length // 2
+    bits: Any = rows
+    if length != 8 * rows.shape[1]:  # the last byte is not full, so each bit becomes a boolean
+        bits = np.unpackbits(rows, axis=1, count=length, bitorder="little").astype(bool)
     try:
-        return BitWeights(
-            rows if length == 8 * rows.shape[1] else _booleans(rows, length), **settings
-        )
+        return BitWeights(bits, **settings)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-
-
-def _booleans(rows: NDArray[np.uint8], length: int) -> NDArray[np.bool_]:
-    return np.unpackbits(rows, axis=1, count=length, bitorder="little").astype(bool)

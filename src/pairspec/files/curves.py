@@ -38,23 +38,22 @@ def read_curve(path: Any, argument: str, column: str | int | None = None) -> tup
         indices = _curve_columns(table, argument, column)
         scales = statements.factor(indices[0], x_unit), statements.factor(indices[1], y_unit)
         x, y = np.array(table.read(indices, _MOST_ROWS)) * np.array(scales)[:, None]
-    for valid, fault in (
-        (np.isfinite(x) & np.isfinite(y), "values must be finite"),
-        (np.diff(x, prepend=-np.inf) > 0, f"{argument} must rise"),
-        ((x >= 0) & (y >= 0), "values must not be negative"),
-    ):
-        if not valid.all():
-            raise InputError(f"{path}, row {np.argmin(valid) + 1}: {fault}")
+    _check_rows(path, np.isfinite(x) & np.isfinite(y), "values must be finite")
+    _check_rows(path, np.diff(x, prepend=-np.inf) > 0, f"{argument} must rise")
+    _check_rows(path, (x >= 0) & (y >= 0), "values must not be negative")
     return x, y
+
+
+def _check_rows(name: str, valid: Any, fault: str) -> None:
+    """Refuses the first row that is not `valid`. The message names the table and the `fault`."""
+    if not valid.all():
+        raise InputError(f"{name}, row {np.argmin(valid) + 1}: {fault}")
 
 
 def _curve_columns(table: Table, argument: str, column: str | int | None) -> list[int]:
     """Returns the indices of the argument and of the values."""
-    usable = [i for i in range(table.width) if i not in table.masks.values()]
-    own, named = (
-        [i for i in usable if re.fullmatch(pattern, table.columns[i].name, re.IGNORECASE)]
-        for pattern in _CURVES[argument][:2]
-    )
+    usable = table.value_columns
+    own, named = map(table.matching, _CURVES[argument][:2])
     first = own[0] if own else usable[0]
     others = [i for i in usable if i != first]
     if column is not None:
@@ -91,41 +90,35 @@ def read_xi(path: Any) -> tuple[Floats, Floats]:
     """
     with open_table(as_source(path, "xi"), is_name=_is_xi_name) as table:
         path, statements = table.name, Statements(table, unnamed="r")
-        indices = [i for i in range(table.width) if i not in table.masks.values()]
+        indices = table.value_columns
         roles = [_xi_role(table.columns[i].name) for i in indices if table.names]
         if table.names and (None in roles or len(set(roles)) < len(roles)):
             raise InputError(
                 f"{path} must have the columns r xi0 xi2 xi4, not {' '.join(table.names)}"
             )
         is_radius = [str(role).startswith("r") for role in roles] or [not i for i in indices]
-        columns = [
-            values * statements.factor(i, units.LENGTH if radius else units.NUMBER)
-            for i, radius, values in zip(
-                indices, is_radius, table.read(indices, _MOST_ROWS), strict=True
-            )
-        ]
+        wanted = [units.LENGTH if radius else units.NUMBER for radius in is_radius]
+        stored = zip(table.read(indices, _MOST_ROWS), indices, wanted, strict=True)
+        columns = [values * statements.factor(i, unit) for values, i, unit in stored]
     if not roles:
-        if (
-            len(columns) > 2
-            and len(columns[0]) > 1
-            and np.array_equal(columns[0][1:], columns[1][:-1])
-        ):
+        may_have_edges = len(columns) > 2 and len(columns[0]) > 1
+        if may_have_edges and np.array_equal(columns[0][1:], columns[1][:-1]):
             raise InputError(
                 f"{path} seems to begin with bin edges: name its columns r_min r_max xi0"
             )
-        return as_xi_table(np.column_stack(columns), str(path))
+        return as_xi_table(np.column_stack(columns), path)
     named = dict(zip(roles, columns, strict=True))
     shells = None
     if named.keys() >= {"rmin", "rmax"}:
         shells = np.column_stack([named["rmin"], named["rmax"]])
         named["r"] = shells.mean(axis=1)
-        if not (valid := (shells[:, 0] >= 0) & (shells[:, 1] > shells[:, 0])).all():
-            raise InputError(f"{path}, row {np.argmin(valid) + 1}: needs 0 ≤ r_min < r_max")
+        is_shell = (named["rmin"] >= 0) & (named["rmax"] > named["rmin"])
+        _check_rows(path, is_shell, "needs 0 ≤ r_min < r_max")
     if not named.keys() >= {"r", "0"}:
         raise InputError(f"{path} needs the columns r and xi0")
     ells = range(0, max(int(role) for role in named if role and role.isdigit()) + 1, 2)
     multipoles = (named.get(str(ell), np.zeros_like(named["r"])) for ell in ells)
-    radii, values = as_xi_table(np.column_stack([named["r"], *multipoles]), str(path))
+    radii, values = as_xi_table(np.column_stack([named["r"], *multipoles]), path)
     return radii if shells is None else shells, values
 
 
@@ -134,20 +127,12 @@ def as_xi_table(rows: Floats, name: str) -> tuple[Floats, Floats]:
 
     Their shapes are (rows,) and (rows, orders). `name` is what error messages call the rows.
     """
-    if (
-        rows.dtype.kind not in "fiu"
-        or rows.ndim != 2
-        or len(rows) < 2
-        or not 2 <= rows.shape[1] <= 6
-    ):
+    is_matrix = rows.dtype.kind in "fiu" and rows.ndim == 2
+    if not (is_matrix and len(rows) >= 2 and 2 <= rows.shape[1] <= 6):
         raise InputError(f"{name} needs two or more rows of r, xi0, and optionally xi2 to xi8")
-    for valid, fault in (
-        (np.isfinite(rows).all(axis=1), "values must be finite"),
-        (np.diff(rows[:, 0], prepend=-1e-300) > 0, "r must rise, from 0 or above"),
-        (rows[:, 1] >= -1, "xi0 cannot be below −1; is it multiplied by r²?"),
-    ):
-        if not valid.all():
-            raise InputError(f"{name}, row {np.argmin(valid) + 1}: {fault}")
+    _check_rows(name, np.isfinite(rows).all(axis=1), "values must be finite")
+    _check_rows(name, np.diff(rows[:, 0], prepend=-1e-300) > 0, "r must rise, from 0 or above")
+    _check_rows(name, rows[:, 1] >= -1, "xi0 cannot be below −1; is it multiplied by r²?")
     return rows[:, 0].astype(np.float64), rows[:, 1:].astype(np.float64)
 
 

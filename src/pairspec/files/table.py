@@ -128,6 +128,15 @@ class Table:
             if mask != name and mask in places
         }
 
+    @property
+    def value_columns(self) -> list[int]:
+        """The indices of the columns that hold values, and not the mask of another column."""
+        return [i for i in range(self.width) if i not in self.masks.values()]
+
+    def matching(self, pattern: str) -> list[int]:
+        """Returns the indices of the columns whose whole name matches a pattern, in any case."""
+        return [i for i, x in enumerate(self.columns) if re.fullmatch(pattern, x.name, re.I)]
+
     def blocks(self, columns: Sequence[int], raw: Sequence[int] = ()) -> Iterator[Rows]:
         """Yields the columns with these indices, for one block of rows after another.
 
@@ -135,15 +144,12 @@ class Table:
         such as long ids, come as arrays of Python's exact integers. The `raw` columns follow them,
         just as they are stored.
         """
-        masks = {i: self.masks[i] for i in columns if i in self.masks}
-        wanted = list(dict.fromkeys([*columns, *raw, *masks.values()]))
+        masks = [self.masks[i] for i in columns if i in self.masks]
+        wanted = list(dict.fromkeys([*columns, *raw, *masks]))
 
         def decoded(values: dict[int, Any]) -> list[Any]:
             with reading(self.name):
-                numbers = (
-                    self._numbers(i, values[i], values.get(masks.get(i, -1))) for i in columns
-                )
-                return [*numbers, *(values[i] for i in raw)]
+                return [self._numbers(i, values) for i in columns] + [values[i] for i in raw]
 
         with reading(self.name):
             for block in self.stored(wanted):
@@ -161,9 +167,9 @@ class Table:
             blocks.append(block.columns())
         return [np.concatenate(parts).astype(np.float64) for parts in zip(*blocks, strict=True)]
 
-    def _numbers(self, index: int, stored: Any, mask: Any) -> Any:
-        """Turns the `stored` values of one column into numbers. `mask` is its mask, or None."""
-        values = np.asarray(stored)
+    def _numbers(self, index: int, block: Mapping[int, Any]) -> Any:
+        """Turns one column into numbers. `block` holds the stored columns by their indices."""
+        values = np.asarray(block[index])
         is_exact = values.dtype == object and set(map(type, values.flat)) <= {int, float}
         if values.size != len(values) or not (values.dtype.kind in "fiub" or is_exact):
             column = self.columns[index].name or index + 1
@@ -173,7 +179,7 @@ class Table:
             is_exact = max(int(values.max()), -int(values.min())) >= EXACT_BELOW
         with np.errstate(all="ignore"):  # values that are not finite are reported later, by row
             values = values.astype(object if is_exact else np.float64, copy=False)
-        missing = mask_of(stored).reshape(-1)
-        if mask is not None:
-            missing = missing | (np.asarray(mask).reshape(-1) != 0)
+        missing = mask_of(block[index]).reshape(-1)
+        if index in self.masks:
+            missing = missing | (np.asarray(block[self.masks[index]]).reshape(-1) != 0)
         return np.where(missing, np.nan, values) if missing.any() else values
