@@ -4,11 +4,11 @@ Simulation codes write one snapshot or halo list as many files. If the user name
 of them are read.
 """
 
-import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import replace
+from os.path import realpath
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -39,17 +39,17 @@ def open_whole(sources: Sequence[Any], opener: Opener) -> Iterator[list[Table]]:
             with opener(source) as table:
                 return replace(table, stored=lambda columns: _reopened(opener, source, columns))
 
-        given = {_identity(x) for x in sources if isinstance(x, Path)}
+        given = {realpath(x) for x in sources if isinstance(x, Path)}
         tables: list[Table] = []
         added: set[str] = set()
         for source in sources:
-            if isinstance(source, Path) and _identity(source) in added:
+            if isinstance(source, Path) and realpath(source) in added:
                 continue
             table = table_of(source)
-            if given.issuperset(siblings := {_identity(x): x for x in _existing(table)}):
+            if given.issuperset(siblings := {realpath(x): x for x in _existing(table)}):
                 tables.append(table)
             else:
-                own = _identity(source)
+                own = realpath(source)
                 tables += [table if key == own else table_of(x) for key, x in siblings.items()]
                 added |= siblings.keys()
         yield tables
@@ -94,20 +94,16 @@ def other_parts(paths: Iterable[str]) -> dict[str, list[str]]:
     file that cannot be read is left for its own job to report.
     """
     numbered = list(filter(_NUMBERED.search, paths))
-    known, others = set(map(_identity, numbered)), {}
+    known, others = set(map(realpath, numbered)), {}
     for path in numbered:
         with suppress(InputError), open_table(Path(path), lambda word: False) as table:
-            if found := [str(x) for x in _existing(table) if _identity(x) not in known]:
+            if found := [str(x) for x in _existing(table) if realpath(x) not in known]:
                 others[path] = found
     return others
 
 
 def _existing(table: Table) -> list[Path]:
     return [path for path in table.siblings if path.exists()]
-
-
-def _identity(path: str | Path) -> str:
-    return os.path.realpath(path)
 
 
 def _reopened(opener: Opener, source: Any, columns: Sequence[int]) -> Iterator[list[Any]]:

@@ -28,11 +28,8 @@ def abacus_table(path: Path, part: str | int | None) -> Table:
         shapes = {name: x.shape for name, x in file.tree.get("data", {}).items()}
     packed = next((name for name in ("rvint", "pack9") if name in shapes), None)
     is_halos = "x_L2com" in shapes and "origin" not in shapes
-    if (
-        "BoxSize" not in header
-        or not (packed or is_halos)
-        or header.get("OutputType") == "LightCone"
-    ):
+    is_periodic = "BoxSize" in header and header.get("OutputType") != "LightCone"
+    if not (is_periodic and (packed or is_halos)):
         raise InputError(
             f"{path} is an ASDF file, but not a halo_info, rv or pack9 file of a periodic Abacus "
             "box. Load it with its own library, and give pairspec the table"

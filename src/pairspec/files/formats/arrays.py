@@ -47,17 +47,12 @@ class Records:
         return np.frombuffer(b"".join(pieces), self.dtype).reshape(-1, *self.shape[1:])
 
 
-@dataclass(frozen=True)
-class Deferred:
-    """An array that can only be read as a whole. `load` does so when the first rows are needed."""
-
-    load: Callable[[], Any]
-    dtype: np.dtype[Any]
-    shape: tuple[int, ...]
+class ColumnMajor(Records):
+    """An array that is stored column after column. It is read whole when it is first sliced."""
 
     @cached_property
     def _whole(self) -> Any:
-        return self.load()
+        return Records(self.file, self.offset, self.dtype, self.shape[::-1])[:].T
 
     def __getitem__(self, rows: slice) -> Any:
         values = self._whole[rows]
@@ -113,12 +108,9 @@ def table_of(name: str | Path, format_: str, sources: Mapping[str, StoredArray])
         if not only.role and not places[0].column.name.endswith("vx"):
             names = [(x.column.name, *x.column.aliases) for x in places if shape[1] == 3]
             unit = only.units.get("", "") or unit_in_label(next(iter(sources)))
-            places = [
-                _Place(
-                    Column("", only.units.get(str(i), unit), names[i] if names else ()), only, "", i
-                )
-                for i in range(min(shape[1], _WIDEST))
-            ]
+            units = [only.units.get(str(i), unit) for i in range(min(shape[1], _WIDEST))]
+            columns = [Column("", x, names[i] if names else ()) for i, x in enumerate(units)]
+            places = [_Place(column, only, "", i) for i, column in enumerate(columns)]
     elif not any(place.column.name for place in places):
         raise InputError(f"{name} holds no table: expected named columns or an (N, 3) array")
 
@@ -167,9 +159,8 @@ def _places(name: str, source: StoredArray) -> Iterator[_Place]:
         full = "/".join(filter(None, [name, field_]))
         unit = source.units.get(field_, "")
         is_vector = (array.dtype[field_].shape if field_ else array.shape[1:]) == (3,)
-        for i, (label, aliases) in enumerate(
-            components(full, source.role) if is_vector else [(full, ())]
-        ):
+        labels = components(full, source.role) if is_vector else [(full, ())]
+        for i, (label, aliases) in enumerate(labels):
             own = source.units.get(str(i), unit) if is_vector and not field_ else unit
             column = Column(label, own, aliases, array.shape[0], source.is_link)
             yield _Place(column, source, field_, i if is_vector else None)

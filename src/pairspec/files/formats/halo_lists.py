@@ -11,9 +11,8 @@ from pairspec import units
 from pairspec.base import InputError
 from pairspec.files.table import Column, Share, Table
 
-_AHF_PART = re.compile(
-    r"(.*\.)(\d{4})(\.z[\d.]+\.AHF_halos(?:\.gz)?)"
-)  # one file for each MPI rank
+# AHF writes one file for each MPI rank.
+_AHF_PART = re.compile(r"(.*\.)(\d{4})(\.z[\d.]+\.AHF_halos(?:\.gz)?)")
 _ROCKSTAR_PART = re.compile(r"(.*\.)(\d+)(\.ascii(?:\.gz)?)")
 _NUMBER = r"([-+]?\d[\d.eE+-]*)"
 

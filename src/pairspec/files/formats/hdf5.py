@@ -121,9 +121,8 @@ def _decode(attributes: dict[str, Any], field: str, stored: Any) -> Any:
     """Applies netCDF's attributes for packed and missing values, which many HDF5 files use."""
     values = stored
     if stored.dtype.kind in "iu" and attributes.keys() & {"scale_factor", "add_offset"}:
-        values = stored * np.float64(attributes.get("scale_factor", 1)) + attributes.get(
-            "add_offset", 0
-        )
+        scale, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
+        values = stored * np.float64(scale) + offset
     marks = [attributes[key] for key in ("_fillvalue", "missing_value") if key in attributes]
     return np.ma.masked_array(values, np.isin(stored, marks)) if marks else values
 
@@ -136,10 +135,8 @@ def _check_written(path: Path, name: str, dataset: Any) -> None:
                 raise InputError(f"{path}: {name} takes rows from {part}, which is missing")
     elif _must_be_written(name, dataset):
         if dataset.chunks:
-            needed = math.prod(
-                -(-x // y) for x, y in zip(dataset.shape, dataset.chunks, strict=True)
-            )
-            is_whole = dataset.id.get_num_chunks() >= needed
+            chunks = (-(-x // y) for x, y in zip(dataset.shape, dataset.chunks, strict=True))
+            is_whole = dataset.id.get_num_chunks() >= math.prod(chunks)
         else:
             is_whole = dataset.id.get_storage_size() > 0 or not dataset.size
         if not is_whole:

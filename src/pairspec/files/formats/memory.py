@@ -68,13 +68,11 @@ def memory_table(source: InMemory) -> Table:
     if isinstance(given, h5py.Group | h5py.Dataset):
         table = table_in(Path(given.file.filename), given.file, given.name)
         # One array is what the caller chose to give, even if the file has other parts.
-        return replace(
-            table, siblings=(), shares=table.shares if isinstance(given, h5py.Group) else {}
-        )
+        shares = table.shares if isinstance(given, h5py.Group) else {}
+        return replace(table, siblings=(), shares=shares)
     units: dict[str, str] = {}
-    given = (
-        given.data if hasattr(given, "header") and hasattr(given, "columns") else given
-    )  # an HDU
+    if hasattr(given, "header") and hasattr(given, "columns"):  # an HDU
+        given = given.data
     if hasattr(given, "formats"):  # the rows of a FITS table keep their units and nulls apart
         units = {column.name: column.unit or "" for column in given.columns}
         given = with_nulls_masked(given)
@@ -119,14 +117,11 @@ def _columns(given: Any) -> Iterator[tuple[str, Any]]:
         columns = [(key, given[key]) for key in names or given.columns]
     for key, column in columns:
         if hasattr(column, "representation_component_names"):  # astropy's SkyCoord
-            yield from ((f"{key}.{x}", getattr(column, x)) for x in _components(column))
+            count = len(column.data.components)  # without distances there are only two
+            for axis in list(column.representation_component_names)[:count]:
+                yield f"{key}.{axis}", getattr(column, axis)
         else:
             yield str(key), column
-
-
-def _components(coordinates: Any) -> list[str]:
-    """Returns the names of a SkyCoord's components. One without distances has only two."""
-    return list(coordinates.representation_component_names)[: len(coordinates.data.components)]
 
 
 def _array(column: Any, what: str) -> Any:

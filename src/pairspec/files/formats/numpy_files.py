@@ -13,7 +13,7 @@ import numpy as np
 
 from pairspec.base import InputError
 from pairspec.files.formats.arrays import (
-    Deferred,
+    ColumnMajor,
     Records,
     StoredArray,
     chosen_tables,
@@ -53,10 +53,10 @@ def npz_tables(path: Path, raw: Any, part: str | int | None) -> Iterator[Table]:
         units = {"": "<a pickled object>"} if "unit" in " ".join(pickled).lower() else {}
         arrays = {name: x for name, x in arrays.items() if name not in pickled}
         longest = max((x.shape[0] for x in arrays.values() if x.shape), default=0)
-        small = [
-            name for name, x in arrays.items() if x.shape in {(), (1,), (3,), (4,)} - {(longest,)}
-        ]
-        metadata = [(name, _whole(arrays.pop(name))) for name in small]
+        small = {(), (1,), (3,), (4,)} - {(longest,)}
+        singles = {name: x for name, x in arrays.items() if x.shape in small}
+        metadata = [(name, replace(x, shape=x.shape or (1,))[:]) for name, x in singles.items()]
+        arrays = {name: x for name, x in arrays.items() if name not in singles}
         instead = None
         if part is not None:
             wanted = {name: x for name, x in arrays.items() if name.lower() == str(part).lower()}
@@ -66,7 +66,7 @@ def npz_tables(path: Path, raw: Any, part: str | int | None) -> Iterator[Table]:
         yield replace(with_metadata(table, metadata), instead=instead)
 
 
-def _array(path: Path, raw: Any, size: float) -> Records | Deferred:
+def _array(path: Path, raw: Any, size: float) -> Records:
     """Returns the array in an open .npy file of `size` bytes, without reading its values."""
     raw.seek(0)
     with parsing(path):
@@ -75,11 +75,5 @@ def _array(path: Path, raw: Any, size: float) -> Records | Deferred:
         shape, by_column, dtype = header[major > 1](raw)
     if not dtype.hasobject and raw.tell() + dtype.itemsize * math.prod(shape) > size:
         raise InputError(f"cannot read {path}: the file is cut short")
-    if not (by_column and len(shape) > 1):
-        return Records(raw, raw.tell(), dtype, shape)
-    transposed = Records(raw, raw.tell(), dtype, shape[::-1])
-    return Deferred(lambda: transposed[: shape[-1]].T, dtype, shape)
-
-
-def _whole(array: Any) -> Any:
-    return replace(array, shape=array.shape or (1,))[:4]
+    kind = ColumnMajor if by_column and len(shape) > 1 else Records
+    return kind(raw, raw.tell(), dtype, shape)

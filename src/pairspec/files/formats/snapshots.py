@@ -107,10 +107,8 @@ class Snapshot:
                 unit = usual
             role = "pos" if last in _POSITIONS else "vel" if last in _VELOCITIES else ""
             source = replace(source, role=role)
-        if isinstance(unit, Scaling) and self._hubble != (
-            stated := self._number("hubbleparam", "h")
-        ):
-            unit = Scaling(unit.cgs * (stated or 1) ** unit.of_h, unit.of_a, 0)
+        if isinstance(unit, Scaling) and self._hubble != (h := self._number("hubbleparam", "h")):
+            unit = Scaling(unit.cgs * (h or 1) ** unit.of_h, unit.of_a, 0)
         return replace(source, units={**source.units, "": unit})
 
     def is_elsewhere(self, table: str) -> bool:
@@ -214,19 +212,17 @@ class Snapshot:
 
     def _number(self, *keys: str) -> float | None:
         """Returns the value of the first of these keys that the header has, or None."""
-        return next((_number(self.path, x, self.header[x]) for x in keys if x in self.header), None)
+        if (key := next((x for x in keys if x in self.header), None)) is None:
+            return None
+        try:
+            return float(np.asarray(self.header[key]).item())
+        except (TypeError, ValueError):
+            raise InputError(
+                f"{self.path}: the attribute {self.header[key]!r} of {key} should be one number"
+            ) from None
 
 
 def _has_rows(item: Any) -> bool:
     """Says whether a dataset, or one directly within a group, has several rows of numbers."""
     arrays = item.values() if isinstance(item, Mapping) else [item]
     return any(getattr(x, "shape", None) and len(x) > 1 and x.dtype.kind in "fV" for x in arrays)
-
-
-def _number(path: Path, name: str, value: Any) -> float:
-    try:
-        return float(np.asarray(value).item())
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{path}: the attribute {value!r} of {name} should be one number"
-        ) from None
