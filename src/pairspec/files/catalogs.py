@@ -34,7 +34,7 @@ from pairspec.threads import thread_count
 _MOST_THREADS = 8  # one thread reads the bytes, and cannot keep more than these busy
 
 
-class Outline(NamedTuple):
+class Preview(NamedTuple):
     """What is known of a catalogue before its rows are read.
 
     Attributes:
@@ -133,12 +133,12 @@ def read_with_conversions(
     return catalog, conversions
 
 
-def outline(paths: Sequence[PathLike], recipe: Recipe) -> Outline:
+def outline(paths: Sequence[PathLike], recipe: Recipe) -> Preview:
     """Opens the files of a catalogue, and checks all that can be checked without their rows."""
     with _conversions(paths, recipe, "") as conversions:
         _check_size(conversions, recipe, memory=math.inf)  # another machine may read them
         depends = any(conversion.depends_on_statements for conversion in conversions)
-        return Outline(round(_expected_rows(conversions, recipe)), _box(conversions), depends)
+        return Preview(round(_expected_rows(conversions, recipe)), _box(conversions), depends)
 
 
 @contextmanager
@@ -152,12 +152,9 @@ def _conversions(
     is_array_of_paths = isinstance(given, np.ndarray) and given.dtype.kind == "U"
     several = given if is_array_of_paths or (is_list and is_readable(given[0])) else [given]
     sources = [as_source(each, name) for each in several]
-    if len(sources) > 1:
-        numbered = enumerate(sources, 1)
-        sources = [
-            x._replace(name=f"{x} {i}") if isinstance(x, InMemory) else x for i, x in numbered
-        ]
-    for source in sources:
+    for i, source in enumerate(sources):
+        if isinstance(source, InMemory) and len(sources) > 1:
+            sources[i] = source._replace(name=f"{source} {i + 1}")
         if isinstance(source, Path) and is_product(source):
             raise InputError(f"{source} is a result of pairspec, not a catalogue")
     mentioned = [*recipe.columns.values(), *(x for y in recipe.expressions for x in y.columns)]

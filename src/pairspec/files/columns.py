@@ -82,10 +82,8 @@ def assign_roles(
     """
     roles = {role: find_column(table, x) for role, x in chosen.items() if x is not None}
     axes = _axes(table, roles)
-    if table.names is None:
-        roles = _by_position(table, chosen, roles, axes, bits)
-    else:
-        roles = _by_name(table, chosen, roles, axes, bits)
+    complete = _by_position if table.names is None else _by_name
+    roles = complete(table, chosen, roles, axes, bits)
     if len(set(roles.values())) < len(roles):
         raise InputError(f"{table.name}: one column cannot play two roles; check {_OPTION}")
     return {role: roles[role] for role in (*axes, "z", "w", "nbar") if role in roles}
@@ -209,11 +207,10 @@ def _by_name(
         wanted = NAMES[axis] if "ra" in axes else (axis,)
         index = roles[axis] if axis in roles else _find(table, wanted, folder)
         if index is None:
+            alternative = " or distance=NAME" * (axis == "z" and "ra" in axes)
             raise UnclearColumnsError(
                 f"{table.name} has no column {axis}, only {', '.join(names)}; "
-                f"name it with {_OPTION} {axis}=NAME"
-                + " or distance=NAME"
-                * (axis == "z" and "ra" in axes)
+                f"name it with {_OPTION} {axis}=NAME{alternative}"
             )
         roles[axis], folder = index, folder_of(names[index])
 
@@ -223,13 +220,10 @@ def _by_name(
         masks = {names[i] for i in (*table.masks.values(), *bits)}
         weights = [x for x in names if _WEIGHT_LIKE.search(_leaf(x)) and x not in masks]
         weights = [name for name in weights if folder_of(name) == folder] or weights
+        standard = [x for x in weights if _leaf(x) in NAMES["w"] and folder_of(x) == folder]
         if table.is_simulation:  # its columns such as MassWeightedAge are no survey weights
-            weights = [x for x in weights if _leaf(x) in NAMES["w"] and folder_of(x) == folder]
-        if (
-            len(weights) == 1
-            and _leaf(weights[0]) in NAMES["w"]
-            and folder_of(weights[0]) == folder
-        ):
+            weights = standard
+        if len(weights) == len(standard) == 1:
             roles["w"] = names.index(weights[0])
         elif weights:
             raise UnclearColumnsError(

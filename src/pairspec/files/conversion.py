@@ -15,17 +15,14 @@ from pairspec.catalog.box import StatedBox
 from pairspec.catalog.points import check_range, positions_from_sky
 from pairspec.files.bit_columns import BitColumns, standard_bit_columns
 from pairspec.files.columns import NAMES, assign_roles, find_column, folder_of
-from pairspec.files.expressions import Column, Expression
+from pairspec.files.expressions import ColumnKey, Expression
 from pairspec.files.recipe import Recipe
 from pairspec.files.statements import Statements
-from pairspec.files.table import BLOCK_ROWS, Rows, Table
-from pairspec.files.table import Column as TableColumn
+from pairspec.files.table import BLOCK_ROWS, Column, Rows, Table
 from pairspec.threads import in_order
 
 _BITS = -1  # stands for the index of a column, beside which the bits are kept
-_UNIT_DISTANCE = (
-    "unit_distance"  # the name of a column that puts a parent sample on the unit sphere
-)
+_UNIT_DISTANCE = "unit_distance"  # names a column that puts a parent sample on the unit sphere
 _LENGTH_REMEDY = (
     f"Say what is meant with --length-unit, one of {', '.join(units.LENGTH_UNITS)}; a unit "
     "without h also needs --hubble"
@@ -60,14 +57,13 @@ class Conversion:
         self.unused_bits = bool(standard and not (self.bits or recipe.randoms or recipe.targets))
         if recipe.targets and table.columns[-1].name == _UNIT_DISTANCE:
             chosen = ({"z": "z"} if recipe.z_range else {}) | chosen | {"distance": table.width}
-        self.roles = assign_roles(
-            table, chosen, [*standard, *(self.bits.places if self.bits else ())]
-        )
+        bit_places = standard + (self.bits.places if self.bits else [])
+        self.roles = assign_roles(table, chosen, bit_places)
         self.axes = list(self.roles)[:3]
         self.on_sky, self.has_redshifts = "ra" in self.roles, self.axes == ["ra", "dec", "z"]
         self.cosmology = recipe.cosmology or (recipe.stand_in if self.has_redshifts else None)
         self._check_geometry()
-        self.places: dict[Column, int] = {}
+        self.places: dict[ColumnKey, int] = {}
         for expression in recipe.expressions:
             self.places |= {column: self._find(column, expression) for column in expression.columns}
 
@@ -133,9 +129,8 @@ class Conversion:
     def weight_formula(self) -> str:
         """The whole weight as text, for the log."""
         recipe = self.recipe
-        factors = [recipe.weight.text] if recipe.weight else []
-        factors += [self.source("w")] if "w" in self.roles else []
-        formula = factors[0] if factors else "1"
+        column = self.source("w") if "w" in self.roles else "1"
+        formula = recipe.weight.text if recipe.weight else column
         if recipe.fkp_power:
             return f"({formula}) / (1 + {recipe.fkp_power:g} * {self.source('nbar')})"
         return formula
@@ -166,7 +161,7 @@ class Conversion:
             check_range(result, name, f"column {label}", low, rows=rows, nan_hint=hint)
             return result
 
-        def checked(expression: Expression) -> Mapping[Column, Floats]:
+        def checked(expression: Expression) -> Mapping[ColumnKey, Floats]:
             """Returns a formula's columns. NaN is refused, since it would silently fail a cut."""
             for column in expression.columns.keys() - expression.guarded:
                 numbers(self.places[column], str(column))
@@ -229,7 +224,7 @@ class Conversion:
         if recipe.preset_name == "boss" and not (recipe.z_range or recipe.select):
             warn("BOSS's files are not cut in redshift, and no z_range is given")
 
-    def _find(self, column: Column, expression: Expression) -> int:
+    def _find(self, column: ColumnKey, expression: Expression) -> int:
         try:
             return find_column(self.table, column, beside=self.roles[self.axes[0]])
         except InputError as error:
@@ -298,13 +293,11 @@ class Conversion:
             place = self.places[velocity.only_column]
             self.scales["velocity"] = statements.factor(place, units.VELOCITY, remedy)
         else:
-            stated = {x: statements.unit(self.places[x], units.VELOCITY) for x in velocity.columns}
-            note = "the formula takes {} as stored, in {}"
-            for line in (
-                note.format(*x) for x in stated.items() if x[1] not in ("", units.VELOCITY)
-            ):
-                self.followed.append(line)
-                log.info("%s: %s", self.name, line)
+            for column in velocity.columns:
+                unit = statements.unit(self.places[column], units.VELOCITY)
+                if unit not in ("", units.VELOCITY):
+                    self.followed.append(f"the formula takes {column} as stored, in {unit}")
+                    log.info("%s: %s", self.name, self.followed[-1])
         given, own = self.recipe.options.get("rsd") or 0, self.table.redshift
         if own is not None and not math.isclose(1 + given, 1 + own, rel_tol=0.01):
             warn(f"{self.name} states the redshift {own:.4g}, but rsd is {given:g}")
@@ -362,12 +355,10 @@ def _with_directions_only(table: Table, recipe: Recipe) -> Table:
             columns = dict(zip(own, block, strict=True))
             yield [columns.get(i, np.ones(len(block[0]))) for i in indices]
 
-    columns = (
-        table.columns
-        if table.names
-        else [replace(x, name=f"column {i}") for i, x in enumerate(table.columns, 1)]
-    )
-    return replace(table, columns=[*columns, TableColumn(_UNIT_DISTANCE)], stored=stored)
+    columns = table.columns
+    if not table.names:
+        columns = [replace(x, name=f"column {i}") for i, x in enumerate(columns, 1)]
+    return replace(table, columns=[*columns, Column(_UNIT_DISTANCE)], stored=stored)
 
 
 def _with_preset_names(table: Table, recipe: Recipe) -> Table:

@@ -16,9 +16,9 @@ import numpy as np
 from pairspec.base import Floats, InputError
 from pairspec.files.table import EXACT_BELOW
 
-Column: TypeAlias = str | int  # a name, or a number from 1
+ColumnKey: TypeAlias = str | int  # a name, or a number from 1
 # Takes the columns, and whether to compute with Python's exact numbers.
-_Node: TypeAlias = Callable[[Mapping[Column, Any], bool], Any]
+_Node: TypeAlias = Callable[[Mapping[ColumnKey, Any], bool], Any]
 
 LONGEST = 1000  # characters
 _DEEPEST = 100  # levels of nesting
@@ -141,8 +141,8 @@ class Expression:
 
     def __init__(self, text: str | float, option: str) -> None:
         self.text, self.option = " ".join(str(text).split()), option
-        self.columns: dict[Column, None] = {}
-        self.guarded: set[Column] = set()
+        self.columns: dict[ColumnKey, None] = {}
+        self.guarded: set[ColumnKey] = set()
         self._has_long_integer = False
         if len(self.text) > LONGEST:
             raise InputError(f"{option} is longer than the limit of {LONGEST} characters")
@@ -156,7 +156,7 @@ class Expression:
             raise self._error(f"this is no formula; {hint}") from None
         self._root, self.only_column = self._compile(tree.body, 0), _column(tree.body)
 
-    def __call__(self, columns: Mapping[Column, Floats], size: int) -> Floats:
+    def __call__(self, columns: Mapping[ColumnKey, Floats], size: int) -> Floats:
         """Evaluates the formula on `size` rows, as float64. A condition gives 0 or 1.
 
         If a column holds Python's integers, as `Table.blocks` gives for long ids, or the formula
@@ -169,7 +169,7 @@ class Expression:
         except (InputError, ArithmeticError) as error:
             raise self._error(str(error)) from None
 
-    def holds(self, columns: Mapping[Column, Floats], size: int) -> Any:
+    def holds(self, columns: Mapping[ColumnKey, Floats], size: int) -> Any:
         """Evaluates the formula as a condition on `size` rows, and returns booleans."""
         values = self(columns, size)
         try:
@@ -190,7 +190,7 @@ class Expression:
         ) -> _Node:
             parts = [self._compile(operand, depth + 1) for operand in operands]
 
-            def evaluate(columns: Mapping[Column, Any], exact: bool) -> Any:
+            def evaluate(columns: Mapping[ColumnKey, Any], exact: bool) -> Any:
                 values = [part(columns, exact) for part in parts]
                 if exact:
                     return _as_exact(function(*values)) if compares else _exactly(function, values)
@@ -230,7 +230,7 @@ class Expression:
         )
 
 
-def _column(node: ast.expr) -> Column | None:
+def _column(node: ast.expr) -> ColumnKey | None:
     """Returns the name or number of the column that a node refers to, or else None."""
     match node:
         case ast.Name(name):

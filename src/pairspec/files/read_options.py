@@ -133,10 +133,8 @@ def options_for(randoms: bool, given: Mapping[str, Any]) -> ReadOptions:
     options = {x: given[x] for x in names if not x.startswith(("random_", "parent_"))}
     options |= {x.removeprefix(own): given[x] for x in names if x.startswith(own)}
     if randoms:  # they have no bits, but a preset may give them another weight if the data do
-        unused = [
-            *options_of(PipOptions),
-            *["bitweights"] * (given.get("preset") not in PIP_PRESETS),
-        ]
+        unused = list(options_of(PipOptions))
+        unused += ["bitweights"] * (given.get("preset") not in PIP_PRESETS)
         options = {name: value for name, value in options.items() if name not in unused}
     return cast(ReadOptions, options | {"randoms": randoms})
 

@@ -78,9 +78,8 @@ class Recipe:
     def _preset(self, name: str) -> Preset | None:
         if self.targets:
             return PARENT_PRESETS.get(name, {}).get(self.targets)
-        return (PIP_PRESETS if self.bit_columns and name in PIP_PRESETS else PRESETS)[name][
-            self.randoms
-        ]
+        presets = PIP_PRESETS if self.bit_columns and name in PIP_PRESETS else PRESETS
+        return presets[name][self.randoms]
 
     def _settle_bits(self) -> None:
         """Finds `bit_columns` and `pip`, and refuses settings that would be ignored."""
@@ -175,10 +174,9 @@ def _optional(value: float | None, name: str) -> float | None:
 def _z_range(given: str | Sequence[float] | None) -> tuple[float, float] | None:
     if given is None:
         return None
+    ends = given.replace(":", ",").split(",") if isinstance(given, str) else given
     try:
-        low, high = map(
-            float, given.replace(":", ",").split(",") if isinstance(given, str) else given
-        )
+        low, high = map(float, ends)
     except (ValueError, TypeError):
         low = high = math.nan
     if not low < high:

@@ -69,9 +69,8 @@ class Statements:
             if not (overruling.endswith("/h") or self.hubble):
                 raise InputError(f"{name}: lengths in {overruling} need --hubble, such as 0.677")
             scale = units.factor(overruling, units.LENGTH, self.hubble)
-            own = f", and not in {stated[0]} as the file states" * (
-                stated[0] not in ("", overruling)
-            )
+            is_overruled = stated[0] not in ("", overruling)
+            own = f", and not in {stated[0]} as the file states" * is_overruled
             self.followed.append(f"lengths are in {overruling} by --length-unit{own}")
             return [scale] * len(indices)
         if not all(stated) and (unit := next((x for x in stated if _differs(x, units.LENGTH)), "")):
@@ -108,9 +107,8 @@ def _as_text(scaling: Scaling, wanted: str) -> str:
     if wanted not in (units.LENGTH, units.VELOCITY):
         return ""
     is_length = wanted == units.LENGTH
-    name, size = (
-        ("Mpc", scaling.cgs / units.MPC_IN_CM) if is_length else ("km/s", scaling.cgs / 1e5)
-    )
+    name, in_cgs = ("Mpc", units.MPC_IN_CM) if is_length else ("km/s", 1e5)
+    size = scaling.cgs / in_cgs
     # Codes round the parsec, to as few as four digits, and mean the exact unit.
     if size > 0 and math.isclose(size, rounded := 10.0 ** round(math.log10(size)), rel_tol=1e-3):
         size = rounded

@@ -26,15 +26,12 @@ def read_suite(path: PathLike) -> dict[str, dict[str, str]]:
     lines = list(enumerate(_LINE_BREAK.split(text), 1))
     header, delimiter, start = _header(lines)
     rows = [(n, _fields(line, delimiter)) for n, line in lines[start:] if not _is_comment(line)]
-    above = [(n, x) for n, x in lines[: max(start - 1, 0)] if not _is_comment(x)]
-    if stray := [
-        n
-        for n, x in above
-        if len(fields := _fields(x, delimiter)) == len(header) and "." in fields[-1][:-1]
-    ]:
-        raise InputError(
-            f"{path}, line {stray[0]}: this seems to be a row, but the header follows it"
-        )
+    for number, line in lines[: max(start - 1, 0)]:
+        fields = _fields(line, delimiter)
+        if not _is_comment(line) and len(fields) == len(header) and "." in fields[-1][:-1]:
+            raise InputError(
+                f"{path}, line {number}: this seems to be a row, but the header follows it"
+            )
     if ignored := [name for name in header if name and name not in COLUMNS]:
         warn(f"{path}: pairspec does not use the column {', '.join(ignored)}")
     if repeated := [name for name in COLUMNS if header.count(name) > 1]:
