@@ -42,12 +42,10 @@ def write_catalog(catalog: Catalog, path: PathLike, cosmology: Cosmology | None 
         columns |= {"weight": catalog.weights / bits.individual, "iip": bits.individual}
         _check_settings(bits, path)
         words = bits.words.view(np.int64)
-        is_text = suffix == ".txt"
-        columns |= (
-            {f"BITWEIGHTS.{i}": x for i, x in enumerate(words.T)}
-            if is_text
-            else {"BITWEIGHTS": words}
-        )
+        if suffix == ".txt":
+            columns |= {f"BITWEIGHTS.{i}": x for i, x in enumerate(words.T)}
+        else:
+            columns["BITWEIGHTS"] = words
     kinds = [(name, x.dtype, x.shape[1:]) for name, x in columns.items()]
     rows = partial(np.rec.fromarrays, list(columns.values()), kinds)
 

@@ -61,23 +61,19 @@ def export(
         )
     matrix, window = part_for(result, covariance, block), window_for(result)
     # A likelihood needs the number of mocks to correct the inverse (Eq. 6.10). 0 means no mocks.
-    notes = stamp("export") | {
-        "mocks": len(covariance.ids) if isinstance(covariance, SampleCovariance) else 0
-    }
+    mocks = len(covariance.ids) if isinstance(covariance, SampleCovariance) else 0
+    notes = stamp("export") | {"mocks": mocks}
     if suffix in SACC_SUFFIXES:
         _write_sacc(result, matrix, window, notes, path)
         return [Path(path)]
     paths = paths_of(path)[1:]
     elements = plain.elements_of(Block.of(result))
-    rows = (
-        [*element, value] for element, value in zip(elements, result.vector.tolist(), strict=True)
-    )
+    rows = ([*x, value] for x, value in zip(elements, result.vector.tolist(), strict=True))
     plain.write_table(paths[0], notes, ["ell", "k_min", "k_max", "P"], rows)
     plain.write_table(paths[1], notes, [], matrix.tolist())
     names = ["ell", "k", *(f"weight_{i}" for i in range(len(matrix)))]
-    plain.write_table(
-        paths[2], notes, names, np.column_stack([*_theory_points(window), window.matrix.T]).tolist()
-    )
+    weights = np.column_stack([*_theory_points(window), window.matrix.T])
+    plain.write_table(paths[2], notes, names, weights.tolist())
     return paths
 
 
@@ -135,12 +131,8 @@ def _write_sacc(
     file.metadata.update(notes, theory_ells=",".join(map(str, window.theory_ells)))
     bandpowers = sacc.BandpowerWindow(_theory_points(window)[1], window.matrix.T)
     for index, (i, a) in enumerate(np.ndindex(result.multipoles.shape)):
-        tags = {
-            "ell": result.ells[i],
-            "k": result.k[a],
-            "k_min": result.bins[a, 0],
-            "k_max": result.bins[a, 1],
-        }
+        low, high = result.bins[a]
+        tags = {"ell": result.ells[i], "k": result.k[a], "k_min": low, "k_max": high}
         value = result.multipoles[i, a]
         file.add_data_point(SACC_TYPE, tracers, value, window=bandpowers, window_ind=index, **tags)
     file.add_covariance(matrix)

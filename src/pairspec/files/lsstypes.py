@@ -21,10 +21,11 @@ Tree: TypeAlias = dict[str, Any]
 
 
 def observable_of(result: PowerSpectrum | CorrelationFunction) -> Tree:
-    if isinstance(result, PowerSpectrum):
-        return _spectrum(result.bins, result.ells, result.multipoles)
-    # lsstypes joins bins with RR0 as their weights, and our bins are means over volume.
-    return _correlation(result.bins, result.ells, result.multipoles)
+    """Returns a result's multipoles. Each bin's coordinate is its mean over its volume."""
+    variable = "k" if isinstance(result, PowerSpectrum) else "s"
+    x, weights = bin_rule(result.bins, 2)
+    nodes = np.sum(x * weights, axis=1)
+    return _poles(variable, result.bins, nodes, result.ells, result.multipoles)
 
 
 def window_of(window: WindowMatrix | XiWindow, observable: Tree) -> Tree:
@@ -32,15 +33,15 @@ def window_of(window: WindowMatrix | XiWindow, observable: Tree) -> Tree:
     if isinstance(window, WindowMatrix):
         ends = np.pad(window.k, 1, "reflect", reflect_type="odd")
         middles = ((ends[1:] + ends[:-1]) / 2).clip(min=0)
-        make, edges, nodes = _spectrum, np.column_stack([middles[:-1], middles[1:]]), window.k
+        variable, edges, nodes = "k", np.column_stack([middles[:-1], middles[1:]]), window.k
     else:
-        make, edges, nodes = _correlation, window.shells, window.r
-    theory = make(edges, window.theory_ells, np.zeros((len(window.theory_ells), len(edges))), nodes)
+        variable, edges, nodes = "s", window.shells, window.r
+    zeros = np.zeros((len(window.theory_ells), len(edges)))
     return {
         "name": "window_matrix",
         "value": window.matrix,
         "observable": observable,
-        "theory": theory,
+        "theory": _poles(variable, edges, nodes, window.theory_ells, zeros),
     }
 
 
@@ -67,42 +68,18 @@ def _fill(group: h5py.Group, tree: Tree) -> None:
             group.create_dataset(name, data=value, dtype=h5py.string_dtype() if is_text else None)
 
 
-def _spectrum(
-    bins: Floats, ells: Sequence[int], values: Floats, nodes: Floats | None = None
-) -> Tree:
-    """The number of modes only weights the bins when they are joined, so it is their volume."""
-    ones = np.ones(len(bins))
-    others = {"num_shotnoise": 0 * ones, "norm": ones, "nmodes": shell_volumes(*bins.T)}
-    return _poles("mesh2_spectrum_pole", "k", bins, nodes, ells, values, others)
-
-
-def _correlation(
-    bins: Floats, ells: Sequence[int], values: Floats, nodes: Floats | None = None
-) -> Tree:
-    others = {"RR0": shell_volumes(*bins.T), "norm": np.ones(len(bins))}
-    return _poles("count2_correlation_pole", "s", bins, nodes, ells, values, others)
-
-
-def _poles(
-    name: str,
-    variable: str,
-    bins: Floats,
-    nodes: Floats | None,
-    ells: Sequence[int],
-    values: Floats,
-    others: Tree,
-) -> Tree:
-    """Returns multipoles. Without `nodes`, each bin's coordinate is its mean over its volume."""
-    if nodes is None:
-        x, weights = bin_rule(bins, 2)
-        nodes = np.sum(x * weights, axis=1)
-    shared = {
-        "name": name,
-        "coords_names": [variable],
-        "values_names": ["value", *others],
-        **others,
-    }
-    shared |= {variable: nodes, f"{variable}_edges": bins}
+def _poles(variable: str, bins: Floats, nodes: Floats, ells: Sequence[int], values: Floats) -> Tree:
+    """Returns the multipoles of P if the `variable` is "k", and those of ξ if it is "s"."""
+    # lsstypes joins bins with nmodes or RR0 as their weights, and our bins are means over volume.
+    volumes, ones = shell_volumes(*bins.T), np.ones(len(bins))
+    if variable == "k":
+        name = "mesh2_spectrum_pole"
+        others = {"num_shotnoise": 0 * ones, "norm": ones, "nmodes": volumes}
+    else:
+        name = "count2_correlation_pole"
+        others = {"RR0": volumes, "norm": ones}
+    shared: Tree = {"name": name, "coords_names": [variable], "values_names": ["value", *others]}
+    shared |= others | {variable: nodes, f"{variable}_edges": bins}
     poles = {
         str(ell): shared | {"value": row, "meta": {"ell": ell}}
         for ell, row in zip(ells, values, strict=True)

@@ -56,9 +56,8 @@ def write_forecast(forecast: Forecast, path: PathLike) -> None:
     settings = stamp("forecast") | {"r0": forecast.r0.tolist()}
     if forecast.radii.size:
         settings["advice"] = forecast.advice
-    write_table(
-        path, settings, names, np.hstack([forecast.bins, *(x.T for x in given.values())]).tolist()
-    )
+    rows = np.hstack([forecast.bins, *(x.T for x in given.values())])
+    write_table(path, settings, names, rows.tolist())
 
 
 def write_fit(fit: Fit, path: PathLike) -> None:
@@ -69,9 +68,7 @@ def write_fit(fit: Fit, path: PathLike) -> None:
     settings |= {"chi2": fit.chi2, "degrees": fit.degrees, "p_value": fit.p_value}
     rows = []
     for i, each in enumerate(fit.curves):
-        columns = np.column_stack(
-            [x.ravel() for x in (each.data, each.sigma, each.model, each.used)]
-        )
+        columns = np.dstack([each.data, each.sigma, each.model, each.used]).reshape(-1, 4)
         elements = zip(elements_of(each.block), columns.tolist(), strict=True)
         rows += [[i] * bool(fit.others) + x + y for x, y in elements]
     variable = fit.block.statistic.result.variable
