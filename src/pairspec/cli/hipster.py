@@ -1,7 +1,5 @@
 """pairspec hipster: HIPSTER's wrapper scripts, flag for flag."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -52,18 +50,18 @@ def survey(
     dat: str, for_dr: str, for_rr: str, load_rr: bool, factor: float, **options: Any
 ) -> None:
     """Measure P in a survey, as hipster_wrapper.sh does."""
-    with _run(factor, **options) as run:
-        data, randoms = _read(dat, factor, 0), _read(for_dr, factor, 1)
-        others = randoms if for_rr == for_dr else _read(for_rr, factor, 1)
-        run.write(run.survey(data, randoms, others, load_rr))
+    run = _power_run(factor, **options)
+    data, randoms = _read(dat, factor, 0), _read(for_dr, factor, 1)
+    others = randoms if for_rr == for_dr else _read(for_rr, factor, 1)
+    run.write(run.survey(data, randoms, others, load_rr))
 
 
 @hipster.command()
 @shared_options
 def periodic(dat: str, factor: float, **options: Any) -> None:
     """Measure P in a periodic box, as hipster_wrapper_periodic.sh does."""
-    with _run(factor, **options) as run:
-        run.write(run.periodic(_read(dat, factor, 0)))
+    run = _power_run(factor, **options)
+    run.write(run.periodic(_read(dat, factor, 0)))
 
 
 @hipster.command()
@@ -72,33 +70,30 @@ def periodic(dat: str, factor: float, **options: Any) -> None:
 def bispectrum(dat: str, factor: float, f_rand: float | None, **options: Any) -> None:
     """Measure B in a periodic box, as hipster_wrapper_bispectrum.sh does."""
     ells = tuple(range(options.pop("l_max") + 1))
-    with _settings(factor, **options) as (bins, r0, *common):
-        run = BispectrumRun(BispectrumEstimator(bins, ells, "none", r0), *common)
-        check_output(run.path("bispectrum"), [".txt"])
-        run.write(run.periodic(_read(dat, factor, 0)))
+    bins, r0, *common = _settings(factor, **options)
+    run = BispectrumRun(BispectrumEstimator(bins, ells, "none", r0), *common)
+    check_output(run.path("bispectrum"), [".txt"])
+    run.write(run.periodic(_read(dat, factor, 0)))
 
 
-@contextmanager
-def _run(factor: float, l_max: int, **options: Any) -> Iterator[PowerRun]:
+def _power_run(factor: float, l_max: int, **options: Any) -> PowerRun:
     if l_max % 2 or l_max > MAX_ELL:
         raise InputError(f"--l_max must be even, and at most {MAX_ELL}, not {l_max}")
     ells = tuple(range(0, l_max + 1, 2))
-    with _settings(factor, **options) as (bins, r0, *common):
-        run = PowerRun(PowerEstimator(bins, ells, "quadratic", r0), *common)
-        check_output(run.path("power_spectrum"), [".txt"])
-        yield run
+    bins, r0, *common = _settings(factor, **options)
+    run = PowerRun(PowerEstimator(bins, ells, "quadratic", r0), *common)
+    check_output(run.path("power_spectrum"), [".txt"])
+    return run
 
 
-@contextmanager
-def _settings(
-    factor: float, r0: float, k_bin: str, string: str, nthreads: int | None
-) -> Iterator[tuple[Any, ...]]:
+def _settings(factor: float, r0: float, k_bin: str, string: str, nthreads: int | None) -> Any:
+    """Checks the shared flags. Returns the bins, R0, the label of the files, and the engine."""
     if positive(factor, "--subsample") < 1:
         raise InputError(f"--subsample must be at least 1, not {factor:g}")
     if "/" in string:
         raise InputError("--string is part of the files' names, so it cannot hold a slash")
-    with progress_display(True) as progress:
-        yield resolve_bins(Path(k_bin), "--k_bin"), r0, string, Engine(nthreads, progress=progress)
+    progress = click.get_current_context().with_resource(progress_display(True))
+    return resolve_bins(Path(k_bin), "--k_bin"), r0, string, Engine(nthreads, progress=progress)
 
 
 def _read(path: str, factor: float, seed: int) -> Catalog:

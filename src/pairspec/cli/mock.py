@@ -106,7 +106,7 @@ def lognormal(pk: str | None, pk_column: str | None, **options: Any) -> None:
 @shared_options
 def randoms(factor: float, **options: Any) -> None:
     """Randoms for the mocks made with the same cone options."""
-    _make(lambda cone, seed: cone.randoms(factor, seed), options | {"box": None, "density": None})
+    _make(lambda cone, seed: cone.randoms(factor, seed), options)
 
 
 def _make(

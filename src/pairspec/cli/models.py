@@ -108,10 +108,8 @@ def export(result: str, covariance: str | None, block: str | None, outputs: list
     """
     for output in outputs:
         check_output(output, EXPORT_SUFFIXES, filter(None, [result, covariance]))
-    measured, matrix = (
-        load(result, Measurement),
-        load(covariance, Covariance) if covariance else None,
-    )
+    measured = load(result, Measurement)
+    matrix = load(covariance, Covariance) if covariance else None
     for output in outputs:
         for path in files.export(measured, matrix, output, block=block):
             log.info("wrote %s", path)

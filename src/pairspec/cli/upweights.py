@@ -45,11 +45,9 @@ def upweights(outputs: list[str], **options: Any) -> None:
     if not files.keys() >= {"parent", "randoms"}:
         raise InputError("upweights need --parent and --randoms")
     recipes = take_recipes(options, sources.values())
-    shown = options["progress"]
+    shown, threads = options["progress"], options.get("threads")
     catalogs: dict[str, Any] = {
-        x: read_with_conversions(
-            files[x], recipes[sources[x]], shown, threads=options.get("threads")
-        )[0]
-        for x in files
+        role: read_with_conversions(paths, recipes[sources[role]], shown, threads=threads)[0]
+        for role, paths in files.items()
     }
     write_outputs(api.angular_upweights(**catalogs, **options), outputs, plot_upweights)
