@@ -9,8 +9,6 @@ from pairspec.plots import style
 from pairspec.theory import Fit, Forecast
 from pairspec.theory.fitted_data import Curves
 
-_K_POWER = r"$k\,P_\ell(k)\ \ [h^{-2}\,\mathrm{Mpc}^2]$"
-_R_XI = r"$r^2\,\xi_\ell(r)\ \ [h^{-2}\,\mathrm{Mpc}^2]$"
 _SYMBOLS = {"bias": "$b$", "beta": r"$\beta$", "sigma_fog": r"$\sigma_\mathrm{FoG}$"}
 
 
@@ -41,7 +39,8 @@ def plot_forecast(forecast: Forecast) -> "style.Figure":
     for ax in axes[1:3]:
         ax.yaxis.set_major_formatter("{x:g}")
     differences = "windowed − true", r"largest over all $\ell$", r"without $\Phi$ − with"
-    for ax, label in zip(axes, [_K_POWER, *(f"{x}\n{unit}" for x in differences)], strict=False):
+    labels = [style.scaled_label(block), *(f"{x}\n{unit}" for x in differences)]
+    for ax, label in zip(axes, labels, strict=False):
         ax.axhline(float(label.startswith("largest")), color="0.7", lw=0.8, zorder=0)
         ax.set_ylabel(label)
         style.frame(ax)
@@ -75,7 +74,7 @@ def plot_fit(fit: Fit) -> "style.Figure":
 
 def _draw_curves(above: "style.Axes", below: "style.Axes", curves: Curves) -> None:
     x, residuals = curves.block.bins.mean(axis=1), (curves.data - curves.model) / curves.sigma
-    scale, label = (x, _K_POWER) if curves.block.symbol == "P" else (x**2, _R_XI)
+    scale = style.scale(curves.block)
     for i, ell in enumerate(curves.block.ells):
         look, used = style.points(ell), curves.used[i]
         above.plot(x, scale * curves.model[i], color=look["color"], lw=1)
@@ -88,7 +87,7 @@ def _draw_curves(above: "style.Axes", below: "style.Axes", curves: Curves) -> No
     below.set(ylim=(-limit, limit), ylabel=r"(data − model) / $\sigma$")
     below.axhspan(-1, 1, color="0.9", lw=0, zorder=0)
     above.axhline(0, color="0.7", lw=0.8, zorder=0)
-    above.set_ylabel(label)
+    above.set_ylabel(style.scaled_label(curves.block))
     above.legend(frameon=False)
     style.frame(above)
     style.frame(below)

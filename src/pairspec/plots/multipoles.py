@@ -72,7 +72,7 @@ def plot_with_errors(observed: Measurement | None, suite: SampleCovariance) -> "
     if block.symbol == "P" and 0 in block.ells and np.all((p0 := mean[block.ells.index(0)]) > 0):
         scale, label = 100 / p0, r"$\sigma_\ell\,/\,P_0\ \ [\%]$"
     else:
-        scale, label = _scale(block), _label(block, r"\sigma" + r"_\ell" * (block.slices is None))
+        scale, label = style.scale(block), style.scaled_label(block, r"\sigma")
     for look, row in zip(style.looks(block), sigma, strict=True):
         below.plot(x, scale * row, lw=1, **look)
     low, high = np.fmin.reduce(scale * sigma, None), np.fmax.reduce(scale * sigma, None)
@@ -123,7 +123,7 @@ def _common(results: Sequence[Measurement]) -> Block:
 
 
 def _draw(ax: "Axes", block: Block, result: Measurement | None, samples: Floats) -> None:
-    x, scale, mocks = block.bins.mean(axis=1), _scale(block), len(samples)
+    x, scale, mocks = block.bins.mean(axis=1), style.scale(block), len(samples)
     samples = scale * _curves(block, samples.reshape(mocks, len(block)))
     ax.axhline(0, color="0.7", linewidth=0.8)
     for i, look in enumerate(style.looks(block)):
@@ -138,9 +138,7 @@ def _draw(ax: "Axes", block: Block, result: Measurement | None, samples: Floats)
 
     suite = rf"mean $\pm\,1\sigma$ of {mocks} mock{'s' * (mocks > 1)}" if mocks else ""
     suite = f"data (points) and {suite}" if result and mocks else suite
-    arguments = ", ".join([style.variable(block)] * (block.statistic.points - 1))
-    symbol = block.statistic.latex + r"_\ell" * (block.slices is None)
-    ax.set_ylabel(_label(block, rf"{symbol}({arguments})"))
+    ax.set_ylabel(style.scaled_label(block))
     ax.legend(frameon=False, ncols=1 + len(block.ells) // 4)
     style.frame(ax, style.joined(style.truncation(block), suite))
 
@@ -150,15 +148,3 @@ def _draw_map(ax: "Axes", block: Block, result: Measurement | None, samples: Flo
     subject = "data" * bool(len(samples)) if result else f"mean of {len(samples)} mocks"
     title = style.joined(style.truncation(block), subject)
     sliced.draw_map(ax, block, result.vector if result else samples.mean(axis=0), label, title)
-
-
-def _scale(block: Block) -> Floats:
-    """Returns the power of k or r by which each bin is multiplied, to make the curves flatter."""
-    return np.asarray(block.bins.mean(axis=1) ** block.statistic.plot_power)
-
-
-def _label(block: Block, quantity: str) -> str:
-    """Returns the label of an axis that shows `quantity` times `_scale`."""
-    statistic = block.statistic
-    factor = f"{style.variable(block)}^{statistic.plot_power}".removesuffix("^1")
-    return rf"${factor}\,{quantity}\ \ [{statistic.plot_unit}]$"

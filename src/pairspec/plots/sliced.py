@@ -1,7 +1,5 @@
 """Maps of ξ(s, μ) and ξ(r_p, π), and the curves of angular upweights."""
 
-from typing import Any
-
 import numpy as np
 
 from pairspec.base import Floats
@@ -22,18 +20,16 @@ def draw_map(ax: "style.Axes", block: Block, vector: Floats, label: str, title: 
     values = np.full((len(block.slices), len(edges) - 1), np.nan)  # also in any gaps between bins
     values[:, np.searchsorted(edges, block.bins[:, 0])] = vector.reshape(len(values), -1)
     largest = max(np.abs(np.nan_to_num(values)).max(), 2 * _LINEAR_BELOW)
-    look: dict[str, Any] = {
-        "cmap": colormaps["RdBu_r"].with_extremes(bad="0.6"),
-        "rasterized": True,
-    }
-    look["norm"] = colors.SymLogNorm(max(_LINEAR_BELOW, largest / 1e3), 0.5, -largest, largest)
+    linear_below = max(_LINEAR_BELOW, largest / 1e3)
+    norm: colors.Normalize = colors.SymLogNorm(linear_below, 0.5, -largest, largest)
     if is_scatter := label == SCATTER and bool(np.any(values > 0)):
-        look |= {"cmap": colormaps["viridis"].with_extremes(bad="0.6"), "norm": colors.LogNorm()}
-        values = np.where(values > 0, values, np.nan)
-    mesh = ax.pcolormesh(edges, np.unique(block.slices), values, **look)
+        norm, values = colors.LogNorm(), np.where(values > 0, values, np.nan)
+    cmap = colormaps["viridis" if is_scatter else "RdBu_r"].with_extremes(bad="0.6")
+    across = np.unique(block.slices)
+    mesh = ax.pcolormesh(edges, across, values, cmap=cmap, norm=norm, rasterized=True)
     bar = ax.figure.colorbar(mesh, ax=ax, label=label)
     if not is_scatter:
-        decades = 10.0 ** np.arange(np.ceil(np.log10(look["norm"].linthresh)), np.log10(largest))
+        decades = 10.0 ** np.arange(np.ceil(np.log10(linear_below)), np.log10(largest))
         ticks = [*-decades[::-1], 0, *decades]
         bar.set_ticks(ticks, labels=[f"{x:g}".replace("-", "−") for x in ticks])
     ax.set_ylabel(rf"$\pi\ \ [{style.MPC}]$" if style.across(block) == r"\pi" else r"$\mu$")

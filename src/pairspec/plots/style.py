@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pairspec.base import Floats
 from pairspec.covariance import Block
 from pairspec.files import PathLike, atomic
 
@@ -80,6 +81,20 @@ def variable(block: Block) -> str:
     return block.statistic.result.variable.replace("rp", "r_p")
 
 
+def scale(block: Block) -> Floats:
+    """Returns the power of k or r by which each bin is multiplied, to make the curves flatter."""
+    return np.asarray(block.bins.mean(axis=1) ** block.statistic.plot_power)
+
+
+def scaled_label(block: Block, symbol: str = "") -> str:
+    """Returns the label of an axis that shows `scale` times the statistic, or another `symbol`."""
+    statistic, ell = block.statistic, r"_\ell" * (block.slices is None)
+    factor = f"{variable(block)}^{statistic.plot_power}".removesuffix("^1")
+    arguments = ", ".join([variable(block)] * (statistic.points - 1))
+    quantity = symbol + ell if symbol else f"{statistic.latex}{ell}({arguments})"
+    return rf"${factor}\,{quantity}\ \ [{statistic.plot_unit}]$"
+
+
 def frame(ax: "Axes", title: str = "") -> None:
     ax.set_title(title, fontsize="medium")
     ax.tick_params(direction="in", which="both", top=True, right=True)
@@ -103,9 +118,8 @@ def label_bins(ax: "Axes", block: Block) -> None:
     ax.set_xlabel(r"$k\ \ [h\,\mathrm{Mpc}^{-1}]$" if is_k else rf"${variable(block)}\ \ [{MPC}]$")
     widths, centres = np.diff(block.bins).ravel(), block.bins.mean(axis=1)
     is_whole = block.r0 is not None and np.isinf(block.r0).all() and centres[-1] > 10 * centres[0]
-    if is_whole or (
-        widths[-1] > 2 * widths[0] and (block.bins.min() or not block.statistic.is_map)
-    ):
+    is_log = widths[-1] > 2 * widths[0] and (block.bins.min() or not block.statistic.is_map)
+    if is_whole or is_log:
         ax.set_xscale("log")
         logarithmic(ax.xaxis, centres[-1] / centres[0])
 

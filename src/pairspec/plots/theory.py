@@ -133,23 +133,10 @@ def plot_calibration(theory: TheoryCovariance) -> "style.Figure":
     ratios = np.sqrt(1 + added / gaussian)
     others = [np.sqrt(1 + np.diag(x) / gaussian) for x in calibration.replicas()] or [ratios]
     spread = np.std(others, axis=0)
-    above.bar(
-        np.arange(len(ratios)),
-        2 * spread,
-        1,
-        bottom=ratios - spread,
-        color="0.88",
-        label="its uncertainty",
-    )
+    places, measured = np.arange(len(ratios)), compared.sigma / gaussian**0.5
+    above.bar(places, 2 * spread, 1, bottom=ratios - spread, color="0.88", label="its uncertainty")
     _along(above, theory, ratios, color=style.RED, marker="", label="calibrated")
-    _along(
-        above,
-        theory,
-        compared.sigma / gaussian**0.5,
-        color=style.BLUE,
-        ls="",
-        label=compared.against,
-    )
+    _along(above, theory, measured, color=style.BLUE, ls="", label=compared.against)
     above.set_ylabel(r"$\sigma$ / $\sigma$ of the Gaussian theory")
     above.legend(frameon=False)
     label_blocks(above, theory)
@@ -165,11 +152,8 @@ def plot_calibration(theory: TheoryCovariance) -> "style.Figure":
         if calibration.enough <= compared.samples:
             below.axvline(calibration.enough, color=style.BLUE, ls="--", lw=1, label="enough")
         below.legend(frameon=False)
-    below.set(
-        xlabel=f"{compared.noun} used",
-        ylabel="largest factor on an error, noise included",
-        ylim=(0, None),
-    )
+    below.set(xlabel=f"{compared.noun} used", ylabel="largest factor on an error, noise included")
+    below.set_ylim(bottom=0)
     style.frame(below)
     for ax in (above, below):
         ax.axhline(1, color="0.5", lw=0.8)
