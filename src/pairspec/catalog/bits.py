@@ -17,7 +17,6 @@ from pairspec.base import Floats, InputError, one_of, positive, warn, whole
 
 NORMALIZATIONS = ("total", "counter")
 _MANY_ROWS = 100  # among so many galaxies, every run of the fibre assignment has served some
-_SET_BITS = np.array([byte.bit_count() for byte in range(256)], np.uint8)
 
 
 @dataclass(frozen=True)
@@ -133,7 +132,7 @@ class BitWeights:
             return
         if given.dtype != bool and 0 <= given.min() <= given.max() <= 1:
             raise InputError("the bitweights are all 0 or 1: if each is one bit, give booleans")
-        if (used := int(_SET_BITS[np.bitwise_or.reduce(self.words).view(np.uint8)].sum())) < length:
+        if (used := int(np.bitwise_count(np.bitwise_or.reduce(self.words)).sum())) < length:
             warn(
                 f"only {used} of the {length} bits of the bitweights are ever set. If the fibre "
                 f"assignment had {used} runs, give nrealizations = {used + 1}"
@@ -155,7 +154,7 @@ class BitWeights:
     @cached_property
     def set_bits(self) -> NDArray[np.intp]:
         """The number of set bits of each galaxy."""
-        return np.asarray(_SET_BITS[self.words.view(np.uint8)].sum(axis=1, dtype=np.intp))
+        return np.asarray(np.bitwise_count(self.words).sum(axis=1, dtype=np.intp))
 
     @property
     def individual(self) -> Floats:

@@ -41,9 +41,8 @@ class StatedBox:
 
     def __str__(self) -> str:
         sides = self.sides[:1] if len(set(self.sides)) == 1 else self.sides
-        return " × ".join(f"{x:.7g}" for x in sides) + (
-            " Mpc/h" if self.is_sure else ", in no unit"
-        )
+        unit = " Mpc/h" if self.is_sure else ", in no unit"
+        return " × ".join(f"{x:.7g}" for x in sides) + unit
 
 
 @dataclass(frozen=True)
