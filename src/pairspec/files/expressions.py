@@ -76,16 +76,9 @@ def _where(test: Any, a: Any, b: Any) -> Any:
     return np.where(_truth(test), a, b)
 
 
-def _both(a: Any, b: Any) -> Any:
-    return _truth(a) & _truth(b)
-
-
-def _either(a: Any, b: Any) -> Any:
-    return _truth(a) | _truth(b)
-
-
-def _not(a: Any) -> Any:
-    return ~_truth(a)
+def _logical(operator: Callable[..., Any]) -> Callable[..., Any]:
+    """Returns a logical operator that refuses operands other than 0 and 1."""
+    return lambda *operands: operator(*map(_truth, operands))
 
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -103,9 +96,9 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.GtE: np.greater_equal,
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
-    **dict.fromkeys([ast.And, ast.BitAnd], _both),
-    **dict.fromkeys([ast.Or, ast.BitOr], _either),
-    **dict.fromkeys([ast.Not, ast.Invert], _not),
+    **dict.fromkeys([ast.And, ast.BitAnd], _logical(np.logical_and)),
+    **dict.fromkeys([ast.Or, ast.BitOr], _logical(np.logical_or)),
+    **dict.fromkeys([ast.Not, ast.Invert], _logical(np.logical_not)),
 }
 # The functions that a formula may call, each with its number of arguments.
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
