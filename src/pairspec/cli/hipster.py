@@ -86,7 +86,9 @@ def _power_run(factor: float, l_max: int, **options: Any) -> PowerRun:
     return run
 
 
-def _settings(factor: float, r0: float, k_bin: str, string: str, nthreads: int | None) -> Any:
+def _settings(
+    factor: float, r0: float, k_bin: str, string: str, nthreads: int | None
+) -> tuple[Any, ...]:
     """Checks the shared flags. Returns the bins, R0, the label of the files, and the engine."""
     if positive(factor, "--subsample") < 1:
         raise InputError(f"--subsample must be at least 1, not {factor:g}")
