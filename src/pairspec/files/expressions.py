@@ -16,9 +16,9 @@ import numpy as np
 from pairspec.base import Floats, InputError
 from pairspec.files.table import EXACT_BELOW
 
-Column: TypeAlias = str | int  # a name, or a number from 1
+ColumnKey: TypeAlias = str | int  # a name, or a number from 1
 # Takes the columns, and whether to compute with Python's exact numbers.
-_Node: TypeAlias = Callable[[Mapping[Column, Any], bool], Any]
+_Node: TypeAlias = Callable[[Mapping[ColumnKey, Any], bool], Any]
 
 LONGEST = 1000  # characters
 _DEEPEST = 100  # levels of nesting
@@ -76,16 +76,9 @@ def _where(test: Any, a: Any, b: Any) -> Any:
     return np.where(_truth(test), a, b)
 
 
-def _both(a: Any, b: Any) -> Any:
-    return _truth(a) & _truth(b)
-
-
-def _either(a: Any, b: Any) -> Any:
-    return _truth(a) | _truth(b)
-
-
-def _not(a: Any) -> Any:
-    return ~_truth(a)
+def _logical(operator: Callable[..., Any]) -> Callable[..., Any]:
+    """Returns a logical operator that refuses operands other than 0 and 1."""
+    return lambda *operands: operator(*map(_truth, operands))
 
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -103,9 +96,9 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.GtE: np.greater_equal,
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
-    **dict.fromkeys([ast.And, ast.BitAnd], _both),
-    **dict.fromkeys([ast.Or, ast.BitOr], _either),
-    **dict.fromkeys([ast.Not, ast.Invert], _not),
+    **dict.fromkeys([ast.And, ast.BitAnd], _logical(np.logical_and)),
+    **dict.fromkeys([ast.Or, ast.BitOr], _logical(np.logical_or)),
+    **dict.fromkeys([ast.Not, ast.Invert], _logical(np.logical_not)),
 }
 # The functions that a formula may call, each with its number of arguments.
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
@@ -141,8 +134,8 @@ class Expression:
 
     def __init__(self, text: str | float, option: str) -> None:
         self.text, self.option = " ".join(str(text).split()), option
-        self.columns: dict[Column, None] = {}
-        self.guarded: set[Column] = set()
+        self.columns: dict[ColumnKey, None] = {}
+        self.guarded: set[ColumnKey] = set()
         self._has_long_integer = False
         if len(self.text) > LONGEST:
             raise InputError(f"{option} is longer than the limit of {LONGEST} characters")
@@ -156,7 +149,7 @@ class Expression:
             raise self._error(f"this is no formula; {hint}") from None
         self._root, self.only_column = self._compile(tree.body, 0), _column(tree.body)
 
-    def __call__(self, columns: Mapping[Column, Floats], size: int) -> Floats:
+    def __call__(self, columns: Mapping[ColumnKey, Floats], size: int) -> Floats:
         """Evaluates the formula on `size` rows, as float64. A condition gives 0 or 1.
 
         If a column holds Python's integers, as `Table.blocks` gives for long ids, or the formula
@@ -169,7 +162,7 @@ class Expression:
         except (InputError, ArithmeticError) as error:
             raise self._error(str(error)) from None
 
-    def holds(self, columns: Mapping[Column, Floats], size: int) -> Any:
+    def holds(self, columns: Mapping[ColumnKey, Floats], size: int) -> Any:
         """Evaluates the formula as a condition on `size` rows, and returns booleans."""
         values = self(columns, size)
         try:
@@ -190,7 +183,7 @@ class Expression:
         ) -> _Node:
             parts = [self._compile(operand, depth + 1) for operand in operands]
 
-            def evaluate(columns: Mapping[Column, Any], exact: bool) -> Any:
+            def evaluate(columns: Mapping[ColumnKey, Any], exact: bool) -> Any:
                 values = [part(columns, exact) for part in parts]
                 if exact:
                     return _as_exact(function(*values)) if compares else _exactly(function, values)
@@ -230,7 +223,7 @@ class Expression:
         )
 
 
-def _column(node: ast.expr) -> Column | None:
+def _column(node: ast.expr) -> ColumnKey | None:
     """Returns the name or number of the column that a node refers to, or else None."""
     match node:
         case ast.Name(name):
