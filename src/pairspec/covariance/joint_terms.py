@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pairspec.base import Floats, InputError
 from pairspec.covariance.bispectrum import triple_terms
 from pairspec.covariance.matrix import Block, check_size, correlation_of
-from pairspec.covariance.omega import Omega, Terms
+from pairspec.covariance.omega import Omega, OmegaTerms
 from pairspec.covariance.projection import Request, projected, sampling_noise
 
 BOX_ONLY = "the theory covariance of a bispectrum is for one tracer in a periodic box"
@@ -35,18 +35,15 @@ def terms_of(
 
     owners = np.repeat(list(blocks), [len(block) for block in blocks.values()])
     check_size(size := len(owners))
-    names = [*(x.name for x in fields(Terms)), "triples"]
+    names = [*(x.name for x in fields(OmegaTerms)), "triples"]
     whole, of_pairs = {name: np.zeros((size, size)) for name in names}, np.isin(owners, [*pairs])
     for name, term in terms_of(omega, pairs, blocks, calibrate)[0].items() if pairs else ():
         whole[name][np.ix_(of_pairs, of_pairs)] = term
-    done = [*pairs]
-    for ours in (name for name in requests if name not in pairs):
-        done.append(ours)
-        for theirs in done:
+    bispectra = [name for name in requests if name not in pairs]
+    for last, ours in enumerate(bispectra, 1):
+        for theirs in [*pairs, *bispectra[:last]]:
             first, second = requests[ours].estimator, requests[theirs].estimator
-            found = triple_terms(
-                first, second, omega.xi["11"], np.array(omega.box), omega.shot_noise
-            )
+            found = triple_terms(first, second, omega.xi["11"], omega.box, omega.shot_noise)
             for name, term in zip(_BY_SHARED_POINTS, found, strict=True):
                 whole[name][np.ix_(owners == ours, owners == theirs)] = term
                 whole[name][np.ix_(owners == theirs, owners == ours)] = term.T

@@ -12,8 +12,7 @@ more. The inner loop is in the C++ core (cpp/omega.hpp).
 
 import itertools
 import math
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -26,8 +25,10 @@ from pairspec.counting.tree import Tree
 from pairspec.covariance.basis import Basis
 from pairspec.covariance.omega import GROUPS, CycleTerms, Omega, assemble
 from pairspec.covariance.periodic import closed_form
+from pairspec.covariance.projection import Request, projected, sampling_noise
 from pairspec.covariance.survey import Cycle, Survey, pair_of
 from pairspec.covariance.two_point import two_point
+from pairspec.threads import in_order
 
 CENTRES = 128  # the points j in one call of the core, which then takes under a second
 PARTNERS = 16  # the mean number of points k around each j
@@ -47,11 +48,11 @@ def integrate(
     engine: Engine,
     seed: int,
     target: float,
-    noise_of: Callable[[Omega], float],
+    requests: Mapping[str, Request],
 ) -> Omega:
     """Computes Ω, and samples until the noise is at most `target`.
 
-    `noise_of` gives the sampling noise of an Ω, as a Kullback-Leibler divergence. If the engine
+    The noise is a Kullback-Leibler divergence, in the bins of the `requests`. If the engine
     runs one of several parts, the result is that part of Ω, and all the parts together have about
     the target noise. If the target is out of reach, the sampling ends early with a warning. A
     periodic box needs no sampling.
@@ -67,7 +68,7 @@ def integrate(
     while True:
         sampler.advance(rounds, needed)
         omega = finish(sampler.terms(), sampler.centres)
-        noise = noise_of(omega) / engine.parts
+        noise = sampling_noise(projected(omega, requests)) / engine.parts
         log.info("sampling noise %.3g after %s centres", noise, f"{omega.centres:,}")
         if noise <= target:
             return omega
@@ -113,21 +114,11 @@ class Sampler:
         goal = max(rounds, 1.1 * needed) if needed <= MOST_ROUNDS else rounds
         task = "triples and quads" if needed <= MOST_ROUNDS else "a trial of the sampling"
         calls = list(itertools.product(range(self._rounds, rounds), self._cycles, range(GROUPS)))
-        threads, report = self._engine.thread_count, self._engine.progress
-        with ThreadPoolExecutor(threads) as pool:
-            step = 2 * threads  # small steps save memory and let Ctrl-C work
-            for start in range(0, len(calls), step):
-                some = calls[start : start + step]
-                sampled = pool.map(self._sample, some)
-                for (_, cycle, group), terms in zip(some, sampled, strict=True):
-                    for total, term in zip(self._sums[cycle], terms, strict=True):
-                        total[group] += term
-                if report:
-                    report(
-                        task,
-                        (self._rounds + (rounds - self._rounds) * (start + len(some)) / len(calls))
-                        / goal,
-                    )
+        sampled = in_order(self._sample, calls, self._engine.thread_count)
+        for done, ((_, cycle, group), terms) in enumerate(zip(calls, sampled, strict=True), 1):
+            for total, term in zip(self._sums[cycle], terms, strict=True):
+                total[group] += term
+            self._engine.report(task, (self._rounds + done / (len(self._cycles) * GROUPS)) / goal)
         self._rounds = rounds
 
     def terms(self) -> dict[Cycle, CycleTerms]:

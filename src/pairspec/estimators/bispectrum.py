@@ -11,7 +11,7 @@ from pairspec.base import Floats, InputError, positive
 from pairspec.bins import Ells, as_bispectrum_ells
 from pairspec.catalog import Box
 from pairspec.counting import PairCounts, TripleLayout, check_randoms_match
-from pairspec.counting.options import COUNTED_ONLY, CountOptions
+from pairspec.counting.options import CountOptions
 from pairspec.estimators.correction import SurveyCorrection, fit_correction
 from pairspec.estimators.kernels import binned_bessel
 from pairspec.estimators.measurement import edge_names
@@ -21,6 +21,7 @@ from pairspec.estimators.triangles import Triangles, windowed_rule
 from pairspec.estimators.triple_correction import TripleCorrection, fit_triple_correction
 from pairspec.estimators.windowed import PowerEstimator
 from pairspec.options import Option
+from pairspec.plan import rules
 
 MOST_BINS = 200
 _TAIL = 200  # the transform of a bin kernel is negligible this many 1 / R0 past its bin
@@ -89,12 +90,10 @@ class BispectrumEstimator:
     def __init__(self, bins: Floats, ells: tuple[int, ...], phi: str, r0: float) -> None:
         if len(bins) > MOST_BINS:
             raise InputError(f"k: {len(bins)} bins are more than the limit of {MOST_BINS}")
-        self.bins, self.ells, self.phi, self.radius = bins, ells, phi, positive(r0, "r0")
+        self.bins, self.ells, self.phi = bins, ells, phi
+        self.r0 = self.radius = positive(r0, "r0")
         self.sides = PowerEstimator(bins, (0,), phi, self.radius)
-
-    @property
-    def r0(self) -> float:
-        return self.radius
+        self.features = {rules.TRIPLES} | (self.sides.features & {rules.NO_PHI})
 
     def triple_layout(self, box: Box | None) -> TripleLayout:
         """Returns the smallest layout of a triple table that suits this request."""
@@ -154,7 +153,8 @@ class BispectrumEstimator:
         multipoles = (-1.0) ** ells * (2 * ells + 1) * (sums + sums.transpose(0, 2, 1)) / 2
         return Bispectrum(self.bins, self.ells, multipoles, correction, counts, self.radius, fitted)
 
-    def _bessels(self, ell: int, r: Floats) -> Floats:
+    def bessels(self, ell: int, r: Floats) -> Floats:
+        """Returns j_ℓ(kr) averaged over each k bin, as [bin, r]."""
         return np.array([binned_bessel(ell, low, high, r) for low, high in self.bins])
 
     def _sums(self, grid: Triangles, weights: Floats) -> Floats:
@@ -163,7 +163,7 @@ class BispectrumEstimator:
         The sums are indexed by ℓ, k1 and k2.
         """
         by_order = np.tensordot(legendre.legvander(grid.cosines, max(self.ells)).T, weights, 1)
-        bessels = {ell: self._bessels(ell, grid.r) for ell in self.ells}
+        bessels = {ell: self.bessels(ell, grid.r) for ell in self.ells}
         return np.array([j @ by_order[ell] @ j.T for ell, j in bessels.items()])
 
     def _two_point(self, r: Floats, excess: Floats, coincident: float) -> Floats:
@@ -179,7 +179,7 @@ class BispectrumEstimator:
         nodes, volumes = windowed_rule(self.radius, 4 * math.ceil(k[-1] * self.radius / 16))
         sums = []
         for ell in self.ells:
-            kernels = self._bessels(ell, nodes) * volumes
+            kernels = self.bessels(ell, nodes) * volumes
             transforms = kernels @ spherical_jn(ell, np.outer(nodes, k))
             sums.append((transforms * modes) @ transforms.T)
             if ell == 0:  # the sides that meet at the centre
@@ -189,8 +189,6 @@ class BispectrumEstimator:
         return np.array(sums)
 
 
-_ONE_TRACER = "the bispectrum is of one tracer, and its randoms are not graded"
-_NO_MESH = "the bispectrum counts its randoms, and takes no mesh"
 STATISTIC = Statistic(
     name="bispectrum",
     config_key="bispectra",
@@ -203,10 +201,4 @@ STATISTIC = Statistic(
     points=3,
     truncated=True,
     header=lambda result: {"r0": result.r0, "los": None},
-    refuses=dict.fromkeys(["data2", "randoms2", "graded"], _ONE_TRACER)
-    | dict.fromkeys(["mesh", "mesh_cell"], _NO_MESH)
-    | {
-        x: f"{x} is for pairs, and the bispectrum counts triples"
-        for x in (*sorted(COUNTED_ONLY), "shifted2")
-    },
 )

@@ -1,11 +1,13 @@
 """What all results share, and the results whose values lie in slices of μ or π."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from pairspec.base import Floats
+from pairspec.catalog import CatalogSummary
+from pairspec.plan.method import Method
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,17 @@ class Measurement:
 
         @property
         def counts(self) -> Any: ...
+
+    @property
+    def method(self) -> Method:
+        """How it was measured: the box, the line of sight, the source of DR, and the remedies."""
+        near_radius = getattr(getattr(self, "spectrum", self), "near_radius", None)
+        return replace(Method.of(self.counts), far=near_radius is not None)
+
+    @property
+    def catalogs(self) -> dict[str, CatalogSummary]:
+        """What it was measured from: the summary of each catalogue, by role."""
+        return dict(self.counts.catalogs)
 
     @property
     def centres(self) -> Floats:
@@ -47,9 +60,8 @@ class Measurement:
         raise NotImplementedError
 
     def _span(self) -> str:
-        return (
-            f"{len(self.bins)} bins in {self.bins[0, 0]:g} ≤ {self.variable} < {self.bins[-1, 1]:g}"
-        )
+        low, high = self.bins[0, 0], self.bins[-1, 1]
+        return f"{len(self.bins)} bins in {low:g} ≤ {self.variable} < {high:g}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,11 +6,11 @@ from typing import Annotated, Required, TypeAlias
 
 import numpy as np
 
-from pairspec.base import Floats, positive, whole
+from pairspec.base import Floats, positive
 from pairspec.catalog import Box
 from pairspec.counting import BinLayout, BinnedCounts
 from pairspec.counting.options import CountOptions
-from pairspec.estimators.binned import REFUSED, Binned, BinnedEstimator, Result, RpBins
+from pairspec.estimators.binned import Binned, BinnedEstimator, Result, RpBins
 from pairspec.estimators.measurement import edge_names
 from pairspec.estimators.statistic import Statistic
 from pairspec.options import Option
@@ -76,8 +76,7 @@ class _InRpAndPi(BinnedEstimator[Result]):
     pi_max: float
 
     def __init__(self, bins: Floats, pi_max: float, pi_bins: int | None) -> None:
-        slices = None if pi_bins is None else whole(pi_bins, "pi_bins", 1)
-        super().__init__(bins, positive(in_unit(pi_max, LENGTH, "pi_max"), "pi_max"), slices)
+        super().__init__(bins, positive(in_unit(pi_max, LENGTH, "pi_max"), "pi_max"), pi_bins)
 
     def default_slices(self, box: Box | None) -> int:
         return min(2 * math.ceil(self.pi_max), _MOST_DEFAULT_SLICES)
@@ -115,7 +114,6 @@ WP = Statistic(
     latex="w_p",
     plot_power=1,
     header=_header,
-    refuses=REFUSED,
 )
 XI_RPPI = Statistic(
     name="xi-rppi",
@@ -127,5 +125,4 @@ XI_RPPI = Statistic(
     latex=r"\xi",
     is_map=True,
     header=_header,
-    refuses=REFUSED,
 )

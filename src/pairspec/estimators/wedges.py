@@ -13,7 +13,7 @@ from pairspec.bins import as_wedges
 from pairspec.catalog import Box
 from pairspec.counting import BinLayout, PairCounts
 from pairspec.counting.options import CountOptions
-from pairspec.estimators.binned import REFUSED, Binned, BinnedEstimator, SBins
+from pairspec.estimators.binned import Binned, BinnedEstimator, SBins
 from pairspec.estimators.correction import SurveyCorrection
 from pairspec.estimators.measurement import Sliced
 from pairspec.estimators.multipoles import Estimator
@@ -91,6 +91,7 @@ class PowerWedges(Sliced):
     variable = "k"
     symbol = "P_wedges"
     quantity = "P"
+    _is_even = True
 
     spectrum: PowerSpectrum
 
@@ -99,16 +100,12 @@ class PowerWedges(Sliced):
         """The counts of the spectrum."""
         return self.spectrum.counts
 
-    @property
-    def _is_even(self) -> bool:
-        return True
-
 
 class SMuEstimator(BinnedEstimator[XiSMu]):
     result = XiSMu
 
     def __init__(self, bins: Floats, mu_bins: int | None) -> None:
-        super().__init__(bins, None, None if mu_bins is None else whole(mu_bins, "mu_bins", 1))
+        super().__init__(bins, None, mu_bins)
 
     def default_slices(self, box: Box | None) -> int:
         return _MU_BINS
@@ -118,7 +115,7 @@ class XiWedgeEstimator(BinnedEstimator[XiWedges]):
     result = XiWedges
 
     def __init__(self, bins: Floats, mu_bins: int | None, wedges: Any) -> None:
-        super().__init__(bins, None, None if mu_bins is None else whole(mu_bins, "mu_bins", 1))
+        super().__init__(bins, None, mu_bins)
         self._wedges = np.array(wedges)
 
     def default_slices(self, box: Box | None) -> int:
@@ -145,7 +142,7 @@ class PowerWedgeEstimator:
                 "wedges of P are sums of even multipoles, since odd ones are imaginary"
             )
         self.power, self.wedges = power, np.array(wedges)
-        self.radius, self.phi = power.radius, power.phi
+        self.radius, self.phi, self.features = power.radius, power.phi, power.features
         self.matrix = _legendre_means(self.wedges, power.ells)  # [wedge, ℓ]
 
     def pairs(self, box: Box | None) -> Estimator[Any]:
@@ -181,7 +178,6 @@ XI_SMU = Statistic(
     result=XiSMu,
     latex=r"\xi",
     is_map=True,
-    refuses=REFUSED,
 )
 XI_WEDGES = Statistic(
     name="xi-wedges",
@@ -192,7 +188,6 @@ XI_WEDGES = Statistic(
     result=XiWedges,
     latex=r"\xi",
     header=lambda result: {"mu_bins": result.counts.layout.slices},
-    refuses=REFUSED,
 )
 POWER_WEDGES = Statistic(
     name="power-wedges",
