@@ -107,14 +107,14 @@ def test_a_bad_mock_fails_alone_and_a_retry_repeats_no_other():
 def test_a_mock_that_ends_its_process_comes_last_the_next_time(monkeypatch):
     survey(".", "abc")
     _, job_file = only_batch(SURVEY)
-    prepare = runner.stages.STAGES["prepare"]
+    prepare = runner.stages.prepare
 
     def deadly(task, **settings):
         if settings["paths"] == ["mock_a.txt"]:
             raise SystemExit
         prepare(task, **settings)
 
-    monkeypatch.setitem(runner.stages.STAGES, "prepare", deadly)
+    monkeypatch.setattr(runner.stages, "prepare", deadly)
     for measured in (set(), {"assemble/b", "assemble/c"}):
         with pytest.raises(SystemExit):
             run_job_file(job_file, 1, 1)

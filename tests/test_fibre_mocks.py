@@ -14,7 +14,6 @@ from pairspec.counting import (
     Layout,
     Prepared,
     Weighting,
-    count_binned_term,
     count_term,
     split_randoms,
 )
@@ -44,7 +43,7 @@ def measurements(mocks):
 
     def counted(term, way, catalogs, split=None):
         if way == "wp":
-            return count_binned_term(term, catalogs, bins, engine, split)
+            return count_term(term, catalogs, bins, engine, split)
         return count_term(
             term, catalogs, layout, engine, split, Weighting(0.05 if way == "cut" else None)
         )

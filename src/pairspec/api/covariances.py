@@ -7,7 +7,7 @@ from typing import Annotated, Any, TypeAlias, Unpack
 
 import numpy as np
 
-from pairspec.api.data_vector import all_features, estimator_like, statistics_of
+from pairspec.api.data_vector import all_features, block_endings, estimator_like, statistics_of
 from pairspec.api.inputs import (
     checked_catalogs,
     engine_for,
@@ -146,10 +146,8 @@ def as_xi_model(xi: XiSpec) -> XiModel:
 
 def _requests(statistics: Mapping[str, Estimator[Any]], tracers: int) -> dict[str, Request]:
     """Returns each block of the data vector, with the pair of tracers that it belongs to."""
-    if tracers == 1:
-        return {name: Request(estimator) for name, estimator in statistics.items()}
-    pairs = "11", "12", "22"
-    return {f"{x}_{pair}": Request(y, pair) for x, y in statistics.items() for pair in pairs}
+    endings = block_endings(tracers > 1).items()
+    return {name + x: Request(y, pair) for name, y in statistics.items() for x, pair in endings}
 
 
 def _omega(

@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from pairspec.base import InputError
 from pairspec.bins import as_any_ells
 from pairspec.estimators import (
@@ -12,7 +10,6 @@ from pairspec.estimators import (
     Bispectrum,
     CorrelationFunction,
     Estimator,
-    JoinedEstimator,
     Measurement,
     PowerEstimator,
     PowerSpectrum,
@@ -35,12 +32,16 @@ def statistics_of(
         raise InputError("give r0 and k for the power spectrum, r for ξ, or all three")
     statistics: dict[str, Estimator[Any]] = {}
     if k is not None:
-        statistics["P"] = power_estimator(
-            resolve_bins(k, "k"), as_any_ells(ells), phi, r0, r0_dk, None
-        )
+        bins = resolve_bins(k, "k")
+        statistics["P"] = power_estimator(bins, as_any_ells(ells), phi, r0, r0_dk, None)
     if r is not None:
         statistics["xi"] = XiEstimator(resolve_bins(r, "r"), as_any_ells(ells), phi)
     return statistics
+
+
+def block_endings(two_tracers: bool) -> dict[str, str]:
+    """Returns the ending of the name of each block of a statistic, with its pair of tracers."""
+    return {f"_{pair}": pair for pair in ("11", "12", "22")} if two_tracers else {"": "11"}
 
 
 def all_features(statistics: Mapping[str, Any]) -> set[str]:
@@ -59,9 +60,6 @@ def estimator_like(result: Measurement) -> Any:
     if isinstance(result, Bispectrum):
         return BispectrumEstimator(result.bins, result.ells, "spline", result.r0)
     assert isinstance(result, PowerSpectrum)
-    if result.near_radius is not None:
-        r0 = float(result.r0[0]) if np.isfinite(result.r0[0]) else None
-        return JoinedEstimator(result.bins, result.ells, _phi_of(result), r0, result.near_radius)
     estimator = PowerEstimator.of(result)
     estimator.phi = _phi_of(result)
     return estimator

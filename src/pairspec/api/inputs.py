@@ -96,9 +96,8 @@ def join_for(request: JoinedEstimator, catalogs: Mapping[str, Catalog], box: Box
 def as_catalog(points: Points, role: str, options: CountOptions) -> Catalog:
     """Turns what a caller gave into a Catalog. A table is read as `read_catalog` would read it."""
     bits = options.get("bitweights") if role.startswith("data") else None
-    is_column = isinstance(bits, str | int) or (
-        isinstance(bits, list | tuple) and isinstance(bits[0], str)
-    )
+    has_names = isinstance(bits, list | tuple) and isinstance(bits[0], str)
+    is_column = has_names or isinstance(bits, str | int)
     if is_column and not is_readable(points):
         raise InputError(
             f"bitweights names a column, but {role} is no file or table: give the bits"
@@ -110,9 +109,8 @@ def as_catalog(points: Points, role: str, options: CountOptions) -> Catalog:
         raise InputError(
             "give bits either in each tracer's Catalog, or for one tracer as bitweights"
         )
-    weighted = Catalog(
-        catalog.positions, catalog.weights, catalog.nbar, name=catalog.name, bitweights=bits
-    )
+    columns = catalog.positions, catalog.weights, catalog.nbar
+    weighted = Catalog(*columns, name=catalog.name, bitweights=bits)
     weighted.cosmology, weighted.stated_box = catalog.cosmology, catalog.stated_box
     return weighted
 

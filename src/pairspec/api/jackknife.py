@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, Unpack
 
-from pairspec.api.data_vector import all_features, estimator_like, statistics_of
+from pairspec.api.data_vector import all_features, block_endings, estimator_like, statistics_of
 from pairspec.api.inputs import (
     checked_catalogs,
     engine_for,
@@ -16,7 +16,7 @@ from pairspec.api.survey_regions import SurveyRegions, by_region
 from pairspec.base import InputError, check_type
 from pairspec.counting.options import CountOptions, Points
 from pairspec.covariance import JackknifeCovariance
-from pairspec.covariance.jackknife import JackknifeRequest, jackknife
+from pairspec.covariance.jackknife import JackknifeRequest, by_jackknife
 from pairspec.estimators import BinnedEstimator, Measurement
 from pairspec.estimators.binned import RpBins
 from pairspec.estimators.projected import PiMax, WpEstimator
@@ -89,7 +89,7 @@ def jackknife_covariance(
     catalogs = {x: checked_catalogs(y["data"], y["randoms"], layout, y) for x, y in inputs.items()}
     upweights = {(x, "11"): as_upweights(y.get("angular_weights")) for x, y in inputs.items()}
     with engine_for(options) as engine:
-        covariance = jackknife(catalogs, requests, upweights, regions, options, engine)
+        covariance = by_jackknife(catalogs, requests, upweights, regions, options, engine)
     assert covariance
     return covariance
 
@@ -99,15 +99,13 @@ def _requests(
 ) -> dict[str, JackknifeRequest]:
     """Returns the blocks of the data vector, with the names that the theory covariance has."""
     multipoles = [x for x in statistics.values() if not isinstance(x, BinnedEstimator)]
-    pairs = {f"_{x}": x for x in ("11", "12", "22")} if method.cross else {"": "11"}
     requests = {}
     for name, estimator in statistics.items():
-        layout = (
-            estimator.layout(method.los, method.box)
-            if isinstance(estimator, BinnedEstimator)
-            else layout_for(multipoles, method, options)
-        )
-        for ending, pair in pairs.items():
+        if isinstance(estimator, BinnedEstimator):
+            layout: Any = estimator.layout(method.los, method.box)
+        else:
+            layout = layout_for(multipoles, method, options)
+        for ending, pair in block_endings(method.cross).items():
             own = replace(method, cross=pair == "12")
             requests[name + ending] = JackknifeRequest(estimator, own, layout, pair, regions)
     return requests
@@ -126,5 +124,7 @@ def _further_statistics(
         check_type(result, "like", Measurement)
         if result.symbol in statistics:
             raise InputError(f"the data vector can hold only one {result.symbol}")
+        if result.method.far:
+            rules.check({rules.JACKKNIFE, rules.FAR})
         statistics[result.symbol] = estimator_like(result)
     return statistics

@@ -55,9 +55,8 @@ def window_matrix(
         raise InputError("give either a measured spectrum, or r0 and k")
     estimator = PowerEstimator(resolve_bins(k, "k"), as_ells(ells), "spline", r0, r0_dk)
     correction = _correction(survey, estimator.radius)
-    return window_of(
-        estimator, Mixing(correction.inverse_phi if correction else None, _cut(survey))
-    )
+    geometry = correction.inverse_phi if correction else None
+    return window_of(estimator, Mixing(geometry, _cut(survey)))
 
 
 @with_options

@@ -48,11 +48,7 @@ def angular_upweights(
             "upweights need data, parent and randoms: for a second tracer, all three again"
         )
     bins = resolve_bins(DESI_THETA if theta is None else theta, "theta")
-    roles = given | second
-    catalogs = {
-        role: as_catalog(x, role, {"progress": progress})
-        for role, x in roles.items()
-        if x is not None
-    }
+    roles = {role: points for role, points in (given | second).items() if points is not None}
+    catalogs = {role: as_catalog(x, role, {"progress": progress}) for role, x in roles.items()}
     with engine_for({"threads": threads, "progress": progress}) as engine:
         return measure_upweights(catalogs, bins, engine)

@@ -1,15 +1,9 @@
 """Counting pairs and triples: catalogues go in, and moment tables or histograms come out."""
 
 from pairspec.counting.angular import AngularWeights, Weighting
-from pairspec.counting.binned import BinnedCounts, count_binned_term
+from pairspec.counting.binned import BinnedCounts
 from pairspec.counting.checks import check_countable, check_counts, check_randoms_match
-from pairspec.counting.counts import (
-    PairCounts,
-    Prepared,
-    check_footprint,
-    count_term,
-    log_counts,
-)
+from pairspec.counting.counts import PairCounts, Prepared, check_footprint, count_term, log_counts
 from pairspec.counting.far_pairs import FarPairs, Join
 from pairspec.counting.histogram import BinLayout, Histogram
 from pairspec.counting.kernel import KERNEL_VERSION, Engine, Progress, count, instruction_sets

@@ -1,18 +1,16 @@
-"""Counts the terms of the estimator as histograms, for w_p, ξ(r_p, π), ξ(s, μ) and its wedges."""
+"""The terms of the estimator as histograms, for w_p, ξ(r_p, π), ξ(s, μ) and its wedges."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 
 import numpy as np
 
 from pairspec.base import Floats
-from pairspec.counting.angular import Weighting
-from pairspec.counting.counts import Prepared, record_of, trees_of
 from pairspec.counting.histogram import BinLayout, Histogram
-from pairspec.counting.kernel import Engine, bin_sum
+from pairspec.counting.kernel import Engine
 from pairspec.counting.random_pairs import count_subset, count_subsets
-from pairspec.counting.randoms import SplitRandoms
+from pairspec.counting.randoms import SplitRandoms, Subset
 from pairspec.counting.terms import Terms, mixed_terms_of
 
 # Mpc/h. The subsets of the randoms have too few pairs in small bins. So in a bin whose lower edge
@@ -66,34 +64,24 @@ def inner_and_outer(layout: BinLayout, subsets: int) -> tuple[BinLayout | None, 
     """Divides the bins of RR into those that get all pairs, and those that get the subsets'."""
     edges = layout.edges
     inner = int(np.sum(edges[:-1] < ALL_PAIRS_BELOW)) if subsets > 1 else len(edges) - 1
-    first, second = (
-        replace(layout, edges=x) if x[1:].size else None
-        for x in (edges[: inner + 1], edges[inner:])
-    )
+    both = edges[: inner + 1], edges[inner:]
+    first, second = (replace(layout, edges=x) if x[1:].size else None for x in both)
     return first, second
 
 
-def count_binned_term(
-    term: str,
-    catalogs: Mapping[str, Prepared],
+def bin_randoms(
+    counter: Callable[..., Histogram],
+    everything: Subset,
+    split: SplitRandoms,
     layout: BinLayout,
     engine: Engine,
-    split: SplitRandoms | None = None,
-    weighting: Weighting = Weighting(),
-    counter: Callable[..., Histogram] = bin_sum,
-) -> BinnedCounts:
-    """Counts one term as a histogram. The arguments are those of `count_term`."""
-    trees, counter = trees_of(term, catalogs), partial(counter, angular=weighting.factor(term))
-    if term in ("RR", "SS"):
-        assert split is not None
-        parts, (inner, outer) = [], inner_and_outer(layout, split.how.subsets)
-        if inner:
-            size = len(trees[0])
-            parts.append(count_subset(counter, split.how, size, trees, inner, engine, term))
-        if outer:
-            parts.append(count_subsets(counter, trees, split, outer, engine, f"{term} in subsets"))
-        table = reduce(Histogram.followed_by, parts)
-    else:
-        table = counter([trees], layout, engine, term)
-    summaries = {role: catalog.summary for role, catalog in catalogs.items()}
-    return BinnedCounts(**record_of({term: table}, summaries, engine, weighting))
+    term: str,
+) -> Histogram:
+    """Counts RR or SS as a histogram. The arguments are as in `count_subsets`."""
+    parts, (inner, outer) = [], inner_and_outer(layout, split.how.subsets)
+    if inner:
+        size = len(everything[0])
+        parts.append(count_subset(counter, split.how, size, everything, inner, engine, term))
+    if outer:
+        parts.append(count_subsets(counter, everything, split, outer, engine, f"{term} in subsets"))
+    return reduce(Histogram.followed_by, parts)

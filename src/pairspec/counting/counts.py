@@ -1,4 +1,4 @@
-"""Counts the terms DD, DR, RD and RR of the estimator (Eq. 2.12), each as a moment table."""
+"""Counts the terms DD, DR, RD and RR (Eq. 2.12), as moment tables or as histograms."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -12,8 +12,10 @@ from pairspec.catalog import Box, Catalog, CatalogSummary
 from pairspec.catalog.bits import check_alike
 from pairspec.catalog.footprint import Footprint
 from pairspec.counting.angular import CHANGE, Weighting
+from pairspec.counting.binned import BinnedCounts, bin_randoms
 from pairspec.counting.far_pairs import FarPairs
-from pairspec.counting.kernel import Ends, Engine, count_sum
+from pairspec.counting.histogram import BinLayout
+from pairspec.counting.kernel import Engine, bin_sum, count_sum
 from pairspec.counting.layout import Layout
 from pairspec.counting.mesh_record import MeshRecord
 from pairspec.counting.moment_table import MomentTable
@@ -94,9 +96,8 @@ class PairCounts(Terms[MomentTable]):
             raise InputError("counts with different cells, orders or geometry cannot be added")
         randoms, triples = _sum(self.randoms, other.randoms), _sum(self.triples, other.triples)
         mesh, far = self.mesh or other.mesh, self.far or other.far
-        return PairCounts(
-            **self._added(other), randoms=randoms, triples=triples, mesh=mesh, far=far
-        )
+        fields = self._added(other)
+        return PairCounts(**fields, randoms=randoms, triples=triples, mesh=mesh, far=far)
 
     @property
     def layout(self) -> Layout:
@@ -138,9 +139,8 @@ class PairCounts(Terms[MomentTable]):
         if layout.box and not self.is_shifted:
             # DR, RD and RR are exactly 1 / V. `eye` puts that in the monopole only.
             return dd if odd else dd - np.eye(1, layout.orders) / np.prod(layout.box)
-        mixed = [
-            self.density(x, r, odd) for x in mixed_terms_of(layout, self.is_cross, self.is_shifted)
-        ]
+        terms = mixed_terms_of(layout, self.is_cross, self.is_shifted)
+        mixed = [self.density(term, r, odd) for term in terms]
         return dd - mixed[0] - mixed[-1] + self.density("SS" if self.is_shifted else "RR", r, odd)
 
 
@@ -149,70 +149,57 @@ def _sum(ours: Any, theirs: Any) -> Any:
     return ours + theirs if ours and theirs else ours or theirs
 
 
-def trees_of(term: str, catalogs: Mapping[str, Prepared]) -> Ends:
-    """Returns the trees of a term's first and second points, from the catalogues by role."""
-    first, *others = (catalogs[role].tree for role in _roles(term, catalogs))
-    if others and first.bits and others[0].bits:
-        check_alike(first.bits.settings, others[0].bits.settings, "the two tracers")
-    return first, others[0] if others else None
-
-
-def _roles(term: str, catalogs: Mapping[str, object]) -> tuple[str, ...]:
-    return roles_of(term, cross=any(role.endswith("2") for role in catalogs))
-
-
-def record_of(
-    tables: Mapping[str, object],
-    summaries: Mapping[str, CatalogSummary],
-    engine: Engine,
-    weighting: Weighting,
-) -> dict[str, Any]:
-    """Returns the fields of `Terms` for the `tables` that one count has given."""
-    return {
-        "tables": tables,
-        "coverage": dict.fromkeys(tables, 1 / engine.parts),
-        "catalogs": {x: summaries[x] for term in tables for x in _roles(term, summaries)},
-        "theta_cut": weighting.theta_cut,
-        "upweighted": bool(weighting.upweights) or None,
-    }
-
-
 def count_term(
     term: str,
     catalogs: Mapping[str, Prepared],
-    layout: Layout,
+    layout: Layout | BinLayout,
     engine: Engine,
     split: SplitRandoms | None = None,
     weighting: Weighting = Weighting(),
-    counter: Callable[..., MomentTable] = count_sum,
-) -> PairCounts:
+    counter: Callable[..., Any] | None = None,
+) -> Any:
     """Counts one term, or the part of it that the engine selects.
+
+    It returns `PairCounts`, or `BinnedCounts` if the layout is that of a histogram.
 
     Args:
         term: Such as "DD"; or "DR_change" or "RD_change", for a term that comes from a mesh.
         catalogs: The prepared catalogues, by role.
-        layout: The layout of the moment table.
+        layout: The layout of the moment table or the histogram.
         engine: How to run the count.
         split: The subsets of the randoms. RR and SS need them, and so do a graded DR and RD.
         weighting: The θ cut and the angular upweights.
-        counter: The function that sums the pairs of some trees. A jackknife has its own.
+        counter: Takes the place of `counter_for(layout)`. A jackknife has its own.
     """
-    trees, roles, randoms = trees_of(term, catalogs), _roles(term, catalogs), None
-    if term == "RR":
-        assert split is not None
+    roles = roles_of(term, cross=any(role.endswith("2") for role in catalogs))
+    first, second = catalogs[roles[0]].tree, catalogs[roles[1]].tree if roles[1:] else None
+    if second and first.bits and second.bits:
+        check_alike(first.bits.settings, second.bits.settings, "the two tracers")
+    counter, trees, randoms = counter or counter_for(layout), (first, second), None
+    weighted = partial(counter, angular=weighting.factor(term))
+    tables: Any
+    if split is None:
+        tables = {term: weighted([trees], layout, engine, term)}
+    elif isinstance(layout, BinLayout):
+        tables = {term: bin_randoms(weighted, trees, split, layout, engine, term)}
+    elif term == "RR":
         size = catalogs[roles[0]].summary.size
         tables, randoms = count_randoms(counter, trees, size, split, layout, engine, weighting)
     elif term == "SS":
-        assert split is not None
-        weighted = partial(counter, angular=weighting.factor(term))
         tables = {term: count_subsets(weighted, trees, split, layout, engine, term)}
-    elif term != "DD" and split and split.how.graded:
+    else:
         data = catalogs[roles[term.index("D")]].tree
         tables = {term: count_graded(term, data, split, layout, engine, weighting)}
-    else:
-        tables = {term: counter([trees], layout, engine, term, weighting.factor(term))}
-    summaries = {role: catalog.summary for role, catalog in catalogs.items()}
-    return PairCounts(**record_of(tables, summaries, engine, weighting), randoms=randoms)
+    kind = BinnedCounts if isinstance(layout, BinLayout) else partial(PairCounts, randoms=randoms)
+    coverage = dict.fromkeys(tables, 1 / engine.parts)
+    summaries, cut = {role: catalogs[role].summary for role in roles}, weighting.theta_cut
+    upweighted = bool(weighting.upweights) or None
+    return kind(tables, coverage, summaries, theta_cut=cut, upweighted=upweighted)
+
+
+def counter_for(layout: Layout | BinLayout) -> Callable[..., Any]:
+    """Returns the function that sums the pairs of some trees in this layout."""
+    return bin_sum if isinstance(layout, BinLayout) else count_sum
 
 
 def check_footprint(data: Prepared, footprint: Footprint | None, randoms: str) -> None:

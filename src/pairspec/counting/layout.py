@@ -172,9 +172,8 @@ def default_sight(box: Box | None) -> str:
 
 
 def check_sight(los: str, box: Box | None) -> None:
-    one_of(
-        los, *(("los in a survey", SURVEY_SIGHTS) if box is None else ("los in a box", BOX_SIGHTS))
-    )
+    place, sights = ("a survey", SURVEY_SIGHTS) if box is None else ("a box", BOX_SIGHTS)
+    one_of(los, f"los in {place}", sights)
 
 
 def _largest_ell(orders: int, box: Box | None) -> int:

@@ -149,8 +149,8 @@ def split_randoms(
         sizes: The number of data points of each tracer, which sets the default subsets.
     """
     if subsets is None:
-        each = zip(filter(None, [first, second]), sizes, strict=True)
-        subsets = default_subsets(*(len(randoms) / size for randoms, size in each))
+        tracers = zip(filter(None, [first, second]), sizes, strict=True)
+        subsets = default_subsets(*(len(randoms) / size for randoms, size in tracers))
     subsets, seed = whole(subsets, "subsets", 1), whole(seed, "seed", 0)
     fewest, most = sorted([first, second or first], key=len)
     smallest = _SMALLEST_GRADED if graded else 2

@@ -98,7 +98,7 @@ class JackknifeCovariance(Covariance):
         )
 
 
-def jackknife(
+def by_jackknife(
     catalogs: Mapping[str, Mapping[str, Catalog]],
     requests: Mapping[str, JackknifeRequest],
     upweights: Mapping[tuple[str, str], AngularWeights | None],
@@ -129,9 +129,8 @@ def jackknife(
         for region in (x for x in cuts if any(x in each.regions for each in group.values())):
             cut = cuts[region].of_pair(pair)
             weighting = Weighting(method.theta_cut, upweights.get((region, pair)))
-            inputs = LabelledInputs(
-                cut.catalogs, method.box, engine, weighting, options=options, cut=cut
-            )
+            how = method.box, engine, weighting, method.dr, options
+            inputs = LabelledInputs(cut.catalogs, *how, cut=cut)
             whole = total(execute(parts_of(method, layout), inputs, layout, engine))
             tallies = {term: list(map(total, each)) for term, each in inputs.tallies.items()}
             if whole is not None:

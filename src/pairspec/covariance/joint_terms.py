@@ -12,7 +12,6 @@ from pairspec.covariance.matrix import Block, check_size, correlation_of
 from pairspec.covariance.omega import Omega, OmegaTerms
 from pairspec.covariance.projection import Request, projected, sampling_noise
 
-BOX_ONLY = "the theory covariance of a bispectrum is for one tracer in a periodic box"
 _BY_SHARED_POINTS = "four", "three", "two", "triples"
 _MOST_CORRELATION = 0.9  # between B and the other statistics, in a matrix that will be calibrated
 
@@ -31,7 +30,7 @@ def terms_of(
         means = {"four": terms.four.mean(axis=0), "three": terms.three.mean(axis=0)}
         return vars(terms) | means, sampling_noise(terms)
     if omega.box is None or omega.shot_noise is None or len(omega.catalogs) > 1:
-        raise InputError(f"{BOX_ONLY}, and needs an Ω that records its box")
+        raise InputError("a bispectrum needs an Ω that records one tracer in a periodic box")
 
     owners = np.repeat(list(blocks), [len(block) for block in blocks.values()])
     check_size(size := len(owners))

@@ -60,9 +60,8 @@ class LabelledInputs(Inputs):
         second = self._labelled(roles[-1], how.subsets, how.seed + (not how.shared))
         if how.own_norm is not None:
             products = self.catalogs[roles[0]].weights * self.catalogs[roles[1]].weights
-            self._own_norms[term] = np.bincount(
-                self.cut.labels[roles[0]], products, self.cut.number
-            )
+            regions = self.cut.labels[roles[0]]
+            self._own_norms[term] = np.bincount(regions, products, self.cut.number)
         return SplitRandoms(how, [(first, second if self.cross else None)], ())
 
     def counter(self, layout: Layout | BinLayout) -> Callable[..., Any]:

@@ -80,11 +80,8 @@ class JoinedEstimator(PowerEstimator):
             bins, r0 = bins[filled], r0[filled]
         reach = (far_correction.radius or None) if far_correction else None
         k_exact = far.join.k_exact - _WINDOW_SPREAD / float(r0[0])
-        log.info(
-            "all pairs are included up to k = %.3g%s",
-            k_exact,
-            f", and the geometry is divided out to r = {reach:g}" if reach else "",
-        )
+        geometry = f", and the geometry is divided out to r = {reach:g}" if reach else ""
+        log.info("all pairs are included up to k = %.3g%s", k_exact, geometry)
         record = far.join.near_radius, max(k_exact, 0.0), reach
         return PowerSpectrum(bins, self.ells, power, correction, counts, r0, *record)
 

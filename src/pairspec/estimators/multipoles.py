@@ -147,9 +147,7 @@ class Estimator(ABC, Generic[Result]):
         check_counts(counts, anisotropic=any(self.ells))
         r, volumes, nn = self.excess_pairs(counts)  # the numerator of Eq. 2.12
         odd = counts if self.has_odd else None
-        xi = self._divide_by_f(
-            nn, r, correction, odd
-        )  # Eq. 2.1, with the smooth fit F in place of RR
+        xi = self._divide_by_f(nn, r, correction, odd)  # Eq. 2.1, with the fit F in place of RR
 
         # Each bin is the integral of ξ_ℓ(r) times that bin's kernel. For P this is Eq. 3.9.
         return Estimate(r, volumes, xi, self.transform(r, volumes, xi))
@@ -166,11 +164,9 @@ class Estimator(ABC, Generic[Result]):
     def transform(self, r: Floats, volumes: Floats, xi: Floats) -> Floats:
         """Integrates ξ[..., ℓ, r] against each bin kernel, and returns multipoles [..., ℓ, bin]."""
         values, weighted = np.empty((*xi.shape[:-1], len(self.bins))), xi * volumes
-        for a, span in enumerate(np.searchsorted(r, self.supports)):
+        for a, (low, high) in enumerate(np.searchsorted(r, self.supports)):
             for i, ell in enumerate(self.ells):
-                values[..., i, a] = weighted[..., i, slice(*span)] @ self.kernel(
-                    ell, a, r[slice(*span)]
-                )
+                values[..., i, a] = weighted[..., i, low:high] @ self.kernel(ell, a, r[low:high])
         return values
 
     def taper(self, r: Floats) -> Floats:
@@ -260,10 +256,8 @@ class Estimator(ABC, Generic[Result]):
     def _legendre(self, mu: Floats) -> Floats:
         """Returns (2ℓ + 1) L_ℓ(μ) for each ℓ of the request. For an odd ℓ it is divided by μ."""
         ells = np.array(self.ells)
-        values = (
-            legendre.legvander(mu, ells.max())[:, ells] * (2 * ells + 1) / mu[:, None] ** (ells % 2)
-        )
-        return np.asarray(values.T)
+        values = legendre.legvander(mu, ells.max())[:, ells] * (2 * ells + 1)
+        return np.asarray((values / mu[:, None] ** (ells % 2)).T)
 
 
 def layout_settings(estimators: Sequence[Estimator[Any]]) -> dict[str, Any]:

@@ -69,9 +69,8 @@ def box_modes(
     for index, points in enumerate(tracers):
         engine.report("Fourier modes", index / (len(tracers) + 1))
         fields.append(Field(lattice, BoxPainter(points, lattice, threads), threads).amplitudes()[0])
-    overlap = exact_overlap(
-        [x.points if isinstance(x, Tree) else (x.positions, x.weights) for x in tracers]
-    )
+    rows = [x.points if isinstance(x, Tree) else (x.positions, x.weights) for x in tracers]
+    overlap = exact_overlap(rows)
 
     sums = np.zeros((2 + join.orders, len(edges) - 1))
     for place, shells, k, mu, copies, gains in modes_in_shells(lattice, edges, layout.los):

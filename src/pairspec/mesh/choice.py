@@ -140,9 +140,8 @@ def _footprint_power(randoms: Tree, grid: Grid, modes: Modes, engine: Engine) ->
         grid.clear_halos(values)
         cores = amplitudes_of(values, modes.lattice, engine)
     noise = modes.raw_shot_noise(CUBIC_SPLINE) * randoms.squared_weight / randoms.total_weight**2
-    return np.maximum(
-        modes.spectra(around[None], cores, [0], 0, raw=True)[0, 1:] / noise[1:] - 1, 0
-    )
+    power = modes.spectra(around[None], cores, [0], 0, raw=True)[0]
+    return np.asarray(np.maximum(power[1:] / noise[1:] - 1, 0))
 
 
 def _rounded(cell: float) -> float:

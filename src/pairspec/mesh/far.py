@@ -209,9 +209,8 @@ def _window(randoms: Sequence[Tree], mesh: Modes, band: Band, join: Join, engine
     """Returns RR at all separations, as `FarPairs.randoms` holds it."""
     some = [_thinned(tree, engine) for tree in randoms]
     overlap, ells = exact_overlap([tree.points for tree in some]), range(2 * join.ell_max + 2)
-    spectra = _spectra(
-        mesh, some, ells, overlap, engine, "the survey's window", 1, join.near_radius
-    )
+    task = "the survey's window"
+    spectra = _spectra(mesh, some, ells, overlap, engine, task, nearest=join.near_radius)
     spectra *= fading(mesh.k, 0.1 * band.k_stop, band.k_stop)  # a gentle filter rings less
     r = join.separations(join.samples(band))
     return _pairs(mesh, spectra, ells, r, band)[None] / (1 - overlap)

@@ -64,10 +64,5 @@ class Fibres:
             run[lost] = is_revisited[*cells.T]
         rows = np.flatnonzero(served[0])
         kept, bits = parent.take(rows), BitWeights(served[1:, rows].T)
-        return Catalog(
-            kept.positions,
-            kept.weights,
-            kept.nbar,
-            name=f"{parent.name} with fibres",
-            bitweights=bits,
-        )
+        name = f"{parent.name} with fibres"
+        return Catalog(kept.positions, kept.weights, kept.nbar, name=name, bitweights=bits)

@@ -122,6 +122,5 @@ def _nfw_offsets(radii: Floats, rng: Generator) -> Floats:
     enclosed = np.log1p(x) - x / (1 + x)
     distances = np.interp(rng.random(len(radii)), enclosed / enclosed[-1], x / CONCENTRATION)
     directions = rng.standard_normal((len(radii), 3))
-    return np.asarray(
-        directions * (distances * radii / np.linalg.norm(directions, axis=1))[:, None]
-    )
+    scales = distances * radii / np.linalg.norm(directions, axis=1)
+    return np.asarray(directions * scales[:, None])

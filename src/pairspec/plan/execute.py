@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pairspec import counting
-from pairspec.counting import BinLayout, Engine, Layout, MomentTable, PairCounts, TripleLayout
+from pairspec.counting import Engine, Layout, MomentTable, PairCounts, TripleLayout
 from pairspec.mesh import box_modes
 from pairspec.plan.inputs import Inputs
 from pairspec.plan.parts import AnyLayout, Origin, Part
@@ -41,12 +41,9 @@ def run(part: Part, inputs: Inputs, layout: AnyLayout, engine: Engine) -> Any:
 
     # The subsets come first, because with them a thinned RR need not sort all the randoms.
     split = inputs.split(part.term, layout) if part.origin is Origin.SUBSETS else None
-    catalogs = {role: inputs.prepared(role) for role in counting.roles_of(part.term, inputs.cross)}
-    count: Any = (
-        counting.count_binned_term if isinstance(layout, BinLayout) else counting.count_term
-    )
+    ready = {role: inputs.prepared(role) for role in counting.roles_of(part.term, inputs.cross)}
     counter = inputs.counter(layout)
-    return count(part.term, catalogs, layout, engine, split, inputs.weighting, counter)
+    return counting.count_term(part.term, ready, layout, engine, split, inputs.weighting, counter)
 
 
 def _with_modes(inputs: Inputs, layout: Layout, engine: Engine) -> PairCounts:

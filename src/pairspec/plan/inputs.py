@@ -10,7 +10,7 @@ from pairspec import counting
 from pairspec.catalog import Box, Catalog
 from pairspec.catalog.footprint import Footprint
 from pairspec.counting import BinLayout, Engine, Join, Layout, Prepared, Weighting
-from pairspec.counting.kernel import bin_sum, count_sum
+from pairspec.counting.counts import counter_for
 from pairspec.counting.randoms import SplitRandoms, Subset
 from pairspec.counting.tree import sort
 from pairspec.mesh import Smoother, SmoothRandoms
@@ -55,7 +55,7 @@ class Inputs:
 
     def counter(self, layout: Layout | BinLayout) -> Callable[..., Any]:
         """Returns the function that sums the pairs of some trees in this layout."""
-        return bin_sum if isinstance(layout, BinLayout) else count_sum
+        return counter_for(layout)
 
     def prepared(self, role: str, dense: Subset | None = None) -> Prepared:
         """Returns a sorted catalogue. For randoms, it checks that the data lie in their footprint.

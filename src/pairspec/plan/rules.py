@@ -130,7 +130,7 @@ RULES = (
     Rule(
         (THEORY, TRIPLES),
         ("randoms",),
-        "only one tracer in a box has a theory of its bispectrum",
+        "the theory of a bispectrum is for one tracer in a periodic box",
         _MOCKS,
     ),
     Rule(

@@ -89,9 +89,8 @@ def forecast_of(
     ours = _windowed(window_of(estimator, Mixing(None, cut)), model, matter)
     uncorrected = None
     if correction is not None:
-        uncorrected = _windowed(
-            window_of(estimator, Mixing(correction.inverse_phi, cut)), model, matter
-        )
+        without_phi = window_of(estimator, Mixing(correction.inverse_phi, cut))
+        uncorrected = _windowed(without_phi, model, matter)
     radii = estimator.radius * np.array([0.5, 1, 2])
     by_radius = np.array([window_of(PowerEstimator(bins, ells, "spline", x))(model) for x in radii])
     start = max(bins[0, 0], CONVERGED / estimator.radius) if k_from is None else k_from

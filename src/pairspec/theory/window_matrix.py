@@ -14,6 +14,7 @@ from pairspec.covariance.basis import bessel
 from pairspec.estimators import Multipoles, PowerEstimator, fit_correction
 from pairspec.estimators.far_correction import coupling_of
 from pairspec.estimators.layers import Layer, layers_of
+from pairspec.plan import rules
 from pairspec.quadrature import (
     angular_rule,
     bin_rule,
@@ -109,9 +110,7 @@ class Mixing(NamedTuple):
     def of(cls, result: Multipoles, radius: float) -> "Mixing":
         """Returns the mixing of a result whose pairs reach this `radius`."""
         if any(ell % 2 for ell in result.ells):
-            raise InputError(
-                "window matrices and fits are for even multipoles: leave the odd ells out"
-            )
+            rules.check({rules.ODD, rules.WINDOW})
         cut = ThetaCut.of(result.counts)
         if result.correction.method != "none":
             return cls(None, cut)

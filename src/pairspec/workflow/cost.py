@@ -5,6 +5,7 @@ and memory and disk are in bytes.
 """
 
 import math
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -102,9 +103,8 @@ def binning(
         volume = replace(part, edges=np.array([0, part.edges[-1]])).volumes.sum() if part else 0
         scale = volume / (4 / 3 * math.pi * layout.radius**3)
         first, second = (end | {"neighbours": end["neighbours"] * scale} for end in ends)
-        return counting(
-            term, (first, first if ends[0] is ends[1] else second), number, chunks, ranks, layout
-        )
+        scaled = first, first if ends[0] is ends[1] else second
+        return counting(term, scaled, number, chunks, ranks, layout)
 
     if term not in ("RR", "SS"):
         return within(bins, subsets)
@@ -146,37 +146,33 @@ def smoothing(tracers: Sequence[CatalogSize], layout: Layout) -> Cost:
     return Cost(2 * START_SECONDS + seconds, memory, stored_bytes(cells, layout, len(tracers)))
 
 
-def with_mesh(counting: Cost, ends: tuple[CatalogSize, CatalogSize], layout: Layout) -> Cost:
-    """Adds to the cost of a DD job the cost of computing DR and RD from the mesh."""
-    tracers = ends[: 1 + (ends[0] is not ends[1])]
+def plus(first: Cost, second: Cost) -> Cost:
+    """Returns the cost of one job that does the work of both."""
+    return Cost(*map(operator.add, first, second))
+
+
+def mesh_terms(tracers: Sequence[CatalogSize], layout: Layout) -> Cost:
+    """Estimates the cost of computing DR and RD from the mesh."""
     cells, points = max(x["cells"] for x in tracers), sum(x["data"] for x in tracers)
     seconds = _PAINT_SECONDS * points + 3 * _TRANSFORM_SECONDS * cells * len(tracers)
     memory = stored_bytes(cells, layout, len(tracers)) + 16 * cells
-    return counting._replace(
-        seconds=counting.seconds + START_SECONDS + seconds,
-        memory=counting.memory + memory,
-        disk=counting.disk + 2 * len(tracers) * _table_bytes(layout),
-    )
+    return Cost(START_SECONDS + seconds, memory, 2 * len(tracers) * _table_bytes(layout))
 
 
-def with_far_pairs(counting: Cost, far: Mapping[str, Any], tracers: int, layout: Layout) -> Cost:
-    """Adds to the cost of a DD job that of the far pairs. `far` is `Manifest.far`."""
+def far_pairs(far: Mapping[str, Any], tracers: int, layout: Layout) -> Cost:
+    """Estimates the cost of a mock's far pairs. `far` is `Manifest.far`."""
     size = far["cells"], far["join"]["ell_max"], tracers, layout.box is not None
-    seconds, memory = join.seconds_of(*size), join.memory_of(*size)
-    return counting._replace(seconds=counting.seconds + seconds, memory=counting.memory + memory)
+    return Cost(join.seconds_of(*size), join.memory_of(*size), 0)
 
 
-def with_far_randoms(
-    smoothing: Cost, far: Mapping[str, Any], tracers: Sequence[CatalogSize]
-) -> Cost:
-    """Adds to the cost of `smoothing` that of the randoms' far pairs, and of the window."""
+def far_randoms(far: Mapping[str, Any], tracers: Sequence[CatalogSize]) -> Cost:
+    """Estimates the cost of the randoms' far pairs, and of the window."""
     cells, ell_max, points = far["cells"], far["join"]["ell_max"], tracers[0]["randoms"]
     seconds = join.seconds_of(cells, ell_max, len(tracers), False)
     seconds += join.seconds_of(cells[-1:], 3 * ell_max, 1, False)  # the window has more harmonics
     seconds += 2 * _PAINT_SECONDS * points * len(cells) * join.harmonics_up_to(ell_max)
     memory = join.memory_of(cells, ell_max, len(tracers), False) + 50 * points
-    disk = join.stored_bytes_of(cells, ell_max, len(tracers))
-    return Cost(smoothing.seconds + seconds, smoothing.memory + memory, smoothing.disk + disk)
+    return Cost(seconds, memory, join.stored_bytes_of(cells, ell_max, len(tracers)))
 
 
 def counting_triples(

@@ -1,5 +1,6 @@
-"""The stages that make covariances, of the suite and from theory."""
+"""The stages that make covariances, of the suite, from theory and by jackknife."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,25 +8,22 @@ import numpy as np
 
 from pairspec.api.covariances import as_xi_model
 from pairspec.base import warn
-from pairspec.counting import Layout, PairCounts
-from pairspec.covariance import (
-    Covariance,
-    SampleCovariance,
-    find_outliers,
-    gaussian,
-    join,
-    sample_covariance,
-)
+from pairspec.counting import BinLayout, Layout, PairCounts
+from pairspec.covariance import Covariance, SampleCovariance, find_outliers, gaussian
 from pairspec.covariance.basis import Basis
+from pairspec.covariance.jackknife import JackknifeRequest, by_jackknife
 from pairspec.covariance.omega import Omega, combine_omegas
 from pairspec.covariance.projection import Request
+from pairspec.covariance.sample import join, sample_covariance
 from pairspec.covariance.sampler import integrate
 from pairspec.covariance.survey import survey_of
 from pairspec.estimators import Measurement, PowerEstimator
-from pairspec.files import load, plain, save
+from pairspec.files import load, plain, prepared, save
+from pairspec.files.angular_files import as_upweights
+from pairspec.plan import Method
 from pairspec.workflow import versions
 from pairspec.workflow.names import unescape
-from pairspec.workflow.stages import Stage, Task, add_up, by_role, estimator_of
+from pairspec.workflow.stages import Task, add_up, by_role, estimator_of
 
 
 def covariance(task: Task, title: str) -> None:
@@ -76,10 +74,9 @@ def omega(
     k = np.linspace(0, basis.k_max, max(round(basis.k_max * basis.radius / 5), 1) + 1)
     ells = tuple(range(0, 2 * orders, 2))
     finest = PowerEstimator(np.column_stack([k[:-1], k[1:]]), ells, "spline", basis.radius)
+    requests = {pair: Request(finest, pair) for pair in counts}
     with task.engine(part, parts) as engine:
-        ours = integrate(
-            survey, basis, engine, seed, noise, {x: Request(finest, x) for x in counts}
-        )
+        ours = integrate(survey, basis, engine, seed, noise, requests)
     if (total := task.world.total(ours)) is not None:
         save(total, task.outputs[0])
 
@@ -109,6 +106,67 @@ def theory(
     _save(task, result, "theory_precision.txt")
 
 
+def jackknife(
+    task: Task,
+    catalogs: dict[str, dict[str, int]],
+    upweights: dict[str, dict[str, int]],
+    requests: dict[str, dict[str, Any]],
+    groups: list[list[str]],
+    regions: int,
+    options: dict[str, Any],
+) -> None:
+    """Saves the jackknife covariance of each group of requests.
+
+    Groups that cover the same regions of the survey share one cut and one count. A group of fewer
+    regions has a cut of its own, so that it too has the full number of jackknife regions.
+
+    Args:
+        task: The job. It has two outputs for each group.
+        catalogs: For each region of the survey and each role, the index of its input.
+        upweights: For each region and each pair of tracers that has upweights, their index.
+        requests: The arguments of `_request` for each request.
+        groups: The names of the requests in each data vector.
+        regions: The number of jackknife regions.
+        options: The config's `subsets` and `seed`.
+    """
+    asked = {name: _request(**each) for name, each in requests.items()}
+    read = {
+        region: {role: prepared.read_unsorted(task.inputs[i]) for role, i in places.items()}
+        for region, places in catalogs.items()
+    }
+    tables = {
+        (region, pair): as_upweights(task.inputs[index])
+        for region, places in upweights.items()
+        for pair, index in places.items()
+    }
+
+    covered = [{x for name in names for x in asked[name].regions} for names in groups]
+    for cover in dict.fromkeys(map(frozenset, covered)):
+        ours = {i: names for i, names in enumerate(groups) if covered[i] == cover}
+        wanted = {name: asked[name] for names in ours.values() for name in names}
+        parts = {region: each for region, each in read.items() if region in cover}
+        with task.engine() as engine:
+            whole = by_jackknife(parts, wanted, tables, regions, options, engine, task.world.total)
+        if whole is None:  # the first rank has it
+            continue
+        for index, names in ours.items():
+            for path in task.outputs[2 * index : 2 * index + 2]:
+                save(whole.of(names), path)
+
+
+def _request(
+    request: dict[str, Any],
+    method: dict[str, Any],
+    layout: dict[str, Any],
+    pair: str,
+    regions: list[str],
+) -> JackknifeRequest:
+    """Makes a request from its settings, and from those of its method and its layout."""
+    counted = BinLayout.of(layout) if "slices" in layout else Layout.for_request(**layout)
+    how = replace(Method(**method), box=counted.box)
+    return JackknifeRequest(estimator_of(request), how, counted, pair, regions)
+
+
 def _save(task: Task, result: Covariance, precision: str) -> None:
     """Saves a covariance. Its precision matrix is not an output, since there may be none."""
     whole, matrix = task.outputs[:2]
@@ -118,6 +176,3 @@ def _save(task: Task, result: Covariance, precision: str) -> None:
     if result.precision is not None:
         plain.write_matrix(result, inverse, "precision")
         task.extras.append(inverse)
-
-
-STAGES: dict[str, Stage] = {x.__name__: x for x in (covariance, omega, theory)}

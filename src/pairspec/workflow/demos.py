@@ -50,10 +50,8 @@ def make_paper(mocks: int, cone: Cone = BOSS) -> Path:
     assert pattern and settings.model and settings.model.camb  # noqa: PT018
     paths = [*(pattern.format(id=seed) for seed in range(mocks)), randoms]
     model = Haloes(MatterPower.from_camb(**settings.model.camb.model_dump(exclude={"nonlinear"})))
-    _claim(
-        paths,
-        f"Not the QPM mocks, but halo mocks with b = {model.bias:g} and beta = {model.beta:g}.",
-    )
+    kind = f"halo mocks with b = {model.bias:g} and beta = {model.beta:g}"
+    _claim(paths, f"Not the QPM mocks, but {kind}.")
 
     def make(seed: int, path: str) -> None:
         catalog = model.sample(cone, seed) if seed < mocks else cone.randoms(50)
@@ -100,12 +98,7 @@ def _write_qpm(catalog: Catalog, cosmology: Cosmology, path: Path, veto: bool) -
         for start in range(0, len(catalog), _ROWS):
             rows = slice(start, start + _ROWS)
             ra, dec, distance = spherical(catalog.positions[rows])
-            columns = [
-                ra,
-                dec,
-                cosmology.redshift(distance),
-                catalog.weights[rows],
-                np.ones(len(ra)),
-            ]
+            redshift = cosmology.redshift(distance)
+            columns = ra, dec, redshift, catalog.weights[rows], np.ones(len(ra))
             table = pa.table({str(i): x.round(6) for i, x in enumerate(columns[: 4 + veto])})
             csv.write_csv(table, file, plain)

@@ -14,7 +14,7 @@ from pairspec.plots import bispectrum, checks, multipoles, suite, theory
 from pairspec.plots.style import notice, save_figure
 from pairspec.plots.times import plot_times
 from pairspec.workflow.jobs import read_json
-from pairspec.workflow.stages import Stage, Task, estimator_of
+from pairspec.workflow.stages import Task, estimator_of
 
 
 def plot_multipoles(task: Task) -> None:
@@ -114,18 +114,3 @@ def _subject(task: Task, mocks: bool) -> str:
     if len(task.inputs) > 1:
         return f"mean and scatter of {len(task.inputs)} mocks"
     return "one mock" if mocks else "the data"
-
-
-STAGES: dict[str, Stage] = {
-    stage.__name__: stage
-    for stage in (
-        plot_multipoles,
-        plot_suite,
-        plot_correction,
-        plot_triangles,
-        plot_truncation,
-        plot_theory,
-        plot_calibration,
-        times,
-    )
-}

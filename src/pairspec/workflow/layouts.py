@@ -1,14 +1,29 @@
-"""Chooses the layouts of a run's counts. Those of the last run are kept if they still suit."""
+"""Chooses the layouts of the counts and the meshes, once for all the mocks of a suite.
 
+Those of the last run are kept if they still suit, so that nothing is counted twice.
+"""
+
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from pairspec.base import InputError
-from pairspec.counting import Layout, TripleLayout, outer_share_for
+from pairspec.counting import Join, Layout, TripleLayout, outer_share_for
+from pairspec.counting.layout import among
+from pairspec.mesh.box import shell_edges
+from pairspec.mesh.join import choose_join
 from pairspec.plan import Method
 from pairspec.workflow.config import Config
+from pairspec.workflow.sizes import regions_for_join
+from pairspec.workflow.suite import Sample
+
+# The jobs may run on other machines, so the meshes are kept within this many bytes if they can be.
+_USUAL_MEMORY = 16e9
 
 
 @dataclass(frozen=True)
@@ -66,9 +81,8 @@ def choose_counts(config: Config, earlier: list[SharedCount]) -> list[SharedCoun
         if before and _still_suits(before.layout, Layout.for_request(**table), estimators):
             table = before.table
         folder = "" if method == first else f"{method.los}-{method.dr}-{cut_name(method)}"
-        counts.append(
-            SharedCount(before.folder if before else folder, method.dr, method.theta_cut, table)
-        )
+        folder = before.folder if before else folder
+        counts.append(SharedCount(folder, method.dr, method.theta_cut, table))
     unused = earlier[:1] if all(count.folder for count in counts) else []
     return unused + sorted(counts, key=lambda count: count.folder)
 
@@ -98,7 +112,41 @@ def choose_triples(config: Config, earlier: dict[str, Any]) -> dict[str, dict[st
     kept = [TripleLayout(**each, box=box) for each in earlier.get("triples", {}).values()]
     offered = kept + sorted(wanted.values(), key=lambda x: -x.radial * x.orders)
     chosen = {name: next(x for x in offered if x.covers(own)) for name, own in wanted.items()}
-    return {
-        name: {"radius": x.radius, "radial": x.radial, "orders": x.orders}
-        for name, x in chosen.items()
-    }
+    keys = "radius", "radial", "orders"
+    return {name: {key: getattr(x, key) for key in keys} for name, x in chosen.items()}
+
+
+def choose_far_pairs(
+    config: Config, samples: Mapping[str, Sample], earlier: Mapping[str, Any], memory: float
+) -> dict[str, Any]:
+    """Returns `Manifest.far`. It keeps the choice of the `earlier` manifest, if that still suits.
+
+    Meshes that need more than `memory` bytes are refused.
+    """
+    requests, box = config.joined_requests.values(), config.catalogs.sides
+    edges = np.unique(np.concatenate([request.bins.ravel() for request in requests]))
+    ell_max = max(max(request.ells) for request in requests)
+    given = next((x.near_radius for x in requests if x.near_radius is not None), None)
+    longest = min(request.r0[0] for request in requests)
+
+    far = dict(earlier.get("far", {}))
+    if far and bool(earlier["table"]["box"]) == bool(box):
+        join = Join(**far["join"])
+        reaches = join.near_radius or edges[-1] <= join.k_mesh
+        fits = join.near_radius <= (min(box) / 2 if box else longest)
+        suits = reaches and fits and ell_max <= join.ell_max and given in (None, join.near_radius)
+    else:
+        suits = False
+    if not suits:
+        with warnings.catch_warnings(action="ignore"):  # the jobs will give them
+            request = regions_for_join(config, samples), box, edges[-1], ell_max, given, longest
+        plan = None
+        with suppress(InputError):
+            plan = choose_join(*request, min(_USUAL_MEMORY, memory))
+        plan = plan or choose_join(*request, memory)
+        join, far = plan.join, {"join": asdict(plan.join), "cells": plan.cells, "k_edges": []}
+    if box:
+        edges = edges[edges < join.k_mesh]
+        missing = edges[~among(edges, shell_edges(join.k_mesh, far["k_edges"]))]
+        far["k_edges"] = sorted([*far["k_edges"], *missing.tolist()])
+    return far

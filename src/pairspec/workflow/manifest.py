@@ -20,10 +20,10 @@ from pairspec.files import read_matter_power
 from pairspec.files.angular_files import as_upweights
 from pairspec.files.parts import other_parts
 from pairspec.files.records import FORMAT_VERSION, stamp
+from pairspec.workflow import layouts
 from pairspec.workflow.config import Config, parse_config
-from pairspec.workflow.far import far_settings
 from pairspec.workflow.jobs import read_json, write_json
-from pairspec.workflow.layouts import SharedCount, choose_counts, choose_triples, stored_counts
+from pairspec.workflow.layouts import SharedCount, stored_counts
 from pairspec.workflow.sizes import CatalogSize, measure_sizes, stated_box, try_other_files
 from pairspec.workflow.suite import OBSERVED, Sample, check_observed, files_of, find_samples
 from pairspec.workflow.versions import code_version, version
@@ -73,9 +73,8 @@ class Manifest:
         """Returns the count of a request. For histograms it is the first, which has the subsets."""
         if name in self.config.bin_layouts:
             return self.counts[0]
-        return next(
-            x for x in self.counts if x.method == self.config.resolved[name].method.of_count
-        )
+        method = self.config.resolved[name].method.of_count
+        return next(count for count in self.counts if count.method == method)
 
     @property
     def mocks(self) -> list[str]:
@@ -106,17 +105,18 @@ class Manifest:
 
         earlier, far = _stored(root), {}
         if config.joined_requests:
-            far = far_settings(config, samples, earlier, memory)
+            far = layouts.choose_far_pairs(config, samples, earlier, memory)
             settings = config.with_near_radius(far["join"]["near_radius"])
             config = parse_config(settings, "with the near radius that was chosen")
-        counts = choose_counts(config, before := stored_counts(earlier))
+        counts = layouts.choose_counts(config, before := stored_counts(earlier))
         in_use = _in_use(config, counts)
         table = in_use[-1].table
         if any(x.table == y.table for x in in_use for y in before):
             table = earlier["table"]  # preparing again would make that count due
+        by_method = {count.method: count.layout for count in in_use}
         with warnings.catch_warnings(action="ignore"):  # the jobs will give them
             typical = {
-                region: measure_sizes(config, samples, region, in_use, memory)
+                region: measure_sizes(config, samples, region, by_method, memory)
                 for region in config.catalogs.regions or [""]
             }
             try_other_files(config, samples)
@@ -125,11 +125,8 @@ class Manifest:
             region: {role: each["data"] for role, each in tracers.items()} | kept.get(region, {})
             for region, tracers in typical.items()
         }
-        triples = choose_triples(config, earlier)
-        code = code_version()
-        return cls(
-            config, samples, versions, counts, table, typical, sizes, triples, code, parts, far
-        )
+        chosen = counts, table, typical, sizes, layouts.choose_triples(config, earlier)
+        return cls(config, samples, versions, *chosen, code_version(), parts, far)
 
     @classmethod
     def load(cls, root: Path) -> "Manifest":
@@ -162,9 +159,7 @@ def user_files(config: Config, samples: dict[str, Sample]) -> list[str]:
 
 def _parts(samples: dict[str, Sample]) -> dict[str, list[str]]:
     """Returns the value of `Manifest.parts`. Two mocks that are one snapshot are refused."""
-    roles = (
-        item for sample in samples.values() for each in sample.values() for item in each.items()
-    )
+    roles = (x for sample in samples.values() for files in sample.values() for x in files.items())
     lists = {tuple(paths) for role, paths in roles if role != "angular_weights"}
     parts = {path: others for paths in sorted(lists) for path, others in other_parts(paths).items()}
     named = {os.path.normpath(path) for path in parts}
@@ -232,9 +227,9 @@ def _check_roles(config: Config, samples: dict[str, Sample]) -> None:
                 if role not in roles:
                     key = role if observed else role.replace("data", "mocks")
                     alternative = ", or box" if key == "randoms" else ""
-                    alternative += ", since all samples or none are reconstructed" * (
-                        "shifted" in key
-                    )
+                    if "shifted" in key:
+                        alternative = ", since all samples or none are reconstructed"
                     raise InputError(f"{whose} needs catalogs.{key}{alternative}")
-        if "data2" in roles and not config.catalogs.has_second and not config.names_tracers():
+        is_unsure = not all(request.tracers for request in config.requests.values())
+        if "data2" in roles and not config.catalogs.has_second and is_unsure:
             raise InputError(f"{whose} lists a second tracer: give each statistic its `tracers`")

@@ -17,7 +17,7 @@ from pairspec.plots.style import save_figure
 from pairspec.theory import MatterPower, fit_model
 from pairspec.theory.fitted_data import Fitted
 from pairspec.workflow import versions
-from pairspec.workflow.stages import Stage, Task
+from pairspec.workflow.stages import Task
 
 
 def matter(
@@ -82,7 +82,3 @@ def lsstypes(task: Task) -> None:
 
 def pycorr(task: Task) -> None:
     write_export(load(task.inputs[0], Binned), None, task.outputs[0])
-
-
-_STAGES = matter, forecast, fit_parameters, export, lsstypes, pycorr
-STAGES: dict[str, Stage] = {x.__name__: x for x in _STAGES}

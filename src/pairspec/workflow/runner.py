@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -75,13 +76,12 @@ def run_job(job: dict[str, Any], run: Run, ranks: int = 1, threads: int = 1) -> 
             write_json(receipt, stamp("receipt") | done | used | record)
 
 
-def _stage(name: str) -> stages.Stage:
-    """Returns the function that does the work of a stage."""
-    if name in stages.STAGES:  # most jobs are here, and avoid the slow imports below
-        return stages.STAGES[name]
-    from pairspec.workflow import covariances, figures, jackknife, models
-
-    return (covariances.STAGES | jackknife.STAGES | figures.STAGES | models.STAGES)[name]
+def _stage(name: str) -> Any:
+    """Returns the function that does the work of a stage. It has the stage's name."""
+    for module in ("stages", "covariances", "models", "figures"):  # the later ones import slowly
+        if function := getattr(import_module(f"pairspec.workflow.{module}"), name, None):
+            return function
+    raise KeyError(name)
 
 
 def _await_sources(lineages: dict[str, str], latency: float) -> None:

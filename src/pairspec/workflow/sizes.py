@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import NotRequired, TypedDict, TypeVar
+from typing import NotRequired, TypeAlias, TypedDict, TypeVar
 
 from pairspec.base import InputError, log
 from pairspec.catalog.box import Box, box_from
+from pairspec.counting import Layout
 from pairspec.counting.tree import sort
 from pairspec.files.catalogs import outline, read_with_conversions
 from pairspec.mesh.choice import check_memory, finest_grid
 from pairspec.mesh.grid import sample_of
 from pairspec.mesh.join import Region
+from pairspec.plan import Method
 from pairspec.workflow.config import Config
-from pairspec.workflow.layouts import SharedCount
 from pairspec.workflow.suite import OBSERVED, Paths, Sample
 
 Value = TypeVar("Value")
+Layouts: TypeAlias = Mapping[Method, Layout]  # of the counts that are in use
 
 
 class CatalogSize(TypedDict):
@@ -39,11 +41,7 @@ class CatalogSize(TypedDict):
 
 
 def measure_sizes(
-    config: Config,
-    samples: Mapping[str, Sample],
-    region: str,
-    counts: list[SharedCount],
-    memory: float,
+    config: Config, samples: Mapping[str, Sample], region: str, layouts: Layouts, memory: float
 ) -> dict[str, CatalogSize]:
     """Returns the catalogue sizes in one region, by the role of the data ("data" or "data2").
 
@@ -53,7 +51,7 @@ def measure_sizes(
 
     def sizes(observed: bool, sample: Sample) -> dict[str, CatalogSize]:
         return {
-            "data" + tracer: _size_of(config, observed, sample[region], tracer, counts, memory)
+            "data" + tracer: _size_of(config, observed, sample[region], tracer, layouts, memory)
             for tracer in config.tracers_in_use()
         }
 
@@ -117,39 +115,27 @@ def _of_first_sample(
 
 
 def _size_of(
-    config: Config,
-    observed: bool,
-    files: Paths,
-    tracer: str,
-    counts: list[SharedCount],
-    memory: float,
+    config: Config, observed: bool, files: Paths, tracer: str, layouts: Layouts, memory: float
 ) -> CatalogSize:
     """Finds the catalogue sizes of one tracer, whose `tracer` suffix is "" or "2"."""
-    paths, radius = files["data" + tracer], max(x.layout.radius for x in counts)
+    paths, radius = files["data" + tracer], max(x.radius for x in layouts.values())
     kinds = ["data"] if config.catalogs.box else ["data", "randoms"]
     recipes = {kind: config.recipe(observed, kind + tracer) for kind in kinds}
     outlines = {kind: outline(files[kind + tracer], recipes[kind]) for kind in kinds}
     stated = [kind for kind in kinds if outlines[kind].depends_on_statements]
     role = "shifted" + tracer
     shifted = outline(files[role], config.recipe(observed, role)).rows if role in files else 0
+    typical = CatalogSize(data=0, randoms=0, neighbours=0, stated=stated, shifted=shifted)
     if box := config.catalogs.box:  # a box may be huge, and its number of rows is enough
         size = outlines["data"].rows
         neighbours = size * 4 / 3 * math.pi * radius**3 / math.prod(box)
-        return CatalogSize(
-            data=size, randoms=0, neighbours=neighbours, stated=stated, shifted=shifted
-        )
+        return typical | {"data": size, "neighbours": neighbours}
     randoms = outlines["randoms"].rows
     data, _ = read_with_conversions(paths, recipes["data"])
     tree = sort(data, None).probed(radius, None)
-    neighbours = float(tree.neighbours[:, 0].mean())
-    typical = CatalogSize(
-        data=len(data),
-        randoms=randoms,
-        neighbours=max(neighbours, 0),
-        stated=stated,
-        shifted=shifted,
-    )
-    for layout in (x.layout for x in counts if x.dr == "mesh"):
+    neighbours = max(float(tree.neighbours[:, 0].mean()), 0)
+    typical |= {"data": len(data), "randoms": randoms, "neighbours": neighbours}
+    for layout in (x for method, x in layouts.items() if method.dr == "mesh"):
         points = sample_of([tree])  # the data cover the randoms' footprint, and are quicker to read
         grid = finest_grid(points, layout, randoms, config.mesh_cell)
         check_memory(grid, points, layout, 1, memory)

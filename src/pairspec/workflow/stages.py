@@ -5,12 +5,12 @@ The setting `table` holds the arguments of `Layout.for_request` for a moment tab
 
 import operator
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 from pairspec import counting
 from pairspec.base import log, warn
@@ -44,8 +44,6 @@ from pairspec.progress import progress_display
 from pairspec.threads import beside
 from pairspec.workflow import versions
 from pairspec.workflow.mpi import World
-
-Stage: TypeAlias = Callable[..., None]
 
 
 @dataclass
@@ -141,9 +139,8 @@ def smooth(
     """
     subsets, layout = prepared.map_split(task.inputs[-1]), Layout.for_request(**table)
     with task.engine() as engine:
-        smoother = Smoother(
-            by_role(task, roles), subsets, layout, cell, engine, Join(**join) if join else None
-        )
+        far = Join(**join) if join else None
+        smoother = Smoother(by_role(task, roles), subsets, layout, cell, engine, far)
         smoother.paint()
         prepared.write_smooth(smoother.finish(), task.outputs[0])
 
@@ -312,8 +309,3 @@ def estimator_of(request: dict[str, Any]) -> Any:
 def add_up(parts: Iterable[Any]) -> Any:
     """Returns the sum of one or more parts of a count or of Ω."""
     return reduce(operator.add, parts)
-
-
-STAGES: dict[str, Stage] = {
-    x.__name__: x for x in (prepare, split, smooth, upweights, count, triples, fit, assemble)
-}

@@ -43,9 +43,6 @@ def estimate(plan: Plan) -> list[str]:
         "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
     ]
     lines += _methods(plan) + _treatments(plan)
-    lines += [
-        f"{x} has too many bins for a covariance, and gets none." for x in plan.config.oversized
-    ]
     lines += _submissions(Schedule(plan, pending, plan.config.has_batches))
     return [*lines, *notes(plan), *_cautions(plan), "", *table]
 
@@ -56,9 +53,8 @@ def _methods(plan: Plan) -> list[str]:
     for method, names in plan.config.counts.items():
         cut = f", θ cut {method.theta_cut:g}°" if method.theta_cut else ""
         dr = "from a mesh, within the jobs of DD" if method.dr == "mesh" else method.dr
-        lines += [f"One count serves {', '.join(names)}: los {method.los}{cut}, DR {dr}."] * bool(
-            names
-        )
+        if names:
+            lines.append(f"One count serves {', '.join(names)}: los {method.los}{cut}, DR {dr}.")
     if joined := ", ".join(plan.config.joined_requests):
         join = Join(**plan.manifest.far["join"])
         lines.append(f"The far pairs of {joined} come from meshes: {join}.")
@@ -110,7 +106,8 @@ def _size(size: float) -> str:
 
 def notes(plan: Plan) -> list[str]:
     """Returns notes on covariances that a request does not get, and on counts that are kept."""
-    config, lines = plan.config, []
+    config = plan.config
+    lines = [f"{x} has too many bins for a covariance, and gets none." for x in config.oversized]
     for kind in config.covariances:
         causes = {name: config.obstacle(name, kind) for name in config.groups}
         lines += [f"{name} gets no {kind}: {cause}." for name, cause in causes.items() if cause]

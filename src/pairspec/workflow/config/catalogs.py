@@ -151,9 +151,8 @@ class Catalogs(Reading):
         own = [*(self.data2 or ()), *(x for role in COMPANIONS for x in getattr(observed, role))]
         own = [*self.data, *own] if self.data else []
         if any("{id}" in path for path in own):
-            role = next(
-                (x for x in COMPANIONS if "{id}" in "".join(getattr(observed, x))), "randoms"
-            )
+            roles = (x for x in COMPANIONS if "{id}" in "".join(getattr(observed, x)))
+            role = next(roles, "randoms")
             raise InputError(f"the observed catalogue has no {{id}}: give its {role} in for_data")
         for role in ("shifted", "shifted2", "parent", "parent2") if self.mocks else ():
             if not all("{id}" in path for path in getattr(self, role)):

@@ -286,10 +286,8 @@ class Config(Section):
         `observed` is true for the observed catalogue. If it shares the mocks' randoms, those are
         read with the mocks' options. `axis` comes from `rsd_axis`.
         """
-        randoms = role.startswith("randoms")
-        own = observed and (
-            self.catalogs.observed_has_own_randoms or not randoms or not self.catalogs.mocks
-        )
+        shares = role.startswith("randoms") and not self.catalogs.observed_has_own_randoms
+        own = observed and not (shares and self.catalogs.mocks)
         given = dict(self.catalogs.observed() if own else self.catalogs)
         given |= {"axis": None if given["rsd"] is None else axis or self.los, "seed": self.seed}
         return options_for_role(role, given)
@@ -308,7 +306,3 @@ class Config(Section):
         """Returns the tracers that some request uses, as the endings of their roles: "" or "2"."""
         used = {tracer for each in self.requests.values() for tracer in self.tracers_of(each)}
         return ["2" * (tracer == 2) for tracer in sorted(used)]
-
-    def names_tracers(self) -> bool:
-        """Returns whether every request says which tracers it uses."""
-        return all(request.tracers for request in self.requests.values())

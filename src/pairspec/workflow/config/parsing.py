@@ -22,12 +22,9 @@ def parse_config(values: Mapping[str, Any], source: str = "config") -> Config:
         faults = []
         for fault in error.errors():
             key = ".".join(map(str, fault["loc"]))
-            unknown = fault["type"] in ("extra_forbidden", "unexpected_keyword_argument")
-            message = (
-                "no such key" + _place_of(fault["loc"])
-                if unknown
-                else fault["msg"].removeprefix("Value error, ")
-            )
+            message = fault["msg"].removeprefix("Value error, ")
+            if fault["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
+                message = "no such key" + _place_of(fault["loc"])
             faults.append(f"{key}: {message}" if key else message)
         raise InputError(f"{source}: {'; '.join(faults)}") from None
 

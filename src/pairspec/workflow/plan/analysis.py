@@ -106,10 +106,8 @@ class Plan(Covariances):
             sources.append(self._jackknives[name])
         ranges = set()
         for part in parts:  # a fit that cannot be made is refused now, and not after the counting
-            variable, request = (
-                "k" if part in self.config.spectra else "r",
-                self.config.estimators[part],
-            )
+            request = self.config.estimators[part]
+            variable = request.result.variable
             ranges.add(key := f"{variable}_range")
             try:
                 bins_to_fit(request.bins, request.ells, variable, getattr(model, key), model.ells)

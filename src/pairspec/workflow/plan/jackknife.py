@@ -44,8 +44,10 @@ class Jackknives(Measurements):
             }
         terms = [term for each in counts.values() for term in each]
         seconds, pairs = _OVERHEAD * sum(x.seconds for x in terms), sum(x.pairs for x in terms)
+        sizes = (x for region in catalogs for x in self.manifest.typical_sizes[region].values())
+        points = sum(x["data"] + x["randoms"] + x.get("shifted", 0) for x in sizes)
         # Each rank holds all the points.
-        memory = config.ranks * _OVERHEAD * cost.preparing(self._points(list(catalogs))).memory
+        memory = config.ranks * _OVERHEAD * cost.preparing(points).memory
         job = self._add(
             "jackknife",
             "all",
@@ -67,9 +69,3 @@ class Jackknives(Measurements):
         kinds = ("data", "randoms", "shifted")
         roles = [kind + tracer for tracer in self.config.tracers_in_use() for kind in kinds]
         return [role for role in roles if role in self.manifest.samples[id_][region]]
-
-    def _points(self, regions: list[str]) -> int:
-        """Returns the expected number of points in the job's memory."""
-        tracers, typical = self.config.tracers_in_use(), self.manifest.typical_sizes
-        sizes = [typical[region]["data" + tracer] for region in regions for tracer in tracers]
-        return sum(x["data"] + x["randoms"] + x.get("shifted", 0) for x in sizes)

@@ -278,15 +278,16 @@ class Measurements(Graph):
         common |= {"bins": bins.settings} if bins else {"table": count.table}
         common |= _given(theta_cut=method.theta_cut, upweighted=upweighted)
         jobs, estimate, far = [], self._cost(scope, term, chunks), self.manifest.far
+        tracers = len(scope.data_roles)
         for chunk in range(chunks):
             settings: dict[str, Any] = common | {"chunk": chunk}
             inputs, own, is_first_dd = sources, estimate, term == "DD" and chunk == 0
             if is_first_dd and method.dr == "mesh":
                 inputs = [*sources, first_output(self._smooth(scope))]
-                own = cost.with_mesh(estimate, self._sizes(scope), count.layout)
+                own = cost.plus(own, cost.mesh_terms(self._sizes(scope)[:tracers], count.layout))
                 settings["mesh"] = True
             if is_first_dd and method.far:
-                own = cost.with_far_pairs(own, far, len(scope.data_roles), count.layout)
+                own = cost.plus(own, cost.far_pairs(far, tracers, count.layout))
             if is_first_dd and part.origin is Origin.MODES:
                 settings |= {"join": far["join"], "k_edges": far["k_edges"]}
             path, outputs = f"{name}/{chunk}", [f"counts/{name}/{chunk}.h5"]
@@ -300,7 +301,8 @@ class Measurements(Graph):
         name, ends = rr.name.removesuffix("/0"), self._sizes(scope)[: len(scope.data_roles)]
         estimate, settings = cost.smoothing(ends, scope.count.layout), {}
         if scope.method.far:
-            estimate, settings = cost.with_far_randoms(estimate, far, ends), {"join": far["join"]}
+            estimate = cost.plus(estimate, cost.far_randoms(far, ends))
+            settings["join"] = far["join"]
         return self._add(
             "smooth",
             name,
