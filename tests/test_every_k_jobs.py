@@ -31,6 +31,7 @@ def with_model(config):
     return config | {"model": {"pk": "pk.txt", "fixed": ["beta", "sigma_fog"]}, "export": "text"}
 
 
+@pytest.mark.filterwarnings("ignore:mock 0 has galaxies")  # their sizes differ on purpose
 def test_all_mocks_of_a_suite_get_one_choice_and_keep_it():
     files, k = boxes([500, 60_000]), "0:6:1.5"
     config = BOX | {"spectra": {"whole": {"k": k}}, "chunks": 2}

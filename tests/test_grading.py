@@ -76,5 +76,5 @@ def test_the_theory_holds_the_noise_of_poisson_mocks():
 
 
 def test_a_box_has_nothing_to_grade():
-    with pytest.raises(InputError, match="no randoms to grade"):
+    with pytest.raises(InputError, match="graded is for a survey's randoms"):
         power_spectrum(uniform(300, 100, 1), box=100, r0=R0, k="0,1", graded=True)

@@ -47,7 +47,7 @@ RULES = (
     Rule(
         (TRIPLES,),
         ("mesh", "mesh_cell", "graded"),
-        "the bispectrum counts all its randoms: it takes no mesh, and they are not graded",
+        "the bispectrum counts its randoms, and takes no mesh and no grading",
     ),
     Rule(
         (TRIPLES,),
@@ -85,7 +85,7 @@ RULES = (
         (FAR,),
         (THEORY, JACKKNIFE),
         "the {} is for a spectrum with r0, all of whose pairs are counted",
-        _MOCKS,
+        f"without r0, {_MOCKS}",
     ),
     Rule(("mesh",), ("graded",), "a mesh leaves no DR to grade", "give mesh or graded, not both"),
     Rule(
@@ -110,8 +110,8 @@ RULES = (
     Rule(
         (JACKKNIFE,),
         ("mesh", "mesh_cell"),
-        "a jackknife takes no mesh, because it must know the jackknife regions of both points of a "
-        "pair, and a mesh blends the randoms of all of them",
+        "a jackknife counts DR region by region, and takes no mesh, because a mesh blends the "
+        "randoms of all jackknife regions",
         "leave mesh out. The alpha that is fitted to it can be given to a theory with a mesh",
     ),
     Rule((JACKKNIFE,), ("graded",), "a jackknife counts DR with all the randoms"),
