@@ -9,7 +9,6 @@ import argparse
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 
 import harness
@@ -29,10 +28,8 @@ RADIUS, FACTORS = 100.0, (1, 10, 50)
 LAYOUT = Layout.for_request(RADIUS, k_max=1, ell_max=4)
 
 
-def ours(
-    isa: str, data: Catalog, randoms: Catalog | None = None, layout: Layout = LAYOUT
-) -> Callable[[], int]:
-    return lambda: count(data, randoms, layout, Engine(1, isa)).pairs
+def ours(isa: str, data: Catalog, randoms: Catalog | None = None) -> Callable[[], int]:
+    return lambda: count(data, randoms, LAYOUT, Engine(1, isa)).pairs
 
 
 def corrfunc(*ends: Catalog) -> Callable[[], int]:
@@ -86,27 +83,6 @@ def kernels(rounds: int) -> None:
     harness.publish(ax.figure, "kernel")
 
 
-def other_tables(rounds: int) -> None:
-    """The time of DD with other moment tables, over that with the usual one.
-
-    The smaller tables are too coarse for the request. They show the most that one could save.
-    """
-    layouts = {
-        "the usual table": LAYOUT,
-        "twice the cells": Layout.for_request(RADIUS, k_max=2, ell_max=4),
-        "a quarter of the cells": replace(LAYOUT, edges=LAYOUT.edges[::4]),
-        "that, with twice the moments": replace(LAYOUT, edges=LAYOUT.edges[::4], orders=16),
-        "half the orders": replace(LAYOUT, orders=4),
-    }
-    data = Lognormal().sample(BOSS, seed=1)
-    heading("instruction set", *list(layouts)[1:])
-    for isa in instruction_sets()[:2]:
-        pairs = ours(isa, data)()
-        clocks = {name: clock(ours(isa, data, layout=x), pairs) for name, x in layouts.items()}
-        usual, *others = in_turns(clocks, 3 * rounds).values()
-        row(isa, *(spread(x / usual) for x in others))
-
-
 def whole_command(rounds: int) -> None:
     """From FITS to a stored spectrum, against Corrfunc's DD, DR and RR in the same subsets."""
     files = harness.mock_file("patch", BOSS_PATCH), harness.randoms_file("patch", BOSS_PATCH, 50)
@@ -134,5 +110,4 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="Corrfunc")  # about float32, which is the point
     print(harness.processor())
     kernels(options.rounds)
-    other_tables(options.rounds)
     whole_command(options.rounds)
