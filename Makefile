@@ -40,9 +40,11 @@ format: install .venv/with-lint
 	$(BIN)/clang-format -i $(CPP)
 	$(BIN)/snakefmt Snakefile workflow
 
-# Writes the JSON schema of a config. Run it after you change an option or a key.
+# Writes the JSON schema of a config, and the manual's tables of flags, keys and refusals. Run it
+# after you change any of these.
 schema: install
 	$(BIN)/python -m pairspec.workflow.schema > config/schema.json
+	$(BIN)/python docs/reference.py
 
 # The manual as a site. A broken link or anchor, in a page or in the README, fails the build.
 docs: install .venv/with-docs

@@ -1,6 +1,7 @@
 """The manual lists every page and public name, and missing reference data cannot go unseen."""
 
 import re
+import runpy
 
 import pytest
 from conftest import REFERENCE_DATA, ROOT, reference_folder
@@ -12,6 +13,11 @@ def test_the_api_page_has_every_public_name():
     page = (ROOT / "docs/api.md").read_text()
     listed = re.findall(r"^\.\. (?:auto\w+|py:data|py:module):: (?:\S+\.)?(\w+)$", page, re.M)
     assert sorted(listed) == sorted([*pairspec.__all__, *pairspec.mocks.__all__])
+
+
+def test_the_tables_of_flags_keys_and_refusals_are_up_to_date():
+    for path, text in runpy.run_path(ROOT / "docs/reference.py")["pages"]().items():
+        assert path.read_text(encoding="utf-8") == text, "run `make schema`"
 
 
 def test_the_readme_lists_the_pages_as_the_sidebar_does():
