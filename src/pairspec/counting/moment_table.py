@@ -118,9 +118,9 @@ class MomentTable:
         centres, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
         nodes, volumes = radial_rule(edges)
         t = (nodes - centres[:, None]) / widths[:, None]
-        powers = np.stack([np.ones_like(t), t], axis=1)
-        gram = np.einsum("cnq,cmq,cq->cnm", powers, powers, volumes)
-        lines = np.linalg.inv(gram) @ self.moments * degeneracy(self.layout.orders) / self.norm
+        a, b, c = (np.einsum("cq,cq->c", volumes, t**n) for n in range(3))
+        inverse = (np.array([[c, -b], [-b, a]]) / (a * c - b * b)).T  # of each cell's Gram matrix
+        lines = inverse @ self.moments * (degeneracy(self.layout.orders) / self.norm)
 
         cell = np.searchsorted(edges[1:-1], r, side="right")
         offset = (r - centres[cell]) / widths[cell]

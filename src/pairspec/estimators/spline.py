@@ -10,8 +10,6 @@ widths are unknown too. The fit is an average over all cuts and widths, weighted
 evidence. An average changes smoothly with the counts, whereas the single best choice would jump.
 """
 
-import itertools
-
 import numpy as np
 
 from pairspec.base import Floats
@@ -30,7 +28,8 @@ def basis(x: Floats, knots: Floats) -> Floats:
     They are 1, x, x² and x³, and then max(1 − x / knot, 0)³ for each knot. The last kind resembles
     the effect of a hole of that size on the pair count.
     """
-    return np.hstack([x[:, None] ** np.arange(4), np.clip(1 - x[:, None] / knots, 0, None) ** 3])
+    inside = np.maximum(1 - x[:, None] / knots, 0)
+    return np.hstack([np.vander(x, 4, increasing=True), inside * inside * inside])
 
 
 def fit(x: Floats, multipoles: Floats, information: Floats) -> Floats:
@@ -60,10 +59,9 @@ def _fit_multipole(gram: Floats, sums: Floats, ell: int) -> tuple[Floats, Floats
         # functions are replaced by the differences between neighbours, which are zero there too.
         shapes = np.hstack([shapes[:, 1:4], 4 * np.diff(shapes[:, 4:])])
         level, scales = [], KNOTS[1:]
-    choices = list(itertools.product(_TRENDS, _STRUCTURES))
-    priors = np.array(
-        [[[*level, t, t, t, *(s * (scales >= cut))] for t, s in choices] for cut in _CUTS]
-    )
+    widths = np.array([[*level, t, t, t] + [s] * len(scales) for t in _TRENDS for s in _STRUCTURES])
+    is_used = np.append([np.inf] * (len(level) + 3), scales) >= _CUTS[:, None]  # the trend always
+    priors = widths * is_used[:, None]  # as [cut, choice of widths, shape]
     noise = 2 * ell + 1  # the variance of this multipole over that of the monopole
     fisher, score = shapes.T @ gram @ shapes / noise, shapes.T @ sums / noise
     precision = np.eye(len(score)) + priors[..., :, None] * fisher * priors[..., None, :]
