@@ -19,6 +19,11 @@ class Pairs:
     w: np.ndarray
     auto: bool
 
+    def in_order(self):
+        """The same pairs by rising r, at which splines are many times quicker to evaluate."""
+        order = np.argsort(self.r)
+        return Pairs(self.r[order], self.mu[order], self.w[order], self.auto)
+
 
 def pairs(first, second, radius, los="midpoint", box=None):
     """`first` and `second` are rows of x y z w; an auto count has no `second`."""
@@ -59,14 +64,10 @@ def landy_szalay(data, randoms, radius, los="midpoint", data2=None, randoms2=Non
 
 
 def window(x):
-    return np.select(
-        [x < 0.5, x < 0.75, x < 1],
-        [
-            1,
-            1 - 8 * (2 * x - 1) ** 3 + 8 * (2 * x - 1) ** 4,
-            -64 * (x - 1) ** 3 - 128 * (x - 1) ** 4,
-        ],
-    )
+    a, b = 2 * x - 1, x - 1
+    a3, b3 = a * a * a, b * b * b  # NumPy's powers of negative numbers are very slow
+    pieces = [1, 1 - 8 * a3 + 8 * a3 * a, -64 * b3 - 128 * b3 * b]
+    return np.select([x < 0.5, x < 0.75, x < 1], pieces)
 
 
 def mean_bessel(ell, low, high, r):
@@ -122,7 +123,8 @@ def xi(terms, bins, ells, density, box=None):
 
 def summed(terms, ells, kernels, density):
     values, variance = np.zeros((2, len(ells), len(kernels[0])))
-    for sign, term in terms:
+    for sign, unsorted in terms:
+        term = unsorted.in_order()
         weight = sign * term.w / density(term.r, term.mu)
         for i, ell in enumerate(ells):
             angular = weight * (2 * ell + 1) * eval_legendre(ell, term.mu)
@@ -178,7 +180,7 @@ def smoothed(term, kernels, ells, radius, mesh):
     r = (np.arange(1200) + 0.5) * radius / 1200
     k = (np.arange(600) + 0.5) * mesh.k_stop / 600
     g = np.cos(np.pi / 2 * np.clip((k - mesh.k_pass) / (mesh.k_stop - mesh.k_pass), 0, 1)) ** 2
-    wiener = mesh.wiener[0]
+    term, wiener = term.in_order(), mesh.wiener[0]
     nodes, far = np.linspace(0, mesh.k_stop, len(wiener)), np.linspace(0, term.r.max(), 800)
     volumes = 4 * np.pi * r**2 * (r[1] - r[0])
     transforms = [

@@ -89,6 +89,11 @@ def signed(by_name):
     return [(1 if name[0] == name[1] else -1, each) for name, each in by_name.items()]
 
 
+def distance_to(edges, x):
+    """The distance from each x to the nearest of the sorted edges."""
+    return np.abs(x - edges[np.searchsorted((edges[:-1] + edges[1:]) / 2, x)])
+
+
 def histogram(each, edges, slices, pi_max=None):
     """The normalised sums, and the weight of the pairs that float32 may put in another bin."""
     across, along = each.r, each.mu
@@ -98,10 +103,10 @@ def histogram(each, edges, slices, pi_max=None):
     sums = np.histogram2d(
         across, along.clip(-1, 1) if not pi_max else along, [edges, cuts], weights=each.w
     )[0]
-    near = np.abs(across[:, None] - edges).min(axis=1) < ROUNDING
+    near = distance_to(edges, across) < ROUNDING
     inner = cuts if pi_max else cuts[1:-1]
     if len(inner):
-        near |= np.abs(along[:, None] - inner).min(axis=1) * (1 if pi_max else each.r) < ROUNDING
+        near |= distance_to(inner, along) * (1 if pi_max else each.r) < ROUNDING
     return sums, np.abs(each.w[near]).sum()
 
 
