@@ -1,13 +1,17 @@
 # Every target makes .venv and builds the package first, if that is needed.
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# Prints the requirements of the extra that its argument names.
+EXTRA := $(BIN)/python -c 'import sys, tomllib; \
+	project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+	print(*project["optional-dependencies"][sys.argv[1]], sep="\n")'
 # The Python sources are used in place; these are compiled or copied at install time.
 BUILT := pyproject.toml CMakeLists.txt Snakefile \
 	$(wildcard cpp/*.?pp config/* envs/* profiles/*/* workflow/*/*)
 CPP := $(wildcard cpp/*.?pp cpp/tests/*.?pp)
 SPHINX := $(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 # -S skips the hook of the editable install, which would come before PYTHONPATH.
 EMULATED = PYTHONPATH=build/emulated:$$(echo .venv/lib/python*/site-packages) $(BIN)/python -S
 
@@ -62,9 +66,10 @@ test-core: install .venv/with-lint
 	$(BIN)/cmake --build build/core --parallel 2
 	build/core/core_test
 
-# The same under AddressSanitizer and UBSan.
+# The same under AddressSanitizer and UBSan. Their reports need only the line numbers of -g1.
 test-sanitized: install .venv/with-lint
 	$(BIN)/cmake -S . -B build/sanitized -DCMAKE_BUILD_TYPE=RelWithDebInfo \
+		-DCMAKE_CXX_FLAGS_RELWITHDEBINFO="-O2 -g1" \
 		-DCMAKE_CXX_FLAGS="-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all"
 	$(BIN)/cmake --build build/sanitized --parallel 2
 	build/sanitized/core_test
@@ -75,7 +80,7 @@ test-emulated: install
 	$(BIN)/python -m pip install --quiet --no-deps --target build/emulated . \
 		-C cmake.define.PAIRSPEC_EMULATE_AVX512=ON -C cmake.define.PAIRSPEC_WERROR=ON
 	$(EMULATED) -c 'import pairspec; assert "avx512" in pairspec.instruction_sets()'
-	$(EMULATED) -m pytest -k avx512
+	OPENBLAS_NUM_THREADS=1 $(EMULATED) -m pytest -k avx512
 
 # The core's test for 64-bit ARM, under emulation (Debian: g++-aarch64-linux-gnu and qemu-user).
 test-arm: install .venv/with-lint
@@ -84,12 +89,12 @@ test-arm: install .venv/with-lint
 	$(BIN)/cmake --build build/arm --parallel 2
 	qemu-aarch64 -L /usr/aarch64-linux-gnu build/arm/core_test
 
-test-installs: install
+test-installs: install $(BIN)/uv
 	.ci/installs
 
 # It needs root, to start a Slurm of its own.
 test-slurm: install
-	.ci/slurm $(BIN)/python -m pytest tests/test_slurm.py
+	OPENBLAS_NUM_THREADS=1 .ci/slurm $(BIN)/python -m pytest tests/test_slurm.py
 
 # About three hours in all. For some of them: make benchmark BENCHMARKS="kernel scaling"
 BENCHMARKS = kernel survey mesh_noise grading scaling tenfold parallel preparing fft_cost every_k \
@@ -104,9 +109,14 @@ $(BIN)/python:
 
 .venv/installed: $(BUILT) | $(BIN)/python
 	@echo "Installing pairspec and its dependencies in .venv; the first time takes a few minutes."
-	$(INSTALL) '.[mpi,test]'
+	$(INSTALL) --editable '.[mpi,test]'
 	@touch $@
 
+# This installs only what an extra requires, since asking pip for '.[extra]' would compile again.
 .venv/with-%: pyproject.toml | .venv/installed
-	$(INSTALL) '.[$*]'
+	@$(EXTRA) $* > $@.txt
+	$(INSTALL) --requirement $@.txt
 	@touch $@
+
+$(BIN)/uv: | $(BIN)/python
+	$(INSTALL) uv

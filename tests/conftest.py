@@ -18,6 +18,11 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each job would compile the sources anew
 
 ROOT = Path(__file__).parents[1]
+_PATHS = str(ROOT / "tests" / "startup"), os.environ.get("PYTHONPATH")
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, _PATHS))
+
+# The seconds after which a process is taken to hang. CI runs several steps on the same cores.
+TIMEOUT = 900
 REFERENCE_DATA = [
     "abacus_hod_lrg.dat",
     "cola_box",
@@ -78,4 +83,4 @@ def command(tmp_path, monkeypatch, capsys):
 def spawn(*arguments, cwd):
     """Runs pairspec in a process of its own."""
     line = [sys.executable, "-m", "pairspec", *map(str, arguments)]
-    return subprocess.run(line, cwd=cwd, capture_output=True, text=True, timeout=240, check=False)
+    return subprocess.run(line, cwd=cwd, capture_output=True, text=True, timeout=TIMEOUT)

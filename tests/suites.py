@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import yaml
-from conftest import ROOT, spawn
+from conftest import ROOT, TIMEOUT, spawn
 from samples import CORNER, clumpy, uniform
 
 from pairspec import load
@@ -64,7 +64,7 @@ def snakemake(folder, config, *options, **more):
 
 def finish(process, status=0):
     """Returns its messages."""
-    messages = process.communicate(timeout=240)[0]
+    messages = process.communicate(timeout=TIMEOUT)[0]
     assert process.returncode == status, messages
     return messages
 
@@ -94,7 +94,7 @@ def release(path):
 
 
 def wait_until(condition):
-    deadline = time.monotonic() + 200
+    deadline = time.monotonic() + TIMEOUT
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.05)

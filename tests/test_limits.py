@@ -58,7 +58,7 @@ def test_refusals_under_a_cap_of_one_gigabyte(tmp_path):
         file.truncate(10**9)  # a line of zero bytes, which takes no room on the disk
     line = [sys.executable, "-c", PROGRAM, json.dumps(list(REQUESTS))]
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-    answers = subprocess.check_output(line, cwd=tmp_path, env=environment, text=True, timeout=120)
+    answers = subprocess.check_output(line, cwd=tmp_path, env=environment, text=True, timeout=600)
     for answer, message in zip(answers.splitlines(), REQUESTS.values(), strict=True):
         status, messages = json.loads(answer)
         assert (status, message in messages) == (2, True), messages

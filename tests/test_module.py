@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pytest
 import yaml
+from conftest import TIMEOUT
 from suites import SURVEY, receipts, redone, survey
 from test_project import examples
 
@@ -33,7 +34,7 @@ def own_snakemake(folder, *options, status=0):
     line = [sys.executable, "-m", "snakemake", *options]
     path = {"PATH": os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])}  # noqa: PTH120
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    finished = subprocess.run(line, cwd=folder, env=os.environ | path, timeout=400, **pipes)
+    finished = subprocess.run(line, cwd=folder, env=os.environ | path, timeout=TIMEOUT, **pipes)
     assert finished.returncode == status, finished.stdout
     return finished.stdout
 

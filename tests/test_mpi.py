@@ -24,7 +24,7 @@ def on_ranks(ranks, *arguments):
     """A job that hangs fails by the time-out."""
     launcher = Path(sysconfig.get_path("scripts"), "mpiexec.gforker")
     line = [launcher if launcher.exists() else "mpiexec", "-n", str(ranks), sys.executable]
-    return subprocess.run([*line, *arguments], capture_output=True, text=True, timeout=60)
+    return subprocess.run([*line, *arguments], capture_output=True, text=True, timeout=300)
 
 
 @pytest.mark.parametrize(("launched", "asked"), [(1, 2), (3, 2)])

@@ -1,0 +1,13 @@
+"""Makes Snakemake start and end sooner. conftest.py puts this folder on PYTHONPATH.
+
+The tests start Snakemake hundreds of times, and a short run spends a quarter of its time in the
+garbage collector. pairspec's own processes are left as users have them.
+"""
+
+import atexit
+import gc
+import sys
+
+if sys.orig_argv[1:3] == ["-m", "snakemake"]:
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
