@@ -47,12 +47,10 @@ def _series(ell: int, x: Floats) -> Floats:
 
     The Pochhammer symbol in Eq. A.6 must be the rising one, a (a + 1) ... (a + n − 1).
     """
-    term = x**ell / math.prod(range(1, 2 * ell + 2, 2))
-    total = np.zeros_like(x)
-    for n in range(28):
-        total += 3 * term / (ell + 2 * n + 3)
-        term = term * x**2 / (-2 * (n + 1) * (2 * ell + 2 * n + 3))
-    return total
+    n = np.arange(28)
+    terms = np.cumprod(np.append(1, -0.5 / (n[1:] * (2 * ell + 2 * n[1:] + 1))))
+    coefficients = 3 * terms / (ell + 2 * n + 3) / math.prod(range(1, 2 * ell + 2, 2))
+    return np.asarray(x**ell * np.polyval(coefficients[::-1], x * x))
 
 
 def _closed_form(ell: int, x: Floats) -> Floats:
