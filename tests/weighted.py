@@ -91,6 +91,7 @@ def signed(by_name):
 
 def distance_to(edges, x):
     """The distance from each x to the nearest of the sorted edges."""
+    edges = np.asarray(edges)
     return np.abs(x - edges[np.searchsorted((edges[:-1] + edges[1:]) / 2, x)])
 
 
