@@ -66,10 +66,10 @@ test-core: install .venv/with-lint
 	$(BIN)/cmake --build build/core --parallel 2
 	build/core/core_test
 
-# The same under AddressSanitizer and UBSan. Their reports need only the line numbers of -g1.
+# The same under AddressSanitizer and UBSan. More than -O1 -g1 would only slow the build.
 test-sanitized: install .venv/with-lint
 	$(BIN)/cmake -S . -B build/sanitized -DCMAKE_BUILD_TYPE=RelWithDebInfo \
-		-DCMAKE_CXX_FLAGS_RELWITHDEBINFO="-O2 -g1" \
+		-DCMAKE_CXX_FLAGS_RELWITHDEBINFO="-O1 -g1" \
 		-DCMAKE_CXX_FLAGS="-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all"
 	$(BIN)/cmake --build build/sanitized --parallel 2
 	build/sanitized/core_test

@@ -41,6 +41,15 @@ def isa(request):
     return request.param
 
 
+@pytest.fixture
+def few_probes(monkeypatch):
+    """The radius of the close pairs is chosen from a sample of the randoms, as for a large survey.
+
+    With all the randoms, that choice takes a third of the time of measuring a small mock.
+    """
+    monkeypatch.setattr("pairspec.counting.randoms._PROBES", 1000)
+
+
 def reference_folder(shared):
     """Returns the folder that PAIRSPEC_REFERENCE_DATA names, or else `shared`/data.
 

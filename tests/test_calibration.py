@@ -83,6 +83,7 @@ QUICK = {
 
 @pytest.mark.parametrize(("name", "mocks"), [("Poisson", 300), ("Gaussian", 100)])
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_probes")
 def test_theory_matches_mocks_in_a_holed_cone(name, mocks):
     theory = QUICK[name].theory(map(QUICK[name].measure, range(mocks)), noise=0.005)
     compared, size = theory.comparison, len(theory.sigma)

@@ -12,7 +12,7 @@ from pairspec import Catalog, correlation_function, power_spectrum, theory_covar
 from pairspec.counting import randoms
 from pairspec.mocks import BOSS_PATCH
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("few_probes")]
 
 K, R = "0.15:0.9:0.15", np.array([0, 2, 4, 6, 8, 12, 16, 21])
 # The holes have a radius of 3 Mpc/h, and n(z) falls to half within 2 Mpc/h.
