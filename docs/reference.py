@@ -158,9 +158,9 @@ def config() -> Iterator[str]:
 def sentence(text: str, others: Sequence[str]) -> str:
     """Returns a rule's cause or remedy as a sentence that holds for any of the `others`."""
     text = re.sub(r"^ells\b", "`ells`", prose(text))  # an option's name takes no capital
-    if len(others) == 1:
-        text = text.replace("{}", f"`{others[0]}`")
-    text = text.replace("the {}", "{}").replace("{}", "that feature")
+    *firsts, last = (f"`{name}`" for name in others)
+    either = f"{', '.join(firsts)} or {last}" if firsts else last
+    text = re.sub(r"^(the )?\{\}", either, text).replace("{}", "it" if firsts else last)
     return f"{text[0].upper()}{text[1:]}."
 
 

@@ -405,7 +405,7 @@ def test_the_theory_of_p_with_b_holds_each_term_in_its_place(command):
         == 0
     )
     np.testing.assert_allclose(np.loadtxt("c.txt"), joint.covariance[18:, 18:])
-    with pytest.raises(InputError, match="one tracer in a periodic box"):
+    with pytest.raises(InputError, match="the bispectrum is of one tracer"):
         theory_covariance(POINTS, box=SIDE, data2=POINTS, like=like)
 
 

@@ -302,7 +302,7 @@ def test_the_theory_and_the_jackknife_name_the_sample_covariance(survey, fkp):
         with pytest.raises(InputError, match="without r0, use the sample covariance"):
             covariance(*survey, k="0:1:0.1")
     theory = load(Path(__file__).parent / "data" / "format_2" / "theory.h5")
-    with pytest.raises(InputError, match=r"with r0, .*: use the sample covariance"):
+    with pytest.raises(InputError, match="without r0, use the sample covariance"):
         pairspec.fit_model(fkp, theory, lambda k, mu, a: a + 0 * k, start={"a": 1})
 
 

@@ -42,7 +42,7 @@ TABLE = {
     ("angular_weights",):           "x x x = = = x =",
     ("bitweights",):                "= x x = = = x =",
     ("shifted",):                   "= x x = x x x x",
-    ("wedges",):                    "= = = = = = = =",
+    (rules.WEDGES,):                "= = = = = = = =",
     ("xi",):                        "= . . = = = . .",
     (rules.HISTOGRAMS,):            "= . . = x x . .",
     (rules.TRIPLES,):               "= . . = x x . .",
@@ -95,7 +95,7 @@ class Case:
         }.items():
             self.request |= change if feature in features else {}
         for feature, (name, bins) in {
-            "wedges": ("power-wedges", {}),
+            rules.WEDGES: ("power-wedges", {}),
             rules.TRIPLES: ("bispectrum", {}),
             "xi": ("xi", {"r": [5, 10, 20], "r0": None, "k": None}),
             rules.HISTOGRAMS: (
@@ -209,5 +209,5 @@ def test_each_row_of_the_table_gives_its_own_message(rule, other):
         assert summary.notes(plan_of(case.config)) == [f"x gets no theory: {message}."]
         return
     assert refusal_of(case.workflow) == message
-    has_keyword = other not in ("parent", "regions", rules.HISTOGRAMS)
+    has_keyword = other not in ("parent", "regions", rules.HISTOGRAMS, rules.WEDGES)
     assert not has_keyword or refusal_of(case.api) == message

@@ -78,6 +78,36 @@ def test_a_further_request_counts_only_what_is_its_own():
     assert load("results/power/fine/a.h5").counts.mesh
 
 
+def test_histograms_keep_their_pairs_of_galaxies_when_another_request_changes():
+    survey(".", "a")
+    config = {"catalogs": SURVEY["catalogs"], "wp": {"w": WP}}
+    work(config)
+    for own in ({"los": "firstpoint", "r0": 30}, {"theta_cut": 0.1}):
+        counted = work(config | {"spectra": {"fine": FINE | own}})
+        assert {name[:2] for name in counted if "/bins-" in name} <= {"RR"}
+
+
+def test_a_radius_beyond_the_footprint_is_refused_only_while_it_is_asked_for():
+    survey(".", "a")
+    work(SURVEY)
+    with pytest.raises(InputError, match="R0 = 190 is too large for this footprint: no two"):
+        work(SURVEY | {"spectra": {"fine": FINE, "wide": FINE | {"r0": 190, "los": "firstpoint"}}})
+    assert work(SURVEY) == []
+
+
+def test_theory_and_jackknife_skip_the_requests_that_cannot_have_them():
+    survey(".", "a")
+    spectra = {"fine": FINE, "cut": FINE | {"theta_cut": 0.1}, "mesh": FINE | {"mesh": True}}
+    config = SURVEY | {"spectra": spectra, "power_wedges": {"wedges": FINE}}
+    plan = plan_of(config | {"theory": True, "jackknife": 4})
+    skipped = [line.partition(":")[0] for line in summary.notes(plan)]
+    assert skipped == ["mesh gets no jackknife", "cut gets no theory", "wedges gets no theory"]
+    assert [name for stage, name in plan.jobs if stage == "theory"] == ["fine", "mesh"]
+    spectra = {"fine": FINE, "raw": FINE | {"phi": "none"}}
+    with pytest.raises(InputError, match="does not describe .* theta_cut"):
+        plan_of(SURVEY | {"spectra": spectra, "theta_cut": 0.1, "theory": True})
+
+
 def test_the_same_bins_with_and_without_a_cut():
     files = survey(".", "a")
     work({"catalogs": SURVEY["catalogs"], "wp": {"cut": WP | {"theta_cut": 0.6}, "all": WP}})
@@ -91,11 +121,11 @@ def test_a_request_that_chooses_its_dr_overrides_the_default():
     spectra = {"fine": FINE, "graded": FINE | {"graded": True}, "counted": FINE | {"mesh": False}}
     lines = summary.estimate(plan_of(SURVEY | {"mesh": True, "spectra": spectra}))
     for name, dr in (("fine", "from a mesh"), ("graded", "graded"), ("counted", "counted")):
-        assert any(f"One count serves {name}: los midpoint, DR {dr}" in x for x in lines)
+        assert any(f"The pairs of {name}: los midpoint, DR {dr}" in x for x in lines)
 
 
 def test_a_refusal_says_which_default_a_request_may_override():
-    message = "bispectra.b: theta_cut is for pairs.*takes theta_cut from the top level"
+    message = "bispectra.b: theta_cut is for pairs.*give it `theta_cut: null`"
     with pytest.raises(InputError, match=message):
         plan_of(FOUR | {"bispectra": {"b": TRIPLES}})
 
@@ -139,6 +169,7 @@ def test_a_large_r0_that_another_request_changes_gives_a_warning():
     config = SURVEY | {"mesh": True, "spectra": {"large": large}}
     assert list(plan_of(config).config.joined_requests) == ["large"]
 
+    large["theta_cut"] = 0  # this key has no bearing on the choice
     config |= {"correlations": {"xi": {"r": [50, 100], "ells": [0]}}}
     with pytest.warns(PairspecWarning, match="large counts all its pairs.*because xi is in"):
         work(config)

@@ -95,8 +95,8 @@ ROWS = {
     "Bins, multipoles": [(None, {"spectra": {"fine": {"r0": 15, "k": "0:2:0.5"}}}, "")],
     "`ranks`, `threads`": [(None, {"ranks": 2, "threads": 2, "batch_minutes": 0}, "")],
     "pairspec's own Python": [],  # it has a test of its own
-    "The randoms, `mesh`": [
-        (lambda: write(".", randoms=randoms(5)), {}, "DR/a DR/b RR/shared"),
+    "The randoms.": [(lambda: write(".", randoms=randoms(5)), {}, "DR/a DR/b RR/shared")],
+    "`mesh` or `graded`": [
         (None, {"graded": True}, "DR/a DR/b RR/shared"),
         (None, {"mesh": True}, "DD/a DD/b RR/shared"),
     ],
@@ -108,7 +108,11 @@ ROWS = {
         (lambda: work(SURVEY | {"mesh": True}), {"mesh": True, "mesh_cell": 9}, "DD/a DD/b")
     ],
     "`chunks`": [(None, {"chunks": 2}, "DR/a DR/b RR/shared")],
-    "A request beyond": [(None, {"spectra": {"fine": FINE | {"r0": 26}}}, EVERYTHING)],
+    "A request beyond": [
+        (None, {"spectra": {"fine": FINE | change}}, EVERYTHING)
+        for change in ({"r0": 26}, {"los": "firstpoint"}, {"theta_cut": 0.05})
+    ],
+    "`box`, the cosmology": [(None, {"subsample": 0.9}, EVERYTHING)],
 }
 
 

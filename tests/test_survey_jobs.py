@@ -221,7 +221,7 @@ def test_under_snakemake_with_mpi(folder, batches):
             {},
             "bitweights bears on the randoms",
         ),
-        ({}, {"theta_cut": 0.1, "theory": True}, "does not describe a measurement with theta_cut"),
+        ({}, {"theta_cut": 0.1, "theory": True}, "does not describe .* theta_cut"),
         (
             {},
             {"theta_cut": 0.1, "spectra": {"all": {"k": "0.1,0.2"}}},

@@ -29,6 +29,7 @@ from pairspec.counting import (
     count,
     count_triple_term,
 )
+from pairspec.counting.counts import check_radius
 from pairspec.estimators import (
     BispectrumEstimator,
     PowerEstimator,
@@ -85,7 +86,7 @@ class BispectrumRun(Wrapper[BispectrumEstimator]):
         side, total = _side(data, "bispectrum"), float(data.weights.sum())
         box = (side, side, side)
         layout = Layout.for_request(**layout_settings([self.estimator.pairs(box)]), box=box)
-        check_countable("data", data, layout)
+        check_countable("data", data, layout.box)
         tree = Prepared.of(data, box, self.engine.thread_count).tree
         dd = replace(count(tree, None, layout, self.engine, "DD"), norm=total**2)
         triples = count_triple_term("DDD", tree, [], self.estimator.triple_layout(box), self.engine)
@@ -102,7 +103,7 @@ class PowerRun(Wrapper[PowerEstimator]):
         """Returns the modified DD, the analytic RR and P_ℓ(k), in a periodic cube."""
         side = _side(data, "power")
         layout = self._layout((side, side, side))
-        check_countable("data", data, layout)
+        check_countable("data", data, layout.box)
         flat = uniform_correction("periodic", layout.radius, 1.0)
         dd = self._modified(count(data, None, layout, self.engine, "DD"), flat)
         monopole = np.eye(1, layout.orders)
@@ -121,7 +122,8 @@ class PowerRun(Wrapper[PowerEstimator]):
         """
         layout = self._layout(None)
         for role, catalog in (("data", data), ("randoms", for_dr), ("randoms", for_rr)):
-            check_countable(role, catalog, layout)
+            check_countable(role, catalog, None)
+        check_radius(layout.radius, for_rr.extent, for_rr.name)
         threads = self.engine.thread_count
         ours, theirs = Prepared.of(data, None, threads), Prepared.of(for_dr, None, threads, True)
         check_footprint(ours, theirs.footprint, for_dr.name)

@@ -171,7 +171,7 @@ def _omega(
     if xi is not None and sorted(specs) != pairs:
         raise InputError(f"xi is needed for each pair of tracers: {', '.join(pairs)}")
     models = {pair: as_xi_model(spec) for pair, spec in specs.items()}
-    catalogs = checked_catalogs(data, randoms, layout, options)
+    catalogs = checked_catalogs(data, randoms, method.box, options)
     seed = whole(options.get("seed") or 0, "seed", 0)
 
     with engine_for(options) as engine:

@@ -10,7 +10,7 @@ from pairspec.base import InputError, log, warn
 from pairspec.catalog import Box, Catalog
 from pairspec.catalog.box import AUTO, as_box_or_auto, box_from
 from pairspec.catalog.points import is_in_sequence
-from pairspec.counting import BinLayout, Engine, Join, Layout, Weighting, check_countable
+from pairspec.counting import Engine, Join, Layout, Weighting, check_countable
 from pairspec.counting.options import CountOptions, Points, check_geometry, given_names
 from pairspec.estimators import JoinedEstimator, layout_settings
 from pairspec.files.angular_files import as_upweights
@@ -56,14 +56,14 @@ def layout_for(estimators: Sequence[Any], method: Method, options: CountOptions)
 
 
 def checked_catalogs(
-    data: Points, randoms: Points | None, layout: Layout | BinLayout, options: CountOptions
+    data: Points, randoms: Points | None, box: Box | None, options: CountOptions
 ) -> dict[str, Catalog]:
     """Returns the catalogues by role, such as data, randoms2 or shifted, as far as given."""
     inputs = {"data": data, "randoms": randoms}
     inputs |= {role: options.get(role) for role in ("data2", "randoms2", "shifted", "shifted2")}
     catalogs = {role: as_catalog(x, role, options) for role, x in inputs.items() if x is not None}
     for role, catalog in catalogs.items():
-        check_countable(role, catalog, layout)
+        check_countable(role, catalog, box)
     return catalogs
 
 

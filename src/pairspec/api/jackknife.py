@@ -84,9 +84,8 @@ def jackknife_covariance(
         ours = facts_of(replace(method, cross=method.cross and result.method.cross))
         compare(LIKE, ("the result of like", facts_of(result.method)), ("the jackknife", ours))
 
-    # Only a moment table has a limit on its radius that depends on the footprint.
-    layout = min(requests.values(), key=lambda x: isinstance(x.estimator, BinnedEstimator)).layout
-    catalogs = {x: checked_catalogs(y["data"], y["randoms"], layout, y) for x, y in inputs.items()}
+    box = method.box
+    catalogs = {x: checked_catalogs(y["data"], y["randoms"], box, y) for x, y in inputs.items()}
     upweights = {(x, "11"): as_upweights(y.get("angular_weights")) for x, y in inputs.items()}
     with engine_for(options) as engine:
         covariance = by_jackknife(catalogs, requests, upweights, regions, options, engine)

@@ -181,7 +181,7 @@ def _count_in_bins(
 ) -> Any:
     """Counts the histograms that a request needs, and returns its result."""
     layout = estimator.layout(method.los, method.box)
-    catalogs = checked_catalogs(data, randoms, layout, options)
+    catalogs = checked_catalogs(data, randoms, method.box, options)
     with engine_for(options) as engine:
         log.info("counting pairs in bins with %s", engine)
         inputs = inputs_for(catalogs, method, options, engine)
@@ -197,7 +197,7 @@ def _count(
     request, box, join = joined_form(request) if method.far else request, method.box, None
     layout = layout_for([request], method, options)
     request.pairs(box).check(layout)
-    catalogs = checked_catalogs(data, randoms, layout, options)
+    catalogs = checked_catalogs(data, randoms, method.box, options)
     if method.far:
         join = join_for(request, catalogs, box)
         request = request.with_near_radius(join.near_radius)

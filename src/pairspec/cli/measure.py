@@ -63,16 +63,16 @@ def combine(results: list[str], output: str) -> None:
 
 
 def _measure(statistic: Statistic, outputs: list[str], options: dict[str, Any]) -> None:
-    # Catalogues can take a minute to read, so refuse first what can be refused without them.
     files = take_files(options, outputs, [statistic.result.variable])
     request = {key: options.pop(key) for key in statistic.request_options if key in options}
-    rules.check(features_of(statistic.estimator_for(request).features, options | files))
 
     inputs: dict[str, Any]
     if is_product(path := files["data"][0]):
         check_nothing_to_read(files, options, "saved counts, which have")
         inputs = {"data": _counts_in(path)}
     else:
+        # Catalogues can take a minute to read, so refuse first what can be refused without them.
+        rules.check(features_of(statistic.estimator_for(request).features, options | files))
         inputs = read_catalogs(files, options)
     result = measure(statistic.name, **inputs, **request, **options)
     spectrum = getattr(result, "spectrum", result)

@@ -5,11 +5,9 @@ from typing import Any
 import numpy as np
 
 from pairspec.base import InputError, warn
-from pairspec.catalog import Catalog, check_fills_box, check_stated_box
+from pairspec.catalog import Box, Catalog, check_fills_box, check_stated_box
 from pairspec.counting.angular import CHANGE
 from pairspec.counting.counts import PairCounts
-from pairspec.counting.histogram import BinLayout
-from pairspec.counting.layout import Layout
 from pairspec.counting.terms import Terms
 
 _COLLISIONS_BELOW = 20.0  # Mpc/h; fibre collisions bias results that reach smaller separations
@@ -19,8 +17,8 @@ _MOST_NEAR_OBSERVER = 0.002  # share of the pairs; 0.04 can triple the variance 
 _MOST_ADDED_VARIANCE = 0.1  # warn if a mesh adds more than this share of the shot-noise variance
 
 
-def check_countable(role: str, catalog: Catalog, layout: Layout | BinLayout) -> None:
-    """Raises `InputError` if the catalogue cannot give useful pair counts with this layout.
+def check_countable(role: str, catalog: Catalog, box: Box | None) -> None:
+    """Raises `InputError` if the catalogue cannot give useful pair counts.
 
     `role` is one of those in `PairCounts.catalogs`. In a box, it also warns if the points do not
     match the size of the box.
@@ -39,18 +37,9 @@ def check_countable(role: str, catalog: Catalog, layout: Layout | BinLayout) -> 
             f"{catalog.name}: its weights cancel, so that (Σw)² ≤ Σw² and pair counts cannot "
             "be normalised. Check the signs of the weights"
         )
-    if layout.box is not None:
-        check_stated_box(catalog.stated_box, layout.box, catalog.name)
-        check_fills_box(catalog, layout.box)
-    # The fit of Φ would fail for such a radius, but only after all N² pairs were counted.
-    needs_phi = role.startswith("randoms") and isinstance(layout, Layout)
-    if not needs_phi or layout.radius <= np.linalg.norm(np.ptp(catalog.positions[::1000], axis=0)):
-        return  # a few points usually settle it
-    if layout.radius > (span := np.linalg.norm(catalog.extent)):
-        raise InputError(
-            f"R0 = {layout.radius:g} is too large for this footprint: no two points of "
-            f"{catalog.name} are more than {span:.4g} Mpc/h apart. Lower R0, or check the units"
-        )
+    if box is not None:
+        check_stated_box(catalog.stated_box, box, catalog.name)
+        check_fills_box(catalog, box)
 
 
 def check_counts(counts: PairCounts, anisotropic: bool) -> None:

@@ -175,6 +175,8 @@ def count_term(
     first, second = catalogs[roles[0]].tree, catalogs[roles[1]].tree if roles[1:] else None
     if second and first.bits and second.bits:
         check_alike(first.bits.settings, second.bits.settings, "the two tracers")
+    for each in (catalogs[x] for x in roles if "randoms" in x and isinstance(layout, Layout)):
+        check_radius(layout.radius, np.ptp(each.tree.bounds, axis=0), each.summary.name)
     counter, trees, randoms = counter or counter_for(layout), (first, second), None
     weighted = partial(counter, angular=weighting.factor(term))
     tables: Any
@@ -200,6 +202,15 @@ def count_term(
 def counter_for(layout: Layout | BinLayout) -> Callable[..., Any]:
     """Returns the function that sums the pairs of some trees in this layout."""
     return bin_sum if isinstance(layout, BinLayout) else count_sum
+
+
+def check_radius(radius: float, extent: Floats, randoms: str) -> None:
+    """Refuses a radius beyond the `extent` of the randoms, before all N² pairs are counted."""
+    if radius > (span := np.linalg.norm(extent)):
+        raise InputError(
+            f"R0 = {radius:g} is too large for this footprint: no two points of "
+            f"{randoms} are more than {span:.4g} Mpc/h apart. Lower R0, or check the units"
+        )
 
 
 def check_footprint(data: Prepared, footprint: Footprint | None, randoms: str) -> None:

@@ -21,6 +21,7 @@ from pairspec.estimators.power import PowerOptions, power_estimator, truncation_
 from pairspec.estimators.statistic import Statistic
 from pairspec.estimators.windowed import PowerEstimator, PowerSpectrum
 from pairspec.options import Option
+from pairspec.plan import rules
 
 _MU_BINS = 24  # the default, and the fewest in which wedges are counted
 _MOST_FOR_WEDGES = 2000
@@ -142,7 +143,8 @@ class PowerWedgeEstimator:
                 "wedges of P are sums of even multipoles, since odd ones are imaginary"
             )
         self.power, self.wedges = power, np.array(wedges)
-        self.radius, self.phi, self.features = power.radius, power.phi, power.features
+        self.radius, self.phi = power.radius, power.phi
+        self.features = power.features | {rules.WEDGES}
         self.matrix = _legendre_means(self.wedges, power.ells)  # [wedge, ℓ]
 
     def pairs(self, box: Box | None) -> Estimator[Any]:

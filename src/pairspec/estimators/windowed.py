@@ -80,7 +80,7 @@ class PowerEstimator(Estimator[PowerSpectrum]):
 
     @property
     def features(self) -> set[str]:
-        is_large = self.radius >= LARGE_R0 and not np.ptp(self.r0) and not self.has_odd
+        is_large = self.radius >= LARGE_R0 and len(set(self.r0)) == 1 and not self.has_odd
         return super().features | ({rules.LARGE} if is_large else set())
 
     def check(self, layout: Layout) -> None:

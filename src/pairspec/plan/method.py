@@ -59,6 +59,7 @@ def features_of(request: Collection[str], options: Mapping[str, Any]) -> set[str
         options: The count options and the catalogues, by keyword. Those that are None are left out.
     """
     features = {*request, *given_names(options)}
+    features |= set() if "data2" in features else {rules.ONE_TRACER}
     if "box" not in features:
         features |= {rules.MIDPOINT} if options.get("los") == "midpoint" else set()
         features |= {rules.MESH_OFF} if options.get("mesh") is False else set()
@@ -69,8 +70,7 @@ def features_of(request: Collection[str], options: Mapping[str, Any]) -> set[str
 
 def resolve(request: Collection[str], options: Mapping[str, Any]) -> Method:
     """Returns the method of a measurement, or refuses it. The arguments are as in `features_of`."""
-    features = features_of(request, options)
-    rules.check(features if "data2" in features else {*features, rules.ONE_TRACER})
+    rules.check(features := features_of(request, options))
     box, far = as_box(options["box"]) if "box" in features else None, rules.FAR in features
     dr = "mesh" if far or "mesh" in features else "graded" if "graded" in features else "counted"
     if "mesh_cell" in features and (box or dr != "mesh"):

@@ -10,7 +10,7 @@ from pairspec.base import InputError
 
 FAR = "far pairs"  # a spectrum without R0, or another whose far pairs come from meshes
 LARGE = "a large r0"  # a spectrum whose far pairs may come from meshes, if the user has one
-ODD, HISTOGRAMS, TRIPLES = "odd ells", "histograms", "bispectrum"
+ODD, HISTOGRAMS, WEDGES, TRIPLES = "odd ells", "histograms", "power wedges", "bispectrum"
 ONE_TRACER, MIDPOINT, MESH_OFF, NO_PHI = "one tracer", "los midpoint", "mesh off", "phi none"
 THEORY, JACKKNIFE, WINDOW = "theory", "jackknife", "window matrix"
 
@@ -43,18 +43,14 @@ RULES = (
         ("mesh", "mesh_cell", "graded", "mu_orders"),
         "{} is for multipoles, and this statistic counts all its pairs in bins",
     ),
-    Rule((TRIPLES,), ("data2",), "the bispectrum is of one tracer", "choose one"),
+    Rule((TRIPLES,), ("data2",), "the bispectrum is of one tracer", "give one, or set its tracers"),
     Rule(
         (TRIPLES,),
         ("mesh", "mesh_cell", "graded"),
         "the bispectrum counts its randoms, and takes no mesh and no grading",
     ),
-    Rule(
-        (TRIPLES,),
-        SINGLE_PAIRS,
-        "{} is for pairs, and the bispectrum counts triples",
-        "measure it without {}",
-    ),
+    Rule((TRIPLES,), SINGLE_PAIRS, "{} is for pairs, and the bispectrum counts triples"),
+    Rule(("mesh",), ("graded",), "a mesh leaves no DR to grade", "give mesh or graded, not both"),
     Rule(
         (FAR,),
         SINGLE_PAIRS,
@@ -87,11 +83,10 @@ RULES = (
         "the {} is for a spectrum with r0, all of whose pairs are counted",
         f"without r0, {_MOCKS}",
     ),
-    Rule(("mesh",), ("graded",), "a mesh leaves no DR to grade", "give mesh or graded, not both"),
     Rule(
         ("shifted",),
         ("mesh", "graded"),
-        "shifted randoms are clustered, and {} is only for randoms that are not",
+        "{} is only for randoms that are not clustered, and shifted randoms are",
     ),
     Rule(
         (ODD,),
@@ -100,12 +95,7 @@ RULES = (
         "odd ones need two tracers",
     ),
     Rule((ODD,), ("mesh", "graded"), "odd multipoles need all of DR to be counted"),
-    Rule(
-        (ODD,),
-        (THEORY, JACKKNIFE, WINDOW),
-        "the {} is for even multipoles",
-        "leave the odd ells out",
-    ),
+    Rule((ODD,), (THEORY, JACKKNIFE, WINDOW), "the {} is for even multipoles", "use even ells"),
     Rule((JACKKNIFE,), (TRIPLES,), "a jackknife is for statistics of pairs, not bispectra", _MOCKS),
     Rule(
         (JACKKNIFE,),
@@ -118,12 +108,12 @@ RULES = (
     Rule(
         (THEORY,),
         (*_ANGLES, "shifted", NO_PHI),
-        "the theory covariance does not describe a measurement with {}",
+        "the theory covariance does not describe a measurement that has {}",
         f"{_MOCKS}, or a jackknife",
     ),
     Rule(
         (THEORY,),
-        (HISTOGRAMS,),
+        (HISTOGRAMS, WEDGES),
         "theory is for the even multipoles of spectra and correlations",
         f"{_MOCKS}, or a jackknife",
     ),

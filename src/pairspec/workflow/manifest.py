@@ -108,11 +108,11 @@ class Manifest:
             far = layouts.choose_far_pairs(config, samples, earlier, memory)
             settings = config.with_near_radius(far["join"]["near_radius"])
             config = parse_config(settings, "with the near radius that was chosen")
-        counts = layouts.choose_counts(config, before := stored_counts(earlier))
+        counts = layouts.choose_counts(config, stored_counts(earlier))
         in_use = _in_use(config, counts)
         table = in_use[-1].table
-        if any(x.table == y.table for x in in_use for y in before):
-            table = earlier["table"]  # preparing again would make that count due
+        if earlier and Layout.for_request(**earlier["table"]).box == config.catalogs.sides:
+            table = earlier["table"]  # preparing again would make every count due
         by_method = {count.method: count.layout for count in in_use}
         with warnings.catch_warnings(action="ignore"):  # the jobs will give them
             typical = {

@@ -86,7 +86,7 @@ def prepare(
     layout = Layout.for_request(**table)
     recipe = Recipe(Cosmology(**cosmology) if cosmology else None, reading, layout.box)
     catalog, _ = read_with_conversions(paths, recipe, True, threads=task.threads)
-    counting.check_countable(role, catalog, layout)
+    counting.check_countable(role, catalog, layout.box)
     are_randoms = role.startswith("randoms")
     ready = Prepared.of(catalog, layout.box, task.threads, are_randoms, with_rows=True)
     ready = replace(ready, tree=ready.tree.probed(layout.radius, layout.box))

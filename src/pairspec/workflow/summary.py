@@ -48,13 +48,13 @@ def estimate(plan: Plan) -> list[str]:
 
 
 def _methods(plan: Plan) -> list[str]:
-    """Returns a line on each count of moment tables, and one on any far pairs."""
-    lines = []
-    for method, names in plan.config.counts.items():
+    """Returns a line on each count of pairs, and one on any far pairs."""
+    config, lines = plan.config, []
+    counts = [(method, ", ".join(names)) for method, names in config.counts.items() if names]
+    for method, names in counts + [(config.resolved[x].method, x) for x in config.bin_layouts]:
         cut = f", θ cut {method.theta_cut:g}°" if method.theta_cut else ""
         dr = "from a mesh, within the jobs of DD" if method.dr == "mesh" else method.dr
-        if names:
-            lines.append(f"One count serves {', '.join(names)}: los {method.los}{cut}, DR {dr}.")
+        lines.append(f"The pairs of {names}: los {method.los}{cut}, DR {dr}.")
     if joined := ", ".join(plan.config.joined_requests):
         join = Join(**plan.manifest.far["join"])
         lines.append(f"The far pairs of {joined} come from meshes: {join}.")

@@ -239,12 +239,11 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _analysis_can_be_made(self) -> Self:
-        # The manual promises that a result without Φ only gets no theory, and stops no run.
-        lacks_phi = any(rules.NO_PHI in x.features for x in self.resolved.values())
         for kind in self.covariances:
-            if not (self.groups_with(kind) or (kind == rules.THEORY and lacks_phi)):
-                causes = (self.obstacle(name, kind) for name in self.groups)
-                raise InputError(f"{kind}: {next(causes, 'every request has too many bins')}")
+            causes = [self.obstacle(name, kind) for name in self.groups]
+            # A result without Φ gets no theory, but that alone does not stop a run.
+            if all(causes) and rules.refusal({rules.THEORY, rules.NO_PHI}) not in causes:
+                raise InputError(f"{kind}: {next(iter(causes), 'every request has too many bins')}")
         if self.model and self.model.r_range and not self.correlations:
             raise InputError("model.r_range is for the fit of ξ, but there are no correlations")
         if self.theory and len(self.theory.xi) not in (0, 3 if self.tracers_in_use()[1:] else 1):

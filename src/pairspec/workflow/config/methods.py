@@ -34,7 +34,7 @@ def resolve_all(
     # from meshes if that changed the line of sight of another request. Such configs keep this.
     other = next((name for name, x in each.items() if not x.method.far), None)
     for name, request in requests.items() if other else ():
-        is_undecided = not (defaults[name].get("los") or request.stated(*METHOD_KEYS))
+        is_undecided = not (defaults[name].get("los") or request.stated("los", "mesh"))
         if is_undecided and each[name].method.far and rules.FAR not in request.estimator().features:
             counted = _resolved(name, request, {**defaults[name], "los": "midpoint"})
             each[name] = counted._replace(
@@ -52,13 +52,12 @@ def _resolved(name: str, request: RequestSection, defaults: Mapping[str, Any]) -
     chooses = own.get("mesh") or own.get("graded")
     for key in ("mesh", "graded"):
         inherited[key] = None if chooses or request.statistic.refuses(key) else defaults.get(key)
-    taken = [key for key in METHOD_KEYS if key not in own and inherited.get(key) is not None]
     try:
         estimator, options = request.estimator(), inherited | own
-        features = features_of(estimator.features, options)
-        if taken and (cause := rules.refusal(features)):
-            keys = " and ".join(taken)
-            raise InputError(f"{cause}. It takes {keys} from the top level, and may set its own")
+        cause = rules.refusal(features := features_of(estimator.features, options))
+        for key in (x for x in METHOD_KEYS if cause and x not in own):
+            if not rules.refusal(features_of(estimator.features, options | {key: None})):
+                raise InputError(f"{cause}. To unset the top-level {key}, give it `{key}: null`")
         method = resolve(estimator.features, options)
         check_sight(method.los, method.box)
         if request.is_binned:  # both calls refuse a request that is too large for the box

@@ -260,7 +260,7 @@ class Measurements(Graph):
         term, method, count, bins = part.term, scope.method, scope.count, scope.bins
         name, subject, roles, sources = self._ends(scope, term)
         if bins:
-            cut = cut_name(method) * (method.theta_cut != count.theta_cut)
+            cut = cut_name(method) * (method.theta_cut != (self.config.theta_cut or None))
             name = joined(name, f"bins-{digest(bins.settings)[:8]}", cut)
         name = joined(name, term[3:], count.folder)
         chunks = self.config.chunks
