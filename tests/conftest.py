@@ -16,6 +16,7 @@ settings.load_profile("seeded")
 # A shell's background job inherits SIGINT as ignored, and the tests of Ctrl-C would never end.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each job would compile the sources anew
+os.environ["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # a waiting rank of MPICH then frees its core
 
 ROOT = Path(__file__).parents[1]
 _PATHS = str(ROOT / "tests" / "startup"), os.environ.get("PYTHONPATH")

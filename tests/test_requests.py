@@ -104,7 +104,7 @@ def test_theory_and_jackknife_skip_the_requests_that_cannot_have_them():
     assert skipped == ["mesh gets no jackknife", "cut gets no theory", "wedges gets no theory"]
     assert [name for stage, name in plan.jobs if stage == "theory"] == ["fine", "mesh"]
     spectra = {"fine": FINE, "raw": FINE | {"phi": "none"}}
-    with pytest.raises(InputError, match="does not describe .* theta_cut"):
+    with pytest.raises(InputError, match=r"does not describe .* theta_cut"):
         plan_of(SURVEY | {"spectra": spectra, "theta_cut": 0.1, "theory": True})
 
 

@@ -1,7 +1,7 @@
 """Makes Snakemake start and end sooner. conftest.py puts this folder on PYTHONPATH.
 
 The tests start Snakemake hundreds of times, and a short run spends a quarter of its time in the
-garbage collector. pairspec's own processes are left as users have them.
+garbage collector. pairspec's own command has the same two settings.
 """
 
 import atexit

@@ -1,5 +1,7 @@
 """The command line. It parses options, calls the API and reports; it computes nothing."""
 
+import atexit
+import gc
 import logging
 import sys
 import warnings
@@ -53,6 +55,9 @@ def cli() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Runs a command. A user's mistake gives status 2, and a failure of the machine status 1."""
+    # A short job would spend a fifth of its time in searching the imported modules for garbage.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         with _reporting():
             status = cli(
