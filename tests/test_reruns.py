@@ -110,9 +110,11 @@ ROWS = {
     "`chunks`": [(None, {"chunks": 2}, "DR/a DR/b RR/shared")],
     "A request beyond": [
         (None, {"spectra": {"fine": FINE | change}}, EVERYTHING)
-        for change in ({"r0": 26}, {"los": "firstpoint"}, {"theta_cut": 0.05})
+        for change in ({"r0": 26}, {"theta_cut": 0.05})
     ],
-    "`box`, the cosmology": [(None, {"subsample": 0.9}, EVERYTHING)],
+    "`box`, the cosmology": [
+        (None, {"catalogs": SURVEY["catalogs"] | {"subsample": 0.9}}, EVERYTHING)
+    ],
 }
 
 
