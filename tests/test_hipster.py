@@ -143,3 +143,11 @@ def test_mistakes(hipster, extra, message):
     status, messages = hipster(f"{SURVEY} {extra}")
     assert (status, message in messages) == (2, True), messages
     assert not Path("output").exists()
+
+
+@pytest.mark.parametrize("name", ["dr", "rr"])
+def test_r0_must_fit_within_both_sets_of_randoms(hipster, name):
+    np.savetxt(name, uniform(900, 10, 1, CORNER))
+    status, message = hipster(SURVEY)[:2]
+    assert status == 2
+    assert "too large for this footprint" in message

@@ -121,9 +121,10 @@ class PowerRun(Wrapper[PowerEstimator]):
         saved. With `load_rr`, a saved one is used if it matches this run.
         """
         layout = self._layout(None)
-        for role, catalog in (("data", data), ("randoms", for_dr), ("randoms", for_rr)):
-            check_countable(role, catalog, None)
-        check_radius(layout.radius, for_rr.extent, for_rr.name)
+        check_countable("data", data, None)
+        for randoms in (for_dr, for_rr):
+            check_countable("randoms", randoms, None)
+            check_radius(layout.radius, randoms.extent, randoms.name)
         threads = self.engine.thread_count
         ours, theirs = Prepared.of(data, None, threads), Prepared.of(for_dr, None, threads, True)
         check_footprint(ours, theirs.footprint, for_dr.name)
