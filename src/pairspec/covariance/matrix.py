@@ -11,7 +11,7 @@ from pairspec.base import Floats, InputError, check_type, warn
 from pairspec.catalog import Box, CatalogSummary
 from pairspec.estimators import Measurement, Multipoles, Sliced, Statistic, statistic_of
 from pairspec.plan.differences import Facts, Use, compare, facts_of
-from pairspec.plan.method import Method
+from pairspec.plan.method import Method, dr_source
 
 # Limits on the eigenvalues of the correlation matrix. Moment tables give a bin to about 1e-3 σ, so
 # an eigenvalue below DOUBTFUL may be mostly that error. One below SINGULAR is rounding.
@@ -64,9 +64,8 @@ class Block:
         method, catalogs = result.method, result.catalogs
         block = cls(result.symbol, result.bins, (), None, "none", (catalogs["data"].fingerprint,))
         block = replace(block, theta_cut=method.theta_cut, treatments=method.treatments or None)
-        mesh, graded = (method.dr == x or None for x in ("mesh", "graded"))
-        block = replace(block, mesh=mesh, graded=graded)
-        block = replace(block, los=method.los, box=method.box, catalogs=catalogs)
+        block = replace(block, los=method.los, box=method.box, mesh=method.dr == "mesh" or None)
+        block = replace(block, graded=method.dr == "graded" or None, catalogs=catalogs)
         if isinstance(source := getattr(result, "spectrum", result), Multipoles):
             r0, near = radii_of(source.symbol, source), getattr(source, "near_radius", None)
             phi = source.correction.method
@@ -83,10 +82,9 @@ class Block:
 
     @property
     def _method(self) -> Method:
-        dr = "mesh" if self.mesh else "graded" if self.graded else "counted"
+        dr, far = dr_source(self.box, self.mesh, self.graded), self.near_radius is not None
         pairs = self.theta_cut, self.treatments or (), "data2" in (self.catalogs or ())
-        far = self.near_radius is not None
-        return Method(self.box, self.los or "", "analytic" if self.box else dr, *pairs, far)
+        return Method(self.box, self.los or "", dr, *pairs, far)
 
     @property
     def facts(self) -> Facts:

@@ -38,17 +38,21 @@ class Method:
     @classmethod
     def of(cls, counts: PairCounts | BinnedCounts) -> "Method":
         """Returns the method by which finished counts were made."""
-        box, dr, far = counts.layout.box, "counted", False
+        box, mesh, graded, far = counts.layout.box, None, None, None
         if isinstance(counts, PairCounts):
-            is_graded, far = counts.randoms and counts.randoms.graded, bool(counts.far)
-            dr = "mesh" if counts.mesh else "graded" if is_graded else dr
+            mesh, graded, far = counts.mesh, counts.randoms and counts.randoms.graded, counts.far
         pairs = counts.theta_cut, counts.treatments, counts.is_cross
-        return cls(box, counts.layout.los, "analytic" if box else dr, *pairs, far)
+        return cls(box, counts.layout.los, dr_source(box, mesh, graded), *pairs, bool(far))
 
     @property
     def of_count(self) -> "Method":
         """What requests must have in common to share their moment tables."""
         return Method(self.box, self.los, self.dr, self.theta_cut)
+
+
+def dr_source(box: object, mesh: object, graded: object) -> str:
+    """Returns `Method.dr`. Each argument is true if the measurement has that feature."""
+    return "analytic" if box else "mesh" if mesh else "graded" if graded else "counted"
 
 
 def features_of(request: Collection[str], options: Mapping[str, Any]) -> set[str]:
@@ -72,11 +76,11 @@ def resolve(request: Collection[str], options: Mapping[str, Any]) -> Method:
     """Returns the method of a measurement, or refuses it. The arguments are as in `features_of`."""
     rules.check(features := features_of(request, options))
     box, far = as_box(options["box"]) if "box" in features else None, rules.FAR in features
-    dr = "mesh" if far or "mesh" in features else "graded" if "graded" in features else "counted"
-    if "mesh_cell" in features and (box or dr != "mesh"):
+    dr = dr_source(box, far or "mesh" in features, "graded" in features)
+    if "mesh_cell" in features and dr != "mesh":
         raise InputError("mesh_cell is the cell of a mesh, so it needs mesh too")
     los = options.get("los") or ("firstpoint" if far and not box else default_sight(box))
     features |= {"angular_weights"} if "parent" in features else set()
     treatments = tuple(x for x in ("bitweights", "angular_weights", "shifted") if x in features)
     cut, cross = as_theta_cut(options.get("theta_cut")), "data2" in features
-    return Method(box, los, "analytic" if box else dr, cut, treatments, cross, far)
+    return Method(box, los, dr, cut, treatments, cross, far)

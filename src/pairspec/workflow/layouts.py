@@ -17,7 +17,7 @@ from pairspec.counting import Join, Layout, TripleLayout, outer_share_for
 from pairspec.counting.layout import among
 from pairspec.mesh.box import shell_edges
 from pairspec.mesh.join import choose_join
-from pairspec.plan import Method
+from pairspec.plan.method import Method, dr_source
 from pairspec.workflow.config import Config
 from pairspec.workflow.sizes import regions_for_join
 from pairspec.workflow.suite import Sample
@@ -61,7 +61,7 @@ def stored_counts(manifest: Mapping[str, Any]) -> list[SharedCount]:
     if "counts" in manifest or not manifest:
         return [SharedCount(**each) for each in manifest.get("counts", ())]
     keys, table = manifest["config"], manifest["table"]
-    dr = "analytic" if table["box"] else next(filter(keys.get, ("mesh", "graded")), "counted")
+    dr = dr_source(table["box"], keys.get("mesh"), keys.get("graded"))
     return [SharedCount("", dr, keys.get("theta_cut") or None, table)]
 
 
@@ -129,14 +129,12 @@ def choose_far_pairs(
     given = next((x.near_radius for x in requests if x.near_radius is not None), None)
     longest = min(request.r0[0] for request in requests)
 
-    far = dict(earlier.get("far", {}))
+    far, suits = dict(earlier.get("far", {})), False
     if far and bool(earlier["table"]["box"]) == bool(box):
         join = Join(**far["join"])
         reaches = join.near_radius or edges[-1] <= join.k_mesh
         fits = join.near_radius <= (min(box) / 2 if box else longest)
         suits = reaches and fits and ell_max <= join.ell_max and given in (None, join.near_radius)
-    else:
-        suits = False
     if not suits:
         with warnings.catch_warnings(action="ignore"):  # the jobs will give them
             request = regions_for_join(config, samples), box, edges[-1], ell_max, given, longest
