@@ -44,11 +44,11 @@ spectra:
 # joint: # covariances of several of the above together
 #   both: [standard, xi]
 
-# Every request gets the mocks' sample covariance. The paper's estimator can also have the Gaussian
-# theory, plus a connected part that is fitted to 20 to 40 mocks. The theory takes no theta_cut,
-# upweights or shifted randoms.
-# theory: {calibrate: true}
-# jackknife: 64 # regions; without mocks, the theory is fitted to this. It needs r0, and no mesh.
+# Every request gets the mocks' sample covariance. P and ξ can also have the Gaussian theory, plus a
+# connected part that is fitted to 20 to 40 mocks. The linear power adds a survey's longest waves.
+# theory: {calibrate: true, pk: linear_power.txt}
+# jackknife: 64 # regions; without mocks, the theory is fitted to this. With r0 it takes no mesh.
+# matrices: {standard: {file: covariance.txt, mocks: 1000}} # your own, for the fits and exports
 
 # Forecasts, and a fit of bias, beta and sigma_fog to the data or else the first mock.
 # model: {pk: matter_power.txt, k_range: [0.02, 0.2]} # with r_range, ξ is fitted too

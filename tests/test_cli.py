@@ -183,7 +183,7 @@ def test_doubts_are_reported(run):
         (f"power {SURVEY} {BINS} -o data.txt", "it is one of the inputs"),
         (f"power {SURVEY} {BINS} -o data.txt/p.h5", "not a writable directory"),
         (f"power {SURVEY} {BINS} -o p.csv", "must end in .h5, .txt"),
-        (f"covariance {SURVEY} --r0 25", "give r0 and k for the power spectrum"),
+        (f"covariance {SURVEY} --r0 25", "give k for the power spectrum"),
         (f"covariance {SURVEY} {BINS} --xi nan.txt", "nan.txt, row 3: values must be finite"),
         (f"covariance {SURVEY} {BINS} --noise 0", "noise must be a positive"),
         (f"covariance {SURVEY} --r0 25 --k 0,90", "basis functions, over the limit"),

@@ -294,12 +294,11 @@ def test_what_cannot_work_is_refused(survey, options, message):
         power_spectrum(*survey, k="0:1:0.1", **options)
 
 
-def test_the_theory_and_the_jackknife_name_the_sample_covariance(survey, fkp):
-    for covariance in (pairspec.theory_covariance, pairspec.jackknife_covariance):
-        with pytest.raises(InputError, match="without r0, use the sample covariance"):
-            covariance(*survey, k="0:1:0.1")
+def test_the_jackknife_and_omega_name_the_covariance_that_works(survey, fkp):
+    with pytest.raises(InputError, match="without r0, use the theory covariance"):
+        pairspec.jackknife_covariance(*survey, k="0:1:0.1")
     theory = load(Path(__file__).parent / "data" / "format_2" / "theory.h5")
-    with pytest.raises(InputError, match="without r0, use the sample covariance"):
+    with pytest.raises(InputError, match="has far pairs: use the integrals windows"):
         pairspec.fit_model(fkp, theory, lambda k, mu, a: a + 0 * k, start={"a": 1})
 
 

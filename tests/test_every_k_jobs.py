@@ -8,7 +8,6 @@ from samples import clumpy
 from suites import FINE, SURVEY, assert_same, plan_of, run, survey, work, write
 
 from pairspec import InputError, load, power_spectrum, window_matrix
-from pairspec.workflow import summary
 
 pytestmark = pytest.mark.filterwarnings("ignore:there is no precision matrix")
 
@@ -66,10 +65,9 @@ def test_new_bins_of_a_box_are_counted_again_only_if_they_need_new_shells():
 def test_a_box_with_a_theory_a_fit_and_an_export():
     boxes([900] * 14)
     config = with_model(BOX) | {"spectra": {"whole": WHOLE, "fine": FINE}, "theory": True}
-    assert any("use the sample covariance" in line for line in summary.estimate(plan_of(config)))
     work(config)
     assert Path("results/covariance/fine/theory.h5").exists()
-    assert not Path("results/covariance/whole/theory.h5").exists()
+    assert load("results/covariance/whole/theory.h5").comparison.samples == 14
     window = window_matrix(load("results/power/whole/0.h5"))
     np.testing.assert_allclose(
         np.loadtxt("results/export/whole_window.txt")[:, 2:], window.matrix.T
@@ -108,8 +106,8 @@ def test_a_large_r0_beside_a_small_one():
     ("settings", "message"),
     [
         ({"los": "midpoint"}, "needs the line of sight firstpoint"),
-        ({"theory": True}, "use the sample covariance"),
-        ({"jackknife": 8}, "use the sample covariance"),
+        ({"theory": {"integrals": "omega"}}, "use the integrals windows"),
+        ({"jackknife": 8}, "use the theory covariance"),
         ({"spectra": {x: WHOLE | {"near_radius": r} for x, r in [("a", 9), ("b", 8)]}}, "the same"),
     ],
 )

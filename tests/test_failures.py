@@ -159,10 +159,15 @@ def test_a_second_run_is_refused_and_a_killed_one_leaves_nothing_running(tmp_pat
             {},
             "4 bins needs at least 9 mocks, and there are 3. Add 6 or more mocks, or use a",
         ),
-        (3, FINE | {"theta_cut": 0.1}, {}, r"Add 6 or more mocks\.$"),
-        (8, {"k": [0.2, 0.6, 1], "ells": [0, 2]}, {}, r"Add 1 or more mocks, or fit fewer bins\.$"),
+        (3, FINE | {"theta_cut": 0.1}, {}, r"Add 6 or more mocks, or use a theory covariance\.$"),
+        (
+            8,
+            {"k": [0.2, 0.6, 1], "ells": [0, 2]},
+            {},
+            r"Add 1 or more mocks, or fit fewer bins, or use a theory",
+        ),
         (9, FINE, {"ells": [0]}, "it has 3 free parameters and 2 bins"),
-        (1, FINE | {"theta_cut": 0.1}, {}, r"gets no fit: .* which needs mocks\.$"),
+        (1, {"k": FINE["k"], "ells": [0, 1]}, {}, r"gets no fit: .* which needs mocks\.$"),
         (7, FINE, {"ells": [0], "fixed": ["beta", "sigma_fog"]}, None),
     ],
 )
@@ -174,11 +179,17 @@ def test_the_plan_foresees_a_fit_that_cannot_work(mocks, spectrum, model, note):
     assert [bool(re.search(note, x)) for x in notes] == [True] * bool(note)
 
 
+@pytest.mark.filterwarnings("ignore:the footprint dominates")
 @pytest.mark.parametrize(
-    ("options", "has_theory"), [({}, True), ({"theta_cut": 0.1}, False), ({"phi": "none"}, False)]
+    ("options", "has_theory"),
+    [
+        ({}, True),
+        ({"theta_cut": 0.1}, True),
+        ({"ells": [0, 1], "los": "firstpoint", "r0": None}, False),
+    ],
 )
 def test_a_fit_advises_a_theory_only_if_there_can_be_one(options, has_theory):
-    results = [power_spectrum(mock(seed), randoms(), **FINE, **options) for seed in range(2)]
+    results = [power_spectrum(mock(seed), randoms(), **FINE | options) for seed in range(2)]
     with pytest.raises(InputError, match="needs at least 9 mocks") as raised:
         fit_model(results[0], sample_covariance(results), MatterPower(K, POWER))
     assert ("theory" in str(raised.value)) == has_theory

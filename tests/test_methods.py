@@ -7,14 +7,13 @@ import numpy as np
 import pytest
 import weighted
 from samples import CORNER, clumpy
-from suites import mock, plan_of, randoms, work, write
+from suites import mock, randoms, work, write
 
 import pairspec
 from pairspec import Catalog, InputError, load
 from pairspec.api.measure import measure
 from pairspec.estimators import STATISTICS
 from pairspec.plan import rules
-from pairspec.workflow import summary
 
 # The catalogues are tiny, so many warnings are true. Other tests check them.
 pytestmark = pytest.mark.filterwarnings("ignore::pairspec.PairspecWarning")
@@ -30,8 +29,8 @@ METHODS = [
     ["mesh", rules.LARGE],
 ]
 # One column for each method: = for equal numbers, x for a refusal, and . where the request has no
-# option that could ask for the method. `theory_covariance` has none for the last: with any R0 it
-# describes a spectrum all of whose pairs are counted.
+# option that could ask for the method. Ω has none for the last: with any R0 it describes a
+# spectrum all of whose pairs are counted.
 TABLE = {
     ("plain",):                     "= = = = = = = =",
     ("other los",):                 "= = = = = = x =",
@@ -51,7 +50,11 @@ TABLE = {
     (rules.HISTOGRAMS,):            "= . . = x x . .",
     (rules.TRIPLES,):               "= . . = x x . .",
     (rules.WINDOW,):                "= = = = = = = =",
-    (rules.THEORY,):                "= x x = = = x .",
+    (rules.OMEGA,):                 "= x x = = = x .",
+    (rules.WINDOWS,):               "= = = = = = = =",
+    (rules.THEORY, "theta_cut"):    "x x x = = = = =",
+    (rules.THEORY, "shifted"):      "= = = = x x = x",
+    (rules.WINDOWS, "data2"):       "= = . = . . = .",
     (rules.JACKKNIFE,):             "= x x = x x x x",
     (rules.JACKKNIFE, "other los"): "= x x = x x x x",
 }  # fmt: skip
@@ -68,7 +71,12 @@ class Case:
     """Writes the files for a list of features, and asks for them in both ways."""
 
     def __init__(self, features):
+        chosen = dict(x.split() for x in features if x.startswith("integrals"))
+        features = [*features, *[rules.THEORY] * bool(chosen or "pk" in features)]
         self.features, self.files = features, {"data": "data.txt"}
+        self.theory = chosen | {x: "pk.txt" for x in ("pk", "power") if x in features}
+        if "noise" in features or not {rules.WINDOWS, "theta_cut", "shifted", "pk"} & {*features}:
+            self.theory["noise"] = 99
         scale = [3.6, 3.6, 3.6, 1] if rules.LARGE in features else 1  # to hold an R0 of 200
         rows = {"data": mock(1), "randoms": randoms(), "data2": mock(2), "randoms2": randoms(3)}
         write(".", **{role: x * scale for role, x in rows.items()})
@@ -112,15 +120,15 @@ class Case:
                 self.name, self.request = name, self.request | bins
         self.request = {key: x for key, x in self.request.items() if x is not None}
         np.savetxt("xi.txt", [[r, np.exp(-r / 3)] for r in range(1, 30)], header="r xi0")
+        np.savetxt("pk.txt", [[k, 100] for k in (0.001, 0.01, 0.1, 1, 10)])
+        self.xi = ["xi.txt"] * (3 if "data2" in self.files else 1) * ("power" not in features)
 
     @property
     def config(self):
         config = {"catalogs": self.files, STATISTICS[self.name].config_key: {"x": self.request}}
         is_odd_and_counted = rules.ODD in self.features and rules.FAR not in self.features
         for feature, keys in {
-            rules.THEORY: {
-                "theory": {"xi": ["xi.txt"] * (3 if "data2" in self.files else 1), "noise": 99}
-            },
+            rules.THEORY: {"theory": self.theory | {"xi": self.xi}},
             rules.JACKKNIFE: {"jackknife": 4},
             rules.WINDOW: {"export": "text" if is_odd_and_counted else "lsstypes"},
         }.items():
@@ -130,7 +138,7 @@ class Case:
     def workflow(self):
         work(self.config)
         if rules.THEORY in self.features:
-            return closed_terms(load("results/covariance/x/theory.h5"))
+            return closed_terms(load("results/covariance/x/theory.h5"), "x")
         if rules.JACKKNIFE in self.features:
             return load("results/covariance/x/jackknife.h5").samples
         if rules.WINDOW in self.features:
@@ -141,12 +149,15 @@ class Case:
     def api(self, **more):
         options = self.files | self.request | {"threads": 1} | more
         if {rules.THEORY, rules.JACKKNIFE} & {*self.features}:
-            options.pop("near_radius", None)
+            if rules.JACKKNIFE in self.features:
+                options.pop("near_radius", None)
             if rules.TRIPLES in self.features:
                 plain = {x: self.files.get(x) for x in ("data", "randoms", "box")}
                 options["like"] = pairspec.bispectrum(**plain, **self.request)
         if rules.THEORY in self.features:
-            return closed_terms(pairspec.theory_covariance(**options, xi="xi.txt", noise=99))
+            xi = dict(zip(("11", "12", "22"), self.xi, strict=False)) or None
+            theory = pairspec.theory_covariance(**options, **self.theory, xi=xi)
+            return closed_terms(theory, "P_12" if "data2" in self.files else "P")
         if rules.JACKKNIFE in self.features:
             return pairspec.jackknife_covariance(**options, regions=4).samples
         result = measure(self.name, **options)
@@ -157,9 +168,9 @@ class Case:
         )
 
 
-def closed_terms(theory):
-    """The variance from the terms that are not sampled."""
-    return np.diag(theory.two + theory.two_dr + theory.two_rr)
+def closed_terms(theory, block):
+    """The variance of one block, from the terms that are not sampled."""
+    return np.diag(theory.two + theory.two_dr + theory.two_rr)[theory.rows_of([block])]
 
 
 @pytest.fixture(autouse=True)
@@ -173,7 +184,10 @@ def test_the_api_and_the_workflow_give_the_same_numbers(features):
     case = Case(features)
     ours, expected = case.workflow(), case.api()
     assert np.abs(expected).max() > 0
-    np.testing.assert_allclose(ours, expected, rtol=0, atol=1e-6 * np.abs(expected).max())
+    # The rays of the window functions are drawn anew if the rows have another order.
+    by_rays = "box" not in features and rules.THEORY in case.features and "noise" not in case.theory
+    tolerance = 0.02 if by_rays else 1e-6
+    np.testing.assert_allclose(ours, expected, rtol=0, atol=tolerance * np.abs(expected).max())
 
 
 def refusal_of(call):
@@ -199,7 +213,9 @@ def test_both_refuse_with_the_same_message_of_the_table(features):
 def test_each_row_of_the_table_gives_its_own_message(rule, other):
     features = [*rule.features, other]
     features += ["data2"] * (rules.ODD in features and rules.SYMMETRIC not in features)
-    features += ["box"] * (other == rules.ODD_FAR)
+    features += ["box"] * (
+        other == rules.ODD_FAR or (other == rules.TRIPLES and rules.WINDOWS in features)
+    )
     case, message = Case(features), rule.message(other)
     if other in ("mesh_cell", "mu_orders"):  # in a config they apply only where they can
         assert refusal_of(lambda: case.api(**{other: 8})) == message
@@ -208,8 +224,8 @@ def test_each_row_of_the_table_gives_its_own_message(rule, other):
         case.files["parent"] = "data.txt"
     if other == "regions":
         case.files = {x: "{region}" + y for x, y in case.files.items()} | {"regions": ["N", "S"]}
-    if other == rules.NO_PHI:  # such a request gets no theory, and does not stop a run
-        assert summary.notes(plan_of(case.config)) == [f"x gets no theory: {message}."]
+    if other == "noise":  # in a config it is for those requests that have Ω
+        assert refusal_of(case.api) == message
         return
     assert refusal_of(case.workflow) == message
     has_keyword = other not in ("parent", "regions", rules.HISTOGRAMS, rules.WEDGES)

@@ -492,8 +492,16 @@ WITH_BITS = both(DATA, 64, {}, 1)[0]
         (power_spectrum, {"angular_weights": [[1, 1], [0.5, 1]]}, "row 2: θ must rise"),
         (pairspec.bispectrum, {"data": WITH_BITS}, "bitweights is for pairs"),
         (pairspec.bispectrum, {"theta_cut": 0.1}, "theta_cut is for pairs"),
-        (pairspec.theory_covariance, {"theta_cut": 0.1}, "does not describe .* theta_cut"),
-        (pairspec.theory_covariance, {"shifted": RANDOMS2}, "does not describe .* shifted"),
+        (
+            pairspec.theory_covariance,
+            {"integrals": "omega", "theta_cut": 0.1},
+            "do not describe .* theta_cut",
+        ),
+        (
+            pairspec.theory_covariance,
+            {"integrals": "omega", "shifted": RANDOMS2},
+            "do not describe .* shifted",
+        ),
     ],
 )
 def test_refusals(function, options, message):

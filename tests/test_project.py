@@ -17,7 +17,7 @@ LAYERS = [
     {"base", "_core", "memory", "options"},
     {"units", "threads"},
     {"quadrature", "bins", "distortions"},
-    {"catalog"},
+    {"catalog", "transforms", "bessels"},
     {"counting", "mocks"},
     {"mesh"},
     {"plan"},
@@ -33,6 +33,8 @@ LAYERS = [
 ]
 SCIENCE = {
     "quadrature",
+    "transforms",
+    "bessels",
     "bins",
     "catalog",
     "counting",
@@ -143,7 +145,7 @@ def test_the_tutorial_recovers_its_mock_and_its_likelihood_is_the_fit(command, m
 
 @pytest.mark.slow
 def test_the_tutorial_recovers_its_mock_with_the_papers_estimator(command):
-    names = follow_tutorial(command, "A catalogue", "Without mocks")
+    names = follow_tutorial(command, "A catalogue", "The paper")
     fit = load("paper_fit.h5")
     for name, truth in {"bias": 1.5, "beta": 0.3}.items():
         assert abs(fit.parameters[name] - truth) < 3 * fit.errors[name] < truth

@@ -25,11 +25,11 @@ from pairspec import (
     theory_covariance,
     window_matrix,
 )
+from pairspec.bessels import by_recurrence
 from pairspec.covariance.xi_model import XiModel
 from pairspec.estimators.kernels import binned_bessel
 from pairspec.mocks import Clusters, Cone
 from pairspec.quadrature import binned, multipoles_of
-from pairspec.theory.bessels import by_recurrence
 
 ELLS, BINS = (0, 2, 4), np.array([[0.1, 0.3], [0.9, 1], [9, 10]])
 FLAT = MatterPower(np.geomspace(1e-4, 100, 9), np.ones(9))

@@ -1,6 +1,7 @@
 """Every way of saving one catalogue reads back as that catalogue, or is refused with its cause."""
 
 import gzip
+from functools import partial
 
 import h5py
 import numpy as np
@@ -10,7 +11,7 @@ from astropy.table import Table
 
 from pairspec import Catalog, Cosmology, InputError, PairspecWarning, read_catalog, write_catalog
 from pairspec.files import read_curve, resolve_bins
-from pairspec.files.curves import read_xi
+from pairspec.files.curves import read_multipoles
 from pairspec.files.formats import text as text_module
 
 ROWS = np.array([[101.5, -20.25, 0.5, 1.25], [3.0, 42.125, 0.625, 0.5], [-7.75, 8.5, 0.25, 2.0]])
@@ -248,8 +249,12 @@ def test_curves(content, saved):
 @pytest.mark.parametrize(
     ("read", "content", "message"),
     [
-        (read_xi, "r[kpc] xi0\n1 2\n2 1\n", "its unit is 'kpc'"),
-        (read_xi, "# s monopole sigma\n1 2 3\n2 1 3\n", "must have the columns r xi0"),
+        (partial(read_multipoles, symbol="xi"), "r[kpc] xi0\n1 2\n2 1\n", "its unit is 'kpc'"),
+        (
+            partial(read_multipoles, symbol="xi"),
+            "# s monopole sigma\n1 2 3\n2 1 3\n",
+            "must have the columns r xi0",
+        ),
         (lambda path: read_curve(path, "k"), "k[1/Mpc] P\n1 2\n2 1\n", "its unit is '1/Mpc'"),
         (lambda path: resolve_bins(path, "k"), "# k_center\n0.1\n0.2\n", "not their centres"),
         (lambda path: resolve_bins(path, "k"), "k_low,k_high\n0.1,\n0.2,\n", "2 names for 1"),

@@ -101,11 +101,12 @@ def test_theory_and_jackknife_skip_the_requests_that_cannot_have_them():
     config = SURVEY | {"spectra": spectra, "power_wedges": {"wedges": FINE}}
     plan = plan_of(config | {"theory": True, "jackknife": 4})
     skipped = [line.partition(":")[0] for line in summary.notes(plan)]
-    assert skipped == ["mesh gets no jackknife", "cut gets no theory", "wedges gets no theory"]
-    assert [name for stage, name in plan.jobs if stage == "theory"] == ["fine", "mesh"]
+    assert skipped == ["mesh gets no jackknife", "wedges gets no theory"]
+    assert [name for stage, name in plan.jobs if stage == "theory"] == ["fine", "cut", "mesh"]
+    assert [stage for stage, _ in plan.jobs].count("windows") == 1
     spectra = {"fine": FINE, "raw": FINE | {"phi": "none"}}
-    with pytest.raises(InputError, match=r"does not describe .* theta_cut"):
-        plan_of(SURVEY | {"spectra": spectra, "theta_cut": 0.1, "theory": True})
+    with pytest.raises(InputError, match=r"do not describe .* theta_cut"):
+        plan_of(SURVEY | {"spectra": spectra, "theta_cut": 0.1, "theory": {"integrals": "omega"}})
 
 
 def test_the_same_bins_with_and_without_a_cut():

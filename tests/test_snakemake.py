@@ -149,6 +149,26 @@ def test_every_analysis_and_its_figures_on_two_ranks(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_theory_without_r0_or_mocks_and_a_users_matrix_on_two_ranks(tmp_path):
+    survey(tmp_path, "a")
+    k = np.geomspace(1e-4, 100, 99)
+    write(tmp_path, pk=np.column_stack([k, 1e3 / (1 + k**2)]), own=1e4 * np.eye(4))
+    spectra = {x: {"k": "0.2:1:0.4", "ells": [0, 2], "near_radius": 40} for x in ("whole", "other")}
+    config = SURVEY | {"spectra": spectra, "ranks": 2, "jackknife": 8, "theory": {"pk": "pk.txt"}}
+    config |= {"matrices": {"other": {"file": "own.txt", "mocks": 0}}, "export": "text"}
+    assert_every_input_is_named(tmp_path, config)
+    done = jobs(run(tmp_path, config, "--show-log"))
+    assert [done[x] for x in ("window_functions", "near_jackknife", "given_matrix")] == [1, 2, 1]
+    theory, exported = (
+        load(tmp_path / "results/covariance/whole/theory.h5"),
+        tmp_path / "results/export",
+    )
+    np.testing.assert_array_equal(np.loadtxt(exported / "whole_covariance.txt"), theory.covariance)
+    np.testing.assert_array_equal(np.loadtxt(exported / "other_covariance.txt"), 1e4 * np.eye(4))
+    assert (tmp_path / "results/plots/whole/calibration.png").exists()
+
+
+@pytest.mark.slow
 def test_an_unreadable_box_fails_alone_and_is_never_taken_as_done(tmp_path):
     rows = write(tmp_path, box_a=uniform(400, 60, 1), box_b=uniform(400, 60, 2))
     config = {"catalogs": {"mocks": "box_{id}.txt", "box": 60}, "spectra": {"fine": FINE}}

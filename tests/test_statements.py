@@ -31,7 +31,7 @@ from pairspec import (
     units,
 )
 from pairspec.files import read_curve, resolve_bins
-from pairspec.files.curves import read_xi
+from pairspec.files.curves import read_multipoles
 from pairspec.files.formats import text as text_module
 
 FLAT = Cosmology(0.3)
@@ -530,9 +530,9 @@ def test_curves_in_memory_and_with_units():
     np.testing.assert_allclose(pairspec.power_to_xi(*stated, [1e3, 2e3] * KPC_H), expected)
     with pytest.raises(InputError, match="its unit is '1 / Mpc'"):
         MatterPower(k / u.Mpc, power)
-    radii, xi = read_xi(saved("xi(r) r [kpc/h]\n3 1000\n2 2000\n"))
+    radii, xi = read_multipoles(saved("xi(r) r [kpc/h]\n3 1000\n2 2000\n"), "xi")
     assert (radii.tolist(), xi.tolist()) == ([1, 2], [[3], [2]])
     with pytest.raises(InputError, match="says 'r in kpc/h'"):
-        read_xi(saved("# r in kpc/h\n1000 3\n2000 2\n"))
+        read_multipoles(saved("# r in kpc/h\n1000 3\n2000 2\n"), "xi")
     with pytest.raises(InputError, match="its unit is '1/Mpc"):
         read_curve(saved("z n(z) [1/Mpc^3]\n0.1 1\n0.2 1\n"), "z")

@@ -221,7 +221,7 @@ def test_under_snakemake_with_mpi(folder, batches):
             {},
             "bitweights bears on the randoms",
         ),
-        ({}, {"theta_cut": 0.1, "theory": True}, "does not describe .* theta_cut"),
+        ({}, {"theta_cut": 0.1, "theory": {"integrals": "omega"}}, "do not describe .* theta_cut"),
         ({}, {"theta_cut": 0.1, "bispectra": {"b": FINE}}, "theta_cut is for pairs"),
         ({}, {"spectra": {"odd": FINE | {"ells": [1]}}}, "odd ones need two"),
         ({}, {"spectra": {}, "wp": {"p": WP}, "theory": True}, "theory is for the even multipoles"),

@@ -45,7 +45,15 @@ if TYPE_CHECKING:
         XiSMu,
         XiWedges,
     )
-    from pairspec.files import export, load, read_catalog, read_matter_power, save, write_catalog
+    from pairspec.files import (
+        export,
+        load,
+        read_catalog,
+        read_covariance,
+        read_matter_power,
+        save,
+        write_catalog,
+    )
     from pairspec.plan.regions import combine_regions
     from pairspec.plots import plot
     from pairspec.theory import (
@@ -103,6 +111,7 @@ __all__ = [
     "power_wedges",
     "projected_correlation",
     "read_catalog",
+    "read_covariance",
     "read_matter_power",
     "sample_covariance",
     "save",

@@ -43,10 +43,32 @@ rule sample_omega:
         LAUNCHED_STAGE
 
 
-rule theory_covariance:
-    """Computes the theory covariance from Ω (Eqs. 5.10 and 5.12)."""
+rule window_functions:
+    """Finds the correlation functions of one region's windows, for a theory without sampling."""
     input:
-        omega=bridge.inputs("theory", "omega/*.h5"),
+        catalogs=bridge.inputs("windows", "prepared/*.h5"),
+        counts=bridge.inputs("windows", "counts/*.h5"),
+    output:
+        windows=bridge.path("windows/{name}.h5"),
+    log:
+        bridge.path("logs/windows/{name}.log"),
+    conda:
+        bridge.environment
+    threads: bridge.cores("windows")
+    resources:
+        **bridge.resources("windows"),
+    params:
+        job_file=bridge.job_file("windows"),
+        launcher=bridge.launcher,
+    shell:
+        LAUNCHED_STAGE
+
+
+rule theory_covariance:
+    """Computes the theory covariance from the window functions, or from Ω (Eqs. 5.10 and 5.12)."""
+    input:
+        integrals=bridge.inputs("theory", "omega/*.h5", "windows/*.h5"),
+        models=bridge.user_files("theory"),
         compared=bridge.inputs("theory", "covariance/*.h5"),
     output:
         covariance=bridge.path("covariance/{name}/theory.h5"),
@@ -83,3 +105,44 @@ rule jackknife:
         launcher=bridge.launcher,
     shell:
         LAUNCHED_STAGE
+
+
+rule near_jackknife:
+    """Makes the jackknife of the near pairs that calibrates a theory without R0."""
+    input:
+        catalogs=bridge.inputs("near_jackknife", "prepared/*.h5", "upweights/*.txt"),
+    output:
+        covariance=bridge.path("covariance/{name}/near_jackknife.h5"),
+        matrix=bridge.path("covariance/{name}/near_jackknife.txt"),
+    log:
+        bridge.path("logs/near_jackknife/{name}.log"),
+    conda:
+        bridge.environment
+    threads: bridge.cores("near_jackknife")
+    resources:
+        **bridge.resources("near_jackknife"),
+    params:
+        job_file=bridge.job_file("near_jackknife"),
+        launcher=bridge.launcher,
+    shell:
+        LAUNCHED_STAGE
+
+
+rule given_matrix:
+    """Checks the user's own covariance matrix against the results that it is for."""
+    input:
+        matrix=bridge.user_files("matrix"),
+        results=bridge.inputs("matrix", *RESULTS),
+    output:
+        covariance=bridge.path("covariance/{name}/given.h5"),
+    log:
+        bridge.path("logs/matrix/{name}.log"),
+    localrule: True
+    conda:
+        bridge.environment
+    resources:
+        **bridge.resources("matrix"),
+    params:
+        job_file=bridge.job_file("matrix"),
+    shell:
+        STAGE

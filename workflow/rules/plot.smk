@@ -103,7 +103,7 @@ rule plot_theory:
     input:
         covariance=bridge.inputs("plot_theory", "covariance/*/theory.h5"),
     output:
-        omega=figure("{name}/omega.png", "omega", "Theory: the Ω functions"),
+        omega=figure("{name}/omega.png", "omega", "Theory: the integrals"),
         terms=figure("{name}/terms.png", "terms", "Theory: the three terms"),
         comparison=figure("{name}/comparison.png", "comparison", "Theory against the samples"),
     log:

@@ -1,50 +1,48 @@
 """The covariance of one survey, from theory."""
 
-import os
 from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import Annotated, Any, TypeAlias, Unpack
+from typing import Annotated, Any, Unpack
 
-import numpy as np
-
-from pairspec.api.data_vector import all_features, block_endings, estimator_like, statistics_of
+from pairspec.api.clustering import (
+    PowerSpec,
+    XiSpec,
+    as_linear,
+    as_xi_model,
+    by_pair,
+    clustering_of,
+)
+from pairspec.api.data_vector import (
+    all_features,
+    block_endings,
+    options_like,
+    requests_of,
+    statistics_for,
+)
+from pairspec.api.given_survey import GivenSurvey
 from pairspec.api.inputs import (
-    checked_catalogs,
-    engine_for,
-    inputs_for,
-    layout_for,
     method_for,
     with_stated_box,
 )
-from pairspec.base import Floats, InputError, check_type, positive, whole
+from pairspec.api.omega import sampled_omega
+from pairspec.api.survey_regions import SurveyRegions, by_region
+from pairspec.api.windows import measured_windows, targets_of
+from pairspec.base import Floats, InputError, positive, whole
 from pairspec.counting.options import CountOptions, Points, check_nothing_to_count, given_names
 from pairspec.covariance import TheoryCovariance
 from pairspec.covariance.advice import DEFAULT_NOISE
-from pairspec.covariance.basis import Basis
 from pairspec.covariance.gaussian import NEEDS_SAMPLES, Empirical, theory
-from pairspec.covariance.omega import Omega
-from pairspec.covariance.projection import Request
-from pairspec.covariance.sampler import integrate
-from pairspec.covariance.survey import survey_of
-from pairspec.covariance.xi_model import XiModel
-from pairspec.estimators import (
-    Bispectrum,
-    Estimator,
-    Multipoles,
-    fit_correction,
-    layout_settings,
-)
-from pairspec.estimators.statistic import DEFAULT_ELLS, R0, EvenElls, KBins, R0dk, RBins
-from pairspec.files import PathLike, is_product, load
-from pairspec.files.curves import as_xi_table, read_xi
-from pairspec.files.formats import is_table
+from pairspec.covariance.windows.terms import Windows
+from pairspec.covariance.windows.theory import near_request, window_theory
+from pairspec.estimators import Bispectrum, Multipoles
+from pairspec.estimators.joining import NearRadius
+from pairspec.estimators.statistic import DEFAULT_ELLS, R0, EvenElls, KBins, Phi, R0dk, RBins
+from pairspec.estimators.windowed import LARGE_R0
+from pairspec.estimators.xi import FarXi
+from pairspec.files import PathLike
 from pairspec.options import Option, with_options
-from pairspec.plan import execute, rules
-from pairspec.plan.inputs import of_pair
-from pairspec.plan.parts import parts_of_theory
-from pairspec.units import NUMBER, in_unit
-
-XiSpec: TypeAlias = PathLike | Multipoles | Floats | Callable[[Floats, Floats], Floats]
+from pairspec.plan import rules
+from pairspec.plan.method import features_of
+from pairspec.theory import MatterPower
 
 
 @with_options
@@ -56,10 +54,24 @@ def theory_covariance(
     k: KBins | None = None,
     r: RBins | None = None,
     ells: EvenElls = DEFAULT_ELLS,
+    phi: Phi = "spline",
     r0_dk: R0dk = None,
+    near_radius: NearRadius = None,
+    far_pairs: FarXi = None,
+    survey_regions: SurveyRegions = None,
     xi: XiSpec | Mapping[str, XiSpec] | None = None,
-    like: Bispectrum | None = None,
+    power: PowerSpec | Mapping[str, PowerSpec] | None = None,
+    pk: PathLike | MatterPower | Callable[[Floats], Floats] | None = None,
+    like: Multipoles | Bispectrum | None = None,
     compare: Empirical | None = None,
+    jackknife: Annotated[
+        int | None,
+        Option(
+            "Compare with a jackknife of this many regions. Without r0, a jackknife of the near "
+            "pairs gives the connected part.",
+            "N",
+        ),
+    ] = None,
     calibrate: Annotated[
         bool,
         Option("Add the connected part of the covariance, fitted to the mocks or the jackknife."),
@@ -80,109 +92,132 @@ def theory_covariance(
             limits={"gt": 0},
         ),
     ] = None,
+    integrals: Annotated[
+        str | None,
+        Option(
+            "Sample the paper's Ω, or use the window functions. By default it is Ω where that "
+            "describes the measurement: with r0, with Φ, and with no θ cut or shifted randoms.",
+            choices=rules.INTEGRALS,
+        ),
+    ] = None,
     **options: Unpack[CountOptions],
 ) -> TheoryCovariance:
     """Computes the Gaussian covariance of P_ℓ(k), of ξ_ℓ(r), or of both (Eq. 5.5 and Eq. 5.8).
 
-    The data vector holds P if `r0` and `k` are given, and then ξ if `r` is. With a second tracer
-    each comes three times: for the first tracer, across both, and for the second. In a box it may
-    end with a bispectrum.
+    The data vector holds P if `k` is given, and then ξ if `r` is. With a second tracer each comes
+    three times: for the first tracer, across both, and for the second. In a box it may end with a
+    bispectrum. Give the options that the measurement has.
 
     Args:
         data: As for `power_spectrum`. It may also be an earlier result of this function, whose
-            integrals Ω are then used for the new bins.
+            window functions or Ω are then used for the new bins. With `survey_regions`, each
+            catalogue is a path with {region}, or a mapping from those names to catalogues.
         randoms: As for `power_spectrum`.
-        xi: The galaxies' correlation function. By default it is measured from the data, and
-            smoothed. It may be an array, a table or a file with the columns r, ξ_0, ξ_2, ...; a
+        xi: The galaxies' correlation function. By default the clustering is measured from the data,
+            and smoothed. It may be an array, a table or a file with the columns r, ξ_0, ξ_2, ...; a
             measured result; or a function of r and μ. For two tracers, give a mapping from "11",
             "12" and "22" to these.
-        like: A measured bispectrum, whose bins, ells and R0 are used.
-        compare: A `SampleCovariance` or `JackknifeCovariance` of the same data vector.
+        power: In place of `xi`, a model of the galaxies' spectrum without shot noise: a function of
+            k and μ, or an array, a table or a file with the columns k, P_0, P_2, ...
+        pk: The linear matter power at the galaxies' redshift, as a `MatterPower`, a file or a
+            function of k. It adds the super-sample and local-average terms of a survey.
+        like: A measured P or ξ. Its method and meshes are followed, and without `k` and `r` its
+            bins too. If it is of these catalogues, they are not counted again. In a box it may
+            instead be a bispectrum, which is added to the data vector.
+        compare: A `SampleCovariance` or `JackknifeCovariance` of the same data vector. Without
+            `r0`, a jackknife may be of any spectrum that has one.
     """
-    statistics: dict[str, Any] = {}
-    if like is None or any(x is not None for x in (r0, k, r, r0_dk)):
-        statistics = statistics_of(r0, k, r, ells, "spline", r0_dk)
-    features = {rules.THEORY, *all_features(statistics)}
-    given = given_names({**options, "randoms": randoms, "xi": xi, "noise": noise})
-    rules.check(features | given)
-    if like is not None:
-        check_type(like, "like", Bispectrum)
-        geometry = "box" if like.counts.layout.box else "randoms"
-        rules.check({rules.THEORY, rules.TRIPLES, geometry, *given & {"randoms", "data2"}})
-        statistics["B"] = estimator_like(like)
+    statistics = statistics_for(like, r0, k, r, ells, phi, r0_dk, near_radius, far_pairs)
+    _check_samples(compare, jackknife, calibrate)
+    alpha = None if alpha is None else positive(alpha, "alpha")
+    own: dict[str, Any] = {"xi": xi, "power": power, "pk": pk, "noise": noise}
+    own["regions"] = survey_regions
+    if isinstance(data, TheoryCovariance):
+        own |= {"randoms": randoms, "jackknife": jackknife, "integrals": integrals, **options}
+        return _from_saved(data, statistics, own, alpha, compare, calibrate)
+
+    measured = like if isinstance(like, Multipoles) else None
+    options = options_like(measured) | options
+    if survey_regions is None:
+        data, options = with_stated_box(data, options)
+    regions = by_region({"data": data, "randoms": randoms, **options}, survey_regions)
+    first = next(iter(regions.values()))
+    features = theory_features(statistics, first | own, integrals, jackknife)
+    if isinstance(like, Bispectrum) and not like.counts.layout.box:
+        rules.check({rules.THEORY, rules.TRIPLES, "randoms"})
+    method = method_for(features & {rules.FAR}, first["data"], first["randoms"], first)
+    pairs, sample = list(block_endings(method.cross).values()), GivenSurvey(regions, method)
+    requests = requests_of(statistics, pairs)
+
+    if rules.OMEGA in features:
+        models, target = (
+            by_pair(xi, "xi", pairs, as_xi_model),
+            positive(DEFAULT_NOISE if noise is None else noise, "noise"),
+        )
+        compare = compare if jackknife is None else sample.jackknife(statistics, jackknife)
+        omega = sampled_omega(sample, statistics, models, target)
+        return theory(omega, requests, alpha, compare, calibrate, target)
+
+    spectra, linear = clustering_of(xi, power, pairs), None if pk is None else as_linear(pk)
+    windows = Windows.of(measured_windows(sample, statistics, measured), spectra, linear)
+    targets = targets_of(windows, requests)
+    if jackknife is not None and method.far:
+        near = near_request(statistics, windows.counts["11"].layout.radius, method.box)
+        compare = sample.jackknife({"P": near}, jackknife)
+    elif jackknife is not None:
+        compare = sample.jackknife(statistics, jackknife)
+    return window_theory(windows, targets, alpha, compare, calibrate)
+
+
+def theory_features(
+    statistics: Mapping[str, Any],
+    options: Mapping[str, Any],
+    integrals: str | None,
+    jackknife: int | None,
+) -> set[str]:
+    """Returns the features of a theory covariance, with its integrals, or refuses them."""
+    request = {rules.THEORY, *all_features(statistics)}
+    # Ω describes a large R0 as a count of all pairs, even where a mesh would give the far ones.
+    features = features_of(request - {rules.LARGE}, options)
+    if (chosen := rules.integrals_for(features, integrals)) == rules.WINDOWS:
+        features = features_of(request, options)
+    is_counted = jackknife is not None and rules.FAR not in features
+    rules.check({*features, chosen, *[rules.JACKKNIFE] * is_counted})
+    if rules.FAR in features and "P" in statistics and statistics["P"].r0.min() < LARGE_R0:
+        raise InputError(
+            f"a ξ with far pairs goes with a spectrum without r0, or r0 ≥ {LARGE_R0:g}"
+        )
+    return features | {chosen}
+
+
+def _check_samples(compare: object, jackknife: int | None, calibrate: bool) -> None:
     if compare is not None and not isinstance(compare, Empirical):
         raise InputError("compare must be a covariance of mocks or of a jackknife")
-    if calibrate and compare is None:
+    if compare is not None and jackknife is not None:
+        raise InputError("give compare or jackknife, not both")
+    if calibrate and compare is None and jackknife is None:
         raise InputError(NEEDS_SAMPLES)
-    alpha = None if alpha is None else positive(alpha, "alpha")
-    if isinstance(data, TheoryCovariance):
-        check_nothing_to_count(given, "a saved Ω has")
-        omega, target = data.omega, None
-    else:
-        target = DEFAULT_NOISE if noise is None else positive(noise, "noise")
-        omega = _omega(data, randoms, statistics, xi, target, options)
-    requests = _requests(statistics, len(omega.catalogs))
-    return theory(omega, requests, alpha, compare, calibrate, target)
+    if jackknife is not None:
+        whole(jackknife, "jackknife", 3)
 
 
-def as_xi_model(xi: XiSpec) -> XiModel:
-    """Takes ξ in any form that `theory_covariance` accepts, and returns it as a smooth model."""
-    if isinstance(xi, str | os.PathLike):
-        if not is_product(xi):
-            return XiModel.of_table(*read_xi(xi))
-        xi = load(xi, Multipoles)
-    if isinstance(xi, Multipoles):
-        if xi.counts.theta_cut:
-            raise InputError("xi must be that of all pairs, and this result has a θ cut")
-        radius = xi.counts.layout.radius
-        return XiModel.measured(xi.counts, fit_correction(xi.counts, radius, "spline"), radius)
-    if callable(xi):
-        return XiModel.of_function(xi)
-    if is_table(xi):
-        return XiModel.of_table(*read_xi(xi))
-    return XiModel.of_table(*as_xi_table(np.asarray(in_unit(xi, NUMBER, "xi")), "xi"))
-
-
-def _requests(statistics: Mapping[str, Estimator[Any]], tracers: int) -> dict[str, Request]:
-    """Returns each block of the data vector, with the pair of tracers that it belongs to."""
-    endings = block_endings(tracers > 1).items()
-    return {name + x: Request(y, pair) for name, y in statistics.items() for x, pair in endings}
-
-
-def _omega(
-    data: Points,
-    randoms: Points | None,
+def _from_saved(
+    saved: TheoryCovariance,
     statistics: Mapping[str, Any],
-    xi: XiSpec | Mapping[str, XiSpec] | None,
-    target: float,
-    options: CountOptions,
-) -> Omega:
-    """Counts the pairs that Ω needs, and samples Ω until its noise is below `target`."""
-    data, options = with_stated_box(data, options)
-    method = method_for((), data, randoms, options)
-    layout = layout_for(list(statistics.values()), method, options)
-    if bispectrum := statistics.get("B"):  # it needs no Ω, but it needs ξ out to 2 R0
-        statistics = {**statistics, "B": bispectrum.sides}
-    basis = Basis.for_request(**layout_settings(list(statistics.values())))
-    pairs = ["11"] if options.get("data2") is None else ["11", "12", "22"]
-    by_pair = isinstance(xi, Mapping) and all(str(key).isdecimal() for key in xi)
-    specs: Any = xi if by_pair else {} if xi is None else {"11": xi}
-    if xi is not None and sorted(specs) != pairs:
-        raise InputError(f"xi is needed for each pair of tracers: {', '.join(pairs)}")
-    models = {pair: as_xi_model(spec) for pair, spec in specs.items()}
-    catalogs = checked_catalogs(data, randoms, method.box, options)
-    seed = whole(options.get("seed") or 0, "seed", 0)
-
-    with engine_for(options) as engine:
-        inputs = inputs_for(catalogs, method, options, engine)
-        ready = dict(zip(catalogs, map(inputs.prepared, catalogs), strict=True))
-        counts = {}
-        for pair in pairs:
-            inputs = inputs_for(of_pair(pair, catalogs), method, options, engine)
-            inputs.wants_xi, inputs.ready = "xi" in statistics, of_pair(pair, ready)
-            parts = parts_of_theory(replace(method, cross=pair == "12"), layout, bool(models))
-            counts[pair] = execute(parts, inputs, layout, engine)
-        del catalogs, inputs  # the sampler needs only their trees
-        survey = survey_of(ready, counts, models, layout)
-        requests = _requests(statistics, 1 + (len(pairs) > 1))
-        return integrate(survey, basis, engine, seed, target, requests)
+    options: Mapping[str, Any],
+    *fitting: Any,
+) -> TheoryCovariance:
+    """Returns the covariance of new bins. `fitting` is alpha, compare and calibrate."""
+    features = {rules.THEORY, *all_features(statistics), *(given := given_names(options))}
+    if omega := saved.omega:
+        rules.check(features | {rules.OMEGA})
+        check_nothing_to_count(given, "a saved Ω has")
+        pairs = list(block_endings(len(omega.catalogs) > 1).values())
+        return theory(omega, requests_of(statistics, pairs), *fitting)
+    assert saved.windows
+    windows, pairs, pk = saved.windows, list(saved.windows.counts), options["pk"]
+    check_nothing_to_count(given - {"xi", "power", "pk"}, "saved window functions have")
+    rules.check(features | {rules.WINDOWS, *["box"] * bool(windows.counts[pairs[0]].layout.box)})
+    clustering = windows.clustering | clustering_of(options["xi"], options["power"], pairs)
+    windows = Windows(windows.regions, clustering, windows.linear if pk is None else as_linear(pk))
+    return window_theory(windows, targets_of(windows, requests_of(statistics, pairs)), *fitting)

@@ -1,16 +1,21 @@
 """Turns the options of a covariance into the estimators of its data vector."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from pairspec.base import InputError
 from pairspec.bins import as_any_ells
+from pairspec.counting.options import CountOptions
+from pairspec.covariance.projection import Request
 from pairspec.estimators import (
     Binned,
     Bispectrum,
     CorrelationFunction,
     Estimator,
     Measurement,
+    Multipoles,
     PowerEstimator,
     PowerSpectrum,
     PowerWedgeEstimator,
@@ -19,29 +24,80 @@ from pairspec.estimators import (
     statistic_of,
 )
 from pairspec.estimators.bispectrum import BispectrumEstimator
-from pairspec.estimators.power import power_estimator
+from pairspec.estimators.joined import JoinedEstimator
+from pairspec.estimators.power import joined_form, power_estimator
 from pairspec.estimators.statistic import R0, EvenElls, KBins, Phi, R0dk, RBins
+from pairspec.estimators.xi import xi_estimator
 from pairspec.files import resolve_bins
 
 
 def statistics_of(
-    r0: R0 | None, k: KBins | None, r: RBins | None, ells: EvenElls, phi: Phi, r0_dk: R0dk
+    r0: R0 | None,
+    k: KBins | None,
+    r: RBins | None,
+    ells: EvenElls,
+    phi: Phi,
+    r0_dk: R0dk,
+    near_radius: float | None = None,
+    far_pairs: bool | None = None,
 ) -> dict[str, Any]:
     """Returns the estimators of the data vector's blocks, by name."""
     if k is None and (r is None or r0 is not None or r0_dk is not None):
-        raise InputError("give r0 and k for the power spectrum, r for ξ, or all three")
+        raise InputError("give k for the power spectrum, with or without r0; r for ξ; or both")
     statistics: dict[str, Estimator[Any]] = {}
     if k is not None:
         bins = resolve_bins(k, "k")
-        statistics["P"] = power_estimator(bins, as_any_ells(ells), phi, r0, r0_dk, None)
+        statistics["P"] = power_estimator(bins, as_any_ells(ells), phi, r0, r0_dk, near_radius)
     if r is not None:
-        statistics["xi"] = XiEstimator(resolve_bins(r, "r"), as_any_ells(ells), phi)
+        statistics["xi"] = xi_estimator(
+            resolve_bins(r, "r"), as_any_ells(ells), phi, far_pairs, near_radius, None
+        )
     return statistics
+
+
+def statistics_for(
+    like: Any, r0: R0 | None, k: KBins | None, r: RBins | None, *others: Any
+) -> dict[str, Any]:
+    """Does what `statistics_of` does, for a theory covariance that may be `like` a result."""
+    if not isinstance(like, Multipoles | Bispectrum | None):
+        raise InputError("like must be a result for the multipoles of P, ξ or B")
+    if isinstance(like, Bispectrum):
+        is_alone = all(x is None for x in (r0, k, r, others[2]))
+        return ({} if is_alone else statistics_of(r0, k, r, *others)) | {"B": estimator_like(like)}
+    if like is None or any(x is not None for x in (r0, k, r)):
+        statistics = statistics_of(r0, k, r, *others)
+    elif isinstance(like, PowerSpectrum) and like.method.far:
+        radius = float(like.r0[0]) if np.isfinite(like.r0[0]) else None
+        statistics = {"P": JoinedEstimator(like.bins, like.ells, _phi_of(like), radius, None)}
+    else:
+        statistics = {like.symbol: estimator_like(like)}
+    if like and like.method.far and statistics.keys() == {"xi"}:
+        return {"xi": joined_form(statistics["xi"])}
+    return statistics
+
+
+def options_like(result: Multipoles | None) -> CountOptions:
+    """Returns the options that give the line of sight, the θ cut and the DR of a result."""
+    if result is None:
+        return {}
+    method = result.method
+    options: CountOptions = {"los": method.los, "theta_cut": method.theta_cut}
+    return (
+        options
+        if method.box
+        else options | {"mesh": method.dr == "mesh", "graded": method.dr == "graded"}
+    )
 
 
 def block_endings(two_tracers: bool) -> dict[str, str]:
     """Returns the ending of the name of each block of a statistic, with its pair of tracers."""
     return {f"_{pair}": pair for pair in ("11", "12", "22")} if two_tracers else {"": "11"}
+
+
+def requests_of(statistics: Mapping[str, Any], pairs: Sequence[str]) -> dict[str, Request]:
+    """Returns each block of a theory's data vector, for one pair of tracers or for all three."""
+    endings = dict(zip(block_endings(len(pairs) > 1), pairs, strict=True)).items()
+    return {name + x: Request(y, pair) for name, y in statistics.items() for x, pair in endings}
 
 
 def all_features(statistics: Mapping[str, Any]) -> set[str]:

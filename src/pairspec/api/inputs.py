@@ -93,14 +93,14 @@ def engine_for(options: CountOptions) -> Iterator[Engine]:
 
 
 def join_for(
-    request: Joined[Any], catalogs: Mapping[str, Catalog], method: Method, threads: int
+    requests: Sequence[Joined[Any]], catalogs: Mapping[str, Catalog], method: Method, threads: int
 ) -> Join:
     """Chooses how the pairs of these catalogues are divided between the count and the meshes."""
     sizes = [len(catalog) for role, catalog in catalogs.items() if role.startswith("data")]
     randoms = [catalog for role, catalog in catalogs.items() if role.startswith("randoms")]
     region = Region(sizes) if method.box else Region.of_survey(sizes, randoms, threads)
-    like = join_like(request.like, method)
-    join = choose_for([request], [region], method.box, available_memory(), like).join
+    like = join_like((request := requests[0]).like, method)
+    join = choose_for(requests, [region], method.box, available_memory(), like).join
     join = join if request.has_odd else replace(join, odd=None)  # `like` may have had odd ℓ
     source = "the far pairs come" if join.near_radius else "no pairs are counted: all bins come"
     log.info("%s from a mesh that reaches k = %.3g", source, join.k_mesh)

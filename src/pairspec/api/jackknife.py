@@ -1,14 +1,12 @@
 """The covariance of one survey or box, by jackknife."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, Any, Unpack
 
-from pairspec.api.data_vector import all_features, block_endings, estimator_like, statistics_of
+from pairspec.api.data_vector import all_features, estimator_like, statistics_of
+from pairspec.api.given_survey import GivenSurvey
 from pairspec.api.inputs import (
-    checked_catalogs,
-    engine_for,
-    layout_for,
     method_for,
     with_stated_box,
 )
@@ -16,15 +14,13 @@ from pairspec.api.survey_regions import SurveyRegions, by_region
 from pairspec.base import InputError, check_type
 from pairspec.counting.options import CountOptions, Points
 from pairspec.covariance import JackknifeCovariance
-from pairspec.covariance.jackknife import JackknifeRequest, by_jackknife
-from pairspec.estimators import BinnedEstimator, Measurement
+from pairspec.estimators import Measurement
 from pairspec.estimators.binned import RpBins
 from pairspec.estimators.projected import PiMax, WpEstimator
 from pairspec.estimators.statistic import DEFAULT_ELLS, R0, EvenElls, KBins, Phi, R0dk, RBins
 from pairspec.files import resolve_bins
-from pairspec.files.angular_files import as_upweights
 from pairspec.options import Option, with_options
-from pairspec.plan import Method, rules
+from pairspec.plan import rules
 from pairspec.plan.differences import LIKE, compare, facts_of
 
 
@@ -67,11 +63,6 @@ def jackknife_covariance(
         if twice := first.keys() & statistics.keys():
             raise InputError(f"the data vector can hold only one {min(twice)}")
         statistics = first | statistics
-    if options.get("data2") is not None and options.get("angular_weights") is not None:
-        raise InputError(
-            "angular_weights are those of one pair of tracers, and a jackknife with data2 has "
-            "three pairs: use the workflow, which measures each pair's upweights from `parent`"
-        )
     if survey_regions is None:
         data, options = with_stated_box(data, options)
     inputs = by_region({"data": data, "randoms": randoms, **options}, survey_regions)
@@ -79,35 +70,10 @@ def jackknife_covariance(
     features = {rules.JACKKNIFE, *all_features(statistics)} - {rules.HISTOGRAMS}
     first_region = next(iter(inputs.values()))
     method = method_for(features, first_region["data"], first_region["randoms"], first_region)
-    requests = _requests(statistics, method, list(inputs), options)
     for result in results:  # a result of one tracer may give its bins to two
         ours = facts_of(replace(method, cross=method.cross and result.method.cross))
         compare(LIKE, ("the result of like", facts_of(result.method)), ("the jackknife", ours))
-
-    box = method.box
-    catalogs = {x: checked_catalogs(y["data"], y["randoms"], box, y) for x, y in inputs.items()}
-    upweights = {(x, "11"): as_upweights(y.get("angular_weights")) for x, y in inputs.items()}
-    with engine_for(options) as engine:
-        covariance = by_jackknife(catalogs, requests, upweights, regions, options, engine)
-    assert covariance
-    return covariance
-
-
-def _requests(
-    statistics: Mapping[str, Any], method: Method, regions: Sequence[str], options: CountOptions
-) -> dict[str, JackknifeRequest]:
-    """Returns the blocks of the data vector, with the names that the theory covariance has."""
-    multipoles = [x for x in statistics.values() if not isinstance(x, BinnedEstimator)]
-    requests = {}
-    for name, estimator in statistics.items():
-        if isinstance(estimator, BinnedEstimator):
-            layout: Any = estimator.layout(method.los, method.box)
-        else:
-            layout = layout_for(multipoles, method, options)
-        for ending, pair in block_endings(method.cross).items():
-            own = replace(method, cross=pair == "12")
-            requests[name + ending] = JackknifeRequest(estimator, own, layout, pair, regions)
-    return requests
+    return GivenSurvey(inputs, method).jackknife(statistics, regions)
 
 
 def _further_statistics(

@@ -1,5 +1,6 @@
 """The measurements, from catalogues or from saved counts."""
 
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, TypeAlias, Unpack, cast
@@ -14,6 +15,7 @@ from pairspec.api.inputs import (
     with_stated_box,
 )
 from pairspec.base import InputError, log
+from pairspec.catalog import Catalog
 from pairspec.counting import BinnedCounts, PairCounts, log_counts
 from pairspec.counting.options import CountOptions, Points, check_nothing_to_count, given_names
 from pairspec.estimators import STATISTICS, BinnedEstimator, Measurement, XiEstimator
@@ -150,17 +152,16 @@ def measure(name: str, data: Data, randoms: Points | None = None, **options: Any
     if isinstance(data, PairCounts | BinnedCounts):
         rules.check({*estimator.features, *(given := given_names({**options, "randoms": randoms}))})
         check_nothing_to_count(given, "saved counts have")
-        result = _from_saved(wanted, data)
+        result = from_saved(wanted, data)
     else:
         data, counting = with_stated_box(data, cast(CountOptions, options))
         method = method_for(estimator.features, data, randoms, counting)
         count = _count_in_bins if isinstance(estimator, BinnedEstimator) else _count
-        with without_blas_threads() if method.far else nullcontext():
-            result = count(wanted, method, data, randoms, counting)
+        result = count(wanted, method, data, randoms, counting)
     return cast(Measurement, estimator.of(result) if is_wedges else result)
 
 
-def _from_saved(estimator: Any, saved: object) -> Any:
+def from_saved(estimator: Any, saved: object) -> Any:
     """Returns the result of a request from saved counts, or refuses them."""
     if isinstance(estimator, BinnedEstimator):
         return estimator.estimate(estimator.usable(saved))
@@ -202,21 +203,43 @@ def _count(
     request: Any, method: Method, data: Points, randoms: Points | None, options: CountOptions
 ) -> Any:
     """Counts the moment tables and any triples that a request needs, and returns its result."""
-    request, box, join = joined_form(request) if method.far else request, method.box, None
-    layout = layout_for([request], method, options)
-    request.pairs(box).check(layout)
+    # Catalogues can take long to read, so a request that is too large is refused first.
+    request = joined_form(request) if method.far else request
+    request.pairs(method.box).check(layout_for([request], method, options))
     catalogs = checked_catalogs(data, randoms, method.box, options)
+    with without_blas_threads() if method.far else nullcontext():
+        request, counts = counted(request, method, catalogs, options)
+        return request.estimate(counts, request.pairs(method.box).fit(counts))
+
+
+def counted(
+    request: Any,
+    method: Method,
+    catalogs: Mapping[str, Catalog],
+    options: CountOptions,
+    others: Sequence[Any] = (),
+) -> tuple[Any, PairCounts]:
+    """Returns a request with its near radius, and its counts. They suit the `others` too."""
+    box, join, requests = method.box, None, [request, *others]
     if method.far:
-        join = join_for(request, catalogs, method, thread_count(options.get("threads")))
-        request = request.with_near_radius(join.near_radius)
-        request.check(layout := layout_for([request], method, options))
+        requests = list(map(joined_form, requests))
+        # A survey gets the meshes that its first request would get alone. A box may count no pairs
+        # for a spectrum, and so must know of any ξ.
+        join = join_for(
+            requests if box else requests[:1],
+            catalogs,
+            method,
+            thread_count(options.get("threads")),
+        )
+        requests = [x.with_near_radius(join.near_radius) for x in requests]
+    request, layout = requests[0], layout_for(requests, method, options)
+    (pairs := request.pairs(box)).check(layout)
 
     with engine_for(options) as engine:
         if not join or join.near_radius:
             log.info("counting pairs to r = %g with %s", layout.radius, engine)
-        pairs, parts = request.pairs(box), parts_of(method, layout)
-        inputs = inputs_for(catalogs, method, options, engine)
-        inputs.wants_xi = bool(pairs.r_edges.size)
+        parts, inputs = parts_of(method, layout), inputs_for(catalogs, method, options, engine)
+        inputs.wants_xi = any(x.pairs(box).r_edges.size for x in requests)
         inputs.k_edges = request.k_bins.ravel() if join else ()
         inputs.join = join
 
@@ -229,9 +252,9 @@ def _count(
                 counts = run(parts[0], inputs, layout := replace(layout, orders=needed), engine)
         for part in parts[1:]:
             counts += run(part, inputs, layout, engine)
-        correction = pairs.fit(counts)
         log_counts(counts)
         if triples := request.triple_layout(box):
-            log_counts(counted := execute(parts_of(method, triples), inputs, triples, engine))
-            counts = replace(counts, triples=counted)
-    return request.estimate(counts, correction)
+            pairs.fit(counts)  # a footprint that is too narrow is refused before the long count
+            log_counts(found := execute(parts_of(method, triples), inputs, triples, engine))
+            counts = replace(counts, triples=found)
+    return request, counts

@@ -15,13 +15,13 @@ from pairspec.estimators import (
     fit_correction,
 )
 from pairspec.estimators.statistic import DEFAULT_ELLS, R0, EvenElls, KBins, R0dk
+from pairspec.estimators.theta_cut import ThetaCut
 from pairspec.files import resolve_bins
 from pairspec.options import Option, with_options
 from pairspec.quadrature import Model
 from pairspec.theory import Forecast, MatterPower, WindowMatrix
 from pairspec.theory.fitted_data import window_for
 from pairspec.theory.forecast import forecast_of, forecast_through
-from pairspec.theory.theta_cut import ThetaCut
 from pairspec.theory.window_matrix import Mixing, window_of
 from pairspec.theory.xi_window import xi_window_of
 

@@ -21,7 +21,7 @@ from pairspec.cli.repeats import check_flags
 _MODULES = {
     "measure": ["combine"],
     "upweights": ["upweights"],
-    "covariance": ["covariance"],
+    "covariance": ["covariance", "sample-covariance"],
     "jackknife": ["jackknife"],
     "models": ["forecast", "fit", "export"],
     "inspect": ["inspect"],
@@ -41,7 +41,7 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> Any:
         for module, names in _MODULES.items():
             if cmd_name in names:
-                return getattr(import_module(f"{__name__}.{module}"), cmd_name)
+                return getattr(import_module(f"{__name__}.{module}"), cmd_name.replace("-", "_"))
         from pairspec.cli.measure import command_of
         from pairspec.estimators import STATISTICS
 

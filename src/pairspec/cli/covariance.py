@@ -1,26 +1,33 @@
-"""pairspec covariance."""
+"""pairspec covariance and pairspec sample-covariance."""
 
+from pathlib import Path
 from typing import Any
 
 import click
 
 from pairspec import api
+from pairspec.api.covariances import theory_features
+from pairspec.api.data_vector import statistics_for
 from pairspec.base import InputError
 from pairspec.cli.inputs import (
     ReadsCatalogs,
     catalog_flags,
     check_nothing_to_read,
-    read_catalogs,
-    take_files,
+    read_regions,
+    take_regions,
 )
-from pairspec.cli.options import flags, given, take
-from pairspec.cli.outputs import outputs_flag, write_outputs
-from pairspec.counting.options import given_names
-from pairspec.covariance import Covariance, TheoryCovariance
-from pairspec.estimators import Bispectrum
-from pairspec.files import is_product, load
-from pairspec.plan import rules
-from pairspec.plots import theory
+from pairspec.cli.options import flags, given, pk_column_flag, take
+from pairspec.cli.outputs import check_outputs, outputs_flag, write_outputs
+from pairspec.covariance import Covariance, TheoryCovariance, check_outliers
+from pairspec.covariance import sample_covariance as of_results
+from pairspec.estimators import Measurement
+from pairspec.estimators.statistic import DEFAULT_ELLS
+from pairspec.files import is_product, load, read_matter_power
+from pairspec.plots import suite, theory
+
+_THREE_TIMES = (
+    "For two tracers give it three times: for the first, across both, and for the second."
+)
 
 
 @click.command(cls=ReadsCatalogs)
@@ -28,56 +35,98 @@ from pairspec.plots import theory
     "--xi",
     metavar="FILE",
     multiple=True,
-    help="The galaxies' ξ: columns r xi0 xi2 xi4, or a saved result. For two tracers give it three "
-    "times: for the first, across both, and for the second. By default it is measured from DATA.",
+    help=f"The galaxies' ξ: columns r xi0 xi2 xi4, or a saved result. {_THREE_TIMES} By default "
+    "the clustering is measured from DATA.",
 )
 @click.option(
-    "--like", metavar="FILE", help="In a box, a saved .h5 bispectrum. B is added, with its bins."
+    "--power",
+    metavar="FILE",
+    multiple=True,
+    help=f"In place of --xi, a model of the galaxies' spectrum: columns k P0 P2 P4. {_THREE_TIMES}",
+)
+@click.option(
+    "--pk",
+    metavar="FILE",
+    help="The linear matter power, in the columns k and P. It adds a survey's super-sample terms.",
+)
+@pk_column_flag
+@click.option(
+    "--like",
+    metavar="FILE",
+    help="A saved .h5 result for P or ξ, whose method and meshes are followed, and by default its "
+    "bins. In a box it may be a bispectrum, which is added.",
 )
 @click.option("--compare", metavar="FILE", help="A .h5 covariance of mocks or of a jackknife.")
-@click.option("--jackknife", metavar="N", type=int, help="Compare with N jackknife regions.")
 @outputs_flag()
-@flags(api.theory_covariance, hidden=("theta_cut", "angular_weights", "shifted", "shifted2"))
+@flags(api.theory_covariance)
 @catalog_flags
-def covariance(
-    xi: list[str],
-    like: str | None,
-    compare: str | None,
-    jackknife: int | None,
-    outputs: list[str],
-    **options: Any,
-) -> None:
-    """Compute the theory covariance of P (give --r0 and --k), of ξ (give --r), or of both.
+def covariance(outputs: list[str], **options: Any) -> None:
+    """Compute the theory covariance of P (give --k), of ξ (give --r), or of both.
 
-    DATA is a catalogue, given with --randoms or --box. It may also be a saved .h5 result of this
-    command, whose integrals Ω are then used for the new bins. A .txt output is the square matrix.
+    DATA is a catalogue, given with --randoms or --box, and with the options of its measurement. It
+    may also be a saved .h5 result of this command, which is then used for new bins or a new model.
+    A .txt output is the square matrix.
     """
-    options = given(options)
-    files = take_files(options, outputs, ["k", "r"], *xi, like, compare)
-    has_far_pairs = "k" in options and "r0" not in options
-    rules.check({rules.THEORY, *[rules.FAR] * has_far_pairs, *given_names(options | files)})
-    if compare and jackknife:
+    models, others = take(options, "xi", "power"), take(options, "pk", "like", "compare")
+    jackknife = options.pop("jackknife")
+    column, paths = options.pop("pk_column"), [x for each in models.values() for x in each]
+    regions = take_regions(given(options), outputs, ["k", "r"], *paths, *others.values())
+    files, options = next(iter(regions.values()))
+    if "compare" in others and jackknife:
         raise InputError("give --compare or --jackknife, not both")
-    if options.get("calibrate") and not (compare or jackknife):
+    if options.get("calibrate") and not ("compare" in others or jackknife):
         raise InputError("--calibrate needs --compare or --jackknife")
-    if len(xi) not in (0, 3 if "data2" in files else 1):
-        raise InputError("give --xi once, or for two tracers three times")
-    estimate: Any = load(compare, Covariance) if compare else None
-    inputs: dict[str, Any] = {"randoms": None}
-    if is_product(path := files["data"][0]):
-        check_nothing_to_read(files, options, "a saved Ω, which has")
+    if column and "pk" not in others:
+        raise InputError("--pk-column needs --pk")
+    is_saved = is_product(path := files["data"][0])
+    for name, each in models.items():
+        if len(each) not in ((1, 3) if is_saved else (3 if "data2" in files else 1,)):
+            raise InputError(f"give --{name} once, or for two tracers three times")
+        others[name] = dict(zip(("11", "12", "22"), each, strict=True)) if each[1:] else each[0]
+    for name, kind in (("like", Measurement), ("compare", Covariance)):
+        others[name] = load(others[name], kind) if name in others else None
+    others["pk"] = read_matter_power(others["pk"], column) if "pk" in others else None
+
+    inputs: dict[str, Any]
+    if is_saved:
+        check_nothing_to_read(files, options, "a saved covariance, which has")
         if jackknife:
-            raise InputError(f"{path} holds a saved Ω, which cannot take --jackknife")
-        inputs["data"] = load(path, TheoryCovariance)
+            raise InputError(f"{path} holds a saved covariance, which cannot take --jackknife")
+        inputs = options | {"data": load(path, TheoryCovariance)}
     else:
-        inputs |= read_catalogs(files, options)
-    own = take(options, "alpha", "noise", "calibrate")
-    if like:
-        rules.check({rules.TRIPLES, *[rules.JACKKNIFE] * bool(jackknife)})
-        own["like"] = load(like, Bispectrum)
-    if jackknife is not None:
-        estimate = api.jackknife_covariance(**inputs, regions=jackknife, **options)
-    by_pair = dict(zip(("11", "12", "22"), xi, strict=False)) or None
-    result = api.theory_covariance(**inputs, xi=by_pair, compare=estimate, **own, **options)
+        _check_early(options | files | others, jackknife)
+        inputs = read_regions(regions)
+    result = api.theory_covariance(**inputs, **others, jackknife=jackknife)
     draw = theory.plot_comparison if result.comparison else theory.plot_terms
     write_outputs(result, outputs, theory.plot_calibration if result.calibration else draw)
+
+
+def _check_early(options: dict[str, Any], jackknife: int | None) -> None:
+    """Catalogues can take a minute to read, so refuses what can be refused without them."""
+    defaults = {"ells": DEFAULT_ELLS, "phi": "spline"}
+    names = "like", "r0", "k", "r", "ells", "phi", "r0_dk", "near_radius", "far_pairs"
+    statistics = statistics_for(*(options.get(x, defaults.get(x)) for x in names))
+    theory_features(statistics, options, options.get("integrals"), jackknife)
+
+
+@click.command("sample-covariance")
+@click.argument("results", nargs=-1, required=True)
+@outputs_flag()
+def sample_covariance(results: list[str], outputs: list[str]) -> None:
+    """Compute the covariance of mocks, from one saved .h5 result of each.
+
+    Results of several statistics, such as P and ξ, give their joint covariance. Each statistic must
+    then have the mocks in the same order. A .txt output is the square matrix.
+    """
+    check_outputs(outputs, *results)
+    suites: dict[str, list[str]] = {}
+    for path in results:
+        suites.setdefault(load(path, Measurement).symbol, []).append(path)
+    if len({len(paths) for paths in suites.values()}) > 1:
+        numbers = " and ".join(f"{len(paths)} of {name}" for name, paths in suites.items())
+        raise InputError(f"each statistic needs one result for each mock, and there are {numbers}")
+    paths = next(iter(suites.values()))
+    stems = [Path(path).stem for path in paths]
+    each = {name: (load(path, Measurement) for path in paths) for name, paths in suites.items()}
+    check_outliers(found := of_results(each, stems if len({*stems}) == len(stems) else paths))
+    write_outputs(found, outputs, suite.plot_correlation)

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from pairspec.api.survey_regions import by_region
 from pairspec.base import InputError, log
 from pairspec.catalog import Catalog
 from pairspec.catalog.box import AUTO, as_box_or_auto, box_from
@@ -33,7 +34,7 @@ catalog_flags = together(
 )
 _READING = [name for name, option in options_of(ReadOptions).items() if option.flag]
 _ROLES = [kind + x for kind in ("data", "randoms", "shifted", "parent") for x in ("", "2")]
-_FILE_FLAGS = {*map(flag_name, _ROLES), "--xi", "--like", "-o", "--output"}
+_FILE_FLAGS = {*map(flag_name, _ROLES), "--xi", "--power", "--like", "-o", "--output"}
 
 
 class ReadsCatalogs(click.Command):
@@ -86,6 +87,23 @@ def take_files(
         options["angular_weights"] = as_upweights(options["angular_weights"])
     options |= {name: resolve_bins(text, f"--{name}") for name, text in texts.items()}
     return files
+
+
+def take_regions(
+    options: dict[str, Any], outputs: list[str], bins: list[str], *others: str | None
+) -> dict[str, tuple[dict[str, list[str]], dict[str, Any]]]:
+    """Does what `take_files` does for each of `survey_regions`. Returns their files and options."""
+    regions = by_region(options, options.get("survey_regions"))
+    return {name: (take_files(own, outputs, bins, *others), own) for name, own in regions.items()}
+
+
+def read_regions(regions: dict[str, tuple[dict[str, list[str]], dict[str, Any]]]) -> dict[str, Any]:
+    """Reads the files of `take_regions`, and returns the keywords of a covariance's function."""
+    each = {name: read_catalogs(files, own) | own for name, (files, own) in regions.items()}
+    name, inputs = next(iter(each.items()))
+    # The function takes what differs between regions as mappings from their names.
+    keys = inputs.keys() & {*regions[name][0], "angular_weights"} if name else ()
+    return inputs | {key: {x: own[key] for x, own in each.items()} for key in keys}
 
 
 def take_recipes(options: dict[str, Any], roles: Iterable[str]) -> dict[str, Recipe]:

@@ -5,8 +5,7 @@ from typing import Any
 import click
 
 from pairspec import api
-from pairspec.api.survey_regions import by_region
-from pairspec.cli.inputs import ReadsCatalogs, catalog_flags, read_catalogs, take_files
+from pairspec.cli.inputs import ReadsCatalogs, catalog_flags, read_regions, take_regions
 from pairspec.cli.options import flags, given
 from pairspec.cli.outputs import outputs_flag, write_outputs
 from pairspec.files import load
@@ -30,13 +29,7 @@ def jackknife(outputs: list[str], like: list[str], **options: Any) -> None:
     --pi-max for w_p, and --like for any other. With --data2 each statistic comes three times: for
     the first tracer, across both, and for the second.
     """
-    regions = by_region(given(options), options["survey_regions"])
-    files = {x: take_files(own, outputs, ["k", "r", "rp"], *like) for x, own in regions.items()}
+    regions = take_regions(given(options), outputs, ["k", "r", "rp"], *like)
     results: list[Any] = list(map(load, like))
-    for name, own in regions.items():
-        own |= read_catalogs(files[name], own)
-    name, inputs = next(iter(regions.items()))
-    if name:  # the function takes what differs between regions as mappings from their names
-        keys = inputs.keys() & {*files[name], "angular_weights"}
-        inputs = inputs | {key: {x: own[key] for x, own in regions.items()} for key in keys}
-    write_outputs(api.jackknife_covariance(**inputs, like=results), outputs, suite.plot_correlation)
+    found = api.jackknife_covariance(**read_regions(regions), like=results)
+    write_outputs(found, outputs, suite.plot_correlation)

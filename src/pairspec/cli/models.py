@@ -16,16 +16,29 @@ from pairspec.cli.repeats import last_of_each
 from pairspec.counting.kernel import expected_rate
 from pairspec.covariance import Covariance
 from pairspec.estimators import Measurement, Multipoles
-from pairspec.files import check_output, load, read_matter_power, resolve_bins
+from pairspec.files import (
+    check_output,
+    is_product,
+    load,
+    read_covariance,
+    read_matter_power,
+    resolve_bins,
+)
 from pairspec.files.exports import EXPORT_SUFFIXES, check_export
 from pairspec.files.paths import all_or_nothing
 from pairspec.plots.models import plot_fit, plot_forecast
 from pairspec.theory import Forecast, MatterPower, fit_model
 from pairspec.theory.fitted_data import Ranges
 
-_COVARIANCE = "A saved .h5 covariance."
+_COVARIANCE = "A saved .h5 covariance, or your own square matrix as text or .npy."
 _BLOCK = "The result's block in a joint covariance, if several have its bins."
 
+mocks_flag = click.option(
+    "--mocks",
+    metavar="N",
+    type=int,
+    help="The number of mocks that your own matrix comes from, or 0 if it is from theory.",
+)
 matter_options = together(
     click.option("--pk", metavar="FILE", help="The matter power: columns k and P."),
     pk_column_flag,
@@ -67,6 +80,7 @@ def forecast(outputs: list[str], survey: str | None, **options: Any) -> None:
 @click.command()
 @click.argument("results", nargs=-1, required=True)
 @click.option("--covariance", metavar="FILE", required=True, help=_COVARIANCE)
+@mocks_flag
 @click.option("--block", multiple=True, help=f"{_BLOCK} Give it once for each result.")
 @click.option(
     "--compare",
@@ -85,7 +99,7 @@ def fit(results: list[str], covariance: str, outputs: list[str], **options: Any)
     """Fit bias, beta and sigma_fog to a saved .h5 result for P or for ξ, or to several together."""
     check_outputs(outputs, options["pk"], *results, covariance, compare := options["compare"])
     measured: list[Any] = [load(path, Multipoles) for path in results]
-    matrix = load(covariance, Covariance)
+    matrix = _covariance(covariance, measured, options.pop("mocks"))
     fixed, start = _values(options.pop("fix"), "--fix"), _values(options.pop("start"), "--start")
     options |= {"fixed": fixed, "start": start, "block": options["block"] or None}
     options["compare"] = load(compare, Covariance) if compare else None
@@ -99,11 +113,14 @@ def fit(results: list[str], covariance: str, outputs: list[str], **options: Any)
 @click.command()
 @click.argument("result")
 @click.option("--covariance", metavar="FILE", help=_COVARIANCE)
+@mocks_flag
 @click.option("--block", help=_BLOCK)
 @outputs_flag(
     text=".h5 (lsstypes), .npy (pycorr), .sacc or .fits (SACC), or .txt (three tables). Repeatable."
 )
-def export(result: str, covariance: str | None, block: str | None, outputs: list[str]) -> None:
+def export(
+    result: str, covariance: str | None, mocks: int | None, block: str | None, outputs: list[str]
+) -> None:
     """Write a saved result for another code, with its covariance and its window matrix.
 
     lsstypes takes the multipoles of P or ξ, with or without a covariance. SACC and text take those
@@ -112,13 +129,23 @@ def export(result: str, covariance: str | None, block: str | None, outputs: list
     for output in outputs:
         check_output(output, EXPORT_SUFFIXES, filter(None, [result, covariance]))
     measured = load(result, Measurement)
-    matrix = load(covariance, Covariance) if covariance else None
+    if mocks is not None and not covariance:
+        raise InputError("--mocks needs --covariance")
+    matrix = _covariance(covariance, [measured], mocks) if covariance else None
     for output in outputs:
         check_export(measured, matrix, output)
     with all_or_nothing():
         written = [files.export(measured, matrix, output, block=block) for output in outputs]
     for path in itertools.chain(*written):
         log.info("wrote %s", path)
+
+
+def _covariance(path: str, results: Sequence[Measurement], mocks: int | None) -> Covariance:
+    if not (is_product(path) or path.endswith(".h5")):
+        return read_covariance(path, results, mocks)
+    if mocks is not None:
+        raise InputError(f"--mocks is for your own matrix, and {path} knows its own mocks")
+    return load(path, Covariance)
 
 
 def _matter(options: dict[str, Any]) -> MatterPower:

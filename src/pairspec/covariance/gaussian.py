@@ -1,6 +1,6 @@
-"""The theory covariance (Eq. 5.5 and Eq. 5.8), computed from Ω for any bins."""
+"""The theory covariance (Eq. 5.5 and Eq. 5.8), its terms from Ω, and its fit to an estimate."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
@@ -26,6 +26,7 @@ from pairspec.covariance.omega import Omega
 from pairspec.covariance.projection import Request
 from pairspec.covariance.sample import SampleCovariance
 from pairspec.covariance.templates import templates_of
+from pairspec.covariance.windows.terms import Windows
 from pairspec.plan.differences import THEORY
 
 Empirical: TypeAlias = SampleCovariance | JackknifeCovariance
@@ -59,12 +60,16 @@ class TheoryCovariance(Covariance):
         two_dr: The two-point term from the noise of DR. It is multiplied by α.
         two_rr: The two-point term from the noise of RR.
         noise: The sampling noise of Ω, as the Kullback-Leibler divergence that it is expected to
-            cause.
-        omega: The Ω integrals, from which the covariance of other bins can be computed.
+            cause. The window functions have none.
+        omega: The Ω integrals, from which the covariance of other bins can be computed. It is None
+            if the terms come from the window functions.
         comparison: The comparison with mocks or a jackknife, or None if none was made.
         calibration: The connected part that was fitted to them and added, or None.
         triples: The term in which two bispectra share three points, or None without a bispectrum.
             It is multiplied by α³. With 0, 1 and 2 shared points they are in the three terms above.
+        windows: The window functions and the spectrum, which give other bins and other models. It
+            is None if the terms come from Ω.
+        super_sample: The super-sample and local-average terms, or None without a linear power.
     """
 
     alpha: float
@@ -75,10 +80,12 @@ class TheoryCovariance(Covariance):
     two_dr: Floats
     two_rr: Floats
     noise: float
-    omega: Omega
+    omega: Omega | None
     comparison: Comparison | None
     calibration: Calibration | None = None
     triples: Floats | None = None
+    windows: Windows | None = None
+    super_sample: Floats | None = None
 
     def at(self, alpha: float, shared_randoms: bool = False) -> Floats:
         """Returns the covariance matrix for any α (Eq. 5.5, plus the noise of the randoms).
@@ -90,6 +97,8 @@ class TheoryCovariance(Covariance):
         matrix = self.four + alpha * self.three + alpha**2 * self.two + randoms
         if self.triples is not None:
             matrix += alpha**3 * self.triples
+        if self.super_sample is not None:
+            matrix += self.super_sample
         return matrix + self.calibration.connected if self.calibration else matrix
 
 
@@ -114,22 +123,39 @@ def theory(
         on_noise = advice.on_noise(omega, requests, result.noise, target)
         remedy = on_noise if result.noise > _NOISY else remedy
 
-    def with_matrices(result: TheoryCovariance, alpha: float | None) -> TheoryCovariance:
-        """Warns once: either that there is no precision matrix, or that it is noisy."""
-        result = _with_matrices(result, alpha, remedy)
-        if missed and result.precision is not None:
-            warn(f"the covariance is noisier than was asked for. {on_noise}")
-        return result
+    if estimate is None and alpha is None:
+        check_pair_weights(any(x.pip for x in omega.catalogs.values()))
+    templates = partial(templates_of, omega, requests)
+    result = completed(result, templates, alpha, estimate, calibrate, remedy)
+    if missed and result.precision is not None:  # otherwise the remedy has been given already
+        warn(f"the covariance is noisier than was asked for. {on_noise}")
+    return result
 
+
+def check_pair_weights(are_used: bool) -> None:
+    if are_used:
+        warn(
+            "the theory lacks the noise that PIP weights add to close pairs, as upweights do. Its "
+            "errors at small scales may be too small by tens of per cent: compare it with mocks or "
+            "a jackknife"
+        )
+
+
+def completed(
+    result: TheoryCovariance,
+    templates_for: Callable[[Floats], Floats],
+    alpha: float | None,
+    estimate: Empirical | None,
+    calibrate: bool,
+    remedy: str,
+) -> TheoryCovariance:
+    """Gives the terms of a theory their α, any calibration and comparison, and the matrices.
+
+    `templates_for` takes the estimate's mean, and returns the templates of a connected part.
+    `remedy` is for a matrix that is not positive definite. The others are as in `theory`.
+    """
     if estimate is None:
-        if alpha is None and any(x.pip for x in omega.catalogs.values()):
-            warn(
-                "the theory lacks the noise that PIP weights add to close pairs, so its errors at "
-                "small scales may be too small by tens of per cent: compare it with mocks or a "
-                "jackknife"
-            )
-        return with_matrices(result, alpha)
-
+        return with_matrices(result, alpha, remedy)
     if len(result.blocks) != len(estimate.blocks):
         raise InputError(
             f"the theory holds {', '.join(result.blocks)}, but the covariance to compare with "
@@ -147,8 +173,7 @@ def theory(
         return matrix
 
     if calibrate:
-        deviations = _deviations(estimate)
-        templates = templates_of(omega, requests, estimate.mean)
+        deviations, templates = deviations_of(estimate), templates_for(estimate.mean)
         if alpha is None:
             checked_at(1.0)
             alpha, error = fit_alpha_beside(theory_at, templates, deviations)
@@ -162,7 +187,7 @@ def theory(
             if result.triples is None:
                 raise
             warn("no α lets the Gaussian theory describe this bispectrum, so α is 1: calibrate it")
-    return _compared(with_matrices(result, alpha), estimate, shared, error, remedy)
+    return _compared(with_matrices(result, alpha, remedy), estimate, shared, error, remedy)
 
 
 def describe(alpha: float, compared: Comparison) -> str:
@@ -175,15 +200,18 @@ def describe(alpha: float, compared: Comparison) -> str:
     return f"{text}; KL = {compared.divergence:.3g}, where {expected} is expected"
 
 
-def describe_calibration(calibration: Calibration, compared: Comparison) -> str:
-    """Returns one line of text on the connected part, and on how many samples are enough."""
-    samples = f"{compared.samples} {compared.noun}"
+def describe_calibration(calibration: Calibration, noun: str) -> str:
+    """Returns one line of text on the connected part, and on how many samples are enough.
+
+    `noun` is the word for the samples.
+    """
+    samples = f"{len(calibration.amplitudes)} {noun}"
     if not calibration.excess.any():
         return (
             f"no connected part stands out from the noise of {samples}. They still allow one that "
             f"raises errors by up to {calibration.allowed:.2f} times, which more would show"
         )
-    verb = "were" if calibration.enough <= compared.samples else "would be"
+    verb = "were" if calibration.enough <= len(calibration.amplitudes) else "would be"
     return (
         f"the connected part raises errors by up to {calibration.factor:.2f} times. With "
         f"{samples}, errors are known to {calibration.uncertainty:.0%}; {calibration.enough} "
@@ -217,7 +245,8 @@ def _block_of(request: Request, omega: Omega) -> Block:
     return replace(known if catalogs else block, mesh=omega.mesh)
 
 
-def _with_matrices(result: TheoryCovariance, alpha: float | None, remedy: str) -> TheoryCovariance:
+def with_matrices(result: TheoryCovariance, alpha: float | None, remedy: str) -> TheoryCovariance:
+    """Fills in the matrices for this α. If there is no inverse, the warning has this `remedy`."""
     alpha = 1.0 if alpha is None else positive(alpha, "alpha")
     matrix = result.at(alpha)
     correlation, precision = correlation_of(matrix), inverse(matrix, remedy)
@@ -252,16 +281,20 @@ def _compared(
         None if estimate.precision is None else estimate.precision - psi,
     )
     log.info("%s", describe(result.alpha, compared))
-    if calibration := result.calibration:
-        remark = describe_calibration(calibration, compared)
-        if calibration.uncertainty > _ROUGH:
-            warn(f"the calibration is rough: {remark}")
-        else:
-            log.info("%s", remark)
+    if result.calibration:
+        report_calibration(result.calibration, compared.noun)
     return replace(result, comparison=compared)
 
 
-def _deviations(estimate: Empirical) -> Floats:
+def report_calibration(calibration: Calibration, noun: str) -> None:
+    remark = describe_calibration(calibration, noun)
+    if calibration.uncertainty > _ROUGH:
+        warn(f"the calibration is rough: {remark}")
+    else:
+        log.info("%s", remark)
+
+
+def deviations_of(estimate: Empirical) -> Floats:
     """Returns vectors of zero mean, as [sample, element], that have the estimate's covariance."""
     deviations = estimate.samples - estimate.samples.mean(axis=0)
     if not np.isfinite(deviations).all():

@@ -181,6 +181,11 @@ class Covariance:
         """The standard deviation of each element of the data vector."""
         return np.sqrt(np.diag(self.covariance))
 
+    @property
+    def mocks(self) -> int:
+        """The number of mocks whose noise biases the inverse, or 0 if it is not made from mocks."""
+        return 0
+
     def rows_of(self, names: Sequence[str]) -> NDArray[np.intp]:
         """Returns the indices in the data vector of the blocks that have these names."""
         sizes = {name: len(block) for name, block in self.blocks.items()}

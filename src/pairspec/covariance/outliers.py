@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pairspec.base import Floats
+from pairspec.base import Floats, warn
 from pairspec.covariance.sample import SampleCovariance
 
 FALSE_ALARMS = 0.01  # the chance that a Gaussian suite has any outlier
@@ -59,3 +59,8 @@ def find_outliers(suite: SampleCovariance) -> Outliers | None:
     limit = float(chi2(betainccinv(degrees / 2, (mocks - degrees - 1) / 2, FALSE_ALARMS / trials)))
     beyond = tuple(suite.ids[i] for i in np.argsort(-values) if values[i] > limit)
     return Outliers(values, degrees, limit, beyond)
+
+
+def check_outliers(suite: SampleCovariance) -> None:
+    if (test := find_outliers(suite)) and test.ids:
+        warn(f"these mocks are outliers, and are kept: {', '.join(test.ids)}")

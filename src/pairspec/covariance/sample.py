@@ -44,6 +44,10 @@ class SampleCovariance(Covariance):
     shared_randoms: bool
 
     @property
+    def mocks(self) -> int:
+        return len(self.ids)
+
+    @property
     def hartlap(self) -> float:
         """The factor in Eq. 6.10 that makes the precision matrix unbiased (Hartlap et al. 2007)."""
         mocks, size = len(self.ids), len(self.mean)

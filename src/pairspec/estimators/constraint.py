@@ -20,6 +20,11 @@ _MOST_BIAS = 0.1  # a share of P_0
 _TYPICAL = np.array([[-1, 0.004, 0.5], [1, 0.055, 0.5], [0.012, 1.2, 0]])
 
 
+def typical_power(k: Floats) -> Floats:
+    """Returns the shape of a typical P_0. Its peak is about 1."""
+    return np.asarray(1 / (1 + np.divide.outer(k, _TYPICAL[:, 1]) ** 2) @ _TYPICAL[:, 0])
+
+
 def constraint_of(last: Layer, ells: tuple[int, ...], far: FarPairs, r0: float) -> Floats:
     """Returns what the constraint takes from each [ℓ, bin], if the integral of F ξ is 1.
 
@@ -60,7 +65,7 @@ def _typical_biases(
     """
     join, r = far.join, far.r
     (a, k, quadrupoles), x = _TYPICAL.T, np.outer(r, _TYPICAL[:, 1])
-    power = 1 / (1 + np.divide.outer(last.bins.mean(axis=1), k) ** 2) @ a
+    power = typical_power(last.bins.mean(axis=1))
     # Each term has ξ_0 ∝ exp(−x) / x. Its ξ_2 is that, minus its mean within r.
     own, within = np.exp(-x) / x, 3 * (1 - (1 + x) * np.exp(-x)) / x**3
     xi = np.array([own, quadrupoles * (own - within)]) @ (a * k**3 / (4 * np.pi)) * far.volumes

@@ -1,7 +1,7 @@
 """The correlation function multipoles, from the same counts as the power spectrum (Eq. 5.7)."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any, Required
+from typing import Annotated, Any, Required, TypeAlias
 
 import numpy as np
 
@@ -28,14 +28,17 @@ class XiOptions(CountOptions, total=False):
     phi: Phi
 
 
+FarXi: TypeAlias = Annotated[
+    bool | None,
+    Option(
+        "Take the far pairs of ξ from meshes, as a spectrum without r0 does. That is quicker for "
+        "large r. near_radius and like imply it."
+    ),
+]
+
+
 class CorrelationOptions(XiOptions, total=False):
-    far_pairs: Annotated[
-        bool | None,
-        Option(
-            "Take the far pairs from meshes, as a spectrum without r0 does. That is quicker for "
-            "large r. near_radius and like imply it."
-        ),
-    ]
+    far_pairs: FarXi
     near_radius: NearRadius
     like: Like
 

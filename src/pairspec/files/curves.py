@@ -15,7 +15,9 @@ from pairspec.files.table import Table
 from pairspec.theory import MatterPower
 
 _MOST_ROWS = 10**7
-_XI_WORDS = {"monopole": "xi0", "quadrupole": "xi2", "hexadecapole": "xi4"}
+_ORDER_WORDS = {"monopole": "0", "quadrupole": "2", "hexadecapole": "4"}
+# For each statistic: its argument, the unit of that, and its own unit.
+_MULTIPOLES = {"xi": ("r", units.LENGTH, units.NUMBER), "P": ("k", units.WAVENUMBER, units.POWER)}
 _POWERS = r"power|p(_?k)?_?(lin(ear)?|nl|nonlin(ear)?|mm?|cb|tot)?"
 # For each argument: its names, the names of the value, other words of a header, and both units.
 _CURVES = {
@@ -81,69 +83,76 @@ def read_matter_power(path: PathLike | Any, column: str | int | None = None) -> 
     return MatterPower(k[k > 0], power[k > 0], str(as_source(path)))
 
 
-def read_xi(path: Any) -> tuple[Floats, Floats]:
-    """Reads the multipoles of ξ from the columns r (or r_min and r_max), xi0, xi2, and so on.
+def read_multipoles(path: Any, symbol: str) -> tuple[Floats, Floats]:
+    """Reads the multipoles of "xi" or of "P", from columns such as r, xi0, xi2, and so on.
 
-    Returns the radii in Mpc/h and the multipoles. The radii have the shape (rows,), or (rows, 2) if
-    the file gives r_min and r_max. The multipoles have the shape (rows, orders). An even order that
-    the header skips is filled with zeros.
+    Returns the r in Mpc/h or the k in h/Mpc, and the multipoles. The first have the shape (rows,),
+    or (rows, 2) if the file gives their edges, as r_min and r_max. The multipoles have the shape
+    (rows, orders). An even order that the header skips is filled with zeros.
     """
-    with open_table(as_source(path, "xi"), is_name=_is_xi_name) as table:
-        path, statements = table.name, Statements(table, unnamed="r")
+    x, x_unit, y_unit = _MULTIPOLES[symbol]
+
+    def is_name(word: str) -> bool:
+        """A column of errors is a name too, so that it is refused by name."""
+        return _role(word, symbol) is not None or word.lower().startswith(("sig", "err"))
+
+    with open_table(as_source(path, symbol), is_name) as table:
+        path, statements = table.name, Statements(table, unnamed=x)
         indices = table.value_columns
-        roles = [_xi_role(table.columns[i].name) for i in indices if table.names]
+        roles = [_role(table.columns[i].name, symbol) for i in indices if table.names]
         if table.names and (None in roles or len(set(roles)) < len(roles)):
             raise InputError(
-                f"{path} must have the columns r xi0 xi2 xi4, not {' '.join(table.names)}"
+                f"{path} must have the columns {x} {symbol}0 {symbol}2 {symbol}4, not "
+                + " ".join(table.names)
             )
-        is_radius = [str(role).startswith("r") for role in roles] or [not i for i in indices]
-        wanted = [units.LENGTH if radius else units.NUMBER for radius in is_radius]
+        is_x = [str(role).startswith("x") for role in roles] or [not i for i in indices]
+        wanted = [x_unit if each else y_unit for each in is_x]
         stored = zip(table.read(indices, _MOST_ROWS), indices, wanted, strict=True)
         columns = [values * statements.factor(i, unit) for values, i, unit in stored]
     if not roles:
         may_have_edges = len(columns) > 2 and len(columns[0]) > 1
         if may_have_edges and np.array_equal(columns[0][1:], columns[1][:-1]):
             raise InputError(
-                f"{path} seems to begin with bin edges: name its columns r_min r_max xi0"
+                f"{path} seems to begin with bin edges: name its columns {x}_min {x}_max {symbol}0"
             )
-        return as_xi_table(np.column_stack(columns), path)
+        return as_multipole_table(np.column_stack(columns), path, symbol)
     named = dict(zip(roles, columns, strict=True))
     shells = None
-    if named.keys() >= {"rmin", "rmax"}:
-        shells = np.column_stack([named["rmin"], named["rmax"]])
-        named["r"] = shells.mean(axis=1)
-        is_shell = (named["rmin"] >= 0) & (named["rmax"] > named["rmin"])
-        _check_rows(path, is_shell, "needs 0 ≤ r_min < r_max")
-    if not named.keys() >= {"r", "0"}:
-        raise InputError(f"{path} needs the columns r and xi0")
+    if named.keys() >= {"xmin", "xmax"}:
+        shells = np.column_stack([named["xmin"], named["xmax"]])
+        named["x"] = shells.mean(axis=1)
+        is_shell = (named["xmin"] >= 0) & (named["xmax"] > named["xmin"])
+        _check_rows(path, is_shell, f"needs 0 ≤ {x}_min < {x}_max")
+    if not named.keys() >= {"x", "0"}:
+        raise InputError(f"{path} needs the columns {x} and {symbol}0")
     ells = range(0, max(int(role) for role in named if role and role.isdigit()) + 1, 2)
-    multipoles = (named.get(str(ell), np.zeros_like(named["r"])) for ell in ells)
-    radii, values = as_xi_table(np.column_stack([named["r"], *multipoles]), path)
-    return radii if shells is None else shells, values
+    multipoles = (named.get(str(ell), np.zeros_like(named["x"])) for ell in ells)
+    centres, values = as_multipole_table(np.column_stack([named["x"], *multipoles]), path, symbol)
+    return centres if shells is None else shells, values
 
 
-def as_xi_table(rows: Floats, name: str) -> tuple[Floats, Floats]:
-    """Checks rows of r, xi0, xi2, ... and returns the radii and the multipoles separately.
+def as_multipole_table(rows: Floats, name: str, symbol: str) -> tuple[Floats, Floats]:
+    """Checks rows such as r, xi0, xi2, ... and returns the first column and the others apart.
 
     Their shapes are (rows,) and (rows, orders). `name` is what error messages call the rows.
     """
-    is_matrix = rows.dtype.kind in "fiu" and rows.ndim == 2
+    is_matrix, x = rows.dtype.kind in "fiu" and rows.ndim == 2, _MULTIPOLES[symbol][0]
     if not (is_matrix and len(rows) >= 2 and 2 <= rows.shape[1] <= 6):
-        raise InputError(f"{name} needs two or more rows of r, xi0, and optionally xi2 to xi8")
+        raise InputError(
+            f"{name} needs two or more rows of {x}, {symbol}0, and optionally {symbol}2 to "
+            f"{symbol}8"
+        )
     _check_rows(name, np.isfinite(rows).all(axis=1), "values must be finite")
-    _check_rows(name, np.diff(rows[:, 0], prepend=-1e-300) > 0, "r must rise, from 0 or above")
-    _check_rows(name, rows[:, 1] >= -1, "xi0 cannot be below −1; is it multiplied by r²?")
+    _check_rows(name, np.diff(rows[:, 0], prepend=-1e-300) > 0, f"{x} must rise, from 0 or above")
+    if symbol == "xi":
+        _check_rows(name, rows[:, 1] >= -1, "xi0 cannot be below −1; is it multiplied by r²?")
     return rows[:, 0].astype(np.float64), rows[:, 1:].astype(np.float64)
 
 
-def _is_xi_name(word: str) -> bool:
-    """Says whether a word could name a column in a table of ξ, including a column of errors."""
-    return _xi_role(word) is not None or word.lower().startswith(("sig", "err"))
-
-
-def _xi_role(name: str) -> str | None:
-    """Returns what a column holds: "r", "rmin", "rmax", its ℓ as text, or None if unknown."""
-    word = _XI_WORDS.get(name.lower(), name.lower()).replace("_", "").replace("ξ", "xi")
-    if found := re.fullmatch(r"xi([02468]?)", word):
+def _role(name: str, symbol: str) -> str | None:
+    """Returns what a column holds: "x", "xmin", "xmax", its ℓ as text, or None if unknown."""
+    word = name.lower().replace("_", "").replace("ξ", "xi")
+    if found := re.fullmatch(("pk?" if symbol == "P" else "xi") + "([02468]?)", word):
         return found[1] or "0"
-    return "r" + word[1:] if re.fullmatch(r"[rs](min|max)?", word) else None
+    is_x = re.fullmatch(("k" if symbol == "P" else "[rs]") + "(min|max)?", word)
+    return "x" + word[1:] if is_x else _ORDER_WORDS.get(word)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from pairspec.base import Floats, InputError, check_type, extra, log, warn
-from pairspec.covariance import Block, Covariance, SampleCovariance
+from pairspec.covariance import Block, Covariance
 from pairspec.covariance.matrix import DOUBTFUL, correlation_of
 from pairspec.estimators import Binned, CorrelationFunction, Measurement, Multipoles, PowerSpectrum
 from pairspec.files import lsstypes, plain, pycorr
@@ -89,8 +89,7 @@ def _write_spectrum(
     """Writes one SACC file, or three tables."""
     matrix, window = _checked_part(result, covariance, block), window_for(result)
     # A likelihood needs the number of mocks to correct the inverse (Eq. 6.10). 0 means no mocks.
-    mocks = len(covariance.ids) if isinstance(covariance, SampleCovariance) else 0
-    notes = stamp("export") | {"mocks": mocks}
+    notes = stamp("export") | {"mocks": covariance.mocks}
     if path.suffix.lower() in SACC_SUFFIXES:
         _write_sacc(result, matrix, window, notes, path)
         return [path]
@@ -109,10 +108,7 @@ def _checked_part(result: Multipoles, covariance: Covariance, block: str | None)
     """Returns the result's part of the covariance, with a warning if it cannot be inverted."""
     matrix = part_for(result, covariance, block)
     if (least := np.linalg.eigvalsh(correlation_of(matrix))[0]) < DOUBTFUL:
-        cause, mocks = (
-            "the bins repeat each other: use wider ones",
-            len(getattr(covariance, "ids", ())),
-        )
+        cause, mocks = "the bins repeat each other: use wider ones", covariance.mocks
         if 0 < mocks < 1.1 * len(matrix) + 2:
             cause = f"{mocks} mocks are too few for {len(matrix)} bins"
         warn(
@@ -149,10 +145,8 @@ def _write_lsstypes(
         raise InputError(
             f"cannot write {own[0]}: it is a result of pairspec, so choose another name"
         )
-    if isinstance(covariance, SampleCovariance):
-        log.info(
-            "the covariance is that of %d mocks, without Hartlap's factor", len(covariance.ids)
-        )
+    if covariance and covariance.mocks:
+        log.info("the covariance is that of %d mocks, without Hartlap's factor", covariance.mocks)
     for each, tree in trees.items():
         lsstypes.write(tree, each)
     return list(trees)

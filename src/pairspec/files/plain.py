@@ -87,11 +87,16 @@ def elements_of(block: Block) -> list[list[float]]:
 def _describe(result: Covariance, kind: str) -> dict[str, object]:
     """Returns the header of a file that holds this `kind` of matrix or mean."""
     settings: dict[str, object] = {**stamp(kind), "source": type(result).__name__}
+    settings["mocks"] = result.mocks or None
     if isinstance(result, SampleCovariance):
-        settings["mocks"] = len(result.ids)
         settings["hartlap"] = result.hartlap if kind == "precision" else None
     if isinstance(result, TheoryCovariance):
-        settings |= {"alpha": result.alpha, "sampling_noise": result.noise}
+        settings |= {
+            "alpha": result.alpha,
+            "sampling_noise": result.noise if result.omega else None,
+        }
+        settings["integrals"] = "windows" if result.windows else None
+        settings["super_sample"] = None if result.super_sample is None else True
         if calibration := result.calibration:
             settings["calibration_factor"] = calibration.factor
             settings["calibration_uncertainty"] = calibration.uncertainty

@@ -8,7 +8,9 @@ import h5py
 from pairspec.base import InputError
 from pairspec.counting import AngularWeights, BinnedCounts, PairCounts, TripleCounts
 from pairspec.covariance import Covariance, JackknifeCovariance, SampleCovariance, TheoryCovariance
+from pairspec.covariance.given import GivenCovariance
 from pairspec.covariance.omega import Omega
+from pairspec.covariance.windows.functions import RegionWindows
 from pairspec.estimators import STATISTICS, Measurement, SurveyCorrection
 from pairspec.files import plain, records
 from pairspec.files.angular_files import write_upweights
@@ -24,6 +26,7 @@ Product: TypeAlias = (
     | SurveyCorrection
     | Covariance
     | Omega
+    | RegionWindows
     | WindowMatrix
     | Forecast
     | Fit
@@ -38,7 +41,9 @@ _KINDS: dict[str, type[Product]] = {
     "sample_covariance": SampleCovariance,
     "theory_covariance": TheoryCovariance,
     "jackknife_covariance": JackknifeCovariance,
+    "given_covariance": GivenCovariance,
     "omega": Omega,
+    "region_windows": RegionWindows,
     "window": WindowMatrix,
     "forecast": Forecast,
     "fit": Fit,

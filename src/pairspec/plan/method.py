@@ -1,7 +1,7 @@
 """The method of a measurement: all that decides how its pairs are summed."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pairspec.base import InputError
@@ -43,6 +43,16 @@ class Method:
             mesh, graded, far = counts.mesh, counts.randoms and counts.randoms.graded, counts.far
         pairs = counts.theta_cut, counts.treatments, counts.is_cross
         return cls(box, counts.layout.los, dr_source(box, mesh, graded), *pairs, bool(far))
+
+    @property
+    def counted(self) -> "Method":
+        """The method of a jackknife. Far pairs give way to the cheapest count of the near ones."""
+        los = self.los if self.box else default_sight(None)
+        return (
+            replace(self, los=los, dr=dr_source(self.box, False, False), far=False)
+            if self.far
+            else self
+        )
 
     @property
     def of_count(self) -> "Method":

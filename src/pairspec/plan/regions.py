@@ -98,6 +98,12 @@ def _norms(regions: Sequence[Terms[Any]]) -> tuple[list[float], float]:
     return norms, sum(norms) + float(own.sum() * other.sum() - own @ other)
 
 
+def shares_of(regions: Sequence[Terms[Any]]) -> list[float]:
+    """Returns the factor on each region's normalised pairs, in those of the whole survey."""
+    norms, joint_norm = _norms(regions)
+    return [norm / joint_norm for norm in norms]
+
+
 def _joined(regions: Sequence[Terms[Any]], tables: Sequence[Table]) -> Table:
     """Adds one table from each region, after scaling it to that region's DD norm."""
     norms, joint_norm = _norms(regions)
@@ -108,7 +114,7 @@ def _joined(regions: Sequence[Terms[Any]], tables: Sequence[Table]) -> Table:
 
 def _records(regions: Sequence[PairCounts]) -> dict[str, Any]:
     """Returns the other fields of the combined `PairCounts`."""
-    joined, (norms, joint_norm) = partial(_joined, regions), _norms(regions)
+    joined, (norms, _) = partial(_joined, regions), _norms(regions)
     pairs = [region.randoms for region in regions if region.randoms]
     nearest = min((each.close.layout for each in pairs), key=lambda layout: layout.radius)
     close = [each.close.recut(nearest) for each in pairs]
@@ -128,8 +134,7 @@ def _records(regions: Sequence[PairCounts]) -> dict[str, Any]:
         mesh = replace(meshes[np.argmax(norms)], baselines=baselines, near_share=near_share)
     far = None
     if all(region.far for region in regions):
-        shares = [norm / joint_norm for norm in norms]
-        far = FarPairs.of_regions([region.far for region in regions if region.far], shares)
+        far = FarPairs.of_regions([x.far for x in regions if x.far], shares_of(regions))
     return {"randoms": randoms, "triples": _triples(regions), "mesh": mesh, "far": far}
 
 

@@ -6,7 +6,7 @@ A feature is the name of an option that is given, such as "mesh", or one of the 
 from collections.abc import Collection
 from typing import NamedTuple
 
-from pairspec.base import InputError
+from pairspec.base import InputError, one_of
 
 FAR = "far pairs"  # a spectrum without R0, or another whose far pairs come from meshes
 LARGE = "a large r0"  # a spectrum whose far pairs may come from meshes, if the user has one
@@ -15,10 +15,13 @@ HISTOGRAMS, WEDGES, TRIPLES = "histograms", "power wedges", "bispectrum"
 SYMMETRIC = "one tracer and a line of sight that treats both points alike"
 MIDPOINT, NO_PHI = "los midpoint", "phi none"
 THEORY, JACKKNIFE, WINDOW = "theory", "jackknife", "window matrix"
+OMEGA, WINDOWS = "integrals omega", "integrals windows"  # the two ways to compute the theory
+INTEGRALS = "omega", "windows"
 
 _ANGLES = "angular_weights", "parent", "theta_cut"
 SINGLE_PAIRS = (*_ANGLES, "bitweights", "shifted")  # with an R0, all pairs are then counted
 _MOCKS = "use the sample covariance of mocks"
+_BY_WINDOWS = "use the integrals windows"
 
 
 class Rule(NamedTuple):
@@ -62,9 +65,9 @@ RULES = (
     ),
     Rule(
         (FAR,),
-        (THEORY, JACKKNIFE),
-        "the {} is for a spectrum with r0, all of whose pairs are counted",
-        f"without r0, {_MOCKS}",
+        (JACKKNIFE,),
+        "the jackknife is for a spectrum with r0, all of whose pairs are counted",
+        "without r0, use the theory covariance, which a jackknife of the near pairs can calibrate",
     ),
     Rule(
         ("shifted",),
@@ -79,6 +82,7 @@ RULES = (
     ),
     Rule((ODD,), ("mesh", "graded"), "with an R0, odd multipoles need all of DR to be counted"),
     Rule((ODD,), (THEORY, JACKKNIFE, WINDOW), "the {} is for even multipoles", "use even ells"),
+    Rule((ODD_FAR,), (THEORY,), "the theory is for even multipoles", "use even ells"),
     Rule((JACKKNIFE,), (TRIPLES,), "a jackknife is for statistics of pairs, not bispectra", _MOCKS),
     Rule(
         (JACKKNIFE,),
@@ -89,11 +93,14 @@ RULES = (
     ),
     Rule((JACKKNIFE,), ("graded",), "a jackknife counts DR with all the randoms"),
     Rule(
-        (THEORY,),
-        (*_ANGLES, "shifted", NO_PHI),
-        "the theory covariance does not describe a measurement that has {}",
-        f"{_MOCKS}, or a jackknife",
+        (OMEGA,),
+        (FAR, *_ANGLES, "shifted", NO_PHI, "power", "pk"),
+        "the integrals Ω do not describe a covariance that has {}",
+        _BY_WINDOWS,
     ),
+    Rule((WINDOWS,), ("noise",), "noise is for sampling Ω, and the window functions need none"),
+    Rule((WINDOWS,), (TRIPLES,), "the theory of a bispectrum needs the integrals Ω", _MOCKS),
+    Rule(("box",), ("pk",), "pk gives the waves that are longer than a survey, and a box has none"),
     Rule(
         (THEORY,),
         (HISTOGRAMS, WEDGES),
@@ -107,12 +114,19 @@ RULES = (
         _MOCKS,
     ),
     Rule(
-        (THEORY, "data2"),
+        (OMEGA, "data2"),
         ("regions",),
-        "theory takes two tracers, or several regions, but not both",
-        f"{_MOCKS}, or a jackknife",
+        "the integrals Ω take two tracers, or several regions, but not both",
+        _BY_WINDOWS,
     ),
 )
+
+
+def integrals_for(features: Collection[str], chosen: str | None) -> str:
+    """Returns `OMEGA` or `WINDOWS`. Unless one is `chosen`, it is Ω wherever that works."""
+    if chosen:
+        return (OMEGA, WINDOWS)[INTEGRALS.index(one_of(chosen, "integrals", INTEGRALS))]
+    return WINDOWS if refusal({*features, OMEGA}) != refusal(features) else OMEGA
 
 
 def refusal(features: Collection[str]) -> str | None:

@@ -1,4 +1,4 @@
-"""Plots of a theory covariance: its Ω, its terms, and its comparison with an estimate (§6.3)."""
+"""Plots of a theory covariance: its integrals, its terms, and its comparison with mocks (§6.3)."""
 
 from typing import Any
 
@@ -9,6 +9,8 @@ from pairspec.covariance import Covariance, TheoryCovariance
 from pairspec.covariance.calibration import ENOUGH
 from pairspec.covariance.gaussian import describe, describe_calibration
 from pairspec.covariance.omega import Omega
+from pairspec.covariance.windows.rays import SHARES
+from pairspec.covariance.windows.terms import Windows
 from pairspec.plots import style
 from pairspec.plots.suite import draw_matrix, label_blocks
 
@@ -56,6 +58,36 @@ def plot_omega(omega: Omega) -> "style.Figure":
     return figure
 
 
+def plot_windows(windows: Windows) -> "style.Figure":
+    """Plots the window functions of the first region and tracer, and the spectrum that was used."""
+    figure = style.new_figure(10, 3.7)
+    left, right = figure.subplots(1, 2)
+    (pair, clustering), region = next(iter(windows.clustering.items())), windows.regions["0"]
+    if pairs := region.pairs:
+        w, s, m = f"W{pair}", f"S{pair[0]}", f"m{pair[0]}"
+        curves = {"clustering": (w, w), "shot noise": (s, s), "RR": (m, m)}
+        for (name, ends), colour in zip(
+            curves.items(), (style.BLUE, style.RED, "0.5"), strict=True
+        ):
+            left.plot(pairs.s, pairs.between(*ends).sum(axis=1) @ SHARES, color=colour, label=name)
+        left.set(xlabel=rf"$s\ \ [{style.MPC}]$", ylabel=r"$Q(s)\ \ [h^3\,\mathrm{Mpc}^{-3}]$")
+        left.legend(frameon=False)
+        style.frame(left, "Correlation functions of the windows")
+    else:
+        left.text(0.5, 0.5, "A periodic box has no window", ha="center")
+        left.axis("off")
+    k = np.geomspace(
+        0.003, max([1, *(x.far.join.k_mesh for x in windows.counts.values() if x.far)]), 300
+    )
+    for order, values in enumerate(clustering.at(k)[:3]):
+        right.plot(k, k * values, **style.points(2 * order) | {"marker": "", "ls": "-"})
+    right.set(xscale="log", xlabel=r"$k\ \ [h\,\mathrm{Mpc}^{-1}]$")
+    right.set_ylabel(r"$k\,P_\ell(k)\ \ [h^{-2}\,\mathrm{Mpc}^2]$")
+    right.legend(frameon=False)
+    style.frame(right, "The spectrum of the covariance")
+    return figure
+
+
 def plot_terms(theory: TheoryCovariance) -> "style.Figure":
     """Plots the three terms of Eq. 5.5 as matrices, and the share of each in the variance."""
     figure = style.new_figure(12, 7.4)
@@ -71,15 +103,19 @@ def plot_terms(theory: TheoryCovariance) -> "style.Figure":
         shares["randoms"] = randoms
     if theory.triples is not None:
         shares["three shared points"] = theory.alpha**3 * theory.triples
+    if theory.super_sample is not None:
+        shares["super-sample"] = theory.super_sample
     if theory.calibration:
         shares["connected"] = theory.calibration.connected
-    colours = style.BLUE, style.RED, style.GREEN, "0.5", style.ORANGE
+    colours = style.BLUE, style.RED, style.GREEN, "0.5", style.ORANGE, "black"
     for (name, term), colour in zip(shares.items(), colours, strict=False):
         _along(axes["d"], theory, np.diag(term) / theory.sigma**2, color=colour, label=name)
     axes["d"].set_ylabel("share of the variance")
     figure.legend(loc="outside lower center", ncols=len(shares), frameon=False)
     label_blocks(axes["d"], theory)
-    title = f"α = {theory.alpha:.3f}; sampling noise KL = {theory.noise:.2g}"
+    title = f"α = {theory.alpha:.3f}" + f"; sampling noise KL = {theory.noise:.2g}" * bool(
+        theory.omega
+    )
     figure.suptitle(title, size="medium")
     return figure
 
@@ -124,24 +160,29 @@ def plot_comparison(theory: TheoryCovariance) -> "style.Figure":
 
 def plot_calibration(theory: TheoryCovariance) -> "style.Figure":
     """Plots how much the connected part raises the errors, and how it settles with more samples."""
-    if (calibration := theory.calibration) is None or (compared := theory.comparison) is None:
+    if (calibration := theory.calibration) is None:
         return style.notice("No calibration: it needs mocks or a jackknife.")
+    # A jackknife of the near pairs has other bins, and so gives no comparison.
+    compared, samples = theory.comparison, len(calibration.amplitudes)
+    noun = compared.noun if compared else "jackknife regions"
     figure = style.new_figure(8, 7)
     above, below = figure.subplots(2)
     added = np.diag(calibration.connected)
-    gaussian = np.diag(theory.at(theory.alpha, compared.shared_randoms)) - added
+    gaussian = np.diag(theory.at(theory.alpha, bool(compared and compared.shared_randoms))) - added
     ratios = np.sqrt(1 + added / gaussian)
     others = [np.sqrt(1 + np.diag(x) / gaussian) for x in calibration.replicas()] or [ratios]
     spread = np.std(others, axis=0)
-    places, measured = np.arange(len(ratios)), compared.sigma / gaussian**0.5
+    places = np.arange(len(ratios))
     above.bar(places, 2 * spread, 1, bottom=ratios - spread, color="0.88", label="its uncertainty")
     _along(above, theory, ratios, color=style.RED, marker="", label="calibrated")
-    _along(above, theory, measured, color=style.BLUE, ls="", label=compared.against)
+    if compared:
+        measured = compared.sigma / gaussian**0.5
+        _along(above, theory, measured, color=style.BLUE, ls="", label=compared.against)
     above.set_ylabel(r"$\sigma$ / $\sigma$ of the Gaussian theory")
     above.legend(frameon=False)
     label_blocks(above, theory)
 
-    amplitudes, used = calibration.amplitudes, np.arange(2, compared.samples + 1)
+    amplitudes, used = calibration.amplitudes, np.arange(2, samples + 1)
     if amplitudes.size:
         worst = amplitudes @ np.linalg.eigh(amplitudes.T @ amplitudes)[1][:, -1]
         factors = np.array([np.std(worst[:n], ddof=1) for n in used])
@@ -149,15 +190,15 @@ def plot_calibration(theory: TheoryCovariance) -> "style.Figure":
     if calibration.excess.any():
         band = calibration.factor * (1 + ENOUGH * np.array([-1, 1]))
         below.axhspan(*band, color="0.88", lw=0, label=f"±{ENOUGH:.0%}")
-        if calibration.enough <= compared.samples:
+        if calibration.enough <= samples:
             below.axvline(calibration.enough, color=style.BLUE, ls="--", lw=1, label="enough")
         below.legend(frameon=False)
-    below.set(xlabel=f"{compared.noun} used", ylabel="largest factor on an error, noise included")
+    below.set(xlabel=f"{noun} used", ylabel="largest factor on an error, noise included")
     below.set_ylim(bottom=0)
     style.frame(below)
     for ax in (above, below):
         ax.axhline(1, color="0.5", lw=0.8)
-    title = describe_calibration(calibration, compared).replace(". ", ".\n")
+    title = describe_calibration(calibration, noun).replace(". ", ".\n")
     figure.suptitle(title[0].upper() + title[1:], size="medium")
     return figure
 

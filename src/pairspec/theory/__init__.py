@@ -3,6 +3,6 @@
 from pairspec.theory.fit import Fit, fit_model
 from pairspec.theory.forecast import Forecast
 from pairspec.theory.matter import MatterPower
-from pairspec.theory.transforms import power_to_xi, xi_to_power
 from pairspec.theory.window_matrix import WindowMatrix
 from pairspec.theory.xi_window import XiWindow
+from pairspec.transforms import power_to_xi, xi_to_power

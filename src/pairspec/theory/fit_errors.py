@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pairspec.base import Floats, InputError, warn
-from pairspec.covariance import Covariance, SampleCovariance, TheoryCovariance
+from pairspec.covariance import Covariance, TheoryCovariance
 from pairspec.covariance.matrix import SINGULAR, WIDER_BINS, correlation_of
 
 UNDERSTATED = 1.2  # a fit warns if the samples scatter by this many times its error
@@ -34,9 +34,9 @@ def weights_of(matrix: Floats, source: Covariance, parameters: int) -> tuple[Flo
     m₁ of Percival et al. (2014). Otherwise the second value is 1.
     """
     size, hartlap, inflation = len(matrix), 1.0, 1.0
-    if isinstance(source, SampleCovariance):
-        extra = len(source.ids) - size  # `FittedData.rows_in` has refused too few mocks
-        hartlap, a = (extra - 2) / (len(source.ids) - 1), 2 / ((extra - 1) * (extra - 4))
+    if source.mocks:
+        extra = source.mocks - size  # `FittedData.rows_in` has refused too few mocks
+        hartlap, a = (extra - 2) / (source.mocks - 1), 2 / ((extra - 1) * (extra - 4))
         b = a * (extra - 2) / 2
         inflation = (1 + b * (size - parameters)) / (1 + a + b * (parameters + 1))
     if np.diag(matrix).min() <= 0 or np.linalg.eigvalsh(correlation_of(matrix))[0] < SINGULAR:

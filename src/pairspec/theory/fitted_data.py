@@ -13,7 +13,6 @@ from pairspec.covariance import (
     Block,
     Covariance,
     JackknifeCovariance,
-    SampleCovariance,
     TheoryCovariance,
 )
 from pairspec.estimators import CorrelationFunction, Multipoles, PowerEstimator, PowerSpectrum
@@ -104,13 +103,12 @@ class FittedData:
 
     def _check_weights(self, covariance: Covariance) -> None:
         """Refuses a covariance without a usable inverse. The remedy suits these results."""
-        has_theory = all(map(_can_have_theory, self._results))
+        has_theory = not any(ell % 2 for x in self._results for ell in x.ells)
         if isinstance(covariance, JackknifeCovariance):
             remedy = "fit a theory covariance to it, and use that" if has_theory else "use mocks"
             raise InputError(f"a jackknife has no unbiased inverse: {remedy}")
-        if isinstance(covariance, SampleCovariance) and (
-            cause := lack_of_mocks(int(self.used.sum()), len(covariance.ids), has_theory)
-        ):
+        mocks, bins = covariance.mocks, int(self.used.sum())
+        if mocks and (cause := lack_of_mocks(bins, mocks, has_theory)):
             raise InputError(cause)
 
     def curves(self, sigma: Floats, model: Floats) -> list[Curves]:
@@ -144,17 +142,6 @@ def lack_of_mocks(bins: int, mocks: int, has_theory: bool) -> str | None:
     )
 
 
-def _can_have_theory(result: Fitted) -> bool:
-    block = Block.of(result)
-    features = {
-        rules.FAR: block.near_radius is not None,
-        rules.NO_PHI: block.phi == "none",
-        "theta_cut": block.theta_cut,
-    }
-    used = [name for name, is_used in features.items() if is_used]
-    return not rules.refusal({rules.THEORY, *used, *(block.treatments or ())})
-
-
 def window_for(result: PowerSpectrum) -> WindowMatrix:
     """Returns the window matrix of a measured power spectrum.
 
@@ -178,9 +165,12 @@ def _block_for(result: Multipoles, covariance: Covariance, block: str | None) ->
     `block` names the result's block. It is needed only if several blocks have the same bins.
     """
     check_type(covariance, "covariance", Covariance)
-    ours, is_theory = Block.of(result), isinstance(covariance, TheoryCovariance)
-    if ours.near_radius is not None and not isinstance(covariance, SampleCovariance):
-        rules.check({rules.FAR, rules.THEORY if is_theory else rules.JACKKNIFE})
+    ours, from_omega = (
+        Block.of(result),
+        isinstance(covariance, TheoryCovariance) and covariance.omega,
+    )
+    if ours.near_radius is not None and (from_omega or isinstance(covariance, JackknifeCovariance)):
+        rules.check({rules.FAR, rules.OMEGA if from_omega else rules.JACKKNIFE})
     names = [x for x, y in covariance.blocks.items() if y.has_bins_of(ours) and block in (None, x)]
     if len(names) != 1:
         fault = f"could be {' or '.join(names)}: name the block" if names else "is not among them"
@@ -189,8 +179,8 @@ def _block_for(result: Multipoles, covariance: Covariance, block: str | None) ->
             f"ells and R0 {fault}"
         )
     theirs = covariance.blocks[names[0]].facts
-    if is_theory:
-        theirs["los"] = None  # the theory serves for both lines of sight of a survey
+    if from_omega:
+        theirs["los"] = None  # Ω serves for both lines of sight of a survey
     compare(RESULT, ("the result", ours.facts), ("the covariance", theirs))
     return names[0]
 

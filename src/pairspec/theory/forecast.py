@@ -7,9 +7,9 @@ import numpy as np
 
 from pairspec.base import Floats, InputError, positive
 from pairspec.estimators import PowerEstimator, SurveyCorrection
+from pairspec.estimators.theta_cut import ThetaCut
 from pairspec.quadrature import Model, binned, unchecked
 from pairspec.theory.matter import MatterPower
-from pairspec.theory.theta_cut import ThetaCut
 from pairspec.theory.window_matrix import Mixing, WindowMatrix, window_of
 
 RESOLUTION = 3.0  # the width of the window in k is this number divided by R0 (§6.1)

@@ -15,9 +15,9 @@ from pairspec.estimators.far_correction import MU, FarCorrection, projected, slo
 from pairspec.estimators.joined import modes_in_bins
 from pairspec.estimators.joining import far_pairs_of
 from pairspec.estimators.layers import Layer, layers_of
+from pairspec.estimators.theta_cut import CUT_ELLS, ThetaCut
 from pairspec.mesh.box import lattice_of_box, modes_in_shells
 from pairspec.quadrature import legendres, onto_grid
-from pairspec.theory.theta_cut import CUT_ELLS, ThetaCut
 from pairspec.theory.window_matrix import (
     LARGEST_STEP,
     MARGIN,

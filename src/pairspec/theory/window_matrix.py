@@ -10,12 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pairspec.base import Floats, InputError
+from pairspec.bessels import by_recurrence, from_table
 from pairspec.bins import MAX_ELL
 from pairspec.counting.far_pairs import fading
 from pairspec.estimators import Multipoles, PowerEstimator, fit_correction
 from pairspec.estimators.correction import SPLINE_ORDERS
 from pairspec.estimators.far_correction import FarCorrection
 from pairspec.estimators.layers import Layer, layers_of
+from pairspec.estimators.theta_cut import CUT_ELLS, ThetaCut
 from pairspec.estimators.windowed import LARGE_R0
 from pairspec.plan import rules
 from pairspec.quadrature import (
@@ -28,9 +30,7 @@ from pairspec.quadrature import (
     radial_rule,
 )
 from pairspec.theory import doubts
-from pairspec.theory.bessels import by_recurrence, from_table
 from pairspec.theory.matter import MatterPower
-from pairspec.theory.theta_cut import CUT_ELLS, ThetaCut
 
 MOST_ENTRIES = 50_000_000
 LARGEST_STEP = 0.002  # the largest step in k, in h/Mpc; only ξ beyond 3000 Mpc/h is then aliased

@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from pairspec.base import Floats, InputError
 from pairspec.estimators import CorrelationFunction
+from pairspec.estimators.theta_cut import CUT_ELLS
 from pairspec.quadrature import CHECKING, Model, multipoles_of, shell_volumes
 from pairspec.theory import doubts
 from pairspec.theory.matter import MatterPower
-from pairspec.theory.theta_cut import CUT_ELLS
-from pairspec.theory.transforms import power_to_xi
 from pairspec.theory.window_matrix import Mixing, applied, check_entries
+from pairspec.transforms import power_to_xi
 
 _SHELLS = 32  # the model is needed in this many shells of each bin
 _PER_E_FOLD = 100  # a model P(k, μ) is needed at this many k in each e-fold, to follow the BAO

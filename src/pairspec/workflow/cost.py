@@ -30,6 +30,7 @@ _READ_SECONDS = 2e-7  # to read and check one point
 _WINDOW_SECONDS = 2.0
 _TRANSFORM_SECONDS = 1e-8  # per mesh cell, for one FFT and the multiplications around it
 _ANGULAR_PAIRS = 3e5  # for each galaxy, in all the counts for upweights at DESI's densities
+_WINDOW_BYTES = 6e8  # the mesh and the rays of one tracer's windows
 _TREE_BYTES = 42  # per point of a sorted catalogue
 
 START_SECONDS = 0.4  # to start one Python process
@@ -237,6 +238,28 @@ def sampling(
     seconds = cycles * pairs * 40 * (functions / 600) ** 2 * 0.05 / noise / parts
     two_point = 9 * pairs * typical["data"] * typical["neighbours"] / expected_rate()
     return Cost(ranks * (5 + two_point) + seconds, memory, 9 * matrices)
+
+
+def windows(sizes: Sequence[CatalogSize], pairs: int, layout: Layout) -> Cost:
+    """Estimates the cost of the window functions of one region, for so many pairs of tracers."""
+    points = sum(x["data"] + x["randoms"] + x.get("shifted", 0) for x in sizes)
+    memory = (
+        2 * PROCESS_BYTES
+        + len(sizes) * _WINDOW_BYTES * bool(not layout.box)
+        + 2 * _TREE_BYTES * points
+    )
+    return Cost(
+        START_SECONDS + 4 * pairs + 1e-7 * points, memory, pairs * (3e6 + 4 * _table_bytes(layout))
+    )
+
+
+def window_theory(elements: int, regions: int) -> Cost:
+    """Estimates the cost of a covariance of so many elements, from the window functions."""
+    return Cost(
+        2 * START_SECONDS + regions * elements / 50,
+        4 * PROCESS_BYTES + 1.5e6 * elements,
+        100 * elements**2,
+    )
 
 
 def assembling(tables: int, results: int, layout: Layout) -> Cost:

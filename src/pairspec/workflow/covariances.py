@@ -6,19 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from pairspec.api.covariances import as_xi_model
+from pairspec.api.clustering import as_linear, as_xi_model, clustering_of
+from pairspec.api.windows import targets_of
 from pairspec.base import warn
 from pairspec.counting import BinLayout, Layout, PairCounts
-from pairspec.covariance import Covariance, SampleCovariance, find_outliers, gaussian
+from pairspec.covariance import Covariance, SampleCovariance, check_outliers, gaussian
 from pairspec.covariance.basis import Basis
 from pairspec.covariance.jackknife import JackknifeRequest, by_jackknife
-from pairspec.covariance.omega import Omega, combine_omegas
+from pairspec.covariance.omega import combine_omegas
 from pairspec.covariance.projection import Request
 from pairspec.covariance.sample import join, sample_covariance
 from pairspec.covariance.sampler import integrate
 from pairspec.covariance.survey import survey_of
+from pairspec.covariance.windows.functions import RegionWindows, region_windows
+from pairspec.covariance.windows.terms import Windows
+from pairspec.covariance.windows.theory import window_theory
 from pairspec.estimators import Measurement, PowerEstimator
-from pairspec.files import load, plain, prepared, save
+from pairspec.files import load, plain, prepared, read_covariance, read_matter_power, save
 from pairspec.files.angular_files import as_upweights
 from pairspec.plan import Method
 from pairspec.workflow import versions
@@ -34,8 +38,7 @@ def covariance(task: Task, title: str) -> None:
     else:
         ids = [unescape(Path(path).stem) for path in task.inputs]
         suite = sample_covariance({title: (load(x, Measurement) for x in task.inputs)}, ids)
-    if (test := find_outliers(suite)) and test.ids:
-        warn(f"these mocks are outliers, and are kept: {', '.join(test.ids)}")
+    check_outliers(suite)
     _save(task, suite, "precision.txt")
     plain.write_mean(suite, mean)
     plain.write_matrix(suite, correlation, "correlation")
@@ -81,6 +84,14 @@ def omega(
         save(total, task.outputs[0])
 
 
+def windows(task: Task, roles: list[str], counts: dict[str, list[int]]) -> None:
+    """Finds the window functions of one region. The settings are as for `omega`."""
+    trees = {role: each.tree for role, each in by_role(task, roles).items()}
+    totals = {x: add_up(load(task.inputs[i], PairCounts) for i in y) for x, y in counts.items()}
+    with task.engine() as engine:
+        save(region_windows(trees, totals, engine), task.outputs[0])
+
+
 def theory(
     task: Task,
     regions: list[list[int]],
@@ -88,20 +99,49 @@ def theory(
     alpha: float | None,
     noise: float,
     calibrate: bool = False,
+    **for_windows: Any,
 ) -> None:
     """Makes the theory covariance of the `requests`, each with its pair of tracers.
 
-    `regions` gives the indices of the inputs that hold the parts of each region's Ω. A last input
-    may be a covariance to compare with.
+    `regions` gives the indices of the inputs that hold each region's window functions, or the parts
+    of its Ω. A last input may be a covariance to compare with.
     """
     products: list[Any] = [load(path) for path in task.inputs]
-    whole = combine_omegas([add_up(products[i] for i in parts) for parts in regions])
-    estimate = None if isinstance(products[-1], Omega) else products[-1]
+    each = [add_up(products[i] for i in parts) for parts in regions]
+    estimate: Any = products[-1] if isinstance(products[-1], Covariance) else None
     asked = {name: Request(estimator_of(x), pair) for name, (x, pair) in requests.items()}
     if calibrate and estimate is None:
         warn(f"{gaussian.NEEDS_SAMPLES}, so this theory is Gaussian")
-    result = gaussian.theory(whole, asked, alpha, estimate, calibrate, noise)
+    if for_windows:
+        strict, whole = for_windows.pop("strict"), _with_models(each, task, **for_windows)
+        result = window_theory(whole, targets_of(whole, asked), alpha, estimate, calibrate, strict)
+    else:
+        result = gaussian.theory(combine_omegas(each), asked, alpha, estimate, calibrate, noise)
     _save(task, result, "theory_precision.txt")
+
+
+def _with_models(
+    regions: list[RegionWindows],
+    task: Task,
+    xi: dict[str, str],
+    power: dict[str, str],
+    pk: str | None,
+    pk_column: str | int | None,
+) -> Windows:
+    """Joins the regions' windows, and reads the user's files of the clustering."""
+    for path in filter(None, [*xi.values(), *power.values(), pk]):
+        versions.remember(path, task.root)
+    linear = as_linear(read_matter_power(pk, pk_column)) if pk else None
+    return Windows.of(
+        regions, clustering_of(xi or None, power or None, [*regions[0].counts]), linear
+    )
+
+
+def matrix(task: Task, paths: list[str], mocks: int, blocks: list[str]) -> None:
+    """Reads the user's own covariance of the inputs, which are the results of these `blocks`."""
+    versions.remember(paths[0], task.root)
+    results = {x: load(path, Measurement) for x, path in zip(blocks, task.inputs, strict=True)}
+    save(read_covariance(paths[0], results, mocks), task.outputs[0])
 
 
 def jackknife(
@@ -150,6 +190,9 @@ def jackknife(
         for index, names in ours.items():
             for path in task.outputs[2 * index : 2 * index + 2]:
                 save(whole.of(names), path)
+
+
+near_jackknife = jackknife  # the same work, for the requests that stand in for those without R0
 
 
 def _request(

@@ -70,7 +70,10 @@ def plot_truncation(task: Task, request: dict[str, Any], mocks: bool, radii: lis
 def plot_theory(task: Task) -> None:
     result = load(task.inputs[0], TheoryCovariance)
     omega, terms, comparison = task.outputs
-    save_figure(theory.plot_omega(result.omega), omega)
+    if result.windows:
+        save_figure(theory.plot_windows(result.windows), omega)
+    elif result.omega:
+        save_figure(theory.plot_omega(result.omega), omega)
     save_figure(theory.plot_terms(result), terms)
     save_figure(theory.plot_comparison(result), comparison)
 

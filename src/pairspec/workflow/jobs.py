@@ -21,9 +21,9 @@ from pairspec.files import PathLike, atomic
 from pairspec.workflow import integrity
 
 # The stages that use all ranks.
-UNDER_MPI = ("count", "measure", "triples", "omega", "jackknife")
+UNDER_MPI = ("count", "measure", "triples", "omega", "jackknife", "near_jackknife")
 # The stages that use all threads. The others are short, and so are not worth a queue either.
-THREADED = (*UNDER_MPI, "prepare", "split", "smooth", "upweights")
+THREADED = (*UNDER_MPI, "prepare", "split", "smooth", "upweights", "windows")
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
@@ -38,7 +38,9 @@ _RULES = {
     "triples": "count_triples",
     "fit": "fit_correction",
     "omega": "sample_omega",
+    "windows": "window_functions",
     "theory": "theory_covariance",
+    "matrix": "given_matrix",
     "matter": "matter_power",
     "times": "job_times",
 }
@@ -110,7 +112,8 @@ class Job:
     def user_files(self) -> list[str]:
         """The user's own files that this job reads. No job makes them."""
         given = self.settings
-        paths = [*given.get("paths", ()), *given.get("xi", {}).values(), given.get("pk")]
+        paths = [*given.get("paths", ()), given.get("pk")]
+        paths += [path for key in ("xi", "power") for path in given.get(key, {}).values()]
         return [path for path in paths if path]
 
     @property

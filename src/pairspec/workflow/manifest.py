@@ -12,7 +12,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from pairspec.api.covariances import as_xi_model
+from pairspec.api.clustering import as_clustering, as_linear, as_xi_model
 from pairspec.base import InputError, extra
 from pairspec.catalog.box import AUTO
 from pairspec.counting import Layout
@@ -154,7 +154,8 @@ def _in_use(config: Config, counts: list[SharedCount]) -> list[SharedCount]:
 def user_files(config: Config, samples: dict[str, Sample]) -> list[str]:
     """Returns every file that the workflow reads and does not make."""
     paths = [path for sample in samples.values() for _, path in files_of(sample)]
-    paths += config.theory.xi if config.theory else ()
+    paths += config.theory.files if config.theory else ()
+    paths += [matrix.file for matrix in config.matrices.values()]
     paths += [config.model.pk] if config.model and config.model.pk else ()
     return list(dict.fromkeys(paths))
 
@@ -194,6 +195,12 @@ def _check_analysis(config: Config, samples: dict[str, Sample]) -> None:
     for path in config.theory.xi if config.theory else ():
         with naming_keys("theory.xi"):
             as_xi_model(path)
+    for path in config.theory.power if config.theory else ():
+        with naming_keys("theory.power"):
+            as_clustering(path)
+    if config.theory and config.theory.pk:
+        with naming_keys("theory.pk"):
+            as_linear(read_matter_power(config.theory.pk, config.theory.pk_column))
     if config.model and config.model.pk:
         with naming_keys("model.pk"):
             read_matter_power(config.model.pk, config.model.pk_column)

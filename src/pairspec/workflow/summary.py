@@ -111,7 +111,8 @@ def notes(plan: Plan) -> list[str]:
     config = plan.config
     lines = [f"{x} has too many bins for a covariance, and gets none." for x in config.oversized]
     for kind in config.covariances:
-        causes = {name: config.obstacle(name, kind) for name in config.groups}
+        near = config.near_jackknives if kind == "jackknife" and not plan.manifest.mocks[1:] else {}
+        causes = {name: config.obstacle(name, kind) for name in config.groups if name not in near}
         lines += [f"{name} gets no {kind}: {cause}." for name, cause in causes.items() if cause]
     for count in (x for x in plan.manifest.counts if config.counts.get(x.method)):
         needed = Layout.for_request(**config.layout_settings(count.method)).radius

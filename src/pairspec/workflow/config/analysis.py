@@ -1,4 +1,4 @@
-"""The sections `theory` and `model` of a config."""
+"""The sections `theory`, `matrices` and `model` of a config."""
 
 from typing import Annotated, Literal, Self
 
@@ -11,16 +11,44 @@ from pairspec.theory.fit import KAISER_START
 from pairspec.workflow.config.keys import File, Files, Section, Text, with_keys
 
 
-@with_keys(api.theory_covariance, "calibrate", "alpha", "noise")
+@with_keys(api.theory_covariance, "calibrate", "alpha", "noise", "integrals")
 class Theory(Section):
     """The theory covariance."""
 
     catalog: Text | None = None
-    """The id, in quotes, of the mock that gives footprint, density and ξ. By default the first."""
+    """The id, in quotes, of the mock that gives footprint and clustering. By default the first."""
     xi: Files = []
-    """A file with the galaxies' ξ, or three for two tracers. By default ξ is measured."""
+    """A file with the galaxies' ξ, or three for two tracers. By default it is measured."""
+    power: Files = []
+    """In place of xi: a file with a model of the galaxies' spectrum, or three for two tracers."""
+    pk: File | None = None
+    """A file with the linear matter power, in the columns k and P. It adds super-sample terms."""
+    pk_column: str | int | None = None
+    """The column of P in that file, if it has several."""
     jobs: Annotated[int, Field(ge=1, le=100)] = 1
-    """The number of jobs that share the sampling."""
+    """The number of jobs that share the sampling of Ω."""
+
+    @property
+    def files(self) -> list[str]:
+        """The user's files that it reads."""
+        return [*self.xi, *self.power, *filter(None, [self.pk])]
+
+    @model_validator(mode="after")
+    def _one_model(self) -> Self:
+        if self.xi and self.power:
+            raise InputError("give xi or power, not both")
+        if self.pk_column is not None and not self.pk:
+            raise InputError("pk_column needs pk")
+        return self
+
+
+class Matrix(Section):
+    """Your own covariance matrix."""
+
+    file: File
+    """The square matrix, as text or .npy."""
+    mocks: Annotated[int, Field(ge=0)]
+    """The number of mocks that it comes from, or 0 if it is from theory."""
 
 
 class Camb(Section):
@@ -54,7 +82,7 @@ class Model(Section):
     ells: Annotated[tuple[int, ...], BeforeValidator(as_ells, str | int | list[int])] | None = None
     """The multipoles to fit. By default all."""
     covariance: Literal["sample", "theory"] | None = None
-    """The covariance of the fit and the export. By default the theory, if there is one."""
+    """The covariance of the fit and the export. By default your own matrix, or else the theory."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

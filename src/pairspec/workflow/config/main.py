@@ -1,6 +1,7 @@
 """The top level of a config, and the checks that involve several of its sections."""
 
 import itertools
+from collections.abc import Collection
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
@@ -26,7 +27,7 @@ from pairspec.estimators.power import joined_form
 from pairspec.files.read_options import ReadOptions, options_for_role
 from pairspec.files.recipe import Recipe
 from pairspec.plan import Method, resolve, rules
-from pairspec.workflow.config.analysis import Model, Theory
+from pairspec.workflow.config.analysis import Matrix, Model, Theory
 from pairspec.workflow.config.catalogs import Catalogs
 from pairspec.workflow.config.keys import File, Name, Section, with_keys
 from pairspec.workflow.config.methods import Resolved, resolve_all
@@ -60,7 +61,10 @@ class Config(Section):
     ] = None
     """Asks for the theory covariance. It is fitted to the mocks or to the jackknife."""
     jackknife: Annotated[int, Field(ge=3, le=MOST_REGIONS)] | None = None
-    """Asks for a jackknife covariance with this many jackknife regions."""
+    """Asks for a jackknife covariance with this many jackknife regions. Without r0 and without
+    mocks, a jackknife of the near pairs calibrates the theory."""
+    matrices: dict[Name, Matrix] = {}
+    """Your own covariances for fits and exports, each under the name of a request or a joint."""
     model: Model | None = None
     """Asks for a forecast and a fit of each spectrum."""
     export: Export | list[Export] | None = None
@@ -160,11 +164,48 @@ class Config(Section):
         """Returns the groups that can have this `kind` of covariance: "theory" or "jackknife"."""
         return {name: x for name, x in self.groups.items() if not self.obstacle(name, kind)}
 
+    def _theory_features(self, group: str, roles: Collection[str] = ()) -> set[str]:
+        """Returns what the `rules` must know of a group's theory, beside its requests' features."""
+        theory = self.theory or Theory()
+        own = {rules.THEORY, *roles, *(key for key in ("power", "pk") if getattr(theory, key))}
+        own |= {"data2"} if self.tracers_in_use()[1:] else set()  # one theory holds all tracers
+        features = own.union(*(self.resolved[name].features for name in self.groups[group]))
+        return own | {rules.integrals_for(features, theory.integrals)}
+
+    def uses_windows(self, group: str, roles: Collection[str] = ()) -> bool:
+        """Says whether a group's theory is from the window functions, if samples have `roles`."""
+        return rules.WINDOWS in self._theory_features(
+            group, {x.removesuffix("2") for x in roles} - {"data"}
+        )
+
+    @property
+    def has_released_theory(self) -> bool:
+        """Whether the config was valid before there were window functions.
+
+        Its requests without Ω then had no theory. So they keep the sample covariance in their fits,
+        and a theory of theirs that is not positive definite does not stop the run.
+        """
+        if not self.theory or self.theory.stated("integrals", "power", "pk"):
+            return False
+        lacks_phi = any(rules.NO_PHI in x.features for x in self.resolved.values())
+        return lacks_phi or not all(map(self.uses_windows, self.groups_with(rules.THEORY)))
+
+    @property
+    def near_jackknives(self) -> dict[str, list[str]]:
+        """The groups with far pairs whose theory a jackknife of the near pairs can calibrate."""
+        groups = self.groups_with(rules.THEORY) if self.theory and self.jackknife else {}
+        methods = {name: [self.resolved[x].method for x in parts] for name, parts in groups.items()}
+        return {
+            name: groups[name]
+            for name, each in methods.items()
+            if any(x.far for x in each) and not self.rsd_axis(each[0].los)
+        }
+
     def obstacle(self, group: str, kind: str) -> str | None:
         """Returns the reason why a group cannot have this `kind` of covariance, or None."""
         names, is_theory = self.groups[group], kind == rules.THEORY
         requests, tracers = [self.requests[x] for x in names], self.tracers_in_use()
-        uses = {kind, *["data2"] * (is_theory and len(tracers) > 1)}  # one Ω holds all tracers
+        uses = self._theory_features(group) if is_theory else {kind}
         for name in names:
             if message := rules.refusal(self.resolved[name].features | uses):
                 return message
@@ -245,13 +286,18 @@ class Config(Section):
     def _analysis_can_be_made(self) -> Self:
         for kind in self.covariances:
             causes = [self.obstacle(name, kind) for name in self.groups]
-            # A result without Φ gets no theory, but that alone does not stop a run.
-            if all(causes) and rules.refusal({rules.THEORY, rules.NO_PHI}) not in causes:
+            is_of_use = self.has_released_theory if kind == rules.THEORY else self.near_jackknives
+            if all(causes) and not is_of_use:
                 raise InputError(f"{kind}: {next(iter(causes), 'every request has too many bins')}")
         if self.model and self.model.r_range and not self.correlations:
             raise InputError("model.r_range is for the fit of ξ, but there are no correlations")
-        if self.theory and len(self.theory.xi) not in (0, 3 if self.tracers_in_use()[1:] else 1):
-            raise InputError("theory.xi: give one file, or for two tracers three: 11, 12 and 22")
+        for key in ("xi", "power") if self.theory else ():
+            if len(getattr(self.theory, key)) not in (0, 3 if self.tracers_in_use()[1:] else 1):
+                raise InputError(
+                    f"theory.{key}: give one file, or for two tracers three: 11, 12 and 22"
+                )
+        if unknown := self.matrices.keys() - self.groups.keys():
+            raise InputError(f"matrices.{min(unknown)}: name one of {', '.join(self.groups)}")
         if self.jackknife and self.jackknife < 2 * (regions := len(self.catalogs.regions)):
             raise InputError(f"jackknife: {regions} regions need at least {2 * regions}, two each")
         kinds = {"pycorr": self.bin_layouts, "lsstypes": self.spectra | self.correlations}
@@ -269,8 +315,8 @@ class Config(Section):
             if "shifted" in kinds and each.method.far and each.method.dr == "mesh":
                 raise InputError("with shifted randoms in a table of mocks, set `mesh: false`")
             rules.check(each.features | kinds)
-        if self.theory:
-            rules.check({*kinds, rules.THEORY})
+        for group in self.groups_with(rules.THEORY) if self.theory else ():
+            rules.check(self._theory_features(group, kinds - {"data"}))
 
     def layout_settings(self, count: Method) -> dict[str, Any]:
         """Returns the arguments of `Layout.for_request` that suit all requests of one count."""

@@ -106,13 +106,9 @@ class Plan(Covariances):
 
     def _fit_parameters(self, name: str, parts: list[str], model: Model, matter: Source) -> None:
         """Adds the fit of one request, or of the `parts` of a joint one, if it has a covariance."""
-        if not (covariance := self._covariance(name, model.covariance)):
+        if not self._covariance(name, model.covariance):
             self.fit_notes.append(f"{name} gets no fit: it {self._lack_of_covariance(name)}.")
             return
-        sources = [matter, *(self._result(self._reference, part) for part in parts), covariance]
-        # A theory that was compared with the jackknife already holds it.
-        if name in self._jackknives and name in self._suites:
-            sources.append(self._jackknives[name])
         ranges, bins = set(), 0
         for part in parts:  # a fit that cannot be made is refused now, and not after the counting
             request = self.config.estimators[part]
@@ -121,6 +117,12 @@ class Plan(Covariances):
             with naming_keys(f"model, for {part}"):
                 span = getattr(model, key)
                 bins += bins_to_fit(request.bins, request.ells, variable, span, model.ells).sum()
+        covariance = self._covariance(name, model.covariance, bins)
+        assert covariance
+        sources = [matter, *(self._result(self._reference, part) for part in parts), covariance]
+        # A theory that was compared with the jackknife already holds it.
+        if name in self._jackknives and name in self._suites:
+            sources.append(self._jackknives[name])
         settings = model.model_dump(mode="json", include={"ells", *ranges})
         values = model.model_dump(include={"bias", "beta", "sigma_fog"})
         # These two causes do not stop the run, because its counts and covariances are still of use.
@@ -166,12 +168,26 @@ class Plan(Covariances):
     def _lack_of_covariance(self, name: str) -> str:
         return "has no covariance, which needs mocks" + " or `theory`" * self._can_have_theory(name)
 
-    def _covariance(self, name: str, kind: str | None) -> Source | None:
-        """Returns a request's covariance of this `kind`. By default the theory, which is smooth."""
-        kinds = {"theory": self._theories, "sample": self._suites}
+    def _covariance(self, name: str, kind: str | None, bins: int | None = None) -> Source | None:
+        """Returns a request's covariance of this `kind`, to be used for so many of its `bins`.
+
+        By default it is the user's own matrix, or else the theory, which is smooth.
+        """
+        config, kinds = self.config, {"theory": self._theories, "sample": self._suites}
         if kind and name not in kinds[kind]:
             raise InputError(f"model.covariance: {name} has no {kind} covariance")
-        return kinds[kind][name] if kind else (self._suites | self._theories).get(name)
+        if kind:
+            return kinds[kind][name]
+        theories = self._theories
+        if (
+            name in theories
+            and config.has_released_theory
+            and config.uses_windows(name, self._all_roles)
+        ):
+            each = (config.estimators[part] for part in config.groups[name])
+            bins = bins or sum(len(x.bins) * len(x.ells) for x in each)
+            theories = theories if lack_of_mocks(bins, len(self.manifest.mocks), True) else {}
+        return (self._suites | theories | self._matrices).get(name)
 
 
 def _model_files(name: str, kind: str) -> list[str]:

@@ -1,13 +1,14 @@
 """The jobs that make covariances."""
 
 from itertools import combinations_with_replacement
+from typing import Any
 
 from pairspec.covariance.basis import Basis
 from pairspec.covariance.triangle_kernel import seconds_for
 from pairspec.plan import rules
 from pairspec.plan.parts import parts_of_theory
 from pairspec.workflow import cost
-from pairspec.workflow.config import Theory
+from pairspec.workflow.config.analysis import Matrix, Theory
 from pairspec.workflow.jobs import Cost, Job
 from pairspec.workflow.manifest import Manifest
 from pairspec.workflow.names import MATRICES, THEORY_FIGURES
@@ -25,8 +26,11 @@ class Covariances(Jackknives):
         self._reference = next(iter(manifest.samples))  # the data, or else the first mock
         self._jackknives = self._jackknife(self._reference) if self.config.jackknife else {}
         self._theories: dict[str, Source] = {}
-        if self.config.theory:
-            self._theory(self.config.theory, self._jackknives | self._suites)
+        if theory := self.config.theory:
+            self._theories = {
+                x: self._theory(theory, x) for x in self.config.groups_with(rules.THEORY)
+            }
+        self._matrices = {x: self._given_matrix(x, y) for x, y in self.config.matrices.items()}
 
     def _sample_covariances(self) -> dict[str, Source]:
         """Adds a sample covariance for each group of requests, and returns them by name."""
@@ -40,52 +44,116 @@ class Covariances(Jackknives):
             suites[name] = first_output(self._small("covariance", name, files, sources, title=name))
         return suites
 
-    def _theory(self, theory: Theory, estimates: dict[str, Source]) -> None:
-        """Adds a theory covariance for each group that can have one, compared with `estimates`."""
-        config = self.config
-        for name, parts in config.groups_with(rules.THEORY).items():
-            requests = [config.requests[part] for part in parts]
-            omegas = [self._omega(theory, parts[0], x) for x in config.regions_of(requests[0])]
-            sources = [first_output(job) for jobs in omegas for job in jobs]
-            sampling = omegas[0][0].cost
-            triples = [x.estimator() for x in requests if x.statistic.points == 3]
-            seconds = 5 + len(parts) * sum(map(seconds_for, triples))
-            estimate = Cost(seconds, sampling.memory / config.ranks, sampling.disk)
-            job = self._add(
-                "theory",
-                name,
-                f"the theory of {name}",
-                [f"covariance/{name}/theory{suffix}" for suffix in (".h5", ".txt")],
-                [*sources, estimates[name]] if name in estimates else sources,
-                estimate,
-                regions=[[sources.index(first_output(job)) for job in jobs] for jobs in omegas],
-                requests={
-                    part: (self._requests[part], "{}{}".format(*config.tracers_of(request)))
-                    for part, request in zip(parts, requests, strict=True)
-                },
-                alpha=theory.alpha,
-                noise=theory.noise,
-                **theory.model_dump(include={"calibrate"}, exclude_defaults=True),
+    def _given_matrix(self, name: str, matrix: Matrix) -> Source:
+        """Adds the job that checks the user's own matrix against the results that it is for."""
+        parts, version = self.config.groups[name], self.manifest.versions[matrix.file]
+        sources = [self._result(self._reference, part) for part in parts]
+        settings = {"paths": [matrix.file], "mocks": matrix.mocks, "blocks": parts}
+        outputs = [f"covariance/{name}/given.h5"]
+        return first_output(
+            self._small("matrix", name, outputs, sources, version=version, **settings)
+        )
+
+    def _theory(self, theory: Theory, name: str) -> Source:
+        """Adds the theory covariance of a group, compared with any mocks or jackknife."""
+        config, parts = self.config, self.config.groups[name]
+        requests = [config.requests[part] for part in parts]
+        regions, version = config.regions_of(requests[0]), None
+        settings: dict[str, Any] = {}
+        if config.uses_windows(name, self._all_roles):
+            integrals = [[self._windows(theory, parts[0], region)] for region in regions]
+            estimators = [config.estimators[part] for part in parts]
+            estimate = cost.window_theory(
+                sum(len(x.bins) * len(x.ells) for x in estimators), len(regions)
             )
-            self._theories[name] = first_output(job)
-            figures = [f"plots/{name}/{file}" for file in THEORY_FIGURES]
-            drawing = Cost(5, estimate.memory, 0)
-            self._add("plot_theory", name, name, figures, [self._theories[name]], drawing)
-            if theory.calibrate:
-                figures = [f"plots/{name}/calibration.png"]
-                self._add("plot_calibration", name, name, figures, [self._theories[name]], drawing)
+            pairs, version = list(integrals[0][0].settings["counts"]), self._versions(theory.files)
+            settings = {
+                x: dict(zip(pairs, getattr(theory, x), strict=False)) for x in ("xi", "power")
+            }
+            settings |= theory.model_dump(include={"pk", "pk_column"}) | {
+                "strict": not config.has_released_theory
+            }
+        else:
+            integrals = [self._omega(theory, parts[0], region) for region in regions]
+            sampling, triples = (
+                integrals[0][0].cost,
+                (x for x in requests if x.statistic.points == 3),
+            )
+            seconds = 5 + len(parts) * sum(seconds_for(x.estimator()) for x in triples)
+            estimate = Cost(seconds, sampling.memory / config.ranks, sampling.disk)
+        sources = [first_output(job) for jobs in integrals for job in jobs]
+        compared = (self._jackknives | self._suites).get(name)
+        if not compared and name in config.near_jackknives:
+            compared = self._near_jackknife(self._reference, name)
+        job = self._add(
+            "theory",
+            name,
+            f"the theory of {name}",
+            [f"covariance/{name}/theory{suffix}" for suffix in (".h5", ".txt")],
+            [*sources, compared] if compared else sources,
+            estimate,
+            version,
+            regions=[[sources.index(first_output(job)) for job in jobs] for jobs in integrals],
+            requests={
+                part: (self._requests[part], "{}{}".format(*config.tracers_of(request)))
+                for part, request in zip(parts, requests, strict=True)
+            },
+            alpha=theory.alpha,
+            noise=theory.noise,
+            **theory.model_dump(include={"calibrate"}, exclude_defaults=True),
+            **settings,
+        )
+        source, drawing = first_output(job), Cost(5, estimate.memory, 0)
+        figures = [f"plots/{name}/{file}" for file in THEORY_FIGURES]
+        self._add("plot_theory", name, name, figures, [source], drawing)
+        if theory.calibrate or (compared and compared[0].stage == "near_jackknife"):
+            figures = [f"plots/{name}/calibration.png"]
+            self._add("plot_calibration", name, name, figures, [source], drawing)
+        return source
+
+    def _catalog_of(self, theory: Theory) -> str:
+        """Returns the id of the sample that gives the theory its footprint and its clustering."""
+        return theory.catalog or (self.manifest.mocks or [OBSERVED])[0]
+
+    def _pairs(self) -> list[tuple[int, int]]:
+        """Returns each pair of the tracers that are in use. A theory needs the counts of all."""
+        tracers = [int(x or 1) for x in self.config.tracers_in_use()]
+        return list(combinations_with_replacement(tracers, 2))
+
+    def _windows(self, theory: Theory, request: str, region: str) -> Job:
+        """Returns the job that finds the window functions of one region and one count."""
+        config, count, id_ = self.config, self.manifest.count_of(request), self._catalog_of(theory)
+        roles, sharing = self._roles(id_, region), config.counts[count.method].keys()
+        asked = {
+            config.tracers_of(x)
+            for x in map(config.requests.get, sharing)
+            if x and region in config.regions_of(x)
+        }
+        jobs, places = [self._prepare(id_, region, role, count.layout.los) for role in roles], {}
+        for (
+            tracers
+        ) in self._pairs():  # the spectrum of a pair that no request has needs far pairs too
+            far = tracers not in asked and bool(sharing & config.joined_requests)
+            counts = self._jobs_of(scope := self._scope(request, id_, region, tracers, far))
+            places[scope.pair] = list(range(len(jobs), len(jobs) + len(counts)))
+            jobs += counts
+        sizes = [x for role, x in self.manifest.typical_sizes[region].items() if role in roles]
+        name, sources = joined(region, count.folder, "0"), list(map(first_output, jobs))
+        estimate, outputs = cost.windows(sizes, len(places), count.layout), [f"windows/{name}.h5"]
+        return self._add(
+            "windows", name, "the theory", outputs, sources, estimate, roles=roles, counts=places
+        )
 
     def _omega(self, theory: Theory, request: str, region: str) -> list[Job]:
         """Returns the jobs that sample Ω in one region. All requests of one count share them."""
         config, count = self.config, self.manifest.count_of(request)
         table = count.table
-        id_ = theory.catalog or (self.manifest.mocks or [OBSERVED])[0]
-        tracers = config.tracers_in_use()
+        id_, tracers = self._catalog_of(theory), config.tracers_in_use()
         kinds = ["data"] if self.layout.box else ["data", "randoms"]
         roles = [kind + tracer for tracer in tracers for kind in kinds]
         jobs, places = [self._prepare(id_, region, role, count.layout.los) for role in roles], {}
-        for first, second in combinations_with_replacement([int(x or 1) for x in tracers], 2):
-            scope = self._scope(request, id_, region, (first, second))
+        for pair in self._pairs():
+            scope = self._scope(request, id_, region, pair)
             needed = parts_of_theory(scope.method, count.layout, bool(theory.xi))
             counts = [job for part in needed for job in self._counts(scope, part)]
             places[scope.pair] = list(range(len(jobs), len(jobs) + len(counts)))

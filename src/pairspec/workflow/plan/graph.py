@@ -11,7 +11,7 @@ from pairspec.workflow.names import visible_root
 
 # These stages are slow, so a change to pairspec's Python code does not make them run again.
 COUNTING = ("prepare", "split", "smooth", "upweights", "count", "measure", "triples")
-INTERMEDIATE = (*COUNTING, "fit", "omega")  # their outputs are only inputs of later jobs
+INTERMEDIATE = (*COUNTING, "fit", "omega", "windows")  # their outputs are only inputs of later jobs
 RETIRED = "retired"  # the folder for old results that the config does not ask for
 
 Source = tuple[Job, str]  # an input: the job that makes it, and its path

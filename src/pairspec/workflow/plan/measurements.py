@@ -160,9 +160,17 @@ class Measurements(Graph):
         return [self.manifest.versions[path] for path in read]
 
     def _scope(
-        self, name: str, id_: str, region: str, tracers: tuple[int, int] | None = None
+        self,
+        name: str,
+        id_: str,
+        region: str,
+        tracers: tuple[int, int] | None = None,
+        far: bool = False,
     ) -> Scope:
-        """Returns the pairs of the request of this `name`, or the same pairs of other `tracers`."""
+        """Returns the pairs of the request of this `name`, or the same pairs of other `tracers`.
+
+        With `far`, they have far pairs even if no request needs those.
+        """
         config, count = self.config, self.manifest.count_of(name)
         tracers = tracers or config.tracers_of(config.requests[name])
         bins, files = config.bin_layouts.get(name), self.manifest.samples[id_][region]
@@ -170,7 +178,9 @@ class Measurements(Graph):
         treatments = tuple(kind for kind in roles if files.keys() & roles[kind])
         sharing = () if bins else config.counts[count.method].keys() & config.joined_requests
         whole = (config.requests[each] for each in sharing)
-        far = any(config.tracers_of(x) == tracers and region in config.regions_of(x) for x in whole)
+        far |= any(
+            config.tracers_of(x) == tracers and region in config.regions_of(x) for x in whole
+        )
         own = config.resolved[name].method
         method = replace(own, treatments=treatments, cross=tracers[0] != tracers[1], far=far)
         return Scope(id_, region, tracers, method, count, bins)
