@@ -60,7 +60,9 @@ def in_box(side: float, density: float, rounds: int) -> None:
 
     def ours() -> Floats:  # w_p + 2 π_max is proportional to DD, and is never near zero
         return (
-            pairspec.projected_correlation(data, box=side, rp=EDGES, pi_max=PI_MAX, threads=1).wp
+            pairspec.projected_correlation(
+                data, box=side, rp=EDGES, pi_max=PI_MAX, pi_bins=1, threads=1
+            ).wp
             + 2 * PI_MAX
         )
 

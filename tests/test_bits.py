@@ -252,7 +252,7 @@ def desi_files(folder, mocks=0):
     return parent, observed
 
 
-def test_one_full_catalogue_gives_the_upweights_of_all_regions(command, tmp_path):
+def test_one_full_catalogue_gives_each_region_its_upweights(command, tmp_path):
     desi_files(tmp_path)
     catalogs = {
         "data": "LRG_{region}_clustering.dat.fits",
@@ -267,14 +267,14 @@ def test_one_full_catalogue_gives_the_upweights_of_all_regions(command, tmp_path
             "wp": {"p": {"rp": "5,10", "pi_max": 10}},
         }
     )
-    randoms = [f"--randoms=LRG_{cap}_0_clustering.ran.fits" for cap in CAPS]
+    randoms = ["--randoms=LRG_SGC_0_clustering.ran.fits"]
     flags = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
     status, messages = command(
         "upweights", catalogs["parent"], *randoms, *flags, "--theta=log:0.02:1:5", "-o", "a.txt"
     )
     assert (status, "warning" in messages) == (0, False)
     np.testing.assert_allclose(
-        np.loadtxt("results/upweights/data.txt"), np.loadtxt("a.txt"), rtol=1e-6
+        np.loadtxt("results/upweights/data/SGC.txt"), np.loadtxt("a.txt"), rtol=1e-6
     )
 
 
@@ -318,3 +318,32 @@ def test_small_scales_without_a_remedy_warn(tmp_path):
         function(*both, **request, theta_cut=0.05)
     pairspec.power_spectrum(*both, r0=30, k="0.1,0.2")
     pairspec.correlation_function(*both, r="20,30")
+
+
+@pytest.mark.filterwarnings("ignore:.*upweights are noisy")
+def test_desi_upweights_of_one_cap_with_full_randoms(command, tmp_path):
+    """The full randoms have no redshifts, and all targets have the weight WEIGHT_FKP_NTILE."""
+    desi_files(tmp_path)
+    full, randoms = (
+        Table.read(x) for x in ("LRG_full_HPmapcut.dat.fits", "mocks/LRG_SGC.ran.fits")
+    )
+    randoms = randoms["RA", "DEC"]
+    for table, name in ((full, "full.fits"), (randoms, "ran.fits")):
+        table["WEIGHT_FKP_NTILE"] = 1 + (table["DEC"] * 10) % 1
+        table.write(name)
+    options = "--randoms", "ran.fits", "--preset", "desi", "--theta", "log:0.03:1:4"
+    assert command("upweights", "full.fits", *options, "-o", "a.txt")[0] == 0
+
+    def read(table, targets):
+        rows = np.abs(table["RA"] - randoms["RA"].mean()) < 10
+        return read_catalog(table[rows], targets=targets, preset="desi", weight=weights[targets])
+
+    weights = {
+        "all": "WEIGHT_FKP_NTILE",
+        "fibred": "WEIGHT_FKP_NTILE * where(LOCATION_ASSIGNED, 1, 0)",
+    }
+    catalogs = read(full, "fibred"), read(full, "all"), read(randoms, "all")
+    assert len(catalogs[1]) < len(full)
+    expected = pairspec.angular_upweights(*catalogs, theta="log:0.03:1:4")
+    for term, values in as_upweights("a.txt").values.items():
+        np.testing.assert_allclose(values, expected.values[term], rtol=1e-5)

@@ -129,7 +129,7 @@ def test_bins_that_give_no_matrix_are_named():
         theory_covariance(
             uniform(500, 150, 0), box=150, r0=20, k="0.1:0.5:0.01", integrals="windows"
         )
-    with pytest.raises(InputError, match="element 0 of the data vector holds no pairs"):
+    with pytest.raises(InputError, match=r"xi, ℓ = 0, from 0\.5 to 1 holds no pairs"):
         theory_covariance(mock(0), randoms(), r=[0.5, 1, 10, 20], ells=0, theta_cut=1)
     with pytest.raises(InputError, match=r"covers k from 0\.02"):
         theory_covariance(mock(0), randoms(), **WHOLE, pk=LINEAR[K > 0.02])
@@ -292,3 +292,26 @@ def test_a_config_takes_the_users_matrix():
     assert "# mocks = 100" in Path("results/export/whole_covariance.txt").read_text()
     with pytest.raises(InputError, match=r"matrices\.other: name one of whole"):
         plan_of(config | {"matrices": {"other": {"file": "own.txt", "mocks": 0}}})
+
+
+def test_a_saved_covariance_keeps_its_bins_but_not_its_alpha(results):
+    catalog = Clusters(3e-4).sample(BOX, 0)
+    saved = theory_covariance(catalog, box=150, like=results[0], alpha=1.2)
+    with pytest.warns(PairspecWarning, match="not carried over"):
+        np.testing.assert_allclose(theory_covariance(saved).covariance, saved.at(1))
+    with pytest.warns(PairspecWarning, match="is that of these galaxies"):
+        theory_covariance(saved, alpha=1, power=lambda k, mu: 1e5 + 0 * k * mu)
+    with pytest.raises(InputError, match="For others, give k too"):
+        theory_covariance(saved, like=results[0], ells=0)
+    cross = power_spectrum(catalog, data2=Clusters(3e-4).sample(BOX, 1), box=150, **WHOLE)
+    with pytest.raises(InputError, match="needs data2"):
+        theory_covariance(catalog, box=150, like=cross)
+
+
+def test_the_header_of_a_text_covariance_is_checked(results):
+    save(pairspec.sample_covariance(results), "c.txt")
+    assert read_covariance("c.txt", results[0]).mocks == 16
+    with pytest.raises(InputError, match="from 16 mocks, and not 1000"):
+        read_covariance("c.txt", results[0], 1000)
+    with pytest.raises(InputError, match=r"from 0\.1 to 0\.7, R0 = inf\. But .* from 0\.1 to 0\.4"):
+        read_covariance("c.txt", power_spectrum(results[0], k="0.1:0.4:0.1", ells=(0, 2)))

@@ -77,10 +77,11 @@ def test_the_page_on_desi_leads_to_a_likelihood(command, tmp_path):
     assert (result.vector.size, result.method.far, result.method.theta_cut) == (177, True, 0.05)
     with h5py.File("results/export/lsstypes/lrg1.h5") as file:
         np.testing.assert_array_equal(file["observable/2/value"], result.multipole(2))
-        np.testing.assert_array_equal(
-            file["covariance/value"], pairspec.load("results/covariance/lrg1/sample.h5").covariance
-        )
-        assert "48" in file["window/theory"]
+        mocks = pairspec.load("results/covariance/lrg1/sample.h5").covariance
+        templates = file["window"].attrs["templates"]
+        np.testing.assert_allclose(file["covariance/value"], mocks + templates.T @ templates)
+        assert "6" not in file["window/theory"]
+        assert 0.4 < file["window/theory/0/meta/z"][()] < 0.6
 
 
 def test_the_readme_lists_the_pages_as_the_sidebar_does():

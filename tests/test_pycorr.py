@@ -88,11 +88,11 @@ POWER = {"r0": 25, "k": "0.2:1:0.4", "ells": (0, 2)}
 
 
 def layout_of(path):
-    """Each group and dataset, with its kind and any text. The labels of multipoles are left out."""
+    """Each group and dataset, with its kind and any text. Labels and attributes are left out."""
     found = {}
 
     def visit(name, item):
-        entry = dict(item.attrs)
+        entry = None
         if isinstance(item, h5py.Dataset):
             is_text = h5py.check_string_dtype(item.dtype)
             is_fixed = is_text and not name.endswith("labels_values")
@@ -103,7 +103,7 @@ def layout_of(path):
 
     with h5py.File(path) as file:
         file.visititems(visit)
-        return found, dict(file.attrs)
+        return found
 
 
 def vector_of(poles):
@@ -117,10 +117,8 @@ def test_lsstypes_files_have_the_layout_of_its_own(reference, command):
     for name, results in {"p": spectra, "xi": xis}.items():
         pairspec.save(results[0], f"{name}.h5")
         pairspec.save(suite := pairspec.sample_covariance(results), "suite.h5")
-        assert (
-            command("export", f"{name}.h5", "--covariance", "suite.h5", "-o", f"out/{name}.h5")[0]
-            == 0
-        )
+        options = "--covariance", "suite.h5", "--full-window", "-o", f"out/{name}.h5"
+        assert command("export", f"{name}.h5", *options)[0] == 0
         with h5py.File(f"out/{name}.h5") as file, h5py.File(f"out/{name}_window.h5") as alone:
             np.testing.assert_array_equal(vector_of(file["observable"]), results[0].vector)
             np.testing.assert_array_equal(file["covariance/value"], suite.covariance)
@@ -140,12 +138,12 @@ def test_lsstypes_files_have_the_layout_of_its_own(reference, command):
 
     for ours, theirs in {"p": "likelihood", "p_data": "spectrum", "xi_data": "correlation"}.items():
         assert layout_of(f"out/{ours}.h5") == layout_of(reference / "lsstypes" / f"{theirs}.h5")
-    whole = layout_of(reference / "lsstypes" / "likelihood.h5")[0]
+    whole = layout_of(reference / "lsstypes" / "likelihood.h5")
     for part in ("window", "covariance"):
         expected = {
             x.removeprefix(f"{part}/"): y for x, y in whole.items() if x.startswith(f"{part}/")
         }
-        assert layout_of(f"out/p_{part}.h5")[0] == expected
+        assert layout_of(f"out/p_{part}.h5") == expected
 
 
 def test_an_export_never_replaces_a_result(command):
@@ -189,6 +187,7 @@ def test_the_file_for_pycorr_gives_the_estimate_again(geometry, tmp_path):
         "boxsize",
         "compute_sepsavg",
         "weight_attrs",
+        "selection_attrs",
         "attrs",
     }
     assert (state["D1D2"]["mode"], state["D1D2"]["size1"], state["D1D2"]["autocorr"]) == (

@@ -25,7 +25,9 @@ from pairspec.covariance.windows.terms import Windows, WindowTerms
 from pairspec.mocks import Clusters, Cone, Haloes, PeriodicBox
 from pairspec.mocks.spectrum import smooth_power
 
-pytestmark = pytest.mark.filterwarnings("ignore:the footprint dominates")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:the footprint dominates", "ignore:.*the model's P_0"
+)
 
 SIDES, EDGES, ELLS = np.array([200.0, 260.0, 320.0]), np.arange(0.02, 0.21, 0.03), (0, 2, 4)
 CONE = Cone((-14, 14), (-12, 12), (0.1, 0.15, 0.2), (8e-4, 5e-4, 2e-4), Cosmology(0.3), holes=25)
@@ -485,3 +487,36 @@ def test_mr19_has_a_usable_matrix(reference):
     found = theory_covariance(*catalogs, **request, **options)
     assert np.linalg.eigvalsh(found.correlation)[0] > 1e-3
     assert np.median(np.abs(np.log(found.sigma / jackknife.sigma))) < 0.15
+
+
+def test_regions_keep_their_own_subsets():
+    """The regions are equal, but for their randoms. So the whole has a quarter of their sum."""
+    request = {"r0": 25, "k": "0.3,0.6", "ells": 0, "power": nothing}
+    data = {x: uniform(800, 100, i, CORNER + 200 * i, (1, 1)) for i, x in enumerate("ab")}
+    sizes = {"a": 32_000, "b": 3200}
+    randoms = {x: uniform(sizes[x], 100, 9, CORNER + 200 * i) for i, x in enumerate("ab")}
+    whole = theory_covariance(data, randoms, survey_regions="a,b", **request)
+    each = [theory_covariance(data[x], randoms[x], **request).two_rr for x in "ab"]
+    np.testing.assert_allclose(whole.two_rr, sum(each) / 4, rtol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:.* repeats many")  # the tracers share some randoms
+def test_two_tracers_with_unequal_footprints_can_be_swapped():
+    """The second tracer is the part of the first that lies in one corner."""
+    large, randoms = uniform(6000, 240, 1, CORNER), uniform(60_000, 240, 2, CORNER)
+    small, few = (
+        x[(x[:, :2] < np.min(x[:, :2], axis=0) + 120).all(axis=1)] for x in (large, randoms)
+    )
+    small, few = (Catalog(x[:, :3], x[:, 3]) for x in (small, few))
+    request = {"r0": 30, "k": "0.2,0.4", "ells": 0, "power": dict.fromkeys(PAIRS, MODEL.power)}
+    ours = theory_covariance(large, randoms, data2=small, randoms2=few, **request)
+    theirs = theory_covariance(small, few, data2=large, randoms2=randoms, **request)
+    np.testing.assert_allclose(ours.sigma, theirs.sigma[::-1], rtol=0.05)
+    np.testing.assert_allclose(ours.correlation, theirs.correlation[::-1, ::-1], atol=0.07)
+
+
+def test_the_subsets_of_shifted_randoms_set_their_noise():
+    points, request = uniform(2000, 150, 1), {"box": 150, "r0": 25, "k": "0.3,0.6", "ells": 0}
+    request |= {"shifted": uniform(8000, 150, 2), "power": nothing}
+    one, four = (theory_covariance(points, **request, subsets=x).two_rr for x in (1, 4))
+    np.testing.assert_allclose(four, 4 * one, rtol=0.01)

@@ -32,6 +32,7 @@ class Option:
         limits: Bounds on a number in a config, under pydantic's names: gt, ge, lt and le.
         parse: Takes any form of the value, such as "0,2" or [0, 2], and returns one fixed form.
         repeatable: Whether the flag may be given several times.
+        opposite: The name of a second flag, which sets a switch to false.
         flag: False if the command line has no flag for this option.
         key: False if a config has no key for this option.
         hint: The declared type. `options_of` fills it in.
@@ -45,6 +46,7 @@ class Option:
     limits: Mapping[str, Any] = field(default_factory=dict)
     parse: Callable[[Any], Any] | None = None
     repeatable: bool = False
+    opposite: str | None = None
     flag: bool = True
     key: bool = True
     hint: Any = None

@@ -1,5 +1,6 @@
 """Turns what a caller gives as the clustering of a theory covariance into its models."""
 
+import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
@@ -52,6 +53,8 @@ def as_xi_model(xi: XiSpec) -> XiModel:
     if isinstance(xi, Multipoles):
         if xi.counts.theta_cut:
             raise InputError("xi must be that of all pairs, and this result has a θ cut")
+        if xi.counts.far and not xi.counts.far.join.near_radius:
+            raise InputError("xi needs counted pairs, and this result has only the modes of a mesh")
         radius = xi.counts.layout.radius
         return XiModel.measured(xi.counts, fit_correction(xi.counts, radius, "spline"), radius)
     return XiModel.of_function(xi) if callable(xi) else XiModel.of_table(*_table(xi, "xi"))
@@ -66,6 +69,8 @@ def as_clustering(power: PowerSpec) -> Clustering:
             "and P4. Leave it out to use the data's own spectrum"
         )
     if callable(power):
+        if len(inspect.signature(power).parameters) == 1:
+            raise InputError("power must be a function of k and μ, and this one takes only k")
         return Clustering.of_model(power)
     k, multipoles = _table(power, "P")
     return Clustering.of_table(k.mean(axis=1) if k.ndim == 2 else k, multipoles)

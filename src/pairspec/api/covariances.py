@@ -17,6 +17,7 @@ from pairspec.api.data_vector import (
     options_like,
     requests_of,
     statistics_for,
+    statistics_of_blocks,
 )
 from pairspec.api.given_survey import GivenSurvey
 from pairspec.api.inputs import (
@@ -26,7 +27,7 @@ from pairspec.api.inputs import (
 from pairspec.api.omega import sampled_omega
 from pairspec.api.survey_regions import SurveyRegions, by_region
 from pairspec.api.windows import measured_windows, targets_of
-from pairspec.base import Floats, InputError, positive, whole
+from pairspec.base import Floats, InputError, positive, warn, whole
 from pairspec.counting.options import CountOptions, Points, check_nothing_to_count, given_names
 from pairspec.covariance import TheoryCovariance
 from pairspec.covariance.advice import DEFAULT_NOISE
@@ -96,7 +97,7 @@ def theory_covariance(
         str | None,
         Option(
             "Sample the paper's Ω, or use the window functions. By default it is Ω where that "
-            "describes the measurement: with r0, with Φ, and with no θ cut or shifted randoms.",
+            "serves: with r0 and Φ, and without a θ cut, upweights, shifted randoms, power or pk.",
             choices=rules.INTEGRALS,
         ),
     ] = None,
@@ -110,7 +111,8 @@ def theory_covariance(
 
     Args:
         data: As for `power_spectrum`. It may also be an earlier result of this function, whose
-            window functions or Ω are then used for the new bins. With `survey_regions`, each
+            window functions or Ω are then used again: for new bins, or by default for its own.
+            With `survey_regions`, each
             catalogue is a path with {region}, or a mapping from those names to catalogues.
         randoms: As for `power_spectrum`.
         xi: The galaxies' correlation function. By default the clustering is measured from the data,
@@ -127,16 +129,28 @@ def theory_covariance(
         compare: A `SampleCovariance` or `JackknifeCovariance` of the same data vector. Without
             `r0`, a jackknife may be of any spectrum that has one.
     """
-    statistics = statistics_for(like, r0, k, r, ells, phi, r0_dk, near_radius, far_pairs)
+    if isinstance(data, TheoryCovariance) and all(x is None for x in (like, k, r, r0, r0_dk)):
+        statistics = statistics_of_blocks(data.blocks, None if ells == DEFAULT_ELLS else ells)
+    else:
+        statistics = statistics_for(like, r0, k, r, ells, phi, r0_dk, near_radius, far_pairs)
     _check_samples(compare, jackknife, calibrate)
     alpha = None if alpha is None else positive(alpha, "alpha")
     own: dict[str, Any] = {"xi": xi, "power": power, "pk": pk, "noise": noise}
-    own["regions"] = survey_regions
+    own["regions"], measured = survey_regions, like if isinstance(like, Multipoles) else None
     if isinstance(data, TheoryCovariance):
         own |= {"randoms": randoms, "jackknife": jackknife, "integrals": integrals, **options}
+        if measured:
+            cut = next(iter(data.blocks.values())).theta_cut
+            _check_like(measured, cut, any(name.endswith("_12") for name in data.blocks))
+        if (
+            data.windows
+            and compare is None
+            and alpha is None
+            and (data.calibration or data.alpha != 1)
+        ):
+            warn("the saved calibration and α are not carried over, so this matrix is Gaussian")
         return _from_saved(data, statistics, own, alpha, compare, calibrate)
 
-    measured = like if isinstance(like, Multipoles) else None
     options = options_like(measured) | options
     if survey_regions is None:
         data, options = with_stated_box(data, options)
@@ -146,6 +160,8 @@ def theory_covariance(
     if isinstance(like, Bispectrum) and not like.counts.layout.box:
         rules.check({rules.THEORY, rules.TRIPLES, "randoms"})
     method = method_for(features & {rules.FAR}, first["data"], first["randoms"], first)
+    if measured:
+        _check_like(measured, method.theta_cut, method.cross)
     pairs, sample = list(block_endings(method.cross).values()), GivenSurvey(regions, method)
     requests = requests_of(statistics, pairs)
 
@@ -188,6 +204,16 @@ def theory_features(
             f"a ξ with far pairs goes with a spectrum without r0, or r0 ≥ {LARGE_R0:g}"
         )
     return features | {chosen}
+
+
+def _check_like(like: Multipoles, theta_cut: float | None, has_second: bool) -> None:
+    """Refuses a result that a covariance with this θ cut and these tracers cannot follow."""
+    if like.method.theta_cut != theta_cut:
+        raise InputError(
+            f"like has theta_cut = {like.method.theta_cut}, but this covariance has {theta_cut}"
+        )
+    if like.method.cross and not has_second:
+        raise InputError("like is a result of two tracers, so its covariance needs data2 too")
 
 
 def _check_samples(compare: object, jackknife: int | None, calibrate: bool) -> None:

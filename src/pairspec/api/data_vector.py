@@ -8,6 +8,7 @@ import numpy as np
 from pairspec.base import InputError
 from pairspec.bins import as_any_ells
 from pairspec.counting.options import CountOptions
+from pairspec.covariance import Block
 from pairspec.covariance.projection import Request
 from pairspec.estimators import (
     Binned,
@@ -26,7 +27,7 @@ from pairspec.estimators import (
 from pairspec.estimators.bispectrum import BispectrumEstimator
 from pairspec.estimators.joined import JoinedEstimator
 from pairspec.estimators.power import joined_form, power_estimator
-from pairspec.estimators.statistic import R0, EvenElls, KBins, Phi, R0dk, RBins
+from pairspec.estimators.statistic import DEFAULT_ELLS, R0, EvenElls, KBins, Phi, R0dk, RBins
 from pairspec.estimators.xi import xi_estimator
 from pairspec.files import resolve_bins
 
@@ -66,6 +67,8 @@ def statistics_for(
         return ({} if is_alone else statistics_of(r0, k, r, *others)) | {"B": estimator_like(like)}
     if like is None or any(x is not None for x in (r0, k, r)):
         statistics = statistics_of(r0, k, r, *others)
+    elif as_any_ells(others[0]) not in (DEFAULT_ELLS, like.ells):
+        raise InputError(f"like has ells = {like.ells}. For others, give {like.variable} too")
     elif isinstance(like, PowerSpectrum) and like.method.far:
         radius = float(like.r0[0]) if np.isfinite(like.r0[0]) else None
         statistics = {"P": JoinedEstimator(like.bins, like.ells, _phi_of(like), radius, None)}
@@ -73,6 +76,24 @@ def statistics_for(
         statistics = {like.symbol: estimator_like(like)}
     if like and like.method.far and statistics.keys() == {"xi"}:
         return {"xi": joined_form(statistics["xi"])}
+    return statistics
+
+
+def statistics_of_blocks(blocks: Mapping[str, Block], ells: EvenElls | None) -> dict[str, Any]:
+    """Returns the estimators of P and ξ in a saved covariance, perhaps with other `ells`."""
+    statistics: dict[str, Any] = {}
+    for x in blocks.values():
+        own = ells or x.ells, "spline" if x.phi == "periodic" else x.phi
+        if x.symbol == "xi":
+            statistics |= statistics_of(
+                None, None, x.bins, *own, None, None, bool(x.near_radius) or None
+            )
+        elif x.symbol == "P" and x.r0 is not None:
+            r0 = float(x.r0.max()) if np.isfinite(x.r0).all() else None
+            r0_dk = float(np.max(x.r0 * np.diff(x.bins)[:, 0])) if len({*x.r0}) > 1 else None
+            statistics |= statistics_of(r0, x.bins, None, *own, r0_dk)
+    if not statistics:
+        raise InputError("give k for the power spectrum, r for ξ, or like for a bispectrum")
     return statistics
 
 

@@ -1,7 +1,7 @@
 """Predicts what the estimator measures, for a given model of the power spectrum."""
 
 from functools import partial
-from typing import Annotated, Any, cast
+from typing import Annotated, Any, Unpack, cast
 
 from pairspec.api.measure import power_spectrum
 from pairspec.base import InputError, check_type, positive
@@ -20,10 +20,9 @@ from pairspec.files import resolve_bins
 from pairspec.options import Option, with_options
 from pairspec.quadrature import Model
 from pairspec.theory import Forecast, MatterPower, WindowMatrix
-from pairspec.theory.fitted_data import window_for
 from pairspec.theory.forecast import forecast_of, forecast_through
+from pairspec.theory.result_window import WindowOptions, window_for
 from pairspec.theory.window_matrix import Mixing, window_of
-from pairspec.theory.xi_window import xi_window_of
 
 
 @with_options
@@ -35,6 +34,7 @@ def window_matrix(
     ells: EvenElls = DEFAULT_ELLS,
     r0_dk: R0dk = None,
     survey: Multipoles | SurveyCorrection | None = None,
+    **options: Unpack[WindowOptions],
 ) -> Any:
     """Returns the `WindowMatrix` that takes a model's P_ℓ(k) to the mean of the estimate (Eq. 3.9).
 
@@ -46,10 +46,11 @@ def window_matrix(
             result's θ cut is applied too.
     """
     if result is not None and all(x is None for x in (r0, k, r0_dk, survey)):
-        if isinstance(result, CorrelationFunction):
-            return xi_window_of(result)
-        check_type(result, "the first argument", PowerSpectrum)
-        return window_for(result)
+        if not isinstance(result, CorrelationFunction):
+            check_type(result, "the first argument", PowerSpectrum)
+        return window_for(result, **options)
+    if given := [name for name, value in options.items() if value is not None]:
+        raise InputError(f"{given[0]} needs a measured result as the only other argument")
     if result is None and k is not None and (r0 is None or _needs_far_pairs(survey, r0)):
         return _joined_window(survey, k=k, ells=ells, r0=r0, r0_dk=r0_dk)
     if result is not None or r0 is None or k is None:

@@ -5,23 +5,29 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from pairspec.api.data_vector import block_endings
 from pairspec.api.given_survey import GivenSurvey
 from pairspec.api.inputs import engine_for
 from pairspec.api.measure import counted, from_saved
-from pairspec.base import InputError
+from pairspec.base import InputError, warn
 from pairspec.catalog import Catalog
 from pairspec.counting import PairCounts
 from pairspec.covariance import Block
 from pairspec.covariance.projection import Request
+from pairspec.covariance.windows.clustering import Clustering
 from pairspec.covariance.windows.functions import RegionWindows, region_windows
 from pairspec.covariance.windows.kernels import Target
 from pairspec.covariance.windows.terms import Windows
-from pairspec.estimators import Estimator, Multipoles
+from pairspec.estimators import Estimator, Multipoles, PowerSpectrum
 from pairspec.estimators.power import joined_form
 from pairspec.plan import rules
 from pairspec.plan.inputs import of_pair
+from pairspec.quadrature import shell_volumes
 from pairspec.threads import without_blas_threads
+
+_FACTOR, _FEWEST_MODES = 2.0, 1000  # a model gives a warning if it is so far from so many modes
 
 
 def measured_windows(
@@ -72,4 +78,27 @@ def targets_of(windows: Windows, requests: Mapping[str, Request]) -> dict[str, T
         is_joined = counts.far and not counts.layout.box and rules.LARGE in estimator.features
         result = from_saved(joined_form(estimator) if is_joined else estimator, counts)
         targets[name] = Target(Block.of(result), pair, result.counts, result.correction, estimator)
+        if isinstance(result, PowerSpectrum) and 0 in result.ells and not counts.is_cross:
+            _check_model(result, windows.clustering[pair])
     return targets
+
+
+def _check_model(result: PowerSpectrum, clustering: Clustering) -> None:
+    """Warns if the data are far from the model, as they are if that is from a wrong table."""
+    noise, volumes = result.effective.shot_noise or 0, shell_volumes(*result.bins.T)
+    modes = (result.effective.volume or 0) * volumes.sum() / (2 * np.pi) ** 3
+    if (
+        modes < _FEWEST_MODES
+        or np.isfinite(result.r0).any()
+        or (result.method.theta_cut or 0) > 0.1
+    ):
+        return  # noise, an R0 or a wide cut may then cause the difference
+    model, measured = (
+        np.average(x, weights=volumes) + noise
+        for x in (clustering.at(result.k)[0], result.multipole(0))
+    )
+    if model > 0 and not measured / _FACTOR < model < measured * _FACTOR:
+        warn(
+            f"with the shot noise, the model's P_0 in these bins is about {model:.3g}, but that of "
+            f"the data is {measured:.3g}. The errors follow the model: is that of these galaxies?"
+        )

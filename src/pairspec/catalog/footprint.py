@@ -54,7 +54,7 @@ class Footprint:
         fitted, held_back = directions[np.arange(len(directions)) % 10 != 1], directions[1::10]
         side = max(_FINEST, float(np.ptp(directions, axis=0).max()) / np.sqrt(len(directions)))
         while True:
-            cells, numbers = np.unique(_cells(fitted, side), return_counts=True)
+            cells, numbers = np.unique(patch_keys(fitted, side), return_counts=True)
             if np.sum(numbers == 1) <= _MOST_ALONE * len(fitted) or side > 1:
                 break
             side *= 1.5
@@ -69,6 +69,10 @@ class Footprint:
         directions, distances = _polar_sample(positions)
         beyond = (distances < self.nearest) | (distances > self.farthest)
         return float(_apart(directions, self.cells, self.side).mean()), float(beyond.mean())
+
+    def covers(self, positions: Floats) -> NDArray[np.bool_]:
+        """Returns True for each position whose direction is in the footprint, or next to it."""
+        return np.asarray(~_apart(polar(positions)[0], self.cells, self.side))
 
     def check(self, positions: Floats, weights: Any, data: str, randoms: str) -> None:
         """Warns if more points lie outside than chance can explain, or if their density differs.
@@ -157,7 +161,7 @@ def _polar_sample(positions: Floats) -> tuple[Floats, Floats]:
     return polar(positions[sample_rows(len(positions), _SAMPLE)])
 
 
-def _cells(directions: Floats, side: float) -> Any:
+def patch_keys(directions: Floats, side: float) -> Any:
     """Returns the key of the patch that holds each direction."""
     return _key(np.floor(directions / side).astype(np.int64))
 
@@ -169,7 +173,7 @@ def _key(indices: Any) -> Any:
 
 def _apart(directions: Floats, cells: NDArray[np.int64], side: float) -> Any:
     """Returns True for each direction that is neither in nor next to any of the patches `cells`."""
-    own = _cells(directions, side)
+    own = patch_keys(directions, side)
     apart = np.ones(len(own), bool)
     for step in _key(np.array(list(itertools.product([0, -1, 1], repeat=3)))):
         sought = own[apart] + step

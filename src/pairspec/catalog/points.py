@@ -5,7 +5,7 @@ import hashlib
 import re
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from pairspec.base import Floats, InputError, check_type
 from pairspec.catalog.bits import BitWeights, PipSettings, check_alike
 from pairspec.catalog.cosmology import MAX_REDSHIFT, Cosmology, cartesian
 from pairspec.catalog.footprint import Outline
+from pairspec.catalog.selection import Selection
 from pairspec.threads import row_blocks
 
 _LARGEST = 1e30  # a larger coordinate or weight must be a fill value or an overflow
@@ -61,7 +62,10 @@ class CatalogSummary:
         cosmology: The cosmology that turned sky coordinates into positions, if one was used.
         pip: The settings of its PIP weights, if it has bits.
         unused_bits: True if its file has BITWEIGHTS that were not read, and else None.
-        outline: Where its points lie. Files of formats 1 to 3 lack it, so `==` ignores it.
+        outline: Where its points lie. Files of formats 1 to 3 lack it, so `==` ignores it and the
+            two fields below.
+        squared_weight: Σw².
+        selections: In a survey, the selection function of each region.
     """
 
     name: str
@@ -73,6 +77,19 @@ class CatalogSummary:
     pip: PipSettings | None = None
     unused_bits: bool | None = None
     outline: Outline | None = field(default=None, compare=False)
+    squared_weight: float | None = field(default=None, compare=False)
+    selections: dict[str, Selection] | None = field(default=None, compare=False, repr=False)
+
+    def has_distances_of(self, data: "CatalogSummary") -> bool | None:
+        """Says whether these randoms take their distances from the `data`, if that is known.
+
+        They must do so in every region.
+        """
+        if not (self.selections and data.selections):
+            return None
+        return all(
+            map(Selection.has_distances_of, self.selections.values(), data.selections.values())
+        )
 
     @classmethod
     def of_regions(
@@ -82,6 +99,9 @@ class CatalogSummary:
         densities = [part.weighted_density for part in parts if part.weighted_density is not None]
         known = len(densities) == len(parts)
         outlines = [part.outline for part in parts if part.outline]
+        squares = [x.squared_weight for x in parts if x.squared_weight is not None]
+        regions = (y for x in parts for y in (x.selections or {}).values())
+        selections = {str(i): x for i, x in enumerate(regions)}
         return cls(
             name=" + ".join(part.name for part in parts),
             fingerprint=hashlib.sha256("".join(x.fingerprint for x in parts).encode()).hexdigest(),
@@ -92,6 +112,8 @@ class CatalogSummary:
             pip=parts[0].pip,
             unused_bits=any(part.unused_bits for part in parts) or None,
             outline=Outline.joined(outlines, data_weights) if len(outlines) == len(parts) else None,
+            squared_weight=sum(squares) if len(squares) == len(parts) else None,
+            selections=selections if all(x.selections for x in parts) else None,
         )
 
 
@@ -237,7 +259,13 @@ class Catalog:
         sums = len(self), float(self.weights.sum()), self._weighted_density
         record = self.cosmology, bits.settings if bits else None, self.unused_bits or None
         fingerprint = self._hashing.result() if self._hashing else self._fingerprint()
-        return CatalogSummary(self.name, fingerprint, *sums, *record, outline)
+        squares = float(np.einsum("i,i", self.weights, self.weights))
+        return CatalogSummary(self.name, fingerprint, *sums, *record, outline, squares)
+
+    def survey_summary(self, are_randoms: bool) -> CatalogSummary:
+        """Returns the `summary` with the selection function, which a periodic box does not need."""
+        selection = Selection.of(self.positions, self.weights, are_randoms)
+        return replace(self.summary, selections={"0": selection})
 
     @cached_property
     def _weighted_density(self) -> float | None:

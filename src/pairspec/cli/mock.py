@@ -10,7 +10,7 @@ import numpy as np
 from pairspec.base import Floats, InputError, log
 from pairspec.catalog import Catalog
 from pairspec.cli.options import flags, given, output_flag, pk_column_flag, take, together
-from pairspec.files import check_output, read_curve, write_catalog
+from pairspec.files import check_output, read_catalog, read_curve, write_catalog
 from pairspec.files.catalog_writer import CATALOG_SUFFIXES
 from pairspec.files.read_options import CosmologyOptions, cosmology_of
 from pairspec.mocks import BOSS, BOSS_PATCH, Clusters, Cone, Fibres, Haloes, Lognormal, PeriodicBox
@@ -103,17 +103,28 @@ def lognormal(pk: str | None, pk_column: str | None, **options: Any) -> None:
 
 @mock.command()
 @click.option("--factor", type=float, required=True, help="Randoms per galaxy.")
+@click.option(
+    "--redshifts-from",
+    metavar="FILE",
+    help="Draw each random's redshift and weight from this catalogue, as BOSS and DESI do.",
+)
 @shared_options
-def randoms(factor: float, **options: Any) -> None:
+def randoms(factor: float, redshifts_from: str | None, **options: Any) -> None:
     """Randoms for the mocks made with the same cone options."""
-    _make(lambda cone, seed: cone.randoms(factor, seed), options)
+
+    def sample(cone: Cone, seed: int) -> Catalog:
+        data = read_catalog(redshifts_from, cone.cosmology) if redshifts_from else None
+        return cone.randoms(factor, seed, data)
+
+    _make(sample, options, redshifts_from)
 
 
 def _make(
-    sample: Callable[[Any, int], Catalog], options: dict[str, Any], pk: str | None = None
+    sample: Callable[[Any, int], Catalog], options: dict[str, Any], source: str | None = None
 ) -> None:
+    """Writes the catalogue that `sample` draws. `source` is a further file that it reads."""
     output, seed, sky = options.pop("output"), options.pop("seed"), options.pop("sky")
-    check_output(output, CATALOG_SUFFIXES, filter(None, [options["nz"], pk]))
+    check_output(output, CATALOG_SUFFIXES, filter(None, [options["nz"], source]))
     geometry: PeriodicBox | Cone
     fibres = Fibres(options["fibres"]) if options.get("fibres") is not None else None
     if box := take(options, "box", "density"):

@@ -14,7 +14,7 @@ from pairspec.cli.options import flags, given, pk_column_flag, take, together
 from pairspec.cli.outputs import check_outputs, outputs_flag, write_outputs
 from pairspec.cli.repeats import last_of_each
 from pairspec.counting.kernel import expected_rate
-from pairspec.covariance import Covariance
+from pairspec.covariance import Covariance, SampleCovariance
 from pairspec.estimators import Measurement, Multipoles
 from pairspec.files import (
     check_output,
@@ -94,15 +94,19 @@ def forecast(outputs: list[str], survey: str | None, **options: Any) -> None:
 @click.option("--ells", help="The multipoles to fit.  [default: all]")
 @click.option("--fix", metavar="NAME=VALUE,...", help="Hold bias, beta or sigma_fog at a value.")
 @click.option("--start", metavar="NAME=VALUE,...", help="The values from which the fit starts.")
+@click.option("--mean", metavar="FILE", help="Fit the mean of this .h5 covariance of mocks.")
+@flags(fit_model)
 @matter_options
 def fit(results: list[str], covariance: str, outputs: list[str], **options: Any) -> None:
     """Fit bias, beta and sigma_fog to a saved .h5 result for P or for ξ, or to several together."""
-    check_outputs(outputs, options["pk"], *results, covariance, compare := options["compare"])
+    compare, mean = options["compare"], options["mean"]
+    check_outputs(outputs, options["pk"], *results, covariance, compare, mean)
     measured: list[Any] = [load(path, Multipoles) for path in results]
     matrix = _covariance(covariance, measured, options.pop("mocks"))
     fixed, start = _values(options.pop("fix"), "--fix"), _values(options.pop("start"), "--start")
     options |= {"fixed": fixed, "start": start, "block": options["block"] or None}
     options["compare"] = load(compare, Covariance) if compare else None
+    options["mean"] = load(mean, SampleCovariance) if mean else None
     for variable in "kr":
         options[f"{variable}_range"] = _ranges(options[f"{variable}_range"], variable, measured)
     found = fit_model(measured, matrix, _matter(options), **options)
@@ -115,11 +119,12 @@ def fit(results: list[str], covariance: str, outputs: list[str], **options: Any)
 @click.option("--covariance", metavar="FILE", help=_COVARIANCE)
 @mocks_flag
 @click.option("--block", help=_BLOCK)
+@flags(files.export)
 @outputs_flag(
     text=".h5 (lsstypes), .npy (pycorr), .sacc or .fits (SACC), or .txt (three tables). Repeatable."
 )
 def export(
-    result: str, covariance: str | None, mocks: int | None, block: str | None, outputs: list[str]
+    result: str, covariance: str | None, mocks: int | None, outputs: list[str], **options: Any
 ) -> None:
     """Write a saved result for another code, with its covariance and its window matrix.
 
@@ -135,7 +140,7 @@ def export(
     for output in outputs:
         check_export(measured, matrix, output)
     with all_or_nothing():
-        written = [files.export(measured, matrix, output, block=block) for output in outputs]
+        written = [files.export(measured, matrix, output, **options) for output in outputs]
     for path in itertools.chain(*written):
         log.info("wrote %s", path)
 

@@ -29,7 +29,7 @@ def _flag(name: str, option: Option, hidden: bool) -> Decorator:
     remark = "" if default is None or kind is bool else f"  [default: {shown}]"
     settings: dict[str, Any] = {"is_flag": True, "default": None} if kind is bool else {}
     return click.option(
-        flag_name(name),
+        "/".join(map(flag_name, filter(None, [name, option.opposite]))),
         type=click.Choice(list(option.choices)) if option.choices else kind,
         metavar=option.metavar,
         multiple=option.repeatable,

@@ -57,7 +57,7 @@ class Prepared:
 
         def described() -> tuple[CatalogSummary, Footprint | None]:
             footprint = Footprint.of(catalog.positions, catalog.weights) if randoms else None
-            return catalog.summary, footprint
+            return catalog.summary if box else catalog.survey_summary(randoms), footprint
 
         sorting = partial(sort, catalog, box, threads, with_rows)
         description, tree = beside(described, sorting, threads)

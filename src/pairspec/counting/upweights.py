@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pairspec.base import Floats, InputError, warn
+from pairspec.base import Floats, InputError, log, warn
 from pairspec.catalog import Catalog
 from pairspec.catalog.footprint import Footprint
 from pairspec.counting.angular import AngularWeights
@@ -18,6 +18,7 @@ DESI_THETA = "log:1e-4:3.1622776601683795:40"  # the bins in degrees, up to 10^0
 # Wide bins hold so many pairs that a part of the randoms is enough for them.
 _WIDE, _RANDOMS_PER_TARGET = 0.25, 5  # in degrees, and the least that are kept
 _SAME_TARGET = 5e-6  # radians, or an arcsecond
+_STRAYS = 0.02  # so many of the targets may lie outside the footprint of the randoms by chance
 _MANY_PAIRS = 40  # a bin is doubtful if the data lack all its pairs, and the parent has this many
 _LARGEST_LIKELY = 10  # a bin is also doubtful if its A is above this
 
@@ -66,6 +67,22 @@ def measure_upweights(
             "bins that the upweights are noisy or missing there: use wider bins in θ"
         )
     return AngularWeights(theta, values)
+
+
+def within_randoms(catalogs: Mapping[str, Catalog]) -> dict[str, Catalog]:
+    """Keeps the targets in the footprint of their randoms, such as one cap of a whole survey."""
+    kept = dict(catalogs)
+    for role in (x for x in catalogs if not x.startswith("randoms")):
+        targets, randoms = catalogs[role], catalogs["randoms" + "2" * role.endswith("2")]
+        rows = np.flatnonzero(Footprint.of(randoms.positions).covers(targets.positions))
+        if not len(rows):
+            raise InputError(f"no target of {targets.name} lies in the footprint of {randoms.name}")
+        if len(rows) < (1 - _STRAYS) * len(targets):
+            log.info(
+                "%s of the %s targets lie among the randoms", f"{len(rows):,}", f"{len(targets):,}"
+            )
+            kept[role] = targets.take(rows)
+    return kept
 
 
 def _check_parent(data: Catalog, parent: Catalog, randoms: Catalog) -> None:

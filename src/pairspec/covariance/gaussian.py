@@ -209,7 +209,7 @@ def describe_calibration(calibration: Calibration, noun: str) -> str:
     if not calibration.excess.any():
         return (
             f"no connected part stands out from the noise of {samples}. They still allow one that "
-            f"raises errors by up to {calibration.allowed:.2f} times, which more would show"
+            f"raises errors by up to {calibration.allowed:.2f} times"
         )
     verb = "were" if calibration.enough <= len(calibration.amplitudes) else "would be"
     return (

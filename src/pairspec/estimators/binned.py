@@ -63,7 +63,7 @@ class BinnedEstimator(ABC, Generic[Result]):
         self.slices = None if slices is None else whole(slices, f"{self.result.across}_bins", 1)
 
     @abstractmethod
-    def default_slices(self, box: Box | None) -> int:
+    def default_slices(self) -> int:
         """Returns the number of slices to count, if the request gives none."""
 
     def groups(self, layout: BinLayout) -> Floats:
@@ -72,7 +72,7 @@ class BinnedEstimator(ABC, Generic[Result]):
 
     def layout(self, los: str | None, box: Box | None) -> BinLayout:
         """Returns the layout of the histograms that must be counted."""
-        slices = self.slices or self.default_slices(box)
+        slices = self.slices or self.default_slices()
         los = los or default_sight(box)
         layout = BinLayout(np.unique(self.bins), slices, self.pi_max, los, box)
         self._members(layout)

@@ -102,6 +102,11 @@ class FarCorrection:
         matrices[:, :even, even:] = 0
         return np.asarray(np.linalg.inv(matrices))
 
+    def between(self, r: Floats, ells: Sequence[int], of_pairs: Sequence[int]) -> Floats:
+        """Returns `inverse` from the multipoles `of_pairs` to these `ells` of ξ, as [r, ℓ, L]."""
+        rows = self.inverse(r)[:, self._far.join.rows(ells)]
+        return np.asarray(rows @ np.equal.outer(self._ells, of_pairs))
+
     def _series(self, multipoles: Floats, r: Floats, mu: Floats, parity: int) -> Floats:
         """Returns the sum of the even (0) or the odd (1) `multipoles` [ℓ, far.r], as [r, μ]."""
         values = [np.interp(r, self._far.r, row) for row in multipoles[parity::2]]

@@ -27,7 +27,7 @@ from pairspec.mesh.resolution import check_resolution
 from pairspec.quadrature import grid_for, onto_grid, shell_volumes
 
 _WINDOW_SPREAD = 6.0  # the paper's W mixes wavenumbers within this number over R0
-_FAR_REACH = 1.5  # Φ spreads the far pairs in k, but not beyond this multiple of k_mesh
+FAR_REACH = 1.5  # Φ spreads the far pairs in k, but not beyond this multiple of k_mesh
 
 
 class JoinedEstimator(Joined[PowerSpectrum], PowerEstimator):
@@ -101,7 +101,7 @@ class JoinedEstimator(Joined[PowerSpectrum], PowerEstimator):
         # A box has no bands, so only a survey goes on from here.
         for layer, pairs in zip(bands, missing_pairs(counts), strict=False):
             # The mesh has filtered these pairs already, so a wider range of k takes all of them.
-            wider = layer._replace(k_range=(0, _FAR_REACH * bands[0].k_range[1]))
+            wider = layer._replace(k_range=(0, FAR_REACH * bands[0].k_range[1]))
             power += wider.from_mesh(self.ells, far, pairs, self.r0[0])
         return power
 

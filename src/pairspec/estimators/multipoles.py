@@ -23,6 +23,7 @@ from pairspec.counting import (
 from pairspec.counting.checks import check_collisions
 from pairspec.counting.layout import MOST_ORDERS, ORDERS
 from pairspec.estimators.correction import PHI_METHODS, SurveyCorrection, fit_correction
+from pairspec.estimators.effective import Effective
 from pairspec.estimators.measurement import Measurement, edge_names
 from pairspec.estimators.odd import check_odd_part, odd_pair_density, odd_xi_times_mu
 from pairspec.plan import rules
@@ -70,6 +71,12 @@ class Multipoles(Measurement):
     @property
     def columns(self) -> list[str]:
         return [*edge_names(self.variable), *(f"{self.symbol}{ell}" for ell in self.ells)]
+
+    @property
+    def effective(self) -> Effective:
+        """The effective `redshift` and `volume` of the sample, its `norm` and its `shot_noise`."""
+        at_zero = float(self.correction.multipoles(0)[0, 0])
+        return Effective.of(self.counts.catalogs, self.counts.layout.box, at_zero)
 
     def multipole(self, ell: int) -> Floats:
         """Returns the values of one multipole ℓ."""

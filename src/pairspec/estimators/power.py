@@ -62,7 +62,10 @@ def joined_form(estimator: Any) -> Joined[Any]:
 
 def _header(result: PowerSpectrum) -> dict[str, object]:
     odd = "imaginary part" if any(ell % 2 for ell in result.ells) else None
-    return {**truncation_header(result), "odd_ells": odd}
+    header = {**truncation_header(result), "odd_ells": odd}
+    if (modes := result.modes) is not None:
+        header |= {"k_mean": result.k_mean.tolist(), "modes": modes.round(6).tolist()}
+    return header
 
 
 def truncation_header(result: PowerSpectrum) -> dict[str, object]:

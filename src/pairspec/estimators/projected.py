@@ -7,7 +7,6 @@ from typing import Annotated, Required, TypeAlias
 import numpy as np
 
 from pairspec.base import Floats, positive
-from pairspec.catalog import Box
 from pairspec.counting import BinLayout, BinnedCounts
 from pairspec.counting.options import CountOptions
 from pairspec.estimators.binned import Binned, BinnedEstimator, Result, RpBins
@@ -78,7 +77,7 @@ class _InRpAndPi(BinnedEstimator[Result]):
     def __init__(self, bins: Floats, pi_max: float, pi_bins: int | None) -> None:
         super().__init__(bins, positive(in_unit(pi_max, LENGTH, "pi_max"), "pi_max"), pi_bins)
 
-    def default_slices(self, box: Box | None) -> int:
+    def default_slices(self) -> int:
         return min(2 * math.ceil(self.pi_max), _MOST_DEFAULT_SLICES)
 
 
@@ -88,10 +87,6 @@ class RpPiEstimator(_InRpAndPi[XiRpPi]):
 
 class WpEstimator(_InRpAndPi[ProjectedCorrelation]):
     result = ProjectedCorrelation
-
-    def default_slices(self, box: Box | None) -> int:
-        """In a box RR is the same in all slices, so one slice gives the same w_p, and is faster."""
-        return 1 if box else super().default_slices(box)
 
     def groups(self, layout: BinLayout) -> Floats:
         return np.array([[-self.pi_max, self.pi_max]])

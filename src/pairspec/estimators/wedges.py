@@ -108,7 +108,7 @@ class SMuEstimator(BinnedEstimator[XiSMu]):
     def __init__(self, bins: Floats, mu_bins: int | None) -> None:
         super().__init__(bins, None, mu_bins)
 
-    def default_slices(self, box: Box | None) -> int:
+    def default_slices(self) -> int:
         return _MU_BINS
 
 
@@ -119,7 +119,7 @@ class XiWedgeEstimator(BinnedEstimator[XiWedges]):
         super().__init__(bins, None, mu_bins)
         self._wedges = np.array(wedges)
 
-    def default_slices(self, box: Box | None) -> int:
+    def default_slices(self) -> int:
         shares = (self._wedges.ravel() + 1) / 2
         fractions = [Fraction(x).limit_denominator(_MOST_FOR_WEDGES) for x in shares]
         unit = math.lcm(*(x.denominator for x in fractions))

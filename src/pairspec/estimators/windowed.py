@@ -11,6 +11,7 @@ from pairspec.estimators.kernels import window
 from pairspec.estimators.layers import layers_of
 from pairspec.estimators.multipoles import Estimator, Multipoles
 from pairspec.plan import rules
+from pairspec.quadrature import shell_volumes
 
 LARGE_R0 = 200.0  # Mpc/h; with a mesh, pairs are not counted to an R0 of this size or more
 MOST_BIN_CELLS = 50_000_000  # bins times radial cells; so many bin kernels take about a minute
@@ -43,6 +44,34 @@ class PowerSpectrum(Multipoles):
     def k(self) -> Floats:
         """The middle of each bin, in h/Mpc."""
         return self.centres
+
+    @property
+    def modes(self) -> Floats | None:
+        """In a box, the number of modes in each bin, with k and −k as two. In a survey it is None.
+
+        Where the bins come from pairs, it is the number that their volume holds.
+        """
+        box = self.counts.layout.box
+        return self._mode_sums()[0] * np.prod(box) if box else None
+
+    @property
+    def k_mean(self) -> Floats:
+        """The mean k of each bin, in h/Mpc: over the modes of a box, and else over its volume."""
+        modes, k = self._mode_sums()
+        return np.asarray(k / modes)
+
+    def _mode_sums(self) -> Floats:
+        """Returns the modes per unit volume in each bin, and the sum of their k."""
+        far, box = self.counts.far, self.counts.layout.box
+        stored = far.modes if far and self.near_radius is not None else None
+        low, high = self.bins.clip(min=far.join.k_mesh if far and stored else 0).T
+        sums = np.array([shell_volumes(low, high), np.pi * (high**4 - low**4)]) / (2 * np.pi) ** 3
+        if stored and box:
+            spans = stored.shells_in(self.bins)
+            sums += np.array(
+                [[x[y].sum() for y in spans] for x in (stored.modes, stored.k)]
+            ) / np.prod(box)
+        return sums
 
 
 class PowerEstimator(Estimator[PowerSpectrum]):

@@ -93,8 +93,9 @@ def read_multipoles(path: Any, symbol: str) -> tuple[Floats, Floats]:
     x, x_unit, y_unit = _MULTIPOLES[symbol]
 
     def is_name(word: str) -> bool:
-        """A column of errors is a name too, so that it is refused by name."""
-        return _role(word, symbol) is not None or word.lower().startswith(("sig", "err"))
+        """Errors and other quantities are names too, so that they are refused by name."""
+        is_other = re.fullmatch(r"(sig|err).*|[krs]\W?2?\W?_?(p|xi)_?\d?", word.lower())
+        return bool(is_other) or any(_role(word, each) is not None for each in _MULTIPOLES)
 
     with open_table(as_source(path, symbol), is_name) as table:
         path, statements = table.name, Statements(table, unnamed=x)

@@ -1,22 +1,23 @@
 """Exports a result, its covariance and its window matrix, for use in other programs."""
 
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
+from typing import Annotated, Any, NamedTuple, Unpack
 
 import numpy as np
 
-from pairspec.base import Floats, InputError, check_type, extra, log, warn
+from pairspec.base import Floats, InputError, check_type, extra, log, positive, warn
 from pairspec.covariance import Block, Covariance
 from pairspec.covariance.matrix import DOUBTFUL, correlation_of
-from pairspec.estimators import Binned, CorrelationFunction, Measurement, Multipoles, PowerSpectrum
+from pairspec.estimators import Binned, Measurement, Multipoles, PowerSpectrum
 from pairspec.files import lsstypes, plain, pycorr
 from pairspec.files.paths import PathLike, all_or_nothing, atomic, check_output
 from pairspec.files.products import is_product
 from pairspec.files.records import stamp
+from pairspec.options import Option, with_options
+from pairspec.plan import rules
 from pairspec.theory import WindowMatrix
-from pairspec.theory.fitted_data import part_for, window_for
-from pairspec.theory.xi_window import xi_window_of
+from pairspec.theory.fitted_data import part_for
+from pairspec.theory.result_window import Fitted, Window, WindowOptions, window_for
 
 SACC_SUFFIXES = (".sacc", ".fits")
 EXPORT_SUFFIXES = (".h5", ".npy", *SACC_SUFFIXES, ".txt")
@@ -24,8 +25,21 @@ SACC_TYPE = "galaxy_density_pk"
 TEXT_PARTS = ("data", "covariance", "window")
 
 
+@with_options
 def export(
-    result: Measurement, covariance: Covariance | None, path: PathLike, *, block: str | None = None
+    result: Measurement,
+    covariance: Covariance | None,
+    path: PathLike,
+    *,
+    block: str | None = None,
+    redshift: Annotated[
+        float | None,
+        Option(
+            "The redshift to export. By default the effective one, which a box lacks.",
+            limits={"ge": 0},
+        ),
+    ] = None,
+    **options: Unpack[WindowOptions],
 ) -> list[Path]:
     """Writes a result for a likelihood code, with its covariance and its window matrix.
 
@@ -38,6 +52,9 @@ def export(
     - NAME.sacc or NAME.fits is one SACC file of P_ℓ, and needs pairspec's extra `sacc`.
     - NAME.txt gives P_ℓ in NAME_data.txt, NAME_covariance.txt and NAME_window.txt.
 
+    In every format the window matrix times a model is the mean of the data. So the data lack the
+    `offset` of a radial constraint, and the covariance holds the `templates` of a short window.
+
     Args:
         result: The result.
         covariance: A covariance that has the bins, multipoles and R0 of `result`. It may be None
@@ -49,25 +66,27 @@ def export(
     Returns:
         The paths of the files that were written.
     """
-    write = check_export(result, covariance, path)
+    suffix = check_export(result, covariance, path)
+    if isinstance(result, Binned):
+        pycorr.write(result.counts, path)
+        return [Path(path)]
+    assert isinstance(result, Fitted)
+    if options.get("short_window") is None:
+        options["short_window"] = suffix == ".h5"
+    likelihood = _Likelihood.of(result, covariance, block, redshift, options)
     with all_or_nothing():
-        return write(Path(path), block)
+        return (_write_lsstypes if suffix == ".h5" else _write_spectrum)(likelihood, Path(path))
 
 
-def check_export(
-    result: Measurement, covariance: Covariance | None, path: PathLike
-) -> Callable[[Path, str | None], list[Path]]:
-    """Refuses a format that cannot hold the result, or returns the function that writes it.
-
-    That function takes the `path` and the `block` of `export`.
-    """
+def check_export(result: Measurement, covariance: Covariance | None, path: PathLike) -> str:
+    """Refuses a format that cannot hold the result, or returns the suffix of the `path`."""
     check_type(result, "the first argument", Measurement)
     suffix = check_output(path, EXPORT_SUFFIXES)
-    if isinstance(result, Binned) and suffix == ".npy" and covariance is None:
-        return partial(_write_pycorr, result)
-    if isinstance(result, PowerSpectrum | CorrelationFunction) and suffix == ".h5":
-        return partial(_write_lsstypes, result, covariance)
-    if not isinstance(result, PowerSpectrum) or suffix in (".npy", ".h5") or covariance is None:
+    is_possible = {
+        ".npy": isinstance(result, Binned) and covariance is None,
+        ".h5": isinstance(result, Fitted),
+    }
+    if not is_possible.get(suffix, isinstance(result, PowerSpectrum) and covariance is not None):
         raise InputError(
             f"cannot export this {type(result).__name__} as {suffix}. Multipoles of P or ξ go to "
             ".h5 (lsstypes); those of P with a covariance also to .txt or .sacc; and w_p or ξ in "
@@ -75,27 +94,64 @@ def check_export(
         )
     if suffix in SACC_SUFFIXES:
         extra("sacc")
-    return partial(_write_spectrum, result, covariance)
+    return suffix
 
 
-def _write_pycorr(result: Binned, path: Path, block: str | None) -> list[Path]:
-    pycorr.write(result.counts, path)
-    return [path]
+class _Likelihood(NamedTuple):
+    """A result, in the form in which the `window` times a model is the mean of the `vector`.
+
+    So the window's offset is taken from the vector, and its templates are in the `matrix`.
+    """
+
+    result: Fitted
+    vector: Floats
+    matrix: Floats | None
+    window: Window | None
+    notes: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        result: Fitted,
+        covariance: Covariance | None,
+        block: str | None,
+        redshift: float | None,
+        options: WindowOptions,
+    ) -> "_Likelihood":
+        matrix = None if covariance is None else _checked_part(result, covariance, block)
+        notes: dict[str, Any] = plain.sample_notes(result)
+        if redshift is not None:
+            notes["z_eff"] = positive(redshift, "redshift", or_zero=True)
+        if covariance:  # a likelihood needs it to correct the inverse (Eq. 6.10); 0 means no mocks
+            notes["mocks"] = covariance.mocks
+        is_joined = isinstance(result, PowerSpectrum) and result.method.far
+        if any(ell % 2 for ell in result.ells) and not is_joined:
+            return cls(result, result.vector, matrix, None, notes)
+        window = window_for(result, **options)
+        if matrix is not None and window.templates is not None:
+            matrix = matrix + window.templates.T @ window.templates
+        offset = getattr(window, "offset", None)
+        return cls(result, result.vector - (0 if offset is None else offset), matrix, window, notes)
 
 
-def _write_spectrum(
-    result: PowerSpectrum, covariance: Covariance, path: Path, block: str | None
-) -> list[Path]:
+def _write_spectrum(likelihood: _Likelihood, path: Path) -> list[Path]:
     """Writes one SACC file, or three tables."""
-    matrix, window = _checked_part(result, covariance, block), window_for(result)
-    # A likelihood needs the number of mocks to correct the inverse (Eq. 6.10). 0 means no mocks.
-    notes = stamp("export") | {"mocks": covariance.mocks}
+    result, vector, matrix, window, notes = likelihood
+    if window is None:
+        rules.check({rules.ODD, rules.WINDOW})
+    assert isinstance(result, PowerSpectrum)
+    assert isinstance(window, WindowMatrix)
+    assert matrix is not None
+    others = plain.window_notes(window)
+    if result.modes is not None:
+        others |= {"k_mean": result.k_mean, "modes": result.modes}
+    notes = stamp("export") | notes | {x: np.asarray(y).tolist() for x, y in others.items()}
     if path.suffix.lower() in SACC_SUFFIXES:
-        _write_sacc(result, matrix, window, notes, path)
+        _write_sacc(result, vector, matrix, window, notes, path)
         return [path]
     paths = paths_of(path)[1:]
     elements = plain.elements_of(Block.of(result))
-    rows = ([*x, value] for x, value in zip(elements, result.vector.tolist(), strict=True))
+    rows = ([*x, value] for x, value in zip(elements, vector.tolist(), strict=True))
     plain.write_table(paths[0], notes, ["ell", "k_min", "k_max", "P"], rows)
     plain.write_table(paths[1], notes, [], matrix.tolist())
     names = ["ell", "k", *(f"weight_{i}" for i in range(len(matrix)))]
@@ -123,30 +179,33 @@ def paths_of(path: PathLike) -> list[Path]:
     return [Path(path), *(Path(path).with_stem(f"{Path(path).stem}_{x}") for x in TEXT_PARTS)]
 
 
-def _write_lsstypes(
-    result: PowerSpectrum | CorrelationFunction,
-    covariance: Covariance | None,
-    path: Path,
-    block: str | None,
-) -> list[Path]:
+def _write_lsstypes(likelihood: _Likelihood, path: Path) -> list[Path]:
+    result, vector, matrix, window, notes = likelihood
     whole, data, errors, windowed = paths_of(path)
-    trees = {data: (observable := lsstypes.observable_of(result))}
-    if covariance is not None:
-        trees[errors] = lsstypes.covariance_of(_checked_part(result, covariance, block), observable)
-    is_joined = isinstance(result, PowerSpectrum) and result.method.far
-    if any(ell % 2 for ell in result.ells) and not is_joined:
+    trees = {data: (observable := lsstypes.observable_of(result, vector, notes))}
+    if matrix is not None:
+        trees[errors] = lsstypes.covariance_of(matrix, observable, notes["mocks"])
+    if window is None:
         warn("these odd multipoles have no window matrix, so none is written, and no likelihood")
     else:
-        window = window_for(result) if isinstance(result, PowerSpectrum) else xi_window_of(result)
         trees[windowed] = lsstypes.window_of(window, observable)
-        if covariance is not None:
+        if matrix is not None:
             trees[whole] = lsstypes.likelihood_of(observable, trees[windowed], trees[errors])
+        elif window.templates is not None:
+            warn(
+                f"the window in {windowed} is right only with its `templates` T: add TᵀT to your "
+                "covariance, or export the covariance too, or export the full window"
+            )
     if own := [x for x in trees if x.exists() and is_product(x)]:
         raise InputError(
             f"cannot write {own[0]}: it is a result of pairspec, so choose another name"
         )
-    if covariance and covariance.mocks:
-        log.info("the covariance is that of %d mocks, without Hartlap's factor", covariance.mocks)
+    if "shot_noise" not in notes:
+        warn("this result is too old to know its shot noise, which models need: measure it again")
+    if "z_eff" not in notes:
+        log.info("this result has no redshift. If your model needs one, give --redshift")
+    if notes.get("mocks"):
+        log.info("the covariance is that of %d mocks, without Hartlap's factor", notes["mocks"])
     for each, tree in trees.items():
         lsstypes.write(tree, each)
     return list(trees)
@@ -159,21 +218,23 @@ def _theory_points(window: WindowMatrix) -> tuple[Floats, Floats]:
 
 def _write_sacc(
     result: PowerSpectrum,
+    vector: Floats,
     matrix: Floats,
     window: WindowMatrix,
-    notes: dict[str, str | int],
+    notes: dict[str, Any],
     path: PathLike,
 ) -> None:
     sacc = extra("sacc")
     file, tracers = sacc.Sacc(), ("data", "data2" if result.counts.is_cross else "data")
     for name in dict.fromkeys(tracers):
         file.add_tracer("Misc", name)
-    file.metadata.update(notes, theory_ells=",".join(map(str, window.theory_ells)))
+    texts = {name: str(x) if isinstance(x, list) else x for name, x in notes.items()}
+    file.metadata.update(texts, theory_ells=",".join(map(str, window.theory_ells)))
     bandpowers = sacc.BandpowerWindow(_theory_points(window)[1], window.matrix.T)
     for index, (i, a) in enumerate(np.ndindex(result.multipoles.shape)):
         low, high = result.bins[a]
         tags = {"ell": result.ells[i], "k": result.k[a], "k_min": low, "k_max": high}
-        value = result.multipoles[i, a]
+        value = vector[index]
         file.add_data_point(SACC_TYPE, tracers, value, window=bandpowers, window_ind=index, **tags)
     file.add_covariance(matrix)
     with atomic(path) as temporary:

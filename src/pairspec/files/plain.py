@@ -1,6 +1,7 @@
 """Results as plain text: a header of `# key = value` lines, and numbers at full precision."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from pairspec.covariance import Block, Covariance, SampleCovariance, TheoryCovar
 from pairspec.estimators import Measurement, Multipoles, statistic_of
 from pairspec.files.paths import PathLike, atomic
 from pairspec.files.records import stamp
-from pairspec.theory import Fit, Forecast
+from pairspec.theory import Fit, Forecast, WindowMatrix, XiWindow
 
 
 def write_result(result: Measurement, path: PathLike) -> None:
@@ -17,7 +18,7 @@ def write_result(result: Measurement, path: PathLike) -> None:
     counts, layout, statistic = result.counts, result.counts.layout, statistic_of(result.symbol)
     settings: dict[str, object] = {**stamp(statistic.name), "los": layout.los, "box": layout.box}
     if isinstance(multipoles := getattr(result, "spectrum", result), Multipoles):
-        settings["phi"] = multipoles.correction.method
+        settings |= {"phi": multipoles.correction.method, **sample_notes(multipoles)}
         if counts.randoms:
             settings |= {"subsets": counts.randoms.subsets, "seed": counts.randoms.seed}
             settings["graded"] = True if counts.randoms.graded else None
@@ -29,6 +30,21 @@ def write_result(result: Measurement, path: PathLike) -> None:
     settings |= statistic.header(result)
     settings |= _catalogs(counts.catalogs)
     write_table(path, settings, result.columns, np.hstack(result.rows).tolist())
+
+
+def sample_notes(result: Multipoles) -> dict[str, float]:
+    """Returns those of a result's `effective` numbers that are known, by their names in a file."""
+    known = result.effective
+    notes = {"z_eff": known.redshift, "effective_volume": known.volume}
+    notes |= {"norm": known.norm, "shot_noise": known.shot_noise}
+    return {name: value for name, value in notes.items() if value is not None}
+
+
+def window_notes(window: WindowMatrix | XiWindow) -> dict[str, Any]:
+    """Returns what an export says of a window beside its matrix, by the names in a file."""
+    notes = {"left_out": window.left_out, "templates": window.templates}
+    notes["radial_shot_noise"] = getattr(window, "offset", None)
+    return {name: value for name, value in notes.items() if value is not None}
 
 
 def write_matrix(result: Covariance, path: PathLike, which: str) -> None:

@@ -62,9 +62,15 @@ PIP_PRESETS = {
     "desi": (_desi_pip("WEIGHT_SYS * WEIGHT_ZFAIL * WEIGHT_FKP"), _desi_pip("WEIGHT_FKP"))
 }
 # For a file of all targets, by the option `targets`. The fibred ones also have their BITWEIGHTS.
+# WEIGHT_FKP_NTILE stands for the FKP weight, which a target without a redshift cannot have.
 PARENT_PRESETS = {
     "desi": {
-        "all": Preset("1", "LSS"),
-        "fibred": Preset("where(LOCATION_ASSIGNED, 1, 0)", "LSS", normalization="counter"),
+        "all": Preset("1", "LSS", better_weight="WEIGHT_FKP_NTILE"),
+        "fibred": Preset(
+            "where(LOCATION_ASSIGNED, 1, 0)",
+            "LSS",
+            better_weight="where(LOCATION_ASSIGNED, WEIGHT_FKP_NTILE, 0)",
+            normalization="counter",
+        ),
     }
 }

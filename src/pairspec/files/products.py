@@ -97,7 +97,12 @@ def load(path: PathLike, kind: type[Any] = object) -> Any:
             if (stored := _KINDS.get(file.attrs["pairspec_product"])) is None:
                 raise InputError(f"{path} is a working file of the workflow, not a result")
             if not issubclass(stored, kind):
-                raise InputError(f"{path} holds a {stored.__name__}, not a {kind.__name__}")
+                hint = ""
+                if stored is PairCounts and issubclass(kind, Measurement):
+                    hint = f". Make one from these counts, as in: pairspec power {path} --k BINS"
+                elif issubclass(stored, Measurement) and kind is TheoryCovariance:
+                    hint = f". Give the catalogues instead, with --like {path}"
+                raise InputError(f"{path} holds a {stored.__name__}, not a {kind.__name__}{hint}")
             return records.read(file, stored)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pairspec.base import warn
 from pairspec.counting import BinnedCounts, Histogram, roles_of
 from pairspec.files.paths import PathLike, atomic
 
@@ -14,6 +15,8 @@ _SETTINGS = ("nrealizations", "noffset", "nalways", "default_value", "normalizat
 
 
 def write(counts: BinnedCounts, path: PathLike) -> None:
+    if counts.layout.pi_max and counts.layout.slices == 1:
+        warn("these counts have one slice of π, so pycorr cannot lower pimax: count with pi_bins")
     state: dict[str, Any] = {"name": "landyszalay"}
     for term, table in counts.completed().items():
         state[f"{term[0]}1{term[1]}2"] = _term(counts, term, table)
@@ -42,5 +45,6 @@ def _term(counts: BinnedCounts, term: str, table: Histogram) -> dict[str, Any]:
         "boxsize": np.array(layout.box) if layout.box else None,
         "compute_sepsavg": [False, False],
         "weight_attrs": {name: getattr(pip, name) for name in _SETTINGS} if pip else {},
+        "selection_attrs": {"theta": (counts.theta_cut, np.inf)} if counts.theta_cut else {},
         "attrs": {"theta_cut": counts.theta_cut} if counts.theta_cut else {},
     }

@@ -70,7 +70,9 @@ def too_narrow(join: Join, bins: Floats, in_box: bool) -> str | None:
     if join.extent and widths[-1] <= np.pi / join.extent * (1 + 1e-9):
         cause = f"the survey has few pairs beyond {join.extent:g} Mpc/h"
     elif widened(join, bins, in_box) != join:
-        cause = "these counts were made for wider bins: measure again, in a new output folder"
+        cause = (
+            "these counts were made for wider bins: measure again (a workflow needs a new folder)"
+        )
     else:
         cause = (
             f"the meshes end at k = {join.k_mesh:.3g}: a larger near_radius allows narrower bins"

@@ -151,8 +151,14 @@ class Cone:
         seen[seen] = self._unmasked(self.line_of_sight(positions[seen]))
         return self._catalog(positions[seen], nbar[seen], name)
 
-    def randoms(self, factor: float, seed: int = 0) -> Catalog:
-        """Draws randoms with the cone's footprint and n(z), `factor` times as dense as a mock."""
+    def randoms(
+        self, factor: float, seed: int = 0, redshifts_from: Catalog | None = None
+    ) -> Catalog:
+        """Draws randoms with the cone's footprint and n(z), `factor` times as dense as a mock.
+
+        With `redshifts_from`, each random has the distance and the weight of one of its points.
+        That gives the radial integral constraint, as in the catalogues of BOSS and DESI.
+        """
         rng = generator(seed, stream=1)
         distances, enclosed = self._radial
         size = round(check_size(positive(factor, "factor") * enclosed[-1]))
@@ -163,7 +169,12 @@ class Cone:
             distance = np.interp(rng.random(len(directions)) * enclosed[-1], enclosed, distances)
             rows = slice(filled, filled := filled + len(distance))
             positions[rows], nbar[rows] = directions * distance[:, None], self._density(distance)
-        return self._catalog(positions[:filled], nbar[:filled], "randoms")
+        if redshifts_from is None:
+            return self._catalog(positions[:filled], nbar[:filled], "randoms")
+        drawn = redshifts_from.take(rng.integers(len(redshifts_from), size=filled))
+        distance = np.linalg.norm(drawn.positions, axis=1)
+        positions = self.line_of_sight(positions[:filled]) * distance[:, None]
+        return Catalog(positions, drawn.weights, self._density(distance), name="randoms")
 
     def _catalog(self, positions: Floats, nbar: Floats, name: str) -> Catalog:
         return Catalog(positions, 1 / (1 + nbar * self.fkp_power), nbar, name=name)

@@ -55,6 +55,9 @@ DIFFERENCES = {
     "mesh": Difference((REGIONS,), _COVARIANCES, "it changes the noise of the randoms"),
     "los": Difference((REGIONS, LIKE), (SUITE, RESULT)),
     "los axis": Difference((LIKE,), (SUITE,), "each needs its own axis of distortions"),
+    "radial constraint": Difference(
+        doubted=(SUITE, RESULT), note="the randoms of only one have the distances of its data"
+    ),
     "cosmology": Difference(doubted=(*_COVARIANCES, REGIONS, FIT)),
     "place on the sky": Difference(doubted=(RESULT, THEORY)),  # a suite may hold rotated mocks
     "radius on the sky": Difference(doubted=_COVARIANCES),
@@ -98,6 +101,7 @@ def _sample_facts(catalogs: Mapping[str, CatalogSummary]) -> Facts:
     noise, clustered = math.sqrt(1 / size), math.sqrt(_CLUSTER / size)
     facts: Facts = {"fingerprint": data.fingerprint[:12]}
     facts["galaxies"] = Rough(f"{size:,}", [size], size * (1 / 3 + clustered))
+    facts["radial constraint"] = randoms and randoms.has_distances_of(data)
     if cosmology := data.cosmology or (randoms and randoms.cosmology):
         distances = cosmology.distance(np.array([0.5, 2])).tolist()
         facts["cosmology"] = Rough(str(cosmology), distances, 0.0025 * distances[1])

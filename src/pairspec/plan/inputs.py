@@ -86,7 +86,7 @@ class Inputs:
                 counting.check_footprint(data, footprint, catalog.name, self.is_shifted)
                 tree = dense and (dense[role.endswith("2")] or dense[0])
                 tree = tree or sort(catalog, None, threads)
-                self.ready[role] = Prepared(catalog.summary, tree, footprint)
+                self.ready[role] = Prepared(catalog.survey_summary(True), tree, footprint)
             else:
                 self.ready[role] = Prepared.of(catalog, self.box, threads)
         return self.ready[role]

@@ -80,7 +80,12 @@ def _variables(block: Block) -> str:
 
 def _multipoles(result: Covariance) -> tuple[Floats, Floats, list[str]]:
     """Returns the borders, the middles and the labels of the multipoles along the data vector."""
-    parts = [part for block in result.blocks.values() for part in _parts(block)]
+    tracers = {
+        name: f" ({name[-2:]})" * (name[-3:] in ("_11", "_12", "_22")) for name in result.blocks
+    }
+    parts = [
+        (size, label + tracers[x]) for x, y in result.blocks.items() for size, label in _parts(y)
+    ]
     sizes = np.array([size for size, _ in parts])
     ends = np.cumsum(sizes) - 0.5
     return ends[:-1], ends - sizes / 2, [name for _, name in parts]

@@ -129,7 +129,7 @@ def plot_comparison(theory: TheoryCovariance) -> "style.Figure":
     """
     if (compared := theory.comparison) is None or theory.precision is None:
         return style.notice(
-            "No comparison: it needs mocks or a jackknife, and an invertible theory covariance."
+            "No comparison: it needs mocks or a jackknife of these bins, and an invertible theory."
         )
     figure = style.new_figure(10, 8.2)
     axes = figure.subplot_mosaic("aa;bc", height_ratios=[1, 1.8])
@@ -173,7 +173,7 @@ def plot_calibration(theory: TheoryCovariance) -> "style.Figure":
     others = [np.sqrt(1 + np.diag(x) / gaussian) for x in calibration.replicas()] or [ratios]
     spread = np.std(others, axis=0)
     places = np.arange(len(ratios))
-    above.bar(places, 2 * spread, 1, bottom=ratios - spread, color="0.88", label="its uncertainty")
+    above.bar(places, 2 * spread, 1, bottom=ratios - spread, color="0.88", label="error of the fit")
     _along(above, theory, ratios, color=style.RED, marker="", label="calibrated")
     if compared:
         measured = compared.sigma / gaussian**0.5
@@ -195,6 +195,7 @@ def plot_calibration(theory: TheoryCovariance) -> "style.Figure":
         below.legend(frameon=False)
     below.set(xlabel=f"{noun} used", ylabel="largest factor on an error, noise included")
     below.set_ylim(bottom=0)
+    below.locator_params("x", integer=True)
     style.frame(below)
     for ax in (above, below):
         ax.axhline(1, color="0.5", lw=0.8)

@@ -3,13 +3,15 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Annotated, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pairspec.base import Floats, InputError, warn
+from pairspec.base import Floats, InputError, check_type, warn
 from pairspec.bins import Ells
 from pairspec.covariance import Block, Covariance, JackknifeCovariance, SampleCovariance
+from pairspec.options import Option, with_options
 from pairspec.quadrature import unchecked
 from pairspec.theory.fit_errors import (
     Evidence,
@@ -19,8 +21,9 @@ from pairspec.theory.fit_errors import (
     scatter_ratios,
     weights_of,
 )
-from pairspec.theory.fitted_data import Curves, Fitted, FittedData, Ranges, Window
+from pairspec.theory.fitted_data import Curves, FittedData, Ranges
 from pairspec.theory.matter import MatterPower
+from pairspec.theory.result_window import Fitted, Window, WindowOptions
 
 KAISER_START = {"bias": 2.0, "beta": 0.4, "sigma_fog": 3.0}
 MOST_EVALUATIONS = 200
@@ -42,13 +45,14 @@ class Fit:
         inflation: The factor that allows for the noise in a precision matrix from mocks (Percival
             et al. 2014), or in a calibration. It is 1 for a Gaussian theory covariance.
         chi2: The χ² of the best fit.
-        degrees: The degrees of freedom: the fitted bins minus the free parameters.
+        degrees: The degrees of freedom: the fitted bins minus the free parameters, and minus
+            the marginalised templates that the data constrain.
         p_value: The chance of a larger χ² if the model is right.
         block: The bins, multipoles and R0 of the result.
         used: True for each bin that was fitted.
         data: The measured multipoles.
         sigma: The standard deviations of the measured multipoles.
-        model: The multipoles of the best model, windowed and binned.
+        model: The multipoles of the best model, windowed and binned, with any templates.
         others: The same five fields for each further result, under "1", "2" and so on, or None.
         scatter: The scatter of each parameter among mocks or in a jackknife, over its error. It is
             None if there were none to compare with.
@@ -81,6 +85,7 @@ class Fit:
         return f"{', '.join(values)}; χ² = {self.chi2:.1f} for {self.degrees} degrees of freedom"
 
 
+@with_options
 def fit_model(
     result: Fitted | Sequence[Fitted],
     covariance: Covariance,
@@ -94,6 +99,11 @@ def fit_model(
     block: str | Sequence[str | None] | None = None,
     window: Window | Sequence[Window] | None = None,
     compare: SampleCovariance | JackknifeCovariance | None = None,
+    mean: SampleCovariance | None = None,
+    shot_noise: Annotated[
+        bool, Option("Marginalise over a constant in P, whose prior is as wide as the shot noise.")
+    ] = False,
+    **options: Unpack[WindowOptions],
 ) -> Fit:
     """Finds the parameters that minimise χ² (Eq. 6.4), and their errors (Eq. 6.5 and Eq. 6.6).
 
@@ -117,15 +127,20 @@ def fit_model(
         block: The name of the result's block in a joint covariance, or a list with one for each
             result. It is needed only if several blocks have the same bins.
         window: The result's window matrix, or a list of them. Pass it to save time when you fit
-            many times.
+            many times. The fit marginalises over the templates of a short one.
         compare: A covariance of mocks or of a jackknife, against which the errors are checked. They
             are always checked against the one that a theory covariance was compared with.
+        mean: A suite of mocks, whose mean is fitted in place of the result. The result then gives
+            only the window matrix, and the errors are still those of one catalogue.
     """
     from scipy.optimize import least_squares  # slow to import
     from scipy.special import chdtrc
 
     matter = model if isinstance(model, MatterPower) else None
-    data = FittedData(result, {"k": k_range, "r": r_range}, ells, block, window, matter)
+    data = FittedData(result, {"k": k_range, "r": r_range}, ells, block, window, matter, options)
+    if mean is not None:
+        check_type(mean, "mean", SampleCovariance)
+        data.vector = mean.mean[data.rows_in(mean, strict=False)]
     everything = data.rows_in(covariance)
     rows, fixed, function = everything[data.used], dict(fixed or {}), model
     matrix = covariance.covariance[np.ix_(rows, rows)]
@@ -140,6 +155,9 @@ def fit_model(
             "a fit needs free parameters in `start`, and more bins than free parameters. "
             f"This fit has {len(free)} free parameters and {len(rows)} bins"
         )
+    # To marginalise over an amplitude with a Gaussian prior is to add its variance to the matrix.
+    templates = data.templates(shot_noise)
+    matrix = matrix + (fitted := templates[:, data.used]).T @ fitted
     whiten, inflation = weights_of(matrix, covariance, len(free))
 
     def predicted(values: Floats) -> Floats:
@@ -168,13 +186,17 @@ def fit_model(
     errors = dict(zip(free, np.sqrt(np.diag(inflation * spread)).tolist(), strict=True))
     # Eq. 6.2 depends only on the squares of bias and sigma_fog, so both are reported as positive.
     signs = np.where([bool(matter) and name != "beta" for name in free], np.copysign(1, found.x), 1)
-    chi2, degrees = 2 * float(found.cost), len(rows) - len(free)
+    whitened = fitted @ whiten.T  # a template that the data constrain takes a degree of freedom
+    chi2, degrees = 2 * float(found.cost), len(rows) - len(free) - round(np.sum(whitened**2))
+    amplitudes = np.linalg.solve(matrix, fitted.T).T @ -np.linalg.solve(whiten, found.fun)
     if (p_value := float(chdtrc(degrees, chi2))) < 1e-4:
         warn(
             f"χ² = {chi2:.0f} for {degrees} degrees of freedom: "
             "the model does not fit, so the errors of its parameters are not reliable"
         )
-    curve, *others = data.curves(covariance.sigma[everything], predicted(found.x))
+    curve, *others = data.curves(
+        covariance.sigma[everything], predicted(found.x) + amplitudes @ templates
+    )
     return Fit(
         dict(zip(free, (signs * found.x).tolist(), strict=True)),
         errors,

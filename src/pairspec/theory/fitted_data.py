@@ -1,6 +1,6 @@
 """The data of a fit: its results, their fitted bins, their windows, and their covariance."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -15,16 +15,14 @@ from pairspec.covariance import (
     JackknifeCovariance,
     TheoryCovariance,
 )
-from pairspec.estimators import CorrelationFunction, Multipoles, PowerEstimator, PowerSpectrum
+from pairspec.estimators import CorrelationFunction, Multipoles
 from pairspec.plan import rules
 from pairspec.plan.differences import FIT, RESULT, compare
-from pairspec.theory.joined_window import joined_window
 from pairspec.theory.matter import MatterPower
-from pairspec.theory.window_matrix import Mixing, Model, WindowMatrix, window_of
-from pairspec.theory.xi_window import XiWindow, xi_window_of
+from pairspec.theory.result_window import Fitted, Window, WindowOptions, window_for
+from pairspec.theory.window_matrix import Model, WindowMatrix
+from pairspec.theory.xi_window import XiWindow, predicted
 
-Fitted: TypeAlias = PowerSpectrum | CorrelationFunction
-Window: TypeAlias = WindowMatrix | XiWindow
 Ranges: TypeAlias = Sequence[float] | Mapping[int, Sequence[float]]  # one range, or one for each ℓ
 
 _SPARE_MOCKS = 5  # with fewer mocks beyond the bins, the errors of the parameters are infinite
@@ -57,6 +55,7 @@ class FittedData:
         blocks: str | Sequence[str | None] | None,
         windows: Window | Sequence[Window] | None,
         matter: MatterPower | None,
+        options: WindowOptions,
     ) -> None:
         self._results = _listed(results)
         for each in self._results or [results]:
@@ -73,13 +72,34 @@ class FittedData:
             bins_to_fit(x.bins, x.ells, x.variable, ranges[x.variable], ells) for x in self._results
         ]
         each = zip(self._results, self._for_each(windows, "window"), chosen, strict=True)
-        self._predictors = [_predictor(*x, matter) for x in each]
+        self._windows = [_checked_window(*x, matter, options) for x in each]
         self.vector = np.concatenate([x.vector for x in self._results])
         self.used = np.concatenate([x.ravel() for x in chosen])
 
     def predict(self, model: Model) -> Floats:
         """Returns the mean of the data vector for a model P(k, μ)."""
-        return np.concatenate([predictor(model).ravel() for predictor in self._predictors])
+        return np.concatenate([predicted(x, model) for x in self._windows])
+
+    def templates(self, shot_noise: bool) -> Floats:
+        """Returns what is marginalised, as [template, element]. Each prior has a width of 1.
+
+        These are the templates of short windows, and perhaps a constant in each spectrum of one
+        tracer. The prior of that constant is as wide as the shot noise.
+        """
+        from scipy.linalg import block_diag  # slow to import
+
+        blocks = []
+        for result, window in zip(self._results, self._windows, strict=True):
+            rows = [] if window.templates is None else list(window.templates)
+            if shot_noise and isinstance(window, WindowMatrix):
+                if (noise := result.effective.shot_noise) is None:
+                    raise InputError(
+                        "this result is too old to know its shot noise: measure it again"
+                    )
+                constant = np.repeat(np.equal(window.theory_ells, 0), len(window.k))
+                rows.append(noise * window.matrix @ constant)
+            blocks.append(np.reshape(rows, (len(rows), result.vector.size)))
+        return np.asarray(block_diag(*blocks))
 
     def rows_in(self, covariance: Covariance, strict: bool = True) -> NDArray[np.intp]:
         """Returns the index of each element in the data vector of a covariance.
@@ -142,17 +162,6 @@ def lack_of_mocks(bins: int, mocks: int, has_theory: bool) -> str | None:
     )
 
 
-def window_for(result: PowerSpectrum) -> WindowMatrix:
-    """Returns the window matrix of a measured power spectrum.
-
-    If the spectrum was measured without Φ, the matrix includes the survey's geometry (Eq. 4.4).
-    """
-    if result.near_radius is not None:
-        return joined_window(result)
-    estimator = PowerEstimator.of(result)
-    return window_of(estimator, Mixing.of(result, estimator.radius))
-
-
 def part_for(result: Multipoles, covariance: Covariance, block: str | None = None) -> Floats:
     """Returns the rows and columns of a covariance matrix that belong to this result."""
     rows = covariance.rows_of([_block_for(result, covariance, block)])
@@ -172,8 +181,11 @@ def _block_for(result: Multipoles, covariance: Covariance, block: str | None) ->
     if ours.near_radius is not None and (from_omega or isinstance(covariance, JackknifeCovariance)):
         rules.check({rules.FAR, rules.OMEGA if from_omega else rules.JACKKNIFE})
     names = [x for x, y in covariance.blocks.items() if y.has_bins_of(ours) and block in (None, x)]
-    if len(names) != 1:
-        fault = f"could be {' or '.join(names)}: name the block" if names else "is not among them"
+    alike = [x for x in names if covariance.blocks[x].facts["tracers"] == ours.facts["tracers"]]
+    if len(names := alike or names) != 1:
+        held = "; ".join(map(str, covariance.blocks.values()))
+        fault = f"is not among them. It holds {ours}, and they hold {held}"
+        fault = f"could be {' or '.join(names)}: name the block, with --block" if names else fault
         raise InputError(
             f"the covariance holds {', '.join(covariance.blocks)}, and a result with these bins, "
             f"ells and R0 {fault}"
@@ -210,17 +222,24 @@ def bins_to_fit(
     return used
 
 
-def _predictor(
-    result: Fitted, window: Window | None, used: NDArray[np.bool_], matter: MatterPower | None
-) -> Callable[[Model], Floats]:
-    """Returns a function that gives the mean of a result's multipoles for a model P(k, μ)."""
+def _checked_window(
+    result: Fitted,
+    window: Window | None,
+    used: NDArray[np.bool_],
+    matter: MatterPower | None,
+    options: WindowOptions,
+) -> Window:
+    """Returns the window matrix of a result, if the table of `matter` covers its `used` bins."""
+    if window and any(x is not None for x in options.values()):
+        raise InputError("give either a window, or the options that make one")
+    window = window or window_for(result, **options)
     if isinstance(result, CorrelationFunction):
-        check_type(window := window or xi_window_of(result), "the window of ξ", XiWindow)
+        check_type(window, "the window of ξ", XiWindow)
     else:
-        check_type(window := window or window_for(result), "the window of P", WindowMatrix)
+        check_type(window, "the window of P", WindowMatrix)
     if matter:
         window.check_covered(matter, np.flatnonzero(used))
-    return window.of_power if isinstance(window, XiWindow) else window
+    return window
 
 
 def _listed(given: Any) -> list[Any]:

@@ -18,9 +18,11 @@ from pairspec.estimators.layers import Layer, layers_of
 from pairspec.estimators.theta_cut import CUT_ELLS, ThetaCut
 from pairspec.mesh.box import lattice_of_box, modes_in_shells
 from pairspec.quadrature import legendres, onto_grid
+from pairspec.theory.radial_constraint import with_radial_constraint
 from pairspec.theory.window_matrix import (
     LARGEST_STEP,
     MARGIN,
+    XI_REACH,
     Mixing,
     WindowMatrix,
     add_layer,
@@ -31,17 +33,19 @@ from pairspec.theory.window_matrix import (
 )
 
 _CONSTRAINED = 20.0  # the integral constraint matters up to this k times the survey's diameter
-_XI_REACH = 1000.0  # Mpc/h; ξ is negligible beyond this separation, and so may be aliased
 
 
-def joined_window(result: PowerSpectrum) -> WindowMatrix:
-    """Returns the matrix that turns a model into the mean of this result's estimator."""
+def joined_window(result: PowerSpectrum, ends: int = 0) -> WindowMatrix:
+    """Returns the matrix that turns a model into the mean of this result's estimator.
+
+    So many `ends` of a pair have the radial constraint.
+    """
     far, box = far_pairs_of(result.counts), result.counts.layout.box
     radius = far.join.near_radius
     if box:  # the step leaves a few columns below the lowest mode
         step, margin = 2 * np.pi / max(box) / 4, 2 * PHASE / radius if radius else 0
     else:
-        step, margin = 2 * np.pi / (far.bands[-1].radius + _XI_REACH), MARGIN / radius
+        step, margin = 2 * np.pi / (far.bands[-1].radius + XI_REACH), MARGIN / radius
     step = min(step, LARGEST_STEP)
     last = max(result.bins.max() + margin, far.join.k_mesh * bool(radius)) + 6 * step
     cut, largest = ThetaCut.of(result.counts), max(result.ells)
@@ -57,8 +61,16 @@ def joined_window(result: PowerSpectrum) -> WindowMatrix:
     window = zero_window(result.bins, result.ells, result.r0, k, ells)
     if box:
         _add_box(window, result, far)
-    else:
-        _add_survey(window, result, far, cut, widths)
+        return window
+    layers = _add_survey(window, result, far, cut, widths)
+    if ends:  # a constraint at each distance holds for the whole region too
+        return with_radial_constraint(window, result, layers, ends)
+    lost, corrected = (
+        constraint_of(layers[-1], result.ells, far, result.r0[0]),
+        layers[-1].correction,
+    )
+    assert isinstance(corrected, FarCorrection)
+    window.matrix[:] -= np.outer(lost, _integral_of_xi(far, corrected, window, widths))
     return window
 
 
@@ -92,8 +104,8 @@ def _add_box(window: WindowMatrix, result: PowerSpectrum, far: FarPairs) -> None
 
 def _add_survey(
     window: WindowMatrix, result: PowerSpectrum, far: FarPairs, cut: ThetaCut | None, widths: Floats
-) -> None:
-    """Fills the matrix of a survey, with the wide-angle terms and the integral constraint.
+) -> list[Layer]:
+    """Fills the matrix of a survey, with the wide-angle terms, and returns its layers.
 
     `widths` are the dk of its columns.
     """
@@ -116,8 +128,7 @@ def _add_survey(
     for layer in (layers := layers_of(result.bins, result.r0, far, applied, corrected)):
         add_layer(window, layer, partial(coupling, layer), joints, widths)
     _check_footprints(result, far)
-    lost = constraint_of(layers[-1], result.ells, far, result.r0[0])
-    window.matrix[:] -= np.outer(lost, _integral_of_xi(far, corrected, window, widths))
+    return layers
 
 
 def _near_coupling(

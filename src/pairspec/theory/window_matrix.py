@@ -34,6 +34,7 @@ from pairspec.theory.matter import MatterPower
 
 MOST_ENTRIES = 50_000_000
 LARGEST_STEP = 0.002  # the largest step in k, in h/Mpc; only ξ beyond 3000 Mpc/h is then aliased
+XI_REACH = 1000.0  # Mpc/h; ξ is negligible beyond this separation, and so may be aliased
 MARGIN = 150  # the model's k extends beyond the last bin by this number divided by R0
 _FADED = 0.25  # against ringing, the columns fade out over this last share of that margin
 _LATTICE = 2.0  # a safety factor on the error in a box, which was set by sums over its modes
@@ -53,8 +54,8 @@ class WindowMatrix:
 
     It applies the window (Eq. 3.9) and averages over each k bin. For a spectrum that is measured
     without Φ, it also applies the survey's geometry (Eq. 4.4). For one without R0, it also has the
-    integral constraint and the wide-angle terms, or a box's own modes. It applies any θ cut. Call
-    it with a model.
+    integral constraint and the wide-angle terms, or a box's own modes. It applies any θ cut, and
+    any radial constraint. Call it with a model.
 
     Attributes:
         bins: The measured k bins in h/Mpc, as rows of (low, high).
@@ -65,6 +66,13 @@ class WindowMatrix:
             are the imaginary part of P, which only two tracers can have.
         matrix: The rows run over `ells` and then over `bins`. The columns run over `theory_ells`
             and then over `k`. In both, ℓ changes more slowly.
+        offset: With the radial constraint, the shot noise that it removes, for each row. A call
+            adds it to the product of `matrix` and the model. Otherwise it is None.
+        templates: For a short window, what it leaves out, as [template, row]. Add each to the model
+            with a free amplitude, whose prior is a Gaussian of mean 0 and width 1. It is None if
+            the window leaves out too little to matter.
+        left_out: For a short window, the largest √Δχ² of a typical spectrum without the templates,
+            for the cosmic variance of 10 (Gpc/h)³ or of the survey, whichever is larger.
     """
 
     bins: Floats
@@ -73,6 +81,9 @@ class WindowMatrix:
     k: Floats
     theory_ells: tuple[int, ...]
     matrix: Floats
+    offset: Floats | None = None
+    templates: Floats | None = None
+    left_out: float | None = None
 
     @property
     def blocks(self) -> Floats:
@@ -87,11 +98,10 @@ class WindowMatrix:
         cannot follow it to 0.1% of P_0.
         """
         if not callable(theory):
-            return applied(self.matrix, theory, self.k, self.theory_ells).reshape(
-                len(self.ells), -1
-            )
+            mean = applied(self.matrix, theory, self.k, self.theory_ells)
+            return (mean if self.offset is None else mean + self.offset).reshape(len(self.ells), -1)
         values, sizes = multipoles_of(theory, self.k, self.theory_ells)
-        if np.isfinite(windowed := self(values)).all() and CHECKING.get():
+        if np.isfinite(windowed := self(values)).all() and CHECKING.get() and self.left_out is None:
             own = np.interp(self.bins.mean(axis=1), self.k, sizes)
             sizes = np.maximum(own, np.abs(windowed[0]))
             doubts.check(self.matrix, self._doubts(values), sizes, self.bins, "k")
@@ -135,16 +145,18 @@ class WindowMatrix:
 
 
 class Mixing(NamedTuple):
-    """What mixes the multipoles of ξ in a measurement. Either part may be missing.
+    """What mixes the multipoles of ξ in a measurement. Any part may be missing.
 
     Attributes:
         geometry: For a result without Φ, a function that gives 1/Φ as [r, μ], by which ξ is
             multiplied.
         cut: The θ cut.
+        is_radial: Whether the radial constraint will be added, which needs P at μ = 1.
     """
 
     geometry: Callable[[Floats, Floats], Floats] | None = None
     cut: ThetaCut | None = None
+    is_radial: bool = False
 
     @classmethod
     def of(cls, result: Multipoles, radius: float) -> "Mixing":
@@ -165,7 +177,8 @@ class Mixing(NamedTuple):
         """Returns the multipoles of the model that add to the measured `ells`."""
         if self.cut:
             return CUT_ELLS
-        return mixed_ells(ells) if self.geometry else tuple(sorted(ells))
+        own = {*ells, 0, 2, 4} if self.is_radial else ells
+        return mixed_ells(ells) if self.geometry else tuple(sorted(own))
 
     def coupling(self, r: Floats, measured: Sequence[int], ells: Sequence[int]) -> Floats:
         """Returns how much the multipoles `ells` of ξ add to the `measured`, as [r, measured, ℓ].

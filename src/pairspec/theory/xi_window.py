@@ -12,7 +12,7 @@ from pairspec.estimators.theta_cut import CUT_ELLS
 from pairspec.quadrature import CHECKING, Model, multipoles_of, shell_volumes
 from pairspec.theory import doubts
 from pairspec.theory.matter import MatterPower
-from pairspec.theory.window_matrix import Mixing, applied, check_entries
+from pairspec.theory.window_matrix import Mixing, WindowMatrix, applied, check_entries
 from pairspec.transforms import power_to_xi
 
 _SHELLS = 32  # the model is needed in this many shells of each bin
@@ -39,6 +39,8 @@ class XiWindow:
         theory_ells: The values of ℓ for which the model is needed.
         matrix: The rows run over `ells` and then over `bins`. The columns run over `theory_ells`
             and then over `shells`.
+        templates: As for a `WindowMatrix`.
+        left_out: As for a `WindowMatrix`.
     """
 
     bins: Floats
@@ -46,6 +48,8 @@ class XiWindow:
     shells: Floats
     theory_ells: tuple[int, ...]
     matrix: Floats
+    templates: Floats | None = None
+    left_out: float | None = None
 
     @property
     def r(self) -> Floats:
@@ -103,6 +107,11 @@ class XiWindow:
                 f"{matter.name} covers k from {matter.k[0]:.3g} to {matter.k[-1]:.3g}, but these "
                 f"bins of ξ need {low:.3g} to {high:.3g}"
             )
+
+
+def predicted(window: WindowMatrix | XiWindow, model: Model) -> Floats:
+    """Returns the mean of a data vector of P or of ξ, for a model P(k, μ)."""
+    return (window.of_power(model) if isinstance(window, XiWindow) else window(model)).ravel()
 
 
 def xi_window_of(result: CorrelationFunction) -> XiWindow:

@@ -15,7 +15,7 @@ from pairspec.files.records import stamp
 from pairspec.plots.models import plot_fit, plot_forecast
 from pairspec.plots.style import save_figure
 from pairspec.theory import MatterPower, fit_model
-from pairspec.theory.fitted_data import Fitted
+from pairspec.theory.result_window import Fitted
 from pairspec.workflow import versions
 from pairspec.workflow.stages import Task
 
@@ -46,10 +46,11 @@ def fit_parameters(task: Task, **options: Any) -> None:
     """Fits the model.
 
     The inputs are the matter power, one or more results, their covariance, and perhaps a jackknife
-    to check the errors.
+    to check the errors. With the option `mean`, the last input is the suite.
     """
     products: list[Any] = [load(path) for path in task.inputs[1:]]
     measured = [x for x in products if isinstance(x, Fitted)]
+    options["mean"] = products.pop() if options.get("mean") else None
     covariance, *jackknives = products[len(measured) :]
     for key in ("k_range", "r_range"):
         if isinstance(ranges := options.get(key), dict):  # JSON has made its keys text
@@ -61,23 +62,24 @@ def fit_parameters(task: Task, **options: Any) -> None:
     save_figure(plot_fit(result), task.outputs[2])
 
 
-def export(task: Task, sacc: bool) -> None:
+def export(task: Task, sacc: bool, **options: Any) -> None:
     """Exports a spectrum and its covariance. The SACC file is optional, so it is not an output."""
     spectrum, covariance = load(task.inputs[0], PowerSpectrum), load(task.inputs[1], Covariance)
     stem = task.outputs[0].removesuffix("_data.txt")
     (optional := Path(f"{stem}.sacc")).unlink(missing_ok=True)
     task.extras += [optional] * sacc
     for suffix in (".txt", ".sacc")[: 1 + sacc]:
-        write_export(spectrum, covariance, stem + suffix)
+        write_export(spectrum, covariance, stem + suffix, **options)
 
 
-def lsstypes(task: Task) -> None:
+def lsstypes(task: Task, **options: Any) -> None:
     """Exports a result and any covariance. Only the file of the data vector is always written."""
     paths = paths_of(task.outputs[0].removesuffix("_data.h5") + ".h5")
     for path in paths:
         path.unlink(missing_ok=True)
     covariance = load(task.inputs[1], Covariance) if task.inputs[1:] else None
-    task.extras += write_export(load(task.inputs[0], Multipoles), covariance, paths[0])[1:]
+    result = load(task.inputs[0], Multipoles)
+    task.extras += write_export(result, covariance, paths[0], **options)[1:]
 
 
 def pycorr(task: Task) -> None:

@@ -30,7 +30,7 @@ from pairspec.counting import (
 )
 from pairspec.counting.grading import ONLY_FOR_PHI
 from pairspec.counting.randoms import SplitRandoms
-from pairspec.counting.upweights import DESI_THETA, measure_upweights
+from pairspec.counting.upweights import DESI_THETA, measure_upweights, within_randoms
 from pairspec.estimators import STATISTICS, BinnedEstimator, fit_correction
 from pairspec.files import load, prepared, save
 from pairspec.files.angular_files import as_upweights
@@ -197,6 +197,8 @@ def upweights(
         background = Cosmology(**cosmology) if cosmology else None
         for role, (files, reading) in (targets or {}).items():
             catalogs[role] = read_with_conversions(files, Recipe(background, reading), True)[0]
+        if targets and "data" in targets:  # a preset's full catalogue covers all regions
+            catalogs = within_randoms(catalogs)
         with task.engine() as engine:
             table = measure_upweights(catalogs, as_bins(theta or DESI_THETA, "theta"), engine)
     save(table, task.outputs[0])

@@ -20,12 +20,12 @@ from pairspec.counting.randoms import default_subsets
 from pairspec.covariance.matrix import Block
 from pairspec.estimators import Estimator
 from pairspec.estimators.correction import SurveyCorrection
+from pairspec.estimators.joined import FAR_REACH
 from pairspec.estimators.kernels import window
 from pairspec.estimators.layers import Layer
 from pairspec.quadrature import radial_rule
 
 XI_REACH = 300.0  # Mpc/h; the convolution with ξ spreads a kernel this far
-WIDER = 1.5  # a band adds nothing to the bins above this multiple of its k
 _NODES, _PHASE = 10, 18.0  # so many nodes integrate a shell that spans so many radians
 _MARGIN = 30.0  # a window of radius R spreads a bin over this number over R in k
 _MOST_PHASE = 1500.0  # the limit on k r where that is only a matter of accuracy
@@ -88,20 +88,25 @@ class Target(NamedTuple):
     def near_window(self, r: Floats) -> Floats:
         return self.far.join.near_window(r) if self.far else np.ones_like(r)
 
-    def noise_of_randoms(self, ends: int, r: Floats) -> Floats:
+    def noise_of_randoms(self, ends: int, r: Floats, counts: PairCounts | None = None) -> Floats:
         """Returns the factor on the near pairs' noise, if so many of their `ends` are randoms.
 
-        It is above 1 where a count leaves out some pairs of randoms: by subsets, or by tiers.
+        It is above 1 where a count leaves out some pairs of randoms: by subsets, or by tiers. Each
+        region of a survey has its own subsets, so it gives its own `counts`.
         """
-        randoms, catalogs = self.counts.randoms, self.counts.catalogs
-        if not ends or not (randoms or self.counts.is_shifted):
+        counts = counts or self.counts
+        randoms, catalogs = counts.randoms, counts.catalogs
+        if not ends or not (randoms or counts.is_shifted):
             return np.ones_like(r)
-        if self.counts.is_shifted or not randoms or not self.correction:
-            kind = "shifted" if self.counts.is_shifted else "randoms"
-            subsets = default_subsets(catalogs[kind].size / catalogs["data"].size)
+        if counts.is_shifted or not randoms or not self.correction:
+            kind = "shifted" if counts.is_shifted else "randoms"
+            subsets: float = default_subsets(catalogs[kind].size / catalogs["data"].size)
+            if self.correction and "SS" in counts.tables:  # its norm has only the counted pairs
+                weights = (catalogs[x].total_weight for x in (kind, kind + "2" * counts.is_cross))
+                subsets = math.prod(weights) / counts.whole("SS").norm
             return np.full(len(r), float(subsets) ** (ends - 1))
         tiers = tiers_of(randoms.subsets) if randoms.graded else randoms.tiers
-        thinning = np.diag(noise_factor(tiers, r / self.counts.layout.radius))
+        thinning = np.diag(noise_factor(tiers, r / counts.layout.radius))
         if ends == 1:
             return thinning if randoms.graded else np.ones_like(r)
         return thinning * randoms.subsets**2 / tiers[-1].subsets.stop
@@ -141,7 +146,7 @@ def _needs(target: Target) -> Iterator[tuple[float, float]]:
     if (far := target.far) and far.modes:
         yield max(target.reach, float(target.block.bins.max())), 2 * far.join.k_mesh
     elif far:
-        yield from ((extent_of(x, far), WIDER * x.k + x.k_stop) for x in far.bands)
+        yield from ((extent_of(x, far), FAR_REACH * x.k + x.k_stop) for x in far.bands)
 
 
 def _joints(target: Target) -> Iterator[Floats]:
@@ -181,7 +186,8 @@ class Hankel:
 
     @cached_property
     def _bessels(self) -> Floats:
-        return np.array(list(by_recurrence(list(self._ells), np.outer(self.r, self.k))))
+        each = by_recurrence(list(self._ells), x := np.outer(self.r, self.k))
+        return np.fromiter(each, (np.float64, x.shape), len(self._ells))
 
     def to_k(self, values: Floats) -> Floats:
         """Transforms `values` [L, element, r]. They may end before the last node."""

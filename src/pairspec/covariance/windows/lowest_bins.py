@@ -19,10 +19,13 @@ from pairspec.covariance.survey import pair_of
 from pairspec.covariance.windows.clustering import Clustering, K
 from pairspec.covariance.windows.functions import RegionWindows
 from pairspec.covariance.windows.rays import SHARES
+from pairspec.covariance.windows.sources import Source, SourceKind
 from pairspec.covariance.windows.survey import SurveyKernel
+from pairspec.estimators.theta_cut import ThetaCut
 
 _RESOLVED = 1.7  # the patches resolve the bins up to this k, times their side
 _WHITE = 2.0, 4.0  # between these k, times that side, the power goes over into white noise
+_MOST_BINS = 10  # each element needs a matrix between all patches
 _TABLE = 2048  # the separations at which a function is tabulated
 
 
@@ -31,7 +34,10 @@ def lowest_elements(kernel: SurveyKernel, regions: Sequence[RegionWindows]) -> l
     block, side = kernel.target.block, max(x.patches.side for x in regions if x.patches)
     if not kernel.target.far or block.r0 is None:
         return []
+    if (cut := ThetaCut.of(kernel.target.counts)) and cut.radii(np.array([0.5])) > side / 4:
+        return []  # the patches have no θ cut, and this one is wide enough to matter to them
     is_low = (block.bins[:, 1] * side < _RESOLVED) & np.isinf(block.r0)
+    is_low[_MOST_BINS:] = False
     return list(np.flatnonzero(np.tile(is_low, len(block.ells))))
 
 
@@ -72,14 +78,12 @@ def on_patches(
         matrix = np.outer(m1, m2) * between_patches(xi, range(0, 2 * len(xi), 2), False)
         # That white noise has a range of about 1 / k, so it sees F beyond the smallest holes.
         f = pairs.pair_density(pair, np.array([1 / high]))[0] @ SHARES
-        noise = region.shot_noise[pair] + region.random_noise[pair]
-        matrix += np.diag(
-            f * white[0] * patches.windows[f"W{pair}"] + noise * patches.windows[f"S{pair[0]}"]
-        )
+        noises = (Source.of(x, pair, region) for x in (SourceKind.GALAXIES, SourceKind.RANDOMS))
+        noise = sum(x.size * patches.windows[x.window] for x in noises)
+        matrix += np.diag(f * white[0] * patches.windows[f"W{pair}"] + noise)
         matrix -= np.outer(m1, matrix.sum(axis=0))  # the integral constraint of each tracer
         return (matrix - np.outer(matrix.sum(axis=1), m2)).astype(np.float32)
 
-    @cache
     def kernel_of(index: int) -> Any:
         kernel, element = elements[index]
         assert kernel.target.far
@@ -90,17 +94,18 @@ def on_patches(
     @cache
     def product(index: int, flipped: bool, tracer: str) -> Any:
         """Returns K C, where C links the second point of the kernel's pair to this tracer."""
-        if flipped and not elements[index][0].target.counts.is_cross:
-            return product(index, False, tracer)
         matrix, pair = kernel_of(index), elements[index][0].target.pair
         return matrix.T @ field(pair[0], tracer) if flipped else matrix @ field(pair[1], tracer)
 
     covariance = np.zeros((len(elements), len(elements)))
     for a, b in itertools.combinations_with_replacement(range(len(elements)), 2):
         ours, theirs = (elements[i][0].target.pair for i in (a, b))
-        for flipped in (False, True):
+        flips = (False, True)[: len({*theirs})]  # with one tracer at both ends, the two are equal
+        for flipped in flips:
             left, right = product(a, False, theirs[flipped]), product(b, flipped, ours[0])
-            covariance[a, b] += np.einsum("ij,ji->i", left, right).sum(dtype=np.float64)
+            covariance[a, b] += (
+                np.einsum("ij,ji->i", left, right).sum(dtype=np.float64) * 2 / len(flips)
+            )
         covariance[b, a] = covariance[a, b]
     return covariance
 

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from pairspec.base import Floats
+from pairspec.base import Floats, InputError
 from pairspec.catalog import Catalog
 from pairspec.counting import Engine
 from pairspec.counting.overlap import points_of
@@ -60,6 +60,8 @@ class WindowMesh:
     def __init__(self, randoms: Mapping[str, Tree | Catalog], cell: float) -> None:
         from scipy.ndimage import uniform_filter  # slow to import
 
+        if any(points_of(x)[1].min() < 0 for x in randoms.values()):
+            raise InputError("the window functions need randoms without negative weights")
         self._axes = np.linalg.eigh(np.cov(points_of(next(iter(randoms.values())))[0].T))[1]
         self._points = {
             tracer: (positions @ self._axes, weights / weights.sum(dtype=np.float64))
@@ -85,18 +87,18 @@ class WindowMesh:
         # Each window is m times a smooth factor, so that the noise of the mesh is never squared.
         self._m, self._factors = {}, {}
         for tracer, (positions, weights) in self._points.items():
-            cells, sizes = self._cells(positions.T), np.abs(weights)
-            painted = (
-                np.bincount(cells, x, self._shape.prod()) for x in (weights, sizes, sizes**2)
-            )
-            self._m[tracer], sums, squares = (x.astype(np.float32) for x in painted)
-            self._factors[f"m{tracer}"] = np.ones_like(sums)
-            self._factors[f"S{tracer}"] = smoothed(squares) / smoothed(sums).clip(
-                1e-3 * sizes.mean()
+            cells = self._cells(positions.T)
+            painted = (np.bincount(cells, x, self._shape.prod()) for x in (weights, weights**2))
+            m, squares = (x.astype(np.float32) for x in painted)
+            self._m[tracer] = m
+            self._factors[f"m{tracer}"] = np.ones_like(m)
+            self._factors[f"S{tracer}"] = smoothed(squares) / smoothed(m).clip(
+                1e-3 * weights.mean()
             )
         for first, second in itertools.combinations_with_replacement(self._m, 2):
             m = self._m[second]  # empty cells are left out of the mean, so that edges stay sharp
-            self._factors[f"W{first}{second}"] = smoothed(m) / smoothed(np.sign(m) ** 2).clip(0.01)
+            self._factors[f"W{first}{second}"] = smoothed(m) / smoothed(np.sign(m)).clip(0.01)
+            self._factors[f"W{first}{second}"] *= m != 0  # the first tracer may reach further
         for name, factor in self._factors.items():  # two tracers may have no volume in common
             factor /= np.sum(self._m[name[1]] * factor) or 1
 
@@ -164,7 +166,7 @@ class WindowMesh:
 
     def patches(self) -> Patches:
         """Joins the mesh cells into the smallest cubes of which there are few enough."""
-        weights = np.abs([*self._m.values()]).sum(axis=0)
+        weights = np.sum([*self._m.values()], axis=0)
         filled = np.flatnonzero(weights)
         places = np.array(np.unravel_index(filled, self._shape))
         for size in itertools.count(max(int(np.cbrt(len(filled) / _PATCHES)), 1)):
@@ -185,13 +187,11 @@ class WindowMesh:
         The mean over the picked points of a window times a function is the integral of the two.
         """
         positions, weights = self._points[tracer]
-        below = np.cumsum(np.abs(weights[order]))
+        below = np.cumsum(weights[order])
         rows = order[np.searchsorted(below, (np.arange(size) + 0.5) / size * below[-1])]
-        cells, signs = self._cells(positions[rows].T), np.sign(weights[rows]) * below[-1]
+        cells = self._cells(positions[rows].T)
         ours = (name for name in self._factors if name[1] == tracer)
-        return rows, {
-            name: (self._factors[name][cells] * signs).astype(np.float32) for name in ours
-        }
+        return rows, {name: self._factors[name][cells] for name in ours}
 
     def _cells(self, positions: Any) -> Any:
         """Returns the index in the flattened mesh of each of the `positions` [axis, ...]."""

@@ -27,20 +27,25 @@ TERMS = {
 
 
 class Source(NamedTuple):
-    """One kind of correlation between a `pair` of tracers."""
+    """One kind of correlation between a `pair` of tracers.
+
+    Attributes:
+        window: The name of its window in `RegionWindows`.
+        size: Its shot noise. The size of the clustering is in its spectrum, so that is 1.
+    """
 
     kind: SourceKind
     pair: str
+    window: str
+    size: float
 
-    @property
-    def window(self) -> str:
-        """The name of its window in `RegionWindows`."""
-        return f"W{self.pair}" if self.kind is SourceKind.CLUSTERING else f"S{self.pair[0]}"
-
-    def size(self, region: RegionWindows) -> float:
-        """Returns its shot noise. The size of the clustering is in its spectrum, so that is 1."""
-        noises = region.shot_noise[self.pair], region.random_noise[self.pair]
-        return (1.0, *noises)[self.kind.value]
+    @classmethod
+    def of(cls, kind: SourceKind, pair: str, region: RegionWindows) -> "Source":
+        if kind is SourceKind.CLUSTERING:
+            return cls(kind, pair, f"W{pair}", 1.0)
+        noise = region.shot_noise if kind is SourceKind.GALAXIES else region.random_noise
+        # The points that two tracers share are the larger part of the sparser one.
+        return cls(kind, pair, "S" + max(pair, key=lambda x: noise[x + x]), noise[pair])
 
 
 class Link(NamedTuple):
@@ -76,6 +81,9 @@ def links(ours: str, theirs: str, region: RegionWindows) -> Iterator[tuple[Link,
     for flipped in (False, True)[: 2 - has_twins]:
         k, m = theirs[flipped], theirs[not flipped]
         for first, second in itertools.product(SourceKind, repeat=2):
-            start, end = Source(first, pair_of(i, k)), Source(second, pair_of(j, m))
-            if size := start.size(region) * end.size(region):
+            start, end = (
+                Source.of(first, pair_of(i, k), region),
+                Source.of(second, pair_of(j, m), region),
+            )
+            if size := start.size * end.size:
                 yield Link(start, end, flipped), size * (1 + has_twins)

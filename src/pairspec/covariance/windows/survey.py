@@ -10,8 +10,6 @@ from pairspec.base import Floats
 from pairspec.covariance.windows.clustering import Clustering, Density, lost_to_constraint
 from pairspec.covariance.windows.functions import RegionWindows, WindowPairs
 from pairspec.covariance.windows.kernels import (
-    WIDER,
-    XI_REACH,
     Hankel,
     RadialNodes,
     Target,
@@ -23,6 +21,7 @@ from pairspec.covariance.windows.rays import COSINES, SHARES
 from pairspec.covariance.windows.sources import Link, Source, SourceKind
 from pairspec.estimators.correction import LEAST_DENSITY
 from pairspec.estimators.far_correction import FarCorrection
+from pairspec.estimators.joined import FAR_REACH
 from pairspec.estimators.theta_cut import ThetaCut
 from pairspec.quadrature import even_legendre, legendres
 
@@ -48,7 +47,9 @@ class SurveyKernel:
         self.target, self._nodes, block = target, nodes, target.block
         self.ells = list(range(0, max(block.ells) + _FURTHER_ELLS + 1, 2))
         self._projector = legendres(COSINES, self.ells) * SHARES * (2 * np.c_[self.ells] + 1)
-        self._hankel = Hankel(nodes, target.reach, target.k_last, self.ells, XI_REACH)
+        self._hankel = Hankel(
+            nodes, target.reach, target.k_last, self.ells, target.reach - target.radius
+        )
 
         r = nodes.within(target.radius)
         f = target.correction.pair_density(r, COSINES) if target.correction else density(r)
@@ -88,7 +89,7 @@ class SurveyKernel:
                     factors[self.ells.index(ell)] = (2 * ell + 1) * column[
                         far.join.rows(block.ells)
                     ]
-            wanted = self._on_bins(factors, self.target.radial(r, (0, WIDER * band.k)))
+            wanted = self._on_bins(factors, self.target.radial(r, (0, FAR_REACH * band.k)))
             wanted -= sum((cut_to(x.values, r) for x in parts), np.zeros(1))
             parts.append(
                 _Part(hankel.filtered(wanted * band.window(r), band.filter(hankel.k)), hankel)
@@ -100,14 +101,16 @@ class SurveyKernel:
         """Multiplies `factors` [L, ℓ, r] by `radial` [ℓ, bin, r]."""
         return np.asarray(factors[:, :, None] * radial).reshape(len(factors), -1, radial.shape[-1])
 
-    def parts(self, randoms: int = 0, cut: bool = True) -> list[_Part]:
-        """Returns the near part and then the bands, for pairs that have so many `randoms`."""
+    def parts(
+        self, randoms: int = 0, region: RegionWindows | None = None, cut: bool = True
+    ) -> list[_Part]:
+        """Returns the near part and then the bands, for a region's pairs of so many `randoms`."""
         near, bands = (self._near, self._bands) if cut else self._uncut
         r = self._nodes.r[: near.shape[-1]]
-        return [
-            _Part(near * np.sqrt(self.target.noise_of_randoms(randoms, r)), self._hankel),
-            *bands,
-        ]
+        noise = self.target.noise_of_randoms(
+            randoms, r, region.counts[self.target.pair] if region else None
+        )
+        return [_Part(near * np.sqrt(noise), self._hankel), *bands]
 
     def convolved(self, part: _Part, source: Clustering) -> Floats:
         """Returns one of the `parts`, convolved with a source."""
@@ -117,9 +120,9 @@ class SurveyKernel:
         coupling = self._projector * (power - last)[:, None] @ legendres(COSINES, self.ells).T
         return added(last * values, hankel.to_r(_mixed(coupling, hankel.to_k(values))))
 
-    def smoothed(self, near: _Part) -> Floats:
+    def smoothed(self, near: _Part, region: RegionWindows) -> Floats:
         """Returns the near part for the noise of DR. If DR is from a mesh, that has filtered it."""
-        counts = self.target.counts
+        counts = region.counts[self.target.pair]
         if not (counts.mesh and self.target.block.mesh):
             return near.values
         _, squared, missed = counts.mesh.responses(near.hankel.k, counts.galaxies_per_random)
@@ -204,7 +207,10 @@ class RegionIntegral:
         if x.kind is y.kind is not SourceKind.CLUSTERING:
             # The same pair of points is in both bins. It counts as often as such pairs occur.
             cut, uncut = (
-                [added(*(part.values for part in z.parts(randoms, is_cut))) for z in (a, b)]
+                [
+                    added(*(part.values for part in z.parts(randoms, self._region, is_cut)))
+                    for z in (a, b)
+                ]
                 for is_cut in (True, False)
             )
             exact = moments + self._of_clustered_pairs(a, b, link)
@@ -217,7 +223,7 @@ class RegionIntegral:
         is_amplified = randoms == 2 or kernel.target.block.graded
         if randoms and not is_amplified and source.kind is not SourceKind.RANDOMS:
             return self._convolved(kernel, source, 0)
-        near, *bands = parts = kernel.parts(randoms)
+        near, *bands = parts = kernel.parts(randoms, self._region)
         if source.kind is SourceKind.CLUSTERING:
             each = [kernel.convolved(x, self._seen[source.pair]) for x in parts]
             return _Convolved(added(*each), each[-1])
@@ -228,7 +234,8 @@ class RegionIntegral:
         ]
         is_smoothed = source.kind is SourceKind.RANDOMS and randoms == 1
         return _Convolved(
-            added(kernel.smoothed(near) if is_smoothed else near.values, *each), each[-1]
+            added(kernel.smoothed(near, self._region) if is_smoothed else near.values, *each),
+            each[-1],
         )
 
     def _integral(self, ours: Floats, moments: Floats, theirs: Floats) -> Floats:

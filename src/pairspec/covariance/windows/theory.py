@@ -159,8 +159,15 @@ def _check_positive(result: TheoryCovariance, alpha: float) -> None:
         return
     fault, noise = "the covariance is not positive definite", np.diag(result.two)
     if noise.min() <= 1e-9 * np.abs(np.diag(matrix))[empty := int(np.argmin(noise))]:
+        places = (
+            f"{x}, ℓ = {ell}, from {low:g} to {high:g}"
+            for x, y in result.blocks.items()
+            for ell in y.ells
+            for low, high in y.bins
+        )
         raise InputError(
-            f"{fault}: element {empty} of the data vector holds no pairs. Drop that bin"
+            f"{fault}: the bin of {[*places][empty]} holds no pairs, or only modes that give it "
+            "zero. Drop that bin, or make it wider"
         )
     if smallest > -_REPEATING or 0 <= least(result.two) + _REPEATING <= 2 * _REPEATING:
         raise InputError(f"{fault}: {redundancy(smallest)}")

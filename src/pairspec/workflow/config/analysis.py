@@ -1,4 +1,4 @@
-"""The sections `theory`, `matrices` and `model` of a config."""
+"""The sections `theory`, `matrices`, `window` and `model` of a config."""
 
 from typing import Annotated, Literal, Self
 
@@ -7,8 +7,9 @@ from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
 from pairspec import api
 from pairspec.base import InputError
 from pairspec.bins import as_ells
-from pairspec.theory.fit import KAISER_START
-from pairspec.workflow.config.keys import File, Files, Section, Text, with_keys
+from pairspec.files import export
+from pairspec.theory.fit import KAISER_START, fit_model
+from pairspec.workflow.config.keys import File, Files, Name, Section, Text, with_keys
 
 
 @with_keys(api.theory_covariance, "calibrate", "alpha", "noise", "integrals")
@@ -51,6 +52,11 @@ class Matrix(Section):
     """The number of mocks that it comes from, or 0 if it is from theory."""
 
 
+@with_keys(export)
+class WindowSection(Section):
+    """The window matrix of the fits and the exports."""
+
+
 class Camb(Section):
     """The arguments of `MatterPower.from_camb`."""
 
@@ -63,6 +69,7 @@ class Camb(Section):
     nonlinear: bool = False
 
 
+@with_keys(fit_model, "shot_noise")
 @with_keys(api.forecast, *KAISER_START, **KAISER_START)
 class Model(Section):
     """The model of the forecast and of the fit. The fit starts at bias, beta and sigma_fog."""
@@ -73,6 +80,10 @@ class Model(Section):
     """The column of P in that file, if it has several."""
     camb: Camb | None = None
     """In place of pk: the settings with which CAMB computes the matter power."""
+    requests: list[Name] | None = None
+    """The requests and joints that the model is for. By default all that it can fit."""
+    mean: bool = False
+    """Fit the mean of the mocks, with the errors of one catalogue."""
     fixed: list[Literal["bias", "beta", "sigma_fog"]] = []
     """The parameters that are not fitted."""
     k_range: tuple[float, float] | dict[int, tuple[float, float]] | None = None

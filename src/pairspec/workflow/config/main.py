@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Collection
+from dataclasses import replace
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
@@ -27,7 +28,7 @@ from pairspec.estimators.power import joined_form
 from pairspec.files.read_options import ReadOptions, options_for_role
 from pairspec.files.recipe import Recipe
 from pairspec.plan import Method, resolve, rules
-from pairspec.workflow.config.analysis import Matrix, Model, Theory
+from pairspec.workflow.config.analysis import Matrix, Model, Theory, WindowSection
 from pairspec.workflow.config.catalogs import Catalogs
 from pairspec.workflow.config.keys import File, Name, Section, with_keys
 from pairspec.workflow.config.methods import Resolved, resolve_all
@@ -67,6 +68,8 @@ class Config(Section):
     """Your own covariances for fits and exports, each under the name of a request or a joint."""
     model: Model | None = None
     """Asks for a forecast and a fit of each spectrum."""
+    window: WindowSection | None = None
+    """Changes the window matrix of the fits and the exports."""
     export: Export | list[Export] | None = None
     """One or more formats for other codes. text and sacc take each spectrum with its covariance and
     its window matrix, lsstypes also each correlation, and pycorr each statistic in bins."""
@@ -92,6 +95,11 @@ class Config(Section):
     @property
     def exports(self) -> list[str]:
         return [self.export] if isinstance(self.export, str) else list(self.export or ())
+
+    def modelled(self, names: Collection[str]) -> list[str]:
+        """Returns those of these requests or joints that the `model` is for."""
+        chosen = self.model.requests if self.model else ()
+        return [name for name in names if chosen is None or name in chosen]
 
     @cached_property
     def resolved(self) -> dict[str, Resolved]:
@@ -134,11 +142,13 @@ class Config(Section):
     @cached_property
     def bin_layouts(self) -> dict[str, BinLayout]:
         """The layout of the histograms of each request that needs some."""
-        return {
-            name: x.estimator().layout(self.resolved[name].method.los, self.catalogs.sides)
-            for name, x in self.requests.items()
-            if x.is_binned
-        }
+        layouts, box = {}, self.catalogs.sides
+        for name, request in ((x, y) for x, y in self.requests.items() if y.is_binned):
+            layouts[name] = request.estimator().layout(self.resolved[name].method.los, box)
+            # In a box, one slice gives the same w_p and is faster. Only pycorr needs more.
+            if box and name in self.wp and not request.pi_bins and "pycorr" not in self.exports:
+                layouts[name] = replace(layouts[name], slices=1)
+        return layouts
 
     @cached_property
     def oversized(self) -> list[str]:
@@ -249,7 +259,9 @@ class Config(Section):
                 known = ", ".join(self.requests)
                 raise InputError(f"joint.{name}: list some of {known}, each once")
         resolve((), self._defaults)  # they must work together, even if no request takes them
-        windowed = self.spectra if self.model or {"text", "sacc"} & {*self.exports} else {}
+        windowed = (
+            self.spectra if {"text", "sacc"} & {*self.exports} else self.modelled(self.spectra)
+        )
         velocity = self.catalogs.velocity or self.catalogs.for_data.velocity
         for name, (method, features, _) in self.resolved.items():
             request, key = self.requests[name], self._key_of(name)
@@ -288,7 +300,10 @@ class Config(Section):
             causes = [self.obstacle(name, kind) for name in self.groups]
             is_of_use = self.has_released_theory if kind == rules.THEORY else self.near_jackknives
             if all(causes) and not is_of_use:
-                raise InputError(f"{kind}: {next(iter(causes), 'every request has too many bins')}")
+                cause = next(iter(causes), "every request has too many bins")
+                can_calibrate = kind == rules.JACKKNIFE and self.joined_requests and not self.theory
+                hint = " With `theory:` added, a jackknife of the near pairs calibrates that."
+                raise InputError(f"{kind}: {cause}" + hint * bool(can_calibrate))
         if self.model and self.model.r_range and not self.correlations:
             raise InputError("model.r_range is for the fit of ξ, but there are no correlations")
         for key in ("xi", "power") if self.theory else ():
@@ -296,6 +311,16 @@ class Config(Section):
                 raise InputError(
                     f"theory.{key}: give one file, or for two tracers three: 11, 12 and 22"
                 )
+        if self.model and self.model.requests:
+            parts = {*self.spectra, *(self.correlations if self.model.r_range else ())}
+            known = [name for name, each in self.groups.items() if parts >= {*each}]
+            if unknown := {*self.model.requests} - {*known}:
+                raise InputError(
+                    f"model.requests: {min(unknown)} cannot be fitted. Name some of "
+                    f"{', '.join(known)}; a correlation needs model.r_range"
+                )
+        if self.model and self.model.mean and not self.catalogs.mocks:
+            raise InputError("model.mean needs catalogs.mocks")
         if unknown := self.matrices.keys() - self.groups.keys():
             raise InputError(f"matrices.{min(unknown)}: name one of {', '.join(self.groups)}")
         if self.jackknife and self.jackknife < 2 * (regions := len(self.catalogs.regions)):

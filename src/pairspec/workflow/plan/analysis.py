@@ -1,5 +1,7 @@
 """The jobs that draw figures, fit models and export."""
 
+from typing import Any
+
 from pairspec.base import InputError
 from pairspec.files.exports import TEXT_PARTS
 from pairspec.plan import rules
@@ -93,12 +95,12 @@ class Plan(Covariances):
             self._small("matter", "all", [MATTER_FILE], [], version=version, **origin)
         )
         values = model.model_dump(include={"bias", "beta", "sigma_fog"})
-        for name in config.spectra:
+        for name in config.modelled(config.spectra):
             sources = [matter, self._result(self._reference, name)]
             settings = {"request": self._requests[name], "parameters": values}
             self._small("forecast", name, _model_files(name, "forecast"), sources, **settings)
-        for name, parts in config.groups.items():
-            if not fitted >= {*parts}:
+        for name in config.modelled(config.groups):
+            if not fitted >= {*(parts := config.groups[name])}:
                 continue
             tracers = {config.tracers_of(config.requests[part]) for part in parts}
             if name not in config.joint or (model.r_range and len(tracers) == 1):
@@ -124,6 +126,11 @@ class Plan(Covariances):
         if name in self._jackknives and name in self._suites:
             sources.append(self._jackknives[name])
         settings = model.model_dump(mode="json", include={"ells", *ranges})
+        settings |= model.stated("shot_noise", "mean") | self._window("redshift")
+        if model.mean:
+            if name not in self._suites:
+                raise InputError(f"model.mean: {name} needs two or more mocks")
+            sources.append(self._suites[name])
         values = model.model_dump(include={"bias", "beta", "sigma_fog"})
         # These two causes do not stop the run, because its counts and covariances are still of use.
         cause = None
@@ -143,24 +150,39 @@ class Plan(Covariances):
         )
 
     def _export(self, name: str) -> None:
-        kind = self.config.model.covariance if self.config.model else None
-        if not (covariance := self._covariance(name, kind)):
+        if not (covariance := self._covariance(name, self._kind_for(name))):
             raise InputError(f"export: {name} {self._lack_of_covariance(name)}")
         outputs = [f"export/{name}_{part}.txt" for part in TEXT_PARTS]
         sources = [self._result(self._reference, name), covariance]
-        self._small("export", name, outputs, sources, sacc="sacc" in self.config.exports)
+        self._small(
+            "export", name, outputs, sources, sacc="sacc" in self.config.exports, **self._window()
+        )
+
+    def _window(self, *unused: str) -> dict[str, Any]:
+        """Returns the keys of the section `window` that the user gave."""
+        section = self.config.window
+        return section.model_dump(exclude_none=True, exclude={*unused}) if section else {}
 
     def _export_for_desi(self) -> None:
         """Adds the exports for lsstypes and for pycorr, of the data or else of the first mock."""
         config = self.config
         for name in config.spectra | config.correlations if "lsstypes" in config.exports else ():
-            kind = config.model.covariance if config.model and name in config.spectra else None
+            kind = self._kind_for(name)
             sources = [self._result(self._reference, name), self._covariance(name, kind)]
             outputs = [f"export/lsstypes/{name}_data.h5"]
-            self._small("lsstypes", name, outputs, list(filter(None, sources)))
+            self._small("lsstypes", name, outputs, list(filter(None, sources)), **self._window())
         for name in config.bin_layouts if "pycorr" in config.exports else ():
             result = self._result(self._reference, name)
             self._small("pycorr", name, [f"export/pycorr/{name}.npy"], [result])
+
+    def _kind_for(self, name: str) -> str | None:
+        """Returns the kind of covariance that the model asks for, in the export of a request."""
+        model = self.config.model
+        return (
+            model.covariance
+            if model and name in self.config.modelled(self.config.spectra)
+            else None
+        )
 
     def _can_have_theory(self, name: str) -> bool:
         return not self.config.obstacle(name, rules.THEORY)

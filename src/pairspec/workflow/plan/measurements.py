@@ -231,12 +231,16 @@ class Measurements(Graph):
     def _upweights(self, scope: Scope) -> Job:
         """Returns the job that measures a sample's angular upweights, or reads them.
 
-        Regions that name the same file share the job, which then joins their data and randoms.
+        Regions that name the same file share the job, which then joins their data and randoms. With
+        a preset, each region has its own upweights from a parent sample, as in DESI.
         """
         id_, region, tracers = scope.id_, scope.region, scope.tracers
         sample, observed = self.manifest.samples[id_], self.manifest.is_observed(id_)
         files = sample[region]
         regions = [x for x in sample if all(sample[x].get(y) == files.get(y) for y in WHOLE_SKY)]
+        # With a preset, the targets that have a fibre come from the parent's file too.
+        has_preset = self.config.reading(observed, "parent").get("preset") in PARENT_PRESETS
+        regions = [region] if has_preset and files.get("parent") else regions
         label = "" if tracers == (1, 1) else f"tracers_{scope.pair}"
         name = joined(escape(id_), region * (len(regions) == 1), label)
         # The ending of each tracer's roles within the job, and in the sample.
@@ -244,8 +248,6 @@ class Measurements(Graph):
         settings: dict[str, Any] = {"paths": files.get("angular_weights", [])}
         sources = []
         if from_parent := not settings["paths"]:
-            # With a preset, the targets that have a fibre come from the parent's file too.
-            has_preset = self.config.reading(observed, "parent").get("preset") in PARENT_PRESETS
             read = {"parent": "parent", **({"data": "fibred"} if has_preset else {})}
             cosmology = self.config.cosmology
             settings |= {"roles": [], "targets": {}, "theta": self.config.upweight_bins}
