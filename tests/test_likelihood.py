@@ -222,6 +222,25 @@ def test_the_radial_constraint_equals_a_sum_over_cells():
     np.testing.assert_allclose(found, clustering, atol=0.03 * np.abs(clustering).max())
 
 
+@pytest.mark.filterwarnings("ignore:.*(one footprint|repeat)")
+def test_the_radial_constraint_works_for_two_tracers_and_regions(data):
+    """Two copies of a region have its window. Two tracers lose the same waves, but no noise."""
+    request, other = {"k": "0.02:0.1:0.04", "near_radius": 60}, MODEL.sample(CONE, 2)
+    points, points2 = CONE.randoms(5, 1, data), CONE.randoms(5, 2, other)
+    one = power_spectrum(data, points, **request)
+    mirrored = (Catalog(-x.positions, x.weights) for x in (data, points))
+    both = pairspec.combine_regions([one.counts, power_spectrum(*mirrored, **request).counts])
+    cross = power_spectrum(
+        data, points, data2=other, randoms2=points2, **request, ells=(0, 2, 4, 1)
+    )
+    windows = [window_matrix(x) for x in (one, power_spectrum(both, k=request["k"]), cross)]
+    ours, twice, between = (x(MODEL.power) for x in windows)
+    np.testing.assert_allclose(twice, ours, atol=0.02 * np.abs(ours).max())
+    assert windows[2].offset is None
+    clustering = ours - windows[0].offset.reshape(3, -1)
+    np.testing.assert_allclose(between[:3], clustering, atol=0.05 * np.abs(clustering).max())
+
+
 def test_mocks_without_the_constraint_give_a_warning():
     data, request = mock(0), {"r0": 25, "k": "0.2,1", "ells": 0}
     points = randoms()[:, :3]

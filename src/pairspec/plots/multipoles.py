@@ -54,6 +54,16 @@ def plot(
     return _root(ax)
 
 
+def plot_with_bars(result: Measurement, sigma: Floats) -> "Figure":
+    """Draws a result with the error bars `sigma`, which has a value for each of its elements."""
+    block, figure = Block.of(result), plot(result)
+    if not block.statistic.is_map and block.statistic.points == 2:
+        values, errors = (style.scale(block) * _curves(block, x) for x in (result.vector, sigma))
+        for look, y, bar in zip(style.looks(block), values, errors, strict=True):
+            figure.axes[0].errorbar(result.centres, y, bar, fmt="none", color=look["color"], lw=1)
+    return figure
+
+
 def plot_with_errors(observed: Measurement | None, suite: SampleCovariance) -> "Figure":
     """Draws a suite's multipoles. A second panel shows their scatter, which is often tiny."""
     (block,) = suite.blocks.values()

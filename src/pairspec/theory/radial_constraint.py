@@ -106,112 +106,113 @@ def with_radial_constraint(
 
     The `layers` are those of the result, and `ends` comes from `constrained_ends`.
     """
-    radius, is_cross = max(x.radius for x in layers), result.method.cross
-    roles = "data", "data" + "2" * is_cross, "randoms", "randoms" + "2" * is_cross
-    regions = list(
-        zip(*((result.catalogs[x].selections or {}).values() for x in roles), strict=True)
-    )
+    second = "2" * result.method.cross
+    summaries = [result.catalogs[x + y] for x in ("data", "randoms") for y in ("", second)]
+    regions = list(zip(*((x.selections or {}).values() for x in summaries), strict=True))
     diameter = max(_diameter(randoms) for _, _, randoms, _ in regions)
-    extent = min(max(radius, XI_REACH), diameter)
+    extent = min(max(XI_REACH, *(x.radius for x in layers)), diameter)
     step = max(1 / min(_LAST_K, result.bins.max() + 0.2), extent / _MOST_RADII)
-    r = np.arange(step / 2, extent + step, step)
-    last = max(result.ells)
-    of_pairs = [
-        x for x in range(last + _FURTHER_ELLS + 1) if x % 2 == 0 or any(x % 2 for x in result.ells)
-    ]
-    of_xi = [ell for ell in window.theory_ells if ell % 2 == 0 and ell <= MAX_ELL]
-    estimator = _estimator(result.ells, layers, r[r < radius + step], of_pairs)
-    estimator *= np.tile(fading(result.centres, 0.8 / step, 1.2 / step), len(result.ells))
-    near = r[r < XI_REACH]
+    estimator = _OnShells(result, layers, np.arange(step / 2, extent + step, step))
+    r = estimator.r[estimator.r < XI_REACH]
+    ells = [ell for ell in window.theory_ells if ell % 2 == 0 and ell <= MAX_ELL]
 
-    mixing, offset = (
-        np.zeros((len(of_xi), len(near), len(window.matrix))),
-        np.zeros(len(window.matrix)),
-    )
-    joint = np.prod([result.catalogs[x].total_weight for x in roles[:2]])
-    for data, data2, randoms, randoms2 in regions:
-        sky, share = _Sky.of(randoms, ends), data.weights.sum() * data2.weights.sum() / joint
-        gaps = np.arange(0, min(radius, np.ptp([*randoms.edges, *randoms2.edges])), 2 * step)
-        for distances, shares in _depths(randoms, randoms2, gaps, step):
-            shells = sky.in_shells(r, gaps, (distances**2 - gaps**2 / 4).clip(min=1e-6))
-            first, middle, second = _cosines(r, gaps, distances)
-            sights = (first, second) if result.method.los == "firstpoint" else (middle, -middle)
-            angular = sum(
-                x[:, None] * _legendres(mu, of_pairs) for x, mu in zip(shares, sights, strict=True)
-            )
-            measured = _measured(shells, share * angular, estimator)
-            # The norm of DD lacks each point's pair with itself, which adds this much of RR.
-            offset += data.squares.sum() / data.weights.sum() ** 2 * measured[:, 0].sum(axis=0)
-            signed = (measured[:, 1:] * sky.signs[:, None]).reshape(-1, len(offset))
-            for total, values in zip(
-                mixing, _legendres(middle[:, : len(near)], of_xi), strict=True
-            ):
-                total += (shells[:, 1:, : len(near)] * values[:, None]).reshape(
-                    -1, len(near)
-                ).T @ signed
-        offset -= _same_distance(data, sky, r, result.method.los, of_pairs, estimator) / joint
+    mixing, offset = np.zeros((len(ells), len(r), result.vector.size)), np.zeros(result.vector.size)
+    joint = summaries[0].total_weight * summaries[1].total_weight
+    for data, data2, *randoms in regions:
+        sky, share = _Sky.of(randoms[0], ends), data.weights.sum() * data2.weights.sum() / joint
+        of_xi, of_rr = _of_region(sky, randoms, estimator, ells, len(r))
+        mixing += share * of_xi
+        # The shot noise is lost from the pairs that have one distance. And the norm of DD lacks
+        # each point's pair with itself, which adds as much of RR.
+        offset += (data.squares.sum() * of_rr - _same_distance(data, sky, estimator)) / joint
 
-    matrix, k = window.blocks.copy(), window.k[window.k < 2 / step]
+    blocks, k = window.blocks.copy(), window.k[window.k < 2 / step]
     flat = max(0.65 * k[-1], (k[-1] + min(result.bins.max(), 1 / step)) / 2)
     modes = k**2 * np.gradient(k) / (2 * np.pi**2) * fading(k, flat, k[-1])
-    mixing *= fading(near, XI_REACH / 2, XI_REACH)[:, None]
-    for ell, total, bessels in zip(
-        of_xi, mixing, by_recurrence(of_xi, np.outer(near, k)), strict=True
-    ):
-        columns = (total.T @ bessels * modes).reshape(*matrix.shape[:2], -1)
-        matrix[:, :, window.theory_ells.index(ell), : len(k)] += columns
-    return replace(
-        window, matrix=matrix.reshape(len(offset), -1), offset=None if is_cross else offset
-    )
+    mixing *= fading(r, XI_REACH / 2, XI_REACH)[:, None]
+    for ell, values, bessels in zip(ells, mixing, by_recurrence(ells, np.outer(r, k)), strict=True):
+        columns = (values.T @ bessels * modes).reshape(*blocks.shape[:2], -1)
+        blocks[:, :, window.theory_ells.index(ell), : len(k)] += columns
+    matrix = blocks.reshape(window.matrix.shape)
+    return replace(window, matrix=matrix, offset=None if second else offset)
+
+
+class _OnShells:
+    """A result's estimator, as a linear function of normalised pairs in thin shells at these `r`.
+
+    Attributes:
+        step: The width of a shell, in Mpc/h.
+        radius: The estimator uses no pair beyond this separation.
+    """
+
+    def __init__(self, result: PowerSpectrum, layers: Sequence[Layer], r: Floats) -> None:
+        self.r, self.step, self.radius = r, float(r[1] - r[0]), max(x.radius for x in layers)
+        ells, self._at_first = result.ells, result.method.los == "firstpoint"
+        stride = 1 if any(ell % 2 for ell in ells) else 2
+        self._orders = orders = list(range(0, max(ells) + _FURTHER_ELLS + 1, stride))
+        # This is what a pair adds to each bin, for each L_L(μ) of its direction.
+        weights = np.zeros(
+            (len(orders), np.count_nonzero(r < self.radius), *result.multipoles.shape)
+        )
+        for layer in layers:
+            within, correction = r[r < layer.radius], layer.correction
+            assert correction
+            if isinstance(correction, FarCorrection):
+                divided = correction.between(within, ells, orders)
+            else:
+                inverse = 1 / correction.pair_density(within, MU)
+                divided = projected(inverse, legendres(MU, orders), ells)
+            kernels = np.array([layer.kernels(ell, within) for ell in ells]) * layer.window(within)
+            factors = divided * (2 * np.array(orders) + 1)
+            weights[:, : len(within)] += np.einsum("rlL,lbr->Lrlb", factors, kernels)
+        weights *= fading(result.centres, 0.8 / self.step, 1.2 / self.step)
+        self._weights = weights.reshape(*weights.shape[:2], -1)
+
+    def __call__(self, shells: Floats, cosines: Floats, shares: Floats) -> Floats:
+        """Returns the estimate of each of the `shells` [gap, function, r], as [gap, function, row].
+
+        `cosines` come from `_cosines`, and `shares` are as those of `_depths`.
+        """
+        size = self._weights.shape[1]
+        near, middle, far = cosines[..., :size]
+        sights = zip(shares, (near, far) if self._at_first else (middle, -middle), strict=True)
+        angular = np.sum([x[:, None] * _legendres(mu, self._orders) for x, mu in sights], axis=0)
+        each = zip(angular, self._weights, strict=True)
+        total = sum((shells[..., :size] * x[:, None]).reshape(-1, size) @ y for x, y in each)
+        return np.reshape(total, (*shells.shape[:2], -1))
+
+
+def _of_region(
+    sky: _Sky, randoms: Sequence[Selection], estimator: _OnShells, ells: list[int], radii: int
+) -> tuple[Floats, Floats]:
+    """Returns what ξ_ℓ at the first `radii` adds, as [ℓ, r, row], and the estimate of RR itself."""
+    depth = np.ptp(np.concatenate([x.edges for x in randoms]))
+    gaps, of_xi, of_rr = np.arange(0, min(estimator.radius, depth), 2 * estimator.step), [], []
+    for distances, shares in _depths(randoms[0], randoms[1], gaps, estimator.step):
+        shells = sky.in_shells(estimator.r, gaps, (distances**2 - gaps**2 / 4).clip(min=1e-6))
+        found = estimator(shells, cosines := _cosines(estimator.r, gaps, distances), shares)
+        signed = (found[:, 1:] * sky.signs[:, None]).reshape(-1, found.shape[2])
+        model = (
+            shells[:, 1:, :radii] * x[:, None] for x in _legendres(cosines[1, :, :radii], ells)
+        )
+        of_xi.append([x.reshape(-1, radii).T @ signed for x in model])
+        of_rr.append(found[:, 0].sum(axis=0))
+    return np.sum(of_xi, axis=0), np.sum(of_rr, axis=0)
+
+
+def _same_distance(data: Selection, sky: _Sky, estimator: _OnShells) -> Floats:
+    """Returns the estimate for Σw² pairs whose two points have the same distance."""
+    distances, r = np.sqrt(data.edges[1:] * data.edges[:-1]), estimator.r
+    shells = sky.in_shells(r, gaps := 0 * distances, distances**2)[:, :1]
+    shares = np.tile(data.squares / 2, (2, 1))
+    return np.asarray(estimator(shells, _cosines(r, gaps, distances), shares).sum(axis=(0, 1)))
 
 
 def _diameter(randoms: Selection) -> float:
     """Returns a separation that no pair of the region exceeds."""
     assert randoms.patches is not None
-    chord = min(
-        float(np.linalg.norm(np.ptp(randoms.patches[:, :3], axis=0))) + 4 * (randoms.side or 0), 2
-    )
-    return float(np.hypot(np.ptp(randoms.edges), chord * randoms.edges[-1]))
-
-
-def _estimator(
-    ells: tuple[int, ...], layers: Sequence[Layer], r: Floats, of_pairs: list[int]
-) -> Floats:
-    """Returns what a sum of L_L(μ) over normalised pairs adds to each bin, as [L, r, bin]."""
-    total = np.zeros((len(of_pairs), len(r), len(ells), len(layers[0].bins)))
-    for layer in layers:
-        within, correction = r[r < layer.radius], layer.correction
-        assert correction
-        if isinstance(correction, FarCorrection):
-            divided = correction.between(within, ells, of_pairs)
-        else:
-            divided = projected(
-                1 / correction.pair_density(within, MU), legendres(MU, of_pairs), ells
-            )
-        kernels = np.array([layer.kernels(ell, within) for ell in ells]) * layer.window(within)
-        total[:, : len(within)] += np.einsum(
-            "rlL,lbr->Lrlb", divided * (2 * np.array(of_pairs) + 1), kernels
-        )
-    return total.reshape(len(of_pairs), len(r), -1)
-
-
-def _measured(shells: Floats, angular: Floats, estimator: Floats) -> Floats:
-    """Applies the estimator to `shells` [gap, function, r] times `angular` [L, gap, r]."""
-    size = estimator.shape[1]
-    each = zip(angular[..., :size], estimator, strict=True)
-    total = sum((shells[..., :size] * x[:, None]).reshape(-1, size) @ y for x, y in each)
-    return np.reshape(total, (*shells.shape[:2], -1))
-
-
-def _same_distance(
-    data: Selection, sky: _Sky, r: Floats, los: str, of_pairs: list[int], estimator: Floats
-) -> Floats:
-    """Returns the estimate for Σw² pairs whose two points have the same distance."""
-    distances = np.sqrt(data.edges[1:] * data.edges[:-1])
-    shells = sky.in_shells(r, 0 * distances, distances**2)[:, :1]
-    mu = _cosines(r, 0 * distances, distances)[0 if los == "firstpoint" else 1]
-    angular = data.squares[:, None] * _legendres(mu, of_pairs)
-    return np.asarray(_measured(shells, angular, estimator).sum(axis=(0, 1)))
+    chord = np.linalg.norm(np.ptp(randoms.patches[:, :3], axis=0)) + 4 * (randoms.side or 0)
+    return float(np.hypot(np.ptp(randoms.edges), min(float(chord), 2) * randoms.edges[-1]))
 
 
 def _depths(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pairspec.base import Floats, InputError, PairspecWarning
-from pairspec.covariance import Block, SampleCovariance, TheoryCovariance
+from pairspec.covariance import Block, Covariance, SampleCovariance, TheoryCovariance
 from pairspec.estimators import Bispectrum, Measurement, Multipoles, fit_correction
 from pairspec.files import load
 from pairspec.plots import bispectrum, checks, multipoles, suite, theory
@@ -18,10 +18,15 @@ from pairspec.workflow.stages import Task, estimator_of
 
 
 def plot_multipoles(task: Task) -> None:
-    """Draws one request. The inputs are the data's result, if any, then the suite or one mock."""
+    """Draws one request. The inputs are the data's result, if any, then the suite or one mock.
+
+    Without a suite, another covariance may follow, for the error bars.
+    """
     products: list[Any] = [load(path) for path in task.inputs]
     if isinstance(products[-1], SampleCovariance):
         figure = multipoles.plot_with_errors(products[0] if products[1:] else None, products[-1])
+    elif isinstance(products[-1], Covariance):
+        figure = multipoles.plot_with_bars(products[0], products[-1].sigma)
     else:
         figure = multipoles.plot(products[0], mocks=products[1:])
     save_figure(figure, task.outputs[0])

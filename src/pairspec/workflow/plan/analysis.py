@@ -63,6 +63,8 @@ class Plan(Covariances):
         for name in config.requests:
             suites = [self._suites[name]] if name in self._suites else []
             sources = [self._result(id_, name) for id_ in observed + mocks[: not suites]] + suites
+            if len(sources) == 1 and not suites and (errors := self._covariance(name, None)):
+                sources.append(errors)
             self._small("plot_multipoles", name, [f"plots/{name}.png"], sources)
 
         # Two statistics have further figures of their own.
