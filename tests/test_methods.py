@@ -130,7 +130,10 @@ class Case:
         for feature, keys in {
             rules.THEORY: {"theory": self.theory | {"xi": self.xi}},
             rules.JACKKNIFE: {"jackknife": 4},
-            rules.WINDOW: {"export": "text" if is_odd_and_counted else "lsstypes"},
+            rules.WINDOW: {
+                "export": "text" if is_odd_and_counted else "lsstypes",
+                "window": {"short_window": False},
+            },
         }.items():
             config |= keys if feature in self.features else {}
         return config

@@ -133,7 +133,7 @@ def follow_tutorial(command, *sections):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pairspec.PairspecWarning")  # the small field gives some
 def test_the_tutorial_recovers_its_mock_and_its_likelihood_is_the_fit(command, monkeypatch):
-    smaller = replace(mocks.BOSS_PATCH, ra=(0, 9), dec=(-4.5, 4.5))  # to save time
+    smaller = replace(mocks.BOSS_PATCH, ra=(0, 12), dec=(-6, 6))  # to save time
     monkeypatch.setattr(mocks, "BOSS_PATCH", smaller)
     names = follow_tutorial(command, "A ", "Measure", "The fit")
     fit = load("fit.h5")
