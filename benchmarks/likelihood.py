@@ -4,20 +4,18 @@ Name some of `small`, `wide`, `short`, `whole`, `caps` and `cost` to run only th
 """
 
 import itertools
+import random
 import sys
 import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import h5py
 import numpy as np
 from harness import FOLDER, STANDARD, heading, mock_file, processor, row
-from scipy.optimize import least_squares
 
 from pairspec import (
-    Catalog,
     Cosmology,
     MatterPower,
     PowerSpectrum,
@@ -29,6 +27,7 @@ from pairspec import (
     window_matrix,
 )
 from pairspec.base import Floats
+from pairspec.catalog.points import joined
 from pairspec.mocks import BOSS, BOSS_PATCH, Clusters, Cone, Fibres, Lognormal
 from pairspec.quadrature import multipoles_of, shell_volumes, unchecked
 
@@ -45,7 +44,7 @@ CHUNK = 20
 def suite(name: str, size: int, measure: Callable[[int], PowerSpectrum]) -> Floats:
     """Returns the data vectors of the mocks from 1 on. They are kept, in chunks."""
     paths = {x: FOLDER / f"likelihood_{name}_{x}.npy" for x in range(1, size, CHUNK)}
-    for start, path in paths.items():
+    for start, path in random.sample([*paths.items()], len(paths)):  # processes can share the work
         if not path.exists():
             np.save(path, [measure(start + i).vector for i in range(CHUNK)])
     return np.concatenate([np.load(path) for path in paths.values()])
@@ -119,53 +118,62 @@ def short() -> None:
 
 
 def whole() -> None:
-    """Fits mocks with collisions, two caps and the constraint, from the exported file alone."""
-    truth, half = Clusters(2e-4, 2, 4), 120
+    """Fits mocks with collisions, two caps and the constraint, from the exported file alone.
+
+    Half of the galaxies are in large clusters, so that the spectrum falls as a real one does. The
+    templates of a θ cut could imitate a flat one. Half of the mocks give the covariance.
+    """
+    heading("window", "parameter", "σ", "(mean − truth) / σ", "scatter / σ")
+    kinds, half = [Clusters(2e-5, 8, 11), Clusters(2e-4, 2, 4)], 120
 
     def measure(seed: int) -> PowerSpectrum:
         request, counts = {"k": "0.02:0.22:0.025", "threads": 1}, []
         for index, cone in enumerate(CAPS):
-            seen = Fibres(0.05, runs=63).observe(truth.sample(cone, own := 2 * seed + index), own)
-            data = Catalog(seen.positions, seen.weights)  # each galaxy has only its own weight
+            own, each = 2 * seed + index, enumerate(kinds)
+            parts = [x.sample(cone, own + 10**6 * i) for i, x in each]
+            parent = joined([x.take(np.flatnonzero(kept(len(x), own))) for x in parts])
+            data = Fibres(0.05, runs=63).observe(parent, own)  # with PIP weights
             options = request | {"theta_cut": 0.05, "near_radius": 60}
             counts.append(power_spectrum(data, cone.randoms(5, own, data), **options).counts)
         return power_spectrum(combine_regions(counts), k=request["k"])
 
+    def kept(size: int, seed: int) -> Floats:
+        return np.random.default_rng(seed).random(size) < 1 / len(kinds)
+
     vectors, result = suite("whole", 2 * half, measure), measure(0)
-    export(result, read_covariance(np.cov(vectors[:half].T), result, half), FOLDER / "whole.h5")
-    with h5py.File(FOLDER / "whole.h5") as file:
-        window, covariance = file["window/value"][()], file["covariance/value"][()]
-        k, mocks = file["window/theory/0/k"][()], file["covariance"].attrs["nobs"]
-        offset = file["window"].attrs["radial_shot_noise"]
-        templates = file["window"].attrs["templates"]
-    size = len(covariance)
-    whiten = (
-        np.linalg.inv(np.linalg.cholesky(covariance)) * ((mocks - size - 2) / (mocks - 1)) ** 0.5
-    )
-
-    def residuals(x: Floats, data: Floats) -> Floats:
-        """The parameters are P(0), and the squares of the two sizes of a cluster."""
-        shape = lambda k, mu: x[0] * np.exp(-(k**2) * (x[1] * (1 - mu**2) + x[2] * mu**2))  # noqa: E731
-        return whiten @ (window @ multipoles_of(shape, k, (0, 2, 4))[0].ravel() - data)
-
-    start = np.array([1 / truth.density, truth.sigma_perp**2, truth.sigma_par**2])
-    fits = [
-        least_squares(partial(residuals, data=x - offset), start, x_scale=start)
-        for x in vectors[half:]
-    ]
-    values, chi2 = np.array([x.x for x in fits]), 2 * np.array([x.cost for x in fits])
-    errors = np.mean([np.sqrt(np.diag(np.linalg.inv(x.jac.T @ x.jac))) for x in fits], axis=0)
-    heading(f"{half} fits", "(mean − truth) / σ", "scatter / σ")
-    for name, *ratios in zip(
-        ("P(0)", "σ_⊥²", "σ_∥²"),
-        (values.mean(0) - start) / errors,
-        values.std(0) / errors,
-        strict=True,
-    ):
-        row(name, *(f"{x:.2f}" for x in ratios))
-    expected = size - 3 - np.sum((templates @ whiten.T) ** 2)
-    found = f"{chi2.mean():.1f} ± {chi2.std() / half**0.5:.1f}"
-    print(f"\nThe mean χ² is {found}, and {expected:.1f} is expected.")
+    matrix = read_covariance(np.cov(vectors[:half].T), result, half)
+    for is_short in (True, False):
+        export(result, matrix, FOLDER / "whole.h5", short_window=is_short)
+        with h5py.File(FOLDER / "whole.h5") as file:
+            window, covariance = file["window/value"][()], file["covariance/value"][()]
+            theory, notes = file["window/theory"], dict(file["window"].attrs)
+            k, ells = theory["0/k"][()], tuple(map(int, theory["labels_values"].asstr()[()]))
+            mocks, size = file["covariance"].attrs["nobs"], len(covariance)
+        precision = np.linalg.inv(covariance) * (mocks - size - 2) / (mocks - 1)
+        # The parameters are a factor on the whole spectrum, and one on its anisotropy.
+        truth = sum(multipoles_of(x.power, k, ells)[0] for x in kinds) / len(kinds) ** 2
+        shapes = [truth, truth * (np.c_[list(ells)] > 0)]
+        slopes = window @ np.reshape(shapes, (2, -1)).T
+        gaps = vectors[half:] - notes["radial_shot_noise"] - slopes[:, 0]
+        spread = np.linalg.inv(slopes.T @ precision @ slopes)
+        shifts, errors = gaps @ precision @ slopes @ spread, np.sqrt(np.diag(spread))
+        label = "short" if is_short else "full"
+        for parameter, x, error in zip(("amplitude", "anisotropy"), shifts.T, errors, strict=True):
+            row(
+                label,
+                parameter,
+                f"{error:.2f}",
+                f"{x.mean() / error:.2f}",
+                f"{x.std() / error:.2f}",
+            )
+        left = gaps - shifts @ slopes.T
+        chi2 = np.sum(left @ precision * left, axis=1)
+        # A template's prior is far wider than its true amplitude, so it takes its share of χ² away.
+        rest = precision - precision @ slopes @ spread @ slopes.T @ precision
+        templates = notes.get("templates", np.zeros((1, size)))
+        expected = size - 2 - np.trace(templates @ rest @ templates.T)
+        found = f"{chi2.mean():.1f} ± {chi2.std() * (2 / half) ** 0.5:.1f}"
+        row(label, "χ²", "", found, f"expected {expected:.1f}")
 
 
 def caps() -> None:

@@ -35,11 +35,8 @@ from pairspec.theory.fit_errors import calibration_inflation
 
 K = np.tile(np.arange(0.0075, 0.3, 0.005), 3)  # of each element of the standard request
 LINEAR = MatterPower(_k := np.geomspace(1e-4, 20, 600), smooth_power(_k))
-CALIBRATION, ALONE, OTHER = (
-    20,
-    5,
-    10**6,
-)  # mocks to calibrate on, single mocks, and their first seed
+CALIBRATION = 20  # mocks to calibrate on
+ALONE, OTHER = 5, 10**6  # the number of single mocks that give a matrix, and their first seed
 
 
 def gaussian() -> None:
