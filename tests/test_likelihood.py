@@ -87,6 +87,14 @@ def test_the_effective_numbers_are_the_integrals_over_the_cone(data):
     assert found.shot_noise == pytest.approx(squares / found.norm)
 
 
+def test_a_result_in_bins_has_its_redshift(data):
+    result = pairspec.projected_correlation(data, CONE.randoms(3), rp="5,20", pi_max=20, pi_bins=2)
+    export(result, None, "wp.npy")
+    found = np.load("wp.npy", allow_pickle=True)[()]["D1D2"]["attrs"]["zeff"]
+    spectrum = power_spectrum(data, CONE.randoms(3), r0=30, k="0.2,0.4", ells=0)
+    assert found == spectrum.effective.redshift
+
+
 def test_a_box_has_the_modes_of_its_lattice():
     sides, points = np.array([100, 130, 170]), uniform(500, [100, 130, 170], 0)
     result = power_spectrum(points, box=sides, k="0.05:0.35:0.1", ells=0, near_radius=0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pairspec.base import Floats
 from pairspec.catalog import Box, CatalogSummary
 from pairspec.catalog.selection import overlap_of
 
@@ -41,25 +42,39 @@ class Effective:
         shot_noise = 0.0 if is_cross else _shot_noise(catalogs, norm)
         if box:
             return cls(None, float(np.prod(box)), norm, shot_noise)
-        randoms = catalogs["randoms"]
-        first, second = randoms.selections, catalogs.get("randoms2", randoms).selections
-        if not (first and second and data.selections):
-            return cls(None, None, norm, shot_noise)
-        weights = [x.weights.sum() for x in data.selections.values()]
-        distances, volumes, w = overlap_of(first.values(), second.values(), weights)
-        if not (integral := float(w @ volumes)) > 0:
-            return cls(None, None, norm, shot_noise)
-        redshift = None
-        if cosmology := data.cosmology or randoms.cosmology:
-            redshift = float(cosmology.redshift(distances) * w @ volumes / integral)
-        area = integral / at_zero  # in steradians, without the holes
-        return cls(redshift, area * integral**2 / float(w**2 @ volumes), norm, shot_noise)
+        volume = None
+        if overlap := _overlap(catalogs):
+            _, volumes, w = overlap
+            area = w @ volumes / at_zero  # in steradians, without the holes
+            volume = float(area * (w @ volumes) ** 2 / (w**2 @ volumes))
+        return cls(effective_redshift(catalogs), volume, norm, shot_noise)
+
+
+def effective_redshift(catalogs: Mapping[str, CatalogSummary]) -> float | None:
+    """Returns `Effective.redshift`. It needs no Φ, so a result in bins has it too."""
+    cosmology = next(filter(None, (x.cosmology for x in catalogs.values())), None)
+    if not (cosmology and (overlap := _overlap(catalogs))):
+        return None
+    distances, volumes, w = overlap
+    return float(np.average(cosmology.redshift(distances), weights=w * volumes))
+
+
+def _overlap(catalogs: Mapping[str, CatalogSummary]) -> tuple[Floats, Floats, Floats] | None:
+    """Returns `overlap_of` the randoms, if their selections are known and do overlap."""
+    data, randoms = catalogs["data"].selections, catalogs.get("randoms")
+    first, second = (
+        x.selections if x else None for x in (randoms, catalogs.get("randoms2", randoms))
+    )
+    if not (first and second and data):
+        return None
+    found = overlap_of(first.values(), second.values(), [x.weights.sum() for x in data.values()])
+    return found if found[2] @ found[1] > 0 else None
 
 
 def _shot_noise(catalogs: Mapping[str, CatalogSummary], norm: float) -> float | None:
     """Returns the weight of the pairs of each point with itself, over the `norm`."""
     data, randoms = catalogs["data"], catalogs.get("shifted") or catalogs.get("randoms")
-    if data.squared_weight is None:
+    if data.squared_weight is None or (randoms and randoms.squared_weight is None):
         return None
     alpha = data.total_weight / randoms.total_weight if randoms else 0
     of_randoms = (randoms.squared_weight or 0) if randoms else 0

@@ -8,6 +8,7 @@ import numpy as np
 from pairspec.catalog import CatalogSummary
 from pairspec.covariance import Block, Covariance, SampleCovariance, TheoryCovariance
 from pairspec.estimators import Measurement, Multipoles, statistic_of
+from pairspec.estimators.effective import effective_redshift
 from pairspec.files.paths import PathLike, atomic
 from pairspec.files.records import stamp
 from pairspec.theory import Fit, Forecast, WindowMatrix, XiWindow
@@ -17,6 +18,7 @@ def write_result(result: Measurement, path: PathLike) -> None:
     """Writes one row for each bin, with one column for each ℓ; or a row for each bin and slice."""
     counts, layout, statistic = result.counts, result.counts.layout, statistic_of(result.symbol)
     settings: dict[str, object] = {**stamp(statistic.name), "los": layout.los, "box": layout.box}
+    settings["z_eff"] = effective_redshift(counts.catalogs)
     if isinstance(multipoles := getattr(result, "spectrum", result), Multipoles):
         settings |= {"phi": multipoles.correction.method, **sample_notes(multipoles)}
         if counts.randoms:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pairspec.base import warn
 from pairspec.counting import BinnedCounts, Histogram, roles_of
+from pairspec.estimators.effective import effective_redshift
 from pairspec.files.paths import PathLike, atomic
 
 _SETTINGS = ("nrealizations", "noffset", "nalways", "default_value", "normalization")
@@ -29,6 +30,7 @@ def _term(counts: BinnedCounts, term: str, table: Histogram) -> dict[str, Any]:
     layout, roles = table.layout, roles_of(term, counts.is_cross)
     sizes = [x.size if (x := counts.catalogs.get(role)) else 0 for role in roles]
     edges, pip = [layout.edges, layout.slice_edges], counts.catalogs["data"].pip
+    notes = {"theta_cut": counts.theta_cut, "zeff": effective_redshift(counts.catalogs)}
     return {
         "name": "base",
         "mode": "rppi" if layout.pi_max else "smu",
@@ -46,5 +48,5 @@ def _term(counts: BinnedCounts, term: str, table: Histogram) -> dict[str, Any]:
         "compute_sepsavg": [False, False],
         "weight_attrs": {name: getattr(pip, name) for name in _SETTINGS} if pip else {},
         "selection_attrs": {"theta": (counts.theta_cut, np.inf)} if counts.theta_cut else {},
-        "attrs": {"theta_cut": counts.theta_cut} if counts.theta_cut else {},
+        "attrs": {name: value for name, value in notes.items() if value},
     }

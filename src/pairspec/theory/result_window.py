@@ -2,7 +2,7 @@
 
 from typing import Annotated, TypeAlias, TypedDict, overload
 
-from pairspec.base import log
+from pairspec.base import log, warn
 from pairspec.estimators import CorrelationFunction, PowerEstimator, PowerSpectrum
 from pairspec.estimators.layers import layers_of
 from pairspec.options import Option
@@ -53,6 +53,8 @@ def window_for(
     If the result was measured without Φ, the matrix includes the survey's geometry (Eq. 4.4).
     """
     if isinstance(result, CorrelationFunction):
+        if radial_constraint:
+            warn("the window of ξ has no radial constraint: only that of P gets it")
         of_xi = xi_window_of(result)
         return shortened(of_xi, result) if short_window else of_xi
     if ends := constrained_ends(result, radial_constraint):
