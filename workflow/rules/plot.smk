@@ -4,7 +4,7 @@
 rule plot_multipoles:
     input:
         results=bridge.inputs("plot_multipoles", *RESULTS),
-        covariance=bridge.inputs("plot_multipoles", "covariance/*/sample.h5"),
+        covariance=bridge.inputs("plot_multipoles", "covariance/*.h5"),
     output:
         plot=figure("{name}.png", "multipoles", "Result"),
     log:
