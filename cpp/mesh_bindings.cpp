@@ -50,6 +50,19 @@ void paint_placed(Values values, const Shares& shares, const Singles& places,
   paint(points, mesh, first);
 }
 
+Array vectors_at(Values values, const Placement& placement, const Array& positions) {
+  const auto& [axes, corners, shares] = placement;
+  if (values.ndim() != 4 || values.shape(3) != 4 || !values.size() || corners.size() != 1 ||
+      positions.ndim() != 2 || positions.shape(1) != 3)
+    throw std::invalid_argument("expected one brick of vectors, and positions of shape (N, 3)");
+  const std::array shape{int(values.shape(0)), int(values.shape(1)), int(values.shape(2))};
+  const Mesh mesh{axes, corners, shape, values.mutable_data(), shares};
+  Array vectors({positions.shape(0), py::ssize_t(3)});
+  double* to = vectors.mutable_data();
+  without_gil([&] { read_vectors(mesh, positions.data(), positions.shape(0), to); });
+  return vectors;
+}
+
 // An array [..., 4] of float32, whose last axis holds the fields of a Source.
 const Source* sources_of(const Values& array) {
   if (array.ndim() < 2 || array.shape(array.ndim() - 1) != 4)
@@ -172,6 +185,7 @@ void bind_meshes(py::module_& module) {
              "weights"_a, "first"_a);
   module.def("paint_centroids", &centroids, "cells"_a.noconvert(), "frame"_a, "shares"_a,
              "positions"_a, "weights"_a, "factor"_a, "threads"_a, "progress"_a);
+  module.def("vectors_at", &vectors_at, "values"_a.noconvert(), "placement"_a, "positions"_a);
   module.def("weigh", &weighed);
   module.def("add_at", &add_at, "values"_a.noconvert(), "cells"_a, "first"_a, "weights"_a);
   module.def("add_modes", &modes, "sums"_a.noconvert(), "values"_a, "lengths"_a, "k"_a,

@@ -54,7 +54,8 @@ class Painter {
       Vec3 x;
       for (int axis = 0; axis < 3; ++axis) {
         const double place = points.positions[3 * i + axis], side = points.box[axis];
-        x[axis] = place >= 0 && place < side ? place : place - side * std::floor(place / side);
+        const bool stays = side == 0 || (place >= 0 && place < side);
+        x[axis] = stays ? place : place - side * std::floor(place / side);
       }
       add(x, float(factor * points.weights[i]));
     }
@@ -152,6 +153,37 @@ void paint(const Placed& points, const Mesh& planes, int first) {
   Mesh whole = planes;
   whole.shape[0] = end + 3;  // the points just beyond the last plane reach back to it
   Painter(whole, {0, first, end, planes.values}).run(points);
+}
+
+void read_vectors(const Mesh& mesh, const double* positions, std::size_t size, double* vectors) {
+  for (std::size_t point = 0; point < size; ++point, positions += 3, vectors += 3) {
+    std::size_t offsets[3][4], stride = 4;
+    Four shares[3];
+    for (int axis = 2; axis >= 0; stride *= mesh.shape[axis--]) {
+      const int side = mesh.shape[axis];
+      double place = dot(mesh.axes[axis], {positions[0], positions[1], positions[2]}) -
+                     mesh.corners[0][axis];
+      if (!(place >= 0 && place < side)) place -= side * std::floor(place / side);
+      const int own = place >= 0 && place < side ? int(place) : 0;  // rounding may give `side`
+      shares[axis] = shares_at(mesh.shares, place < side ? float(place - own) : 0);
+      for (int i = 0, cell = (own ? own : side) - 1; i < 4; ++i) {
+        offsets[axis][i] = cell * stride;
+        if (++cell == side) cell = 0;
+      }
+    }
+    Four sum = {};
+    for (int i = 0; i < 4; ++i)
+      for (int j = 0; j < 4; ++j) {
+        Four row[4];
+        for (int k = 0; k < 4; ++k)
+          std::memcpy(&row[k], mesh.values + offsets[0][i] + offsets[1][j] + offsets[2][k],
+                      sizeof(Four));
+        const Four z = shares[2];
+        sum += (row[0] * z[0] + row[1] * z[1] + (row[2] * z[2] + row[3] * z[3])) *
+               (shares[0][i] * shares[1][j]);
+      }
+    for (int axis = 0; axis < 3; ++axis) vectors[axis] = sum[axis];
+  }
 }
 
 }  // namespace pairspec

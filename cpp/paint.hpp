@@ -1,4 +1,4 @@
-// Paints weighted points onto a mesh.
+// Paints weighted points onto a mesh, and reads a mesh at points.
 #pragma once
 
 #include <array>
@@ -41,14 +41,14 @@ struct Mesh {
 void paint(const std::vector<Tree>& trees, double factor, const Mesh& mesh, int threads,
            Monitor& monitor);
 
-// Points as the user gave them, in a periodic box.
+// Points as the user gave them. In a survey the sides of the box are 0.
 struct Unsorted {
   const double *positions, *weights;  // [point][axis] and [point]
   std::size_t size;
   Vec3 box;
 };
 
-// The same for unsorted points, which are first wrapped into their box.
+// The same for unsorted points, which are first wrapped into any box.
 void paint(const Unsorted& points, double factor, const Mesh& mesh, int threads, Monitor& monitor);
 
 // Points whose places in a brick are known, in mesh cells. They must be sorted by the whole
@@ -60,5 +60,10 @@ struct Placed {
 
 // Paints only some planes of one brick, from the plane `first` on. Their axes are not used.
 void paint(const Placed& points, const Mesh& planes, int first);
+
+// Reads a periodic mesh of one brick, whose values are vectors [i][j][k][axis] with a fourth,
+// unused number. Each of the `size` points gets the sum of the 4 x 4 x 4 vectors around it, times
+// the shares that painting would use.
+void read_vectors(const Mesh& mesh, const double* positions, std::size_t size, double* vectors);
 
 }  // namespace pairspec

@@ -49,6 +49,9 @@ def paint_unsorted(
     /,
 ) -> None: ...
 def paint_placed(values: Any, shares: Floats, places: Any, weights: Any, first: int, /) -> None: ...
+def vectors_at(
+    values: Any, axes_corners_and_shares: tuple[Floats, Floats, Floats], positions: Floats, /
+) -> Floats: ...
 def paint_centroids(
     cells: Any,
     frame: tuple[Floats, Floats, Floats, Sequence[int], int, float],

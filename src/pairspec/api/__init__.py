@@ -13,4 +13,5 @@ from pairspec.api.measure import (
     xi_wedges,
 )
 from pairspec.api.models import forecast, window_matrix
+from pairspec.api.reconstruction import reconstruct
 from pairspec.api.upweights import angular_upweights

@@ -229,6 +229,14 @@ class Catalog:
         taken.bitweights = self.bitweights and self.bitweights[rows]
         return taken
 
+    def moved(self, positions: Floats, name: str) -> "Catalog":
+        """Returns a catalogue of the same rows, at other positions and under another name."""
+        moved = Catalog(positions, self.weights, self.nbar, name=name)
+        moved.cosmology, moved.stated_box = self.cosmology, self.stated_box
+        moved.bitweights, moved.unused_bits = self.bitweights, self.unused_bits
+        moved.rsd_axis, moved._weighted_density = self.rsd_axis, self._weighted_density
+        return moved
+
     def lean(self, threads: int = 1) -> "Catalog":
         """Returns a copy without `nbar`, to save memory. It shares the other arrays.
 

@@ -20,6 +20,7 @@ from pairspec.cli.repeats import check_flags
 # statistic has a command too.
 _MODULES = {
     "measure": ["combine"],
+    "reconstruct": ["reconstruct"],
     "upweights": ["upweights"],
     "covariance": ["covariance", "sample-covariance"],
     "jackknife": ["jackknife"],

@@ -24,20 +24,29 @@ ShowProgress: TypeAlias = Annotated[
         key=False,
     ),
 ]
+BoxSides: TypeAlias = Annotated[
+    str | ArrayLike | None,
+    Option(
+        "The side or sides of a periodic box, in Mpc/h. auto takes those that the file states.",
+        "L|LX,LY,LZ|auto",
+        parse=as_box_or_auto,
+        key=False,
+    ),
+]
+Seed: TypeAlias = Annotated[
+    int | None,
+    Option("The seed of all random draws.", default=0, limits={"ge": 0, "lt": 2**63}),
+]
+Threads: TypeAlias = Annotated[
+    int | None,
+    Option("Threads in each process. By default all cores, or in a config 1.", limits={"gt": 0}),
+]
 
 
 class CountOptions(TypedDict, total=False):
     """The options of every measurement. A config has those about files among its `catalogs`."""
 
-    box: Annotated[
-        str | ArrayLike | None,
-        Option(
-            "The side or sides of a periodic box, in Mpc/h. auto takes those that the file states.",
-            "L|LX,LY,LZ|auto",
-            parse=as_box_or_auto,
-            key=False,
-        ),
-    ]
+    box: BoxSides
     data2: Annotated[
         Points | None,
         Option("A second tracer, to cross with the first.", "FILE", repeatable=True, key=False),
@@ -112,20 +121,12 @@ class CountOptions(TypedDict, total=False):
             limits={"ge": 1, "le": MOST_SUBSETS},
         ),
     ]
-    seed: Annotated[
-        int | None,
-        Option("The seed of all random draws.", default=0, limits={"ge": 0, "lt": 2**63}),
-    ]
+    seed: Seed
     mu_orders: Annotated[
         int | None,
         Option("The angular orders to count: 4 or a multiple of 8. By default, as many as needed."),
     ]
-    threads: Annotated[
-        int | None,
-        Option(
-            "Threads in each process. By default all cores, or in a config 1.", limits={"gt": 0}
-        ),
-    ]
+    threads: Threads
     isa: Annotated[
         str | None,
         Option("The instruction set: avx512, avx2 or baseline. By default the fastest.", key=False),

@@ -100,15 +100,22 @@ def default_subsets(*ratios: float) -> int:
 
 
 def outer_share_for(
-    wants_xi: bool, k_max: float | None = None, subsets: int | None = None
-) -> float:
-    """Returns the share of the subsets that a thinned RR counts to the full radius.
+    wants_xi: bool,
+    k_max: float | None = None,
+    subsets: int | None = None,
+    smoothed: bool = True,
+    shifted: bool = False,
+) -> float | None:
+    """Returns the share of the subsets that RR counts to the full radius, or None for all of them.
 
-    ξ needs a larger share than P does. If the join has a `k_max`, meshes give every bin. RR is then
-    only for Φ, unless the user has given the number of `subsets`.
+    RR is thinned if DR comes from the `smoothed` randoms, and ξ needs a larger share than P does.
+    If the join has a `k_max`, meshes give every bin. RR is then only for Φ, unless the user has
+    given the number of `subsets`. With `shifted` randoms that holds too, and SS is thinned alike.
     """
-    if k_max and not subsets:
+    if k_max and not subsets and (smoothed or shifted):
         return ONLY_FOR_PHI
+    if not smoothed:
+        return None
     return OUTER_SHARE_FOR_XI if wants_xi else OUTER_SHARE_FOR_POWER
 
 
@@ -170,8 +177,8 @@ def split_randoms(
         seed: The seed from which each point's subset is drawn.
         threads: The number of threads for sorting.
         graded: Whether to group the subsets into tiers for DR.
-        outer_share: The value of `outer_share_for` if a mesh is used, or else None. With it, RR is
-            thinned if there are several subsets and at least `FEWEST_THINNED` randoms.
+        outer_share: The value of `outer_share_for`. Unless it is None, RR is thinned if there
+            are several subsets and at least `FEWEST_THINNED` randoms.
         box: The periodic box, if these are its shifted randoms.
         probe_radius: If it is given, each tree is `probed` with this radius.
         sizes: The number of data points of each tracer, which sets the default subsets.

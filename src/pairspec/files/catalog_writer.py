@@ -1,7 +1,7 @@
 """Writes a catalogue to a file."""
 
+from collections.abc import Mapping
 from dataclasses import astuple
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,7 @@ def write_catalog(catalog: Catalog, path: PathLike, cosmology: Cosmology | None 
             they are written as x, y and z in Mpc/h.
     """
     check_type(catalog, "the first argument", Catalog)
-    suffix = check_output(path, CATALOG_SUFFIXES)
+    check_output(path, CATALOG_SUFFIXES)
     columns: dict[str, Any] = dict(zip("xyz", catalog.positions.T, strict=True))
     if cosmology is not None:
         check_type(cosmology, "cosmology", Cosmology)
@@ -41,32 +41,55 @@ def write_catalog(catalog: Catalog, path: PathLike, cosmology: Cosmology | None 
     if bits := catalog.bitweights:
         columns |= {"weight": catalog.weights / bits.individual, "iip": bits.individual}
         _check_settings(bits, path)
-        words = bits.words.view(np.int64)
-        if suffix == ".txt":
-            columns |= {f"BITWEIGHTS.{i}": x for i, x in enumerate(words.T)}
-        else:
-            columns["BITWEIGHTS"] = words
-    kinds = [(name, x.dtype, x.shape[1:]) for name, x in columns.items()]
-    rows = partial(np.rec.fromarrays, list(columns.values()), kinds)
+        columns["BITWEIGHTS"] = bits.words.view(np.int64)
+    write_columns(columns, path, catalog.name, cosmology or catalog.cosmology)
 
+
+def write_columns(
+    columns: Mapping[str, Any], path: PathLike, name: str, cosmology: Cosmology | None
+) -> None:
+    """Writes named arrays as the columns of a catalogue. Only .h5 holds the last two arguments."""
+    suffix = check_output(path, CATALOG_SUFFIXES)
     if suffix == ".h5":
         with creating(path, "catalog") as file:
-            file.attrs["name"] = catalog.name.encode(errors="replace")
-            if origin := cosmology or catalog.cosmology:
-                file.attrs["cosmology"] = astuple(origin)
-            file.update(columns)
+            file.attrs["name"] = name.encode(errors="replace")
+            if cosmology:
+                file.attrs["cosmology"] = astuple(cosmology)
+            file.update({label: _encoded(x) for label, x in columns.items()})
         return
     with atomic(path) as temporary:
+        if suffix == ".txt":
+            _write_text(columns, temporary)
+            return
+        arrays = dict(zip(columns, map(_encoded, columns.values()), strict=True))
+        kinds = [(label, x.dtype, x.shape[1:]) for label, x in arrays.items()]
+        rows = np.rec.fromarrays(list(arrays.values()), kinds)
         if suffix == ".fits":
             from astropy.io import fits  # slow to import
 
-            fits.BinTableHDU(rows(), name="CATALOG").writeto(temporary)
-        elif suffix == ".npy":
-            with temporary.open("wb") as file:
-                np.save(file, rows())
+            fits.BinTableHDU(rows, name="CATALOG").writeto(temporary)
         else:
-            formats = ["%d" if x.dtype.kind == "i" else "%.17g" for x in columns.values()]
-            np.savetxt(temporary, rows(), fmt=formats, header=" ".join(columns))
+            with temporary.open("wb") as file:
+                np.save(file, rows)
+
+
+def _encoded(values: Any) -> Any:
+    return np.char.encode(values) if values.dtype.kind == "U" else values
+
+
+def _write_text(columns: Mapping[str, Any], path: PathLike) -> None:
+    """Writes one line for each row. An array NAME gives the columns NAME.0, NAME.1 and so on."""
+    flat: dict[str, Any] = {}
+    for name, values in columns.items():
+        label = "_".join(name.split())
+        if values.dtype.kind in "SU":  # the quotation marks keep a text with spaces in one column
+            words = np.char.decode(_encoded(values), errors="replace")
+            values = np.char.mod('"%s"', np.char.replace(words, '"', "'"))
+        parts = enumerate(values.reshape(len(values), -1).T)
+        flat |= {f"{label}.{i}": x for i, x in parts} if values.ndim > 1 else {label: values}
+    formats = [{"f": "%.17g", "U": "%s"}.get(x.dtype.kind, "%d") for x in flat.values()]
+    rows = np.rec.fromarrays(list(flat.values()))
+    np.savetxt(path, rows, fmt=formats, header=" ".join(flat), encoding="utf-8")
 
 
 def _check_settings(bits: BitWeights, path: PathLike) -> None:

@@ -97,9 +97,8 @@ def read_with_conversions(
     """
     threads = min(thread_count(threads), _MOST_THREADS)
     seen: dict[bytes, str] = {}  # the files by a hash of some points, to notice a repeated file
-    # With a plain seed, these could be the very numbers that gave a mock its positions.
-    draws = np.random.default_rng([recipe.seed, recipe.randoms, *b"subsample"])
-    with _conversions(given, recipe, name, threads) as conversions:
+    draws = recipe.draws()
+    with open_conversions(given, recipe, name, threads) as conversions:
         _check_size(conversions, recipe, memory := available_memory())
         points = Gathered(_expected_rows(conversions, recipe), memory)
         with progress_display(progress) as report:
@@ -141,7 +140,7 @@ def outline(paths: Sequence[PathLike], recipe: Recipe) -> Preview:
 
     The rows are read only if they must decide between the stated box and the given one.
     """
-    with _conversions(paths, recipe, "") as conversions:
+    with open_conversions(paths, recipe, "") as conversions:
         _check_size(conversions, recipe, memory=math.inf)  # another machine may read them
         depends = any(conversion.depends_on_statements for conversion in conversions)
         preview = Preview(round(_expected_rows(conversions, recipe)), _box(conversions), depends)
@@ -152,7 +151,7 @@ def outline(paths: Sequence[PathLike], recipe: Recipe) -> Preview:
 
 
 @contextmanager
-def _conversions(
+def open_conversions(
     given: Any, recipe: Recipe, name: str, threads: int = 1
 ) -> Iterator[list[Conversion]]:
     """Opens all the files of a catalogue, and yields a Conversion for each that has rows."""

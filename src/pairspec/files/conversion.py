@@ -63,6 +63,7 @@ class Conversion:
         self.on_sky, self.has_redshifts = "ra" in self.roles, self.axes == ["ra", "dec", "z"]
         self.cosmology = recipe.cosmology or (recipe.stand_in if self.has_redshifts else None)
         self._check_geometry()
+        self._check_reconstructed()
         self.places: dict[ColumnKey, int] = {}
         for expression in recipe.expressions:
             self.places |= {column: self._find(column, expression) for column in expression.columns}
@@ -91,12 +92,14 @@ class Conversion:
         """The number of rows before any cuts. For a text file it is an estimate."""
         return self.table.columns[self.roles[self.axes[0]]].rows or self.table.length
 
-    def blocks(self, draws: Generator, threads: int) -> Iterator[list[Any]]:
+    def blocks(self, draws: Generator, threads: int, bare: bool = False) -> Iterator[list[Any]]:
         """Yields the positions, weights, nbar and bits of the kept rows, a block at a time.
 
-        The last two may be None. A subsample takes one number from `draws` for each row.
+        The last two may be None. A subsample takes one number from `draws` for each row. A `bare`
+        block has only the positions and the numbers of its rows, and keeps those of weight zero.
         """
-        wanted = list(dict.fromkeys([*self.roles.values(), *self.places.values()]))
+        wanted = [*self.roles.values(), *self.places.values(), *self._cut_redshifts]
+        wanted = list(dict.fromkeys(wanted))
         share = self.recipe.subsample
 
         def drawn() -> Iterator[tuple[Rows, int, Any]]:
@@ -114,7 +117,8 @@ class Conversion:
                 cut["the subsample"] = block.rows - len(kept)
                 columns = [column[kept] for column in columns]
             rows = np.arange(start, start + block.rows) if kept is None else start + kept
-            return self._convert(dict(zip([*wanted, _BITS], columns, strict=False)), rows, cut), cut
+            values = dict(zip([*wanted, _BITS], columns, strict=False))
+            return self._convert(values, rows, cut, bare), cut
 
         for arrays, cut in in_order(converted, drawn(), threads if self.length > BLOCK_ROWS else 1):
             self.cut.update(cut)
@@ -139,7 +143,15 @@ class Conversion:
         """Returns the name of a column, or "column 4", as the log gives it."""
         return self.label(role) if self.table.names else f"column {self.roles[role] + 1}"
 
-    def _convert(self, values: dict[int, Any], rows: Any, cut: Counter[str]) -> list[Any]:
+    @property
+    def _cut_redshifts(self) -> list[int]:
+        """The index of the column to which `z_range` applies, if it is given."""
+        z = self.roles.get("z", 0)
+        return [self.table.before.get(z, z)] if self.recipe.z_range else []
+
+    def _convert(
+        self, values: dict[int, Any], rows: Any, cut: Counter[str], bare: bool
+    ) -> list[Any]:
         """Converts one block. `values` holds its columns by index, and `rows` its row numbers.
 
         The rows that it drops are counted in `cut`.
@@ -179,7 +191,7 @@ class Conversion:
         if recipe.select:
             keep(recipe.select.holds(checked(recipe.select), len(rows)), "the selection")
         if recipe.z_range:
-            z = column("z")
+            z = numbers(self._cut_redshifts[0], self.label("z")) * self.scales["z"]
             keep((z >= recipe.z_range[0]) & (z < recipe.z_range[1]), "the redshift range")
 
         a, b, c = map(column, self.axes)
@@ -192,6 +204,8 @@ class Conversion:
         if recipe.velocity:
             shift = recipe.shift * self.scales["velocity"]
             positions[:, recipe.axis] += shift * evaluated(recipe.velocity)
+        if bare:
+            return [positions, rows]
 
         weights = column("w") if "w" in self.roles else np.ones(len(rows))
         weights = evaluated(recipe.weight) if recipe.weight else weights
@@ -224,9 +238,25 @@ class Conversion:
         if recipe.preset_name == "boss" and not (recipe.z_range or recipe.select):
             warn("BOSS's files are not cut in redshift, and no z_range is given")
 
+    def _check_reconstructed(self) -> None:
+        """Refuses options that would undo a part of the reconstruction of this file."""
+        table = self.table
+        if table.before and not all(self.roles[x] in table.before for x in self.axes):
+            moved = ", ".join(table.columns[i].name for i in table.before)
+            raise InputError(
+                f"{self.name} is reconstructed in the columns {moved}, but other columns would be "
+                "read as its positions: choose with --columns"
+            )
+        if table.before and self.recipe.velocity:
+            raise InputError(
+                f"{self.name} is reconstructed from redshift space already: leave out --rsd"
+            )
+
     def _find(self, column: ColumnKey, expression: Expression) -> int:
+        """Returns the index of a formula's column. Reconstruction must not change any formula."""
         try:
-            return find_column(self.table, column, beside=self.roles[self.axes[0]])
+            index = find_column(self.table, column, beside=self.roles[self.axes[0]])
+            return self.table.before.get(index, index)
         except InputError as error:
             option = expression.option
             hint = f"; randoms can have their own, --random-{option}" * (
@@ -363,7 +393,7 @@ def _with_directions_only(table: Table, recipe: Recipe) -> Table:
 
 def _with_preset_names(table: Table, recipe: Recipe) -> Table:
     """Names the columns of a text file as the preset says, if the file has that many."""
-    if not (recipe.preset and (names := recipe.preset.names)):
+    if table.before or not (recipe.preset and (names := recipe.preset.names)):
         return table
     own = zip(("ra", "dec", "z"), table.names or (), strict=False)
     if table.width != len(names) or any(name.lower() not in NAMES[role] for role, name in own):

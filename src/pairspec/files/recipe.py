@@ -5,6 +5,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from pairspec.base import InputError, check_type, one_of, positive, whole
 from pairspec.catalog import Box, Cosmology
 from pairspec.catalog.cosmology import MAX_REDSHIFT
@@ -141,6 +143,11 @@ class Recipe:
         recipe = copy.copy(self)
         recipe.weight = self.better_weight
         return recipe
+
+    def draws(self) -> np.random.Generator:
+        """Returns the random numbers that choose the rows of a subsample."""
+        # With a plain seed, these could be the very numbers that gave a mock its positions.
+        return np.random.default_rng([self.seed, self.randoms, *b"subsample"])
 
     @property
     def is_cartesian(self) -> bool:

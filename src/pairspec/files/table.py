@@ -19,6 +19,7 @@ from pairspec.units import mask_of
 
 BLOCK_ROWS = 2**17  # few enough to stay in cache, and to let Ctrl-C through
 EXACT_BELOW = 2**53  # float64 holds every whole number below this
+BEFORE = "_PRERECON"  # ends the name of a column that holds values from before reconstruction
 
 
 class Scaling(NamedTuple):
@@ -85,6 +86,7 @@ class Table:
         siblings: All the files, if this is one part of a catalogue in several files.
         shares: For each table of the file, how much of it this part holds.
         instead: If a table was asked for that is not there, the names of those that are.
+        verbatim: For a text file, a function like `stored` that also gives words and integers.
     """
 
     name: str
@@ -102,6 +104,7 @@ class Table:
     siblings: Sequence[Path] = ()
     shares: Mapping[str, Share] = field(default_factory=dict)
     instead: Sequence[str] | None = None
+    verbatim: Callable[[Sequence[int]], Iterator[list[Any]]] | None = None
 
     @property
     def width(self) -> int:
@@ -127,6 +130,12 @@ class Table:
             for mask in (f"{name}.mask", re.sub(r"\.([xyz])$", r".mask.\1", name))
             if mask != name and mask in places
         }
+
+    @cached_property
+    def before(self) -> dict[int, int]:
+        """For each column that `pairspec reconstruct` has changed, the index of its old values."""
+        places = {column.name.upper(): i for i, column in enumerate(self.columns)}
+        return {i: places[name + BEFORE] for name, i in places.items() if name + BEFORE in places}
 
     @property
     def value_columns(self) -> list[int]:

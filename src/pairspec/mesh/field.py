@@ -78,7 +78,7 @@ class Field:
         def along_z_and_y(planes: slice) -> None:
             for index, turn in enumerate(turns):
                 block: Any = self._painter.planes(planes, harmonic._replace(sine=bool(index)))
-                block = fft.rfft(_folded(_folded(block, 1, y), 2, z), z)
+                block = fft.rfft(folded(folded(block, 1, y), 2, z), z)
                 block = fft.fft(block[..., : turn.shape[1]], y, axis=1, overwrite_x=True)
                 if index:
                     block *= turn
@@ -118,7 +118,7 @@ def reports(ells: Sequence[int], engine: Engine, task: str) -> list[Callable[[fl
     return list(itertools.starmap(part, itertools.pairwise(ends.tolist())))
 
 
-def _folded(values: Any, axis: int, side: int) -> Any:
+def folded(values: Any, axis: int, side: int) -> Any:
     """Adds the mesh cells beyond one period of `side` to the first ones. Returns that period."""
     view = values.swapaxes(0, axis)
     view[: len(view[side:])] += view[side:]
@@ -127,7 +127,7 @@ def _folded(values: Any, axis: int, side: int) -> Any:
 
 def _wrapped(values: Amplitudes, start: int, side: int) -> Amplitudes:
     """Returns one period of `side` planes per brick, with `values` from the plane `start` on."""
-    values, start = _folded(values, 1, side), start % side
+    values, start = folded(values, 1, side), start % side
     whole = np.zeros((len(values), side, *values.shape[2:]), values.dtype)
     fitting = min(side - start, values.shape[1])
     whole[:, start : start + fitting] = values[:, :fitting]

@@ -35,10 +35,8 @@ def meshes_for(points: Floats, join: Join) -> Meshes:
     directions = np.cos(np.outer(np.arange(_DIRECTIONS), [1, 2**0.5, 3**0.5]))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     diameter = float(f"{1.03 * np.ptp(points @ directions.T, axis=0).max():.3g}")
-    principal = np.ascontiguousarray(np.linalg.eigh(np.cov(points.T))[1].T)
-    axes = min(principal, np.eye(3), key=lambda axes: np.ptp(points @ axes.T, axis=0).prod())
-    axes = axes[np.argsort(np.ptp(points @ axes.T, axis=0))]  # then the FFT skips the most rows
-    points, lattices = points @ axes.T, []
+    axes, lattices = axes_for(points), []
+    points = points @ axes.T
     for band in (bands := join.bands(diameter)):
         # A periodic mesh repeats the survey. With these lengths, no copy is within the radius.
         taper, sizes = band.radius - band.flat, np.ptp(points, axis=0)
@@ -49,6 +47,14 @@ def meshes_for(points: Floats, join: Join) -> Meshes:
             lengths = _shortened(lengths, points, band.flat + taper / 2)
         lattices.append(Lattice.reaching(band.k_stop, _NYQUIST_SHARE, lengths, axes))
     return Meshes(join, diameter, lattices)
+
+
+def axes_for(points: Floats) -> Floats:
+    """Returns the unit vectors along the sides of a small cuboid that holds these (N, 3) points."""
+    principal = np.ascontiguousarray(np.linalg.eigh(np.cov(points.T))[1].T)
+    axes = min(principal, np.eye(3), key=lambda axes: np.ptp(points @ axes.T, axis=0).prod())
+    # With the shortest side first, the FFT skips the most rows.
+    return np.asarray(axes[np.argsort(np.ptp(points @ axes.T, axis=0))])
 
 
 def _shortened(lengths: Floats, points: Floats, reach: float) -> Floats:

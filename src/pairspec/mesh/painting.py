@@ -142,7 +142,7 @@ class SurveyPainter(Painter):
     ) -> None:
         self._lattice, threads = lattice, engine.thread_count
         every = [points_of(points) for points, _ in catalogs]
-        low, high, gap = _bounds([x for x, _ in every], lattice.axes, threads)
+        low, high, gap = bounds_of([x for x, _ in every], lattice.axes, threads)
         self.corner = np.floor(low / lattice.cells - 0.01) - 1
         spans = np.minimum(high / lattice.cells + 0.01 - self.corner, np.add(lattice.sides, 1))
         self.shape = 1, *(int(x) + 3 for x in spans)
@@ -201,7 +201,9 @@ class SurveyPainter(Painter):
         return places.take(order, axis=1), sources.take(order, axis=0)
 
 
-def _bounds(catalogs: Sequence[Floats], axes: Floats, threads: int) -> tuple[Floats, Floats, float]:
+def bounds_of(
+    catalogs: Sequence[Floats], axes: Floats, threads: int
+) -> tuple[Floats, Floats, float]:
     """Returns the lowest and highest coordinates along the axes, and the least distance."""
 
     def of_block(positions: Floats, rows: slice) -> list[Any]:

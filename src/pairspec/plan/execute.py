@@ -73,14 +73,19 @@ def _counted(part: Part, inputs: Inputs, layout: Layout | BinLayout, engine: Eng
     # The subsets come first, because with them a thinned RR need not sort all the randoms.
     split = inputs.split(part.term, layout) if part.origin is Origin.SUBSETS else None
     ready = {role: inputs.prepared(role) for role in counting.roles_of(part.term, inputs.cross)}
-    if part.term.endswith(CHANGE) and inputs.join and inputs.join.k_max:
+    if has_few_randoms(part.term) and inputs.join and inputs.join.k_max:
         ready = _with_few_randoms(ready, engine)
     counter = inputs.counter(layout)
     return counting.count_term(part.term, ready, layout, engine, split, inputs.weighting, counter)
 
 
+def has_few_randoms(term: str) -> bool:
+    """Says whether a term's near pairs use only a few randoms, if meshes give every bin."""
+    return term.endswith(CHANGE) or term in ("DS", "SD")
+
+
 def _with_few_randoms(ready: dict[str, Prepared], engine: Engine) -> dict[str, Prepared]:
-    """Thins the randoms of a remedy's near pairs. The far pairs replace those at every bin's k."""
+    """Thins the randoms of a term's near pairs. The far pairs replace those at every bin's k."""
     data, role = sorted(ready)
     few = random_part(ready[role].tree, max(len(ready[data].tree) // 4, _FEWEST_FOR_CHANGE))
     tree = few if isinstance(few, Tree) else sort(few, None, engine.thread_count)

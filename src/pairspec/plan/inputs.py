@@ -106,10 +106,8 @@ class Inputs:
         first, second = self.catalogs[roles[0]], self.catalogs.get(roles[0] + "2")
         sizes = [len(self.catalogs[role]) for role in counting.roles_of("DD", self.cross)]
         subsets, seed = self.options.get("subsets"), self.options.get("seed") or 0
-        k_max = self.join.k_max if self.join else None
-        share = (
-            counting.outer_share_for(self.wants_xi, k_max, subsets) if self.dr == "mesh" else None
-        )
+        wanted = self.wants_xi, self.join.k_max if self.join else None, subsets
+        share = counting.outer_share_for(*wanted, self.dr == "mesh", self.is_shifted)
         how = seed, self.engine.thread_count, self.dr == "graded", share, self.box
         _, split = beside(
             lambda: [self._footprint(role) for role in roles if not self.box],

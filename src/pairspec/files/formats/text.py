@@ -6,6 +6,7 @@ import io
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -85,6 +86,7 @@ def text_table(path: Path, is_name: Callable[[str], bool], threads: int = 1) -> 
     length = max(round(lines * path.stat().st_size / consumed), 1)
     stored = partial(_blocks, path, dialect, threads)
     table = Table(str(path), "text", dialect.columns, stored, length, comment=dialect.comment)
+    table = replace(table, verbatim=partial(_verbatim_blocks, path, dialect))
     if dialect.is_ecsv:
         yaml = (line[2:].rstrip("\n") for line in dialect.preamble[1:] if line.startswith("# "))
         units, metadata = astropy_header(path, yaml)
@@ -177,6 +179,19 @@ def _blocks(
         )
 
 
+def _verbatim_blocks(path: Path, dialect: Dialect, columns: Sequence[int]) -> Iterator[list[Any]]:
+    """Does what `_blocks` does, but gives a column as integers or words if it holds those."""
+    for text, line in _pieces(path, dialect):
+        yield _parse_any(text, dialect, columns, str(path), line, columns, _as_written)
+
+
+def _as_written(fields: Any) -> Any:
+    for kind in (np.int64, np.uint64, np.float64):
+        with suppress(ValueError, OverflowError):
+            return fields.astype(kind)
+    return np.char.strip(fields.astype(str))
+
+
 def _may_be_rounded(values: Floats) -> bool:
     """Says whether some values are in the range of 64-bit integers that float64 cannot hold."""
     sizes = np.abs(values)
@@ -231,11 +246,13 @@ def _parse_any(
     name: str,
     first_line: int,
     exact: Sequence[int] = (),
+    convert: Callable[[Any], Any] | None = None,
 ) -> list[Any]:
     """Parses a block of lines with NumPy, allowing for comments, quotation marks and flags.
 
     Error messages give the file's `name`, and line numbers that start at `first_line`. In the
-    columns `exact`, whole numbers become Python's exact integers.
+    columns `exact`, whole numbers become Python's exact integers, unless `convert` is given to
+    take their text.
     """
     tail = " \t\r\n\x1a\0" + (dialect.delimiter or "")
     if "True" in text or "False" in text:  # as Python and ECSV write flags
@@ -247,7 +264,7 @@ def _parse_any(
     if dialect.spelling:
         rows = {number: row.translate(dialect.spelling) for number, row in rows.items()}
     if not rows:
-        return [np.empty(0) for _ in columns]
+        return [np.empty(0, np.int8 if convert else float) for _ in columns]
     # Naming every column makes the parser refuse a short or long row, which would otherwise shift
     # its neighbours into the wrong columns.
     kinds = dict.fromkeys(columns, "f8") | dict.fromkeys(exact, "O")
@@ -262,7 +279,8 @@ def _parse_any(
         for number, row in rows.items():
             _check_row(row, dialect, columns, f"{name}, line {number}")
         raise
-    return [_exactly(table[str(i)]) if i in exact else table[str(i)] for i in columns]
+    convert = convert or _exactly
+    return [convert(table[str(i)]) if i in exact else table[str(i)] for i in columns]
 
 
 def _exactly(fields: Any) -> Any:

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, cast
 
 from pairspec import counting
 from pairspec.counting import BinLayout, Layout
-from pairspec.counting.angular import CHANGE
 from pairspec.counting.grading import ONLY_FOR_PHI
 from pairspec.files.presets import PARENT_PRESETS
 from pairspec.mesh import MESH_VERSION
 from pairspec.plan import Method, Origin, Part, parts_of
+from pairspec.plan.execute import has_few_randoms
 from pairspec.workflow import cost
 from pairspec.workflow.config.catalogs import WHOLE_SKY
 from pairspec.workflow.jobs import Cost, Job, digest
@@ -207,10 +207,9 @@ class Measurements(Graph):
 
     def _outer_share(self, scope: Scope) -> float | None:
         """Returns how RR is thinned. If the layout is kept from an earlier run, so is this."""
-        if scope.count.dr != "mesh":
-            return None
         wants_xi, join = bool(scope.count.table["r_edges"]), self.manifest.far.get("join", {})
-        return counting.outer_share_for(wants_xi, join.get("k_max"), self.config.subsets)
+        kinds = scope.count.dr == "mesh", "shifted" in scope.method.treatments
+        return counting.outer_share_for(wants_xi, join.get("k_max"), self.config.subsets, *kinds)
 
     def _split(self, scope: Scope, term: str) -> Job:
         """Returns the job that splits the randoms of a term into subsets."""
@@ -306,7 +305,7 @@ class Measurements(Graph):
         jobs, estimate, far = [], self._cost(scope, term, chunks), self.manifest.far
         sizes = self._sizes(scope)[: len(scope.data_roles)]
         ranks = 1 if method.box else self.config.ranks  # these share the work on the meshes
-        if term.endswith(CHANGE) and method.far and far["join"].get("k_max"):
+        if has_few_randoms(term) and method.far and far["join"].get("k_max"):
             common["join"] = self._join(scope)
         for chunk in range(chunks):
             settings: dict[str, Any] = common | {"chunk": chunk}
@@ -341,7 +340,8 @@ class Measurements(Graph):
         roles = (role.replace("data", "randoms") for role in scope.data_roles)
         owners = (self._owner(scope.id_, scope.region, role) for role in roles)
         own = escape(scope.id_), OBSERVED
-        return self._outer_share(scope) == ONLY_FOR_PHI and all(x in own for x in owners)
+        is_rough = scope.method.dr == "mesh" and self._outer_share(scope) == ONLY_FOR_PHI
+        return is_rough and all(x in own for x in owners)
 
     def _whole(self, scope: Scope) -> Job:
         """Returns the job that takes a sample from its catalogue files to all its counts."""
