@@ -21,10 +21,16 @@ catalogs:
   # subsample: 0.01 # keeps this fraction of the rows
   # bitweights: BITWEIGHTS # PIP weights against fibre collisions; or see theta_cut below
   # parent: mocks/targets_{id}.fits # all targets, for angular upweights; or angular_weights: FILE
-  # shifted: mocks/shifted_{id}.fits # displaced randoms, after reconstruction
+  # shifted: mocks/shifted_{id}.fits # displaced randoms, if another code has reconstructed
 
 # For catalogues in RA, Dec and z. It also takes omega_k and w.
 # cosmology: {omega_m: 0.31}
+
+# reconstruction: {bias: 2.0, growth_rate: 0.8} # before each catalogue is measured
+# bao: {pk: linear.txt} # fits the BAO scale to each spectrum and correlation, and to the mocks
+# samples: # each has its own folder, and keys that take the place of those at the top level
+#   low: {catalogs: {z_range: [0.4, 0.6]}}
+#   low_rec: {catalogs: {z_range: [0.4, 0.6]}, reconstruction: {bias: 2.0, growth_rate: 0.76}}
 
 # The requests. Keep the bins in quotes. Each also takes phi (spline, quadratic or none), region,
 # tracers ([1, 1], [1, 2] or [2, 2]), and its own los, mesh, graded and theta_cut, whose defaults

@@ -30,7 +30,8 @@ SHARED_FLAGS = {
     "HIPSTER flags": "hipster survey",
 }
 # The heading of each table of config keys that is not for a request, and its name in the schema.
-SECTIONS = {"catalogs": "Catalogs", "theory": "Theory", "window": "WindowSection", "model": "Model"}
+SECTIONS = {"catalogs": "Catalogs", "reconstruction": "ReconstructionSection", "theory": "Theory"}
+SECTIONS |= {"window": "WindowSection", "model": "Model", "bao": "Bao"}
 
 
 def table(header: Sequence[str], rows: Iterable[Row]) -> str:

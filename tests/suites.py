@@ -13,9 +13,8 @@ from conftest import ROOT, TIMEOUT, spawn
 from samples import CORNER, clumpy, uniform
 
 from pairspec import load
-from pairspec.workflow.config import parse_config
-from pairspec.workflow.manifest import Manifest
-from pairspec.workflow.plan import Plan
+from pairspec.workflow.config.samples import parse_samples
+from pairspec.workflow.plan import plan_for
 from pairspec.workflow.runner import Run, run_job
 from pairspec.workflow.schedule import Schedule
 
@@ -101,24 +100,24 @@ def wait_until(condition):
 
 
 def plan_of(config):
-    return Plan(Manifest.resolve(parse_config(config)))
+    return plan_for(parse_samples(config))
 
 
 def work(config, figures=False):
     """Does the pending jobs in this process, which is far quicker. Returns the counts' names."""
     plan = plan_of(config)
-    plan.manifest.save()
     plan.retire()
+    plan.save()
     jobs = [job for job in plan.pending() if figures or job.kind not in ("plot", "times")]
     for job in jobs:
         run_job(job.entry(), Run(plan.root))
-    return sorted(job.name for job in jobs if "term" in job.settings)
+    return sorted(job.full_name for job in jobs if "term" in job.settings)
 
 
 def job_files(config, batched=True):
     """Writes the job files of a run as the workflow does, and returns its schedule."""
     plan = plan_of(config)
-    plan.manifest.save()
+    plan.save()
     schedule = Schedule(plan, plan.pending(), batched)
     schedule.save(latency=0)
     return schedule

@@ -31,7 +31,7 @@ from pairspec.workflow.jobs import THREADED
 from pairspec.workflow.plan import Plan
 from pairspec.workflow.runner import Run, run_job
 from pairspec.workflow.schedule import Schedule, done_path, job_file_path
-from pairspec.workflow.suite import find_samples
+from pairspec.workflow.suite import find_members
 from pairspec.workflow.workers import run_job_file
 
 pytestmark = pytest.mark.filterwarnings("ignore:there is no precision matrix")
@@ -61,7 +61,7 @@ def planned(mocks, typical=None, cores=1, **settings):
     manifest = plan_of(SURVEY | settings).manifest
     config = parse_config(SURVEY | settings | {"catalogs": SURVEY["catalogs"] | {"ids": mocks}})
     versions = {f"mock_{id_}.txt": "" for id_ in range(mocks)} | manifest.versions
-    manifest = replace(manifest, samples=find_samples(config.catalogs), versions=versions)
+    manifest = replace(manifest, members=find_members(config.catalogs), versions=versions)
     plan = Plan(replace(manifest, typical_sizes={"": {"data": typical}}) if typical else manifest)
     return Schedule(plan, plan.pending(), config.has_batches, cores)
 

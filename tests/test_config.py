@@ -13,7 +13,7 @@ from pairspec.files.suites import read_suite
 from pairspec.workflow import outcome
 from pairspec.workflow.config import Catalogs, Config, Model, Theory, parse_config, read_config
 from pairspec.workflow.names import escape, unescape
-from pairspec.workflow.suite import find_samples
+from pairspec.workflow.suite import find_members
 from pairspec.workflow.wording import with_config_keys
 
 MINIMAL = {"catalogs": {"data": "a.txt", "box": 100}, "spectra": {"fine": FINE}}
@@ -52,7 +52,7 @@ MINIMAL = {"catalogs": {"data": "a.txt", "box": 100}, "spectra": {"fine": FINE}}
         ({"cosmology": {"omega_m": 30}}, "cosmology: omega_m is a density fraction"),
         (
             {"catalogs": SURVEY["catalogs"] | {"z_range": [[0.4, 0.6], [0.6, 0.8]]}},
-            r"^config: catalogs.z_range: it takes one range, [^;]* one config for each[^;]*$",
+            r"^config: catalogs.z_range: it takes one range, [^;]* makes a sample$",
         ),
         ({"spectra": {"a": {"r0": 20}}}, "^config: spectra.a.k: it is missing$"),
         ({"spectra": {3: FINE}}, "spectra.3: this key must be a text$"),
@@ -182,7 +182,7 @@ def test_a_pattern_finds_mocks_in_order_and_leaves_out_other_catalogues(tmp_path
     catalogs = Catalogs(
         mocks="m[{id}].txt", randoms="m[{id}_ran].txt", data=f"{tmp_path}/m[real].txt", for_data=own
     )
-    samples = find_samples(catalogs)
+    samples = find_members(catalogs)
     assert list(samples) == ["data", "9", "10", "[a]"]
     assert samples["10"] == {"": {"data": ["m[10].txt"], "randoms": ["m[10_ran].txt"]}}
 

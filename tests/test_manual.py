@@ -13,7 +13,8 @@ from conftest import REFERENCE_DATA, ROOT, reference_folder
 from test_bits import desi_files
 
 import pairspec
-from pairspec.workflow.config import parse_config, read_config
+from pairspec.workflow.config import read_config
+from pairspec.workflow.config.samples import parse_samples
 
 
 def test_the_api_page_has_every_public_name():
@@ -45,7 +46,8 @@ def test_each_config_of_the_manual_is_valid(name):
         "catalogs": {"mocks": "mock_{id}.txt", "randoms": "randoms.txt"},
         "spectra": {"usual": {"r0": 50, "k": "0.1:1:0.1"}},
     }
-    assert parse_config(usual | values).model_fields_set >= values.keys()
+    for config in parse_samples(usual | values).configs.values():
+        assert config.model_fields_set >= values.keys() - {"samples"}
 
 
 def test_the_configs_of_the_manual_and_of_the_package_are_found():

@@ -58,11 +58,13 @@ if TYPE_CHECKING:
     from pairspec.plan.regions import combine_regions
     from pairspec.plots import plot
     from pairspec.theory import (
+        BaoFit,
         Fit,
         Forecast,
         MatterPower,
         WindowMatrix,
         XiWindow,
+        fit_bao,
         fit_model,
         power_to_xi,
         xi_to_power,
@@ -70,6 +72,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AngularWeights",
+    "BaoFit",
     "BinnedCounts",
     "Bispectrum",
     "BitWeights",
@@ -100,6 +103,7 @@ __all__ = [
     "combine_regions",
     "correlation_function",
     "export",
+    "fit_bao",
     "fit_model",
     "forecast",
     "instruction_sets",

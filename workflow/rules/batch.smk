@@ -12,9 +12,9 @@ rule measure_batch:
         counts=bridge.inputs("batch", "counts/*.h5"),
         corrections=bridge.inputs("batch", "correction/*.h5"),
     output:
-        done=bridge.path(".run/batch/{name}.done"),
+        done=bridge.top(".run/batch/{name}.done"),
     log:
-        bridge.path("logs/batch/{name}.log"),
+        bridge.top("logs/batch/{name}.log"),
     conda:
         bridge.environment
     threads: bridge.cores("batch")
@@ -27,13 +27,16 @@ rule measure_batch:
         LAUNCHED_STAGE
 
 
-ruleorder: results_of_batch > assemble
+for sample in bridge.samples:
 
+    rule results_of_batch:
+        """Makes Snakemake run a mock's batch when a target or a user's rule asks for its results."""
+        name:
+            rule_name("results_of_batch", sample)
+        input:
+            batch=bridge.batch_of_mock,
+        output:
+            results=bridge.results(sample, ".h5"),
+            tables=bridge.results(sample, ".txt"),
 
-rule results_of_batch:
-    """Makes Snakemake run a mock's batch when a target or a user's rule asks for its results."""
-    input:
-        batch=bridge.batch_of_mock,
-    output:
-        results=bridge.results(".h5"),
-        tables=bridge.results(".txt"),
+    workflow.ruleorder(rule_name("results_of_batch", sample), rule_name("assemble", sample))

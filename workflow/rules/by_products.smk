@@ -3,7 +3,6 @@ rule by_product:
     input:
         output=bridge.maker_of_by_product,
     output:
-        file=bridge.path("{file}"),
+        file=bridge.top("{file}"),
     wildcard_constraints:
-        file=r"covariance/[^/]+/(theory_)?precision\.txt|export/[^/]+\.sacc|report\.html"
-        r"|export/lsstypes/[^/]+(?<!_data)\.h5",
+        file=bridge.by_product(),

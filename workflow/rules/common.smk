@@ -1,13 +1,14 @@
 from pairspec.estimators import STATISTICS
 from pairspec.workflow.bridge import Bridge
+from pairspec.workflow.jobs import rule_name
 
 if not config:
 
     configfile: workflow.source_path("../../config/demo.yaml")
 
 
-# The bridge knows every job, and a rule finds its job by the wildcard `name`. The rule then runs
-# `pairspec stage` on the job file, which holds the job's paths and settings.
+# The bridge knows every job, and a rule finds its job by the wildcard `name`, and by `sample` if
+# there are several. The rule then runs `pairspec stage` on the job file, which holds the job's paths and settings.
 bridge = Bridge(workflow, rules, checkpoints, config)
 
 RESULTS = [f"{name}/*.h5" for name in STATISTICS]
@@ -21,12 +22,12 @@ LAUNCHED_STAGE = (
 def shown(path, caption, category, title):
     """Returns an output that the report shows. `caption` names a file in workflow/report."""
     caption = f"../report/{caption}.rst"
-    return report(bridge.path(path), caption=caption, category=category, labels={"figure": title})
+    return report(path, caption=caption, category=category, labels={"figure": title})
 
 
 def figure(path, caption, title):
     """Returns a plot that the report shows on the page of its statistic."""
-    return shown(f"plots/{path}", caption, "{name}", title)
+    return shown(bridge.path(f"plots/{path}"), caption, bridge.category, title)
 
 
 onsuccess:

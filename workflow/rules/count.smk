@@ -34,7 +34,7 @@ use rule count_dd as count_rr with:
 
 
 rule count_all:
-    """Makes all the counts of a sample that has its own randoms, if meshes give every bin."""
+    """Makes all the counts of a member that has its own randoms, if meshes give every bin."""
     input:
         catalogs=bridge.user_files("measure"),
         upweights=bridge.inputs("measure", "upweights/*.txt"),

@@ -86,25 +86,29 @@ rule theory_covariance:
         STAGE
 
 
-rule jackknife:
-    """Estimates covariances from one catalogue, by leaving out each jackknife region in turn."""
-    input:
-        catalogs=bridge.inputs("jackknife", "prepared/*.h5", "upweights/*.txt"),
-    output:
-        covariances=bridge.jackknives(".h5"),
-        matrices=bridge.jackknives(".txt"),
-    log:
-        bridge.path("logs/jackknife.log"),
-    conda:
-        bridge.environment
-    threads: bridge.cores("jackknife")
-    resources:
-        **bridge.resources("jackknife"),
-    params:
-        job_file=bridge.job_file("jackknife"),
-        launcher=bridge.launcher,
-    shell:
-        LAUNCHED_STAGE
+for sample in bridge.samples:
+
+    rule jackknife:
+        """Estimates covariances from one catalogue, by leaving out each jackknife region in turn."""
+        name:
+            rule_name("jackknife", sample)
+        input:
+            catalogs=bridge.inputs("jackknife", "prepared/*.h5", "upweights/*.txt"),
+        output:
+            covariances=bridge.jackknives(sample, ".h5"),
+            matrices=bridge.jackknives(sample, ".txt"),
+        log:
+            bridge.path("logs/jackknife.log", sample),
+        conda:
+            bridge.environment
+        threads: bridge.cores("jackknife")
+        resources:
+            **bridge.resources("jackknife"),
+        params:
+            job_file=bridge.job_file("jackknife"),
+            launcher=bridge.launcher,
+        shell:
+            LAUNCHED_STAGE
 
 
 rule near_jackknife:

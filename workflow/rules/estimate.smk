@@ -20,23 +20,27 @@ rule fit_correction:
         STAGE
 
 
-rule assemble:
-    """Adds up the counts of one sample, and estimates every statistic from them."""
-    input:
-        counts=bridge.inputs("assemble", "counts/*.h5"),
-        corrections=bridge.inputs("assemble", "correction/*.h5"),
-        catalogs=bridge.inputs("assemble", "prepared/*.h5"),
-    output:
-        results=bridge.results(".h5"),
-        tables=bridge.results(".txt"),
-    log:
-        bridge.path("logs/assemble/{name}.log"),
-    localrule: True
-    conda:
-        bridge.environment
-    resources:
-        **bridge.resources("assemble"),
-    params:
-        job_file=bridge.job_file("assemble"),
-    shell:
-        STAGE
+for sample in bridge.samples:
+
+    rule assemble:
+        """Adds up the counts of one member, and estimates every statistic from them."""
+        name:
+            rule_name("assemble", sample)
+        input:
+            counts=bridge.inputs("assemble", "counts/*.h5"),
+            corrections=bridge.inputs("assemble", "correction/*.h5"),
+            catalogs=bridge.inputs("assemble", "prepared/*.h5"),
+        output:
+            results=bridge.results(sample, ".h5"),
+            tables=bridge.results(sample, ".txt"),
+        log:
+            bridge.path("logs/assemble/{name}.log", sample),
+        localrule: True
+        conda:
+            bridge.environment
+        resources:
+            **bridge.resources("assemble"),
+        params:
+            job_file=bridge.job_file("assemble"),
+        shell:
+            STAGE

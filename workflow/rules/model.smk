@@ -62,6 +62,48 @@ rule fit_parameters:
         STAGE
 
 
+rule bao_template:
+    """Writes the linear power of the BAO fits, from the user's file or from CAMB."""
+    input:
+        table=bridge.user_files("template"),
+    output:
+        template=bridge.path("bao/linear_power.txt"),
+    log:
+        bridge.path("logs/template/all.log"),
+    localrule: True
+    conda:
+        bridge.environment
+    resources:
+        **bridge.resources("template"),
+    params:
+        job_file=bridge.job_file("template"),
+    shell:
+        STAGE
+
+
+rule fit_bao:
+    """Fits the BAO scale to the observed P or ξ, or else to the first mock's, and to each mock."""
+    input:
+        template=bridge.inputs("bao", "bao/linear_power.txt"),
+        result=bridge.inputs("bao", *RESULTS),
+        covariances=bridge.inputs("bao", "covariance/*.h5"),
+    output:
+        fit=bridge.path("bao/{name}/fit.h5"),
+        table=bridge.path("bao/{name}/fit.txt"),
+        plot=figure("{name}/bao.png", "bao", "BAO fit"),
+    log:
+        bridge.path("logs/bao/{name}.log"),
+    localrule: True
+    conda:
+        bridge.environment
+    resources:
+        **bridge.resources("bao"),
+    params:
+        job_file=bridge.job_file("bao"),
+    shell:
+        STAGE
+
+
 rule export:
     """Writes a power spectrum, its covariance and its window matrix for a likelihood code."""
     input:

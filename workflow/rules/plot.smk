@@ -22,6 +22,25 @@ rule plot_multipoles:
         STAGE
 
 
+rule plot_reconstruction:
+    input:
+        results=bridge.inputs("plot_reconstruction", *RESULTS),
+        suites=bridge.inputs("plot_reconstruction", "covariance/*/sample.h5"),
+    output:
+        plot=figure("{name}/reconstruction.png", "reconstruction", "Before and after"),
+    log:
+        bridge.path("logs/plot_reconstruction/{name}.log"),
+    localrule: True
+    conda:
+        bridge.environment
+    resources:
+        **bridge.resources("plot_reconstruction"),
+    params:
+        job_file=bridge.job_file("plot_reconstruction"),
+    shell:
+        STAGE
+
+
 rule plot_suite:
     input:
         covariance=bridge.inputs("plot_suite", "covariance/*/sample.h5"),
@@ -142,10 +161,10 @@ rule job_times:
     input:
         everything=bridge.everything,
     output:
-        times=shown("plots/job_times.png", "times", "The run", "Job times"),
-        warnings=shown("warnings.txt", "warnings", "The run", "Warnings"),
+        times=shown(bridge.top("plots/job_times.png"), "times", "The run", "Job times"),
+        warnings=shown(bridge.top("warnings.txt"), "warnings", "The run", "Warnings"),
     log:
-        bridge.path("logs/times.log"),
+        bridge.top("logs/times.log"),
     localrule: True
     conda:
         bridge.environment

@@ -14,6 +14,8 @@ rule prepare:
         prepared=bridge.path("prepared/{name}.h5"),
     log:
         bridge.path("logs/prepare/{name}.log"),
+    wildcard_constraints:
+        name="(?!displaced_data/|shifted_randoms/).+",
     conda:
         bridge.environment
     threads: bridge.cores("prepare")
@@ -26,12 +28,55 @@ rule prepare:
         LAUNCHED_STAGE
 
 
+rule reconstruct:
+    """Reads and reconstructs a catalogue, and sorts the displaced data and the shifted randoms."""
+    input:
+        catalog=bridge.user_files("reconstruct"),
+        randoms=bridge.inputs("reconstruct", "prepared/*.h5"),
+    output:
+        data=bridge.path("prepared/displaced_data/{name}.h5"),
+        shifted=temp(bridge.path("prepared/shifted_randoms/{name}.h5")),
+    log:
+        bridge.path("logs/reconstruct/{name}.log"),
+    conda:
+        bridge.environment
+    threads: bridge.cores("reconstruct")
+    resources:
+        **bridge.resources("reconstruct"),
+    params:
+        job_file=bridge.job_file("reconstruct"),
+        launcher=bridge.launcher,
+    shell:
+        LAUNCHED_STAGE
+
+
+rule write_reconstructed:
+    """Writes the displaced data and the shifted randoms for the user, with all their columns."""
+    input:
+        catalogs=bridge.user_files("write_reconstructed"),
+    output:
+        data=bridge.path("reconstructed/data/{name}"),
+        shifted=bridge.path("reconstructed/shifted/{name}"),
+    log:
+        bridge.path("logs/write_reconstructed/{name}.log"),
+    conda:
+        bridge.environment
+    threads: bridge.cores("write_reconstructed")
+    resources:
+        **bridge.resources("write_reconstructed"),
+    params:
+        job_file=bridge.job_file("write_reconstructed"),
+        launcher=bridge.launcher,
+    shell:
+        LAUNCHED_STAGE
+
+
 rule split_randoms:
     """Splits the randoms into disjoint subsets, with the config's seed, and sorts each subset."""
     input:
         randoms=bridge.inputs("split", "prepared/*.h5"),
     output:
-        subsets=(str if bridge.config.keeps_subsets else temp)(bridge.path("subsets/{name}.h5")),
+        subsets=(str if bridge.keeps_subsets else temp)(bridge.path("subsets/{name}.h5")),
     log:
         bridge.path("logs/split/{name}.log"),
     conda:
@@ -68,7 +113,7 @@ rule smooth_randoms:
 
 
 rule angular_upweights:
-    """Measures a sample's angular upweights from its parent sample, or checks the user's table."""
+    """Measures a member's angular upweights from its parent sample, or checks the user's table."""
     input:
         files=bridge.user_files("upweights"),
         catalogs=bridge.inputs("upweights", "prepared/*.h5"),

@@ -4,10 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pairspec.api.reconstruction import reconstruction_of
-from pairspec.files.catalogs import open_conversions, read_with_conversions
 from pairspec.files.paths import PathLike, all_or_nothing
 from pairspec.files.recipe import Recipe
-from pairspec.files.reconstructed import check_unreconstructed, write_drawn, write_moved
+from pairspec.files.reconstructed import read_original, write_drawn, write_moved
 from pairspec.threads import thread_count
 
 
@@ -23,10 +22,7 @@ def reconstruct_files(
     `reconstruct`.
     """
     threads, shown = thread_count(options.get("threads")), options.get("progress", False)
-    for role, paths in files.items():
-        with open_conversions(paths, recipes[role], "") as conversions:
-            check_unreconstructed(conversions)
-    read = {x: read_with_conversions(files[x], recipes[x], shown, "", threads)[0] for x in files}
+    read = {role: read_original(x, recipes[role], shown, threads) for role, x in files.items()}
     data = read["data"]
     reconstruction = reconstruction_of(data, read.pop("randoms", None), options)[0]
     with all_or_nothing():

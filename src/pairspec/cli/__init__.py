@@ -24,7 +24,7 @@ _MODULES = {
     "upweights": ["upweights"],
     "covariance": ["covariance", "sample-covariance"],
     "jackknife": ["jackknife"],
-    "models": ["forecast", "fit", "export"],
+    "models": ["forecast", "fit", "bao", "export"],
     "inspect": ["inspect"],
     "mock": ["mock"],
     "run": ["init", "plan", "run", "demo"],

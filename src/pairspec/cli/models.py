@@ -1,4 +1,4 @@
-"""pairspec forecast, fit and export."""
+"""pairspec forecast, fit, bao and export."""
 
 import inspect
 import itertools
@@ -26,8 +26,10 @@ from pairspec.files import (
 )
 from pairspec.files.exports import EXPORT_SUFFIXES, check_export
 from pairspec.files.paths import all_or_nothing
+from pairspec.plots.bao import plot_bao
 from pairspec.plots.models import plot_fit, plot_forecast
-from pairspec.theory import Forecast, MatterPower, fit_model
+from pairspec.progress import progress_display
+from pairspec.theory import Forecast, MatterPower, fit_bao, fit_model
 from pairspec.theory.fitted_data import Ranges
 
 _COVARIANCE = "A saved .h5 covariance, or your own square matrix as text or .npy."
@@ -39,7 +41,16 @@ mocks_flag = click.option(
     type=int,
     help="The number of mocks that your own matrix comes from, or 0 if it is from theory.",
 )
-matter_options = together(
+range_flags = together(
+    click.option(
+        "--k-range",
+        metavar="[ELL:]LOW,HIGH",
+        multiple=True,
+        help="The bins of P to fit. Repeatable.",
+    ),
+    click.option("--r-range", metavar="[ELL:]LOW,HIGH", multiple=True, help="Likewise for ξ."),
+)
+pk_flags = together(
     click.option("--pk", metavar="FILE", help="The matter power: columns k and P."),
     pk_column_flag,
     click.option(
@@ -47,6 +58,9 @@ matter_options = together(
         metavar="NAME=VALUE,...",
         help="Compute the matter power with CAMB, from redshift, omega_m, omega_b, h, n_s, sigma8.",
     ),
+)
+matter_options = together(
+    pk_flags,
     click.option("--nonlinear", is_flag=True, help="With --camb, use the HMcode non-linear power."),
     outputs_flag(required=False),
 )
@@ -87,10 +101,7 @@ def forecast(outputs: list[str], survey: str | None, **options: Any) -> None:
     metavar="FILE",
     help="A .h5 covariance of mocks or a jackknife, to check the errors.",
 )
-@click.option(
-    "--k-range", metavar="[ELL:]LOW,HIGH", multiple=True, help="The bins of P to fit. Repeatable."
-)
-@click.option("--r-range", metavar="[ELL:]LOW,HIGH", multiple=True, help="Likewise for ξ.")
+@range_flags
 @click.option("--ells", help="The multipoles to fit.  [default: all]")
 @click.option("--fix", metavar="NAME=VALUE,...", help="Hold bias, beta or sigma_fog at a value.")
 @click.option("--start", metavar="NAME=VALUE,...", help="The values from which the fit starts.")
@@ -111,6 +122,36 @@ def fit(results: list[str], covariance: str, outputs: list[str], **options: Any)
         options[f"{variable}_range"] = _ranges(options[f"{variable}_range"], variable, measured)
     found = fit_model(measured, matrix, _matter(options), **options)
     write_outputs(found, outputs, plot_fit)
+    click.echo(found)
+
+
+@click.command()
+@click.argument("result")
+@click.option("--covariance", metavar="FILE", required=True, help=_COVARIANCE)
+@mocks_flag
+@click.option("--block", help=_BLOCK)
+@click.option("--suite", metavar="FILE", help="Also fit each mock of this .h5 covariance.")
+@range_flags
+@click.option("--ells", help="The multipoles to fit.  [default: 0,2]")
+@flags(fit_bao)
+@pk_flags
+@outputs_flag(required=False)
+def bao(result: str, covariance: str, outputs: list[str], **options: Any) -> None:
+    """Fit the BAO scale to a saved .h5 result for P or for ξ.
+
+    The template is the linear matter power of the fiducial cosmology. By default the fit takes k
+    from 0.02 to 0.3 h/Mpc, or r from 50 to 150 Mpc/h.
+    """
+    check_outputs(outputs, options["pk"], result, covariance, options["suite"])
+    measured: Any = load(result, Multipoles)
+    matrix = _covariance(covariance, [measured], options.pop("mocks"))
+    options["suite"] = options["suite"] and load(options["suite"], SampleCovariance)
+    for variable in "kr":
+        options[f"{variable}_range"] = _ranges(options[f"{variable}_range"], variable, [measured])
+    template = _matter(options)
+    with progress_display(True) as progress:
+        found = fit_bao(measured, matrix, template, progress=progress, **given(options))
+    write_outputs(found, outputs, plot_bao)
     click.echo(found)
 
 
@@ -155,9 +196,9 @@ def _covariance(path: str, results: Sequence[Measurement], mocks: int | None) ->
 
 def _matter(options: dict[str, Any]) -> MatterPower:
     """Removes the options on the matter power, and returns that power."""
-    nonlinear, source = options.pop("nonlinear"), take(options, "pk", "camb")
+    nonlinear, source = options.pop("nonlinear", False), take(options, "pk", "camb")
     if len(source) != 1 or (nonlinear and "pk" in source):
-        raise InputError("give either --pk, or --camb with or without --nonlinear")
+        raise InputError("give either --pk, or --camb" + ", which --nonlinear needs" * nonlinear)
     column = options.pop("pk_column", None)
     if "pk" in source:
         return read_matter_power(source["pk"], column)

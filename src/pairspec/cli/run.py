@@ -44,11 +44,10 @@ def init(folder: Path, profile: str) -> None:
 def plan(config: Path) -> None:
     """Print the pairs, core-hours, memory and disk that a run would take."""
     from pairspec.workflow import summary
-    from pairspec.workflow.config import read_config
-    from pairspec.workflow.manifest import Manifest
-    from pairspec.workflow.plan import Plan
+    from pairspec.workflow.config.samples import read_samples
+    from pairspec.workflow.plan import plan_for
 
-    click.echo("\n".join(summary.estimate(Plan(Manifest.resolve(read_config(config))))))
+    click.echo("\n".join(summary.estimate(plan_for(read_samples(config)))))
 
 
 @click.command(context_settings=_PASS_ON)

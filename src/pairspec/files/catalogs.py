@@ -27,6 +27,7 @@ from pairspec.files.paths import PathLike
 from pairspec.files.products import is_product
 from pairspec.files.read_options import ReadOptions, check_second_weights, options_for
 from pairspec.files.recipe import Recipe
+from pairspec.files.shared_reads import shared
 from pairspec.memory import available_memory
 from pairspec.options import with_options
 from pairspec.progress import progress_display
@@ -171,7 +172,7 @@ def open_conversions(
     is_name = partial(is_column_name, mentioned=mentioned)
 
     with open_whole(sources, lambda x: open_table(x, is_name, recipe.part, threads)) as tables:
-        conversions = [Conversion(table, recipe) for table in tables if table.columns]
+        conversions = [Conversion(shared(x, recipe.part), recipe) for x in tables if x.columns]
         for folder in {x.folder for x in conversions} or tables[0].shares:
             if note := check_whole(tables, folder):
                 conversions[0].followed.append(note)

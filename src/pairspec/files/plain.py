@@ -11,7 +11,7 @@ from pairspec.estimators import Measurement, Multipoles, statistic_of
 from pairspec.estimators.effective import effective_redshift
 from pairspec.files.paths import PathLike, atomic
 from pairspec.files.records import stamp
-from pairspec.theory import Fit, Forecast, WindowMatrix, XiWindow
+from pairspec.theory import BaoFit, Fit, Forecast, WindowMatrix, XiWindow
 
 
 def write_result(result: Measurement, path: PathLike) -> None:
@@ -95,6 +95,22 @@ def write_fit(fit: Fit, path: PathLike) -> None:
         names = ["block", "ell", "min", "max", "data"]
         settings["blocks"] = " ".join(each.block.symbol for each in fit.curves)
     write_table(path, settings, [*names, "sigma", "model", "fitted"], rows)
+
+
+def write_bao_fit(fit: BaoFit, path: PathLike) -> None:
+    """Writes the numbers of a BAO fit as the header, and its profile of χ² as the table."""
+    settings: dict[str, object] = {**stamp("bao_fit"), "z_eff": fit.redshift}
+    for name, value in fit.parameters.items():
+        settings |= {name: value, f"{name}_error": fit.errors[name]}
+    for key in ("correlation", "chi2", "degrees", "p_value", "significance"):
+        settings[key] = getattr(fit, key)
+    settings |= fit.nuisance | {"mocks": fit.suite and len(fit.suite.ids)}
+    for name, numbers in fit.suite.summary.items() if fit.suite else ():
+        keys = (f"mocks_{name}_{x}" for x in ("mean", "scatter", "error"))
+        settings |= zip(keys, numbers, strict=True)
+    columns = [*np.meshgrid(*fit.axes.values(), indexing="ij"), fit.profile]
+    rows = np.column_stack([column.ravel() for column in columns]).tolist()
+    write_table(path, settings, [*fit.axes, "delta_chi2"], rows)
 
 
 def elements_of(block: Block) -> list[list[float]]:

@@ -15,7 +15,7 @@ from pairspec.estimators import STATISTICS, Measurement, SurveyCorrection
 from pairspec.files import plain, records
 from pairspec.files.angular_files import write_upweights
 from pairspec.files.paths import PathLike, check_output, reading
-from pairspec.theory import Fit, Forecast, WindowMatrix, XiWindow
+from pairspec.theory import BaoFit, Fit, Forecast, WindowMatrix, XiWindow
 
 Product: TypeAlias = (
     Measurement
@@ -30,6 +30,7 @@ Product: TypeAlias = (
     | WindowMatrix
     | Forecast
     | Fit
+    | BaoFit
 )
 _KINDS: dict[str, type[Product]] = {
     **{name: statistic.result for name, statistic in STATISTICS.items()},
@@ -47,6 +48,7 @@ _KINDS: dict[str, type[Product]] = {
     "window": WindowMatrix,
     "forecast": Forecast,
     "fit": Fit,
+    "bao_fit": BaoFit,
 }
 RESULT_SUFFIXES = (".h5", ".txt")
 Kind = TypeVar("Kind")
@@ -64,7 +66,7 @@ def save(product: Product | AngularWeights, path: PathLike) -> None:
     kind = next((kind for kind, cls in _KINDS.items() if isinstance(product, cls)), None)
     if kind is None:
         raise TypeError(f"save takes a result and then a path, not a {type(product).__name__}")
-    has_text = isinstance(product, Measurement | Covariance | Forecast | Fit)
+    has_text = isinstance(product, Measurement | Covariance | Forecast | Fit | BaoFit)
     if check_output(path, RESULT_SUFFIXES if has_text else [".h5"]) == ".h5":
         with records.creating(path, kind) as file:
             records.write(file, product)
@@ -76,6 +78,8 @@ def save(product: Product | AngularWeights, path: PathLike) -> None:
         plain.write_forecast(product, path)
     elif isinstance(product, Fit):
         plain.write_fit(product, path)
+    elif isinstance(product, BaoFit):
+        plain.write_bao_fit(product, path)
 
 
 @overload

@@ -14,7 +14,7 @@ from pairspec.base import Floats, InputError, log, warn
 from pairspec.catalog import Catalog
 from pairspec.catalog.cosmology import spherical
 from pairspec.files.catalog_writer import write_columns
-from pairspec.files.catalogs import open_conversions
+from pairspec.files.catalogs import open_conversions, read_with_conversions
 from pairspec.files.columns import NAMES, folder_of
 from pairspec.files.conversion import Conversion
 from pairspec.files.paths import PathLike, reading
@@ -55,9 +55,14 @@ def write_drawn(
         _write(_coordinates(conversion, shifted.positions), output, conversion)
 
 
-def check_unreconstructed(conversions: Sequence[Conversion]) -> None:
+def read_original(
+    paths: Sequence[PathLike], recipe: Recipe, progress: bool, threads: int
+) -> Catalog:
+    """Reads a catalogue that is to be reconstructed, and refuses one that has been."""
+    catalog, conversions = read_with_conversions(paths, recipe, progress, "", threads)
     for name in (x.name for x in conversions if x.table.before):
         raise InputError(f"{name} is reconstructed already: give the original catalogue")
+    return catalog
 
 
 def _write(columns: dict[str, Any], output: PathLike, conversion: Conversion) -> None:

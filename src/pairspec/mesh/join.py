@@ -159,14 +159,14 @@ def checked_meshes(randoms: Sequence[Floats], join: Join, memory: float, threads
     meshes = meshes_for(points := outline_of(randoms, threads=threads), join)
     if (needed := _memory_for(join, meshes.cells, len(randoms), False)) > memory:
         raise _too_large(needed, memory, [Region((), points)], "a larger near_radius, or r0")
-    if stray := _stray_in(points):
+    if stray := stray_in(points):
         warn(f"the meshes of the far pairs are much larger than they need be: {stray}")
     return meshes
 
 
 def _too_large(needed: float, memory: float, regions: Sequence[Region], other: str) -> InputError:
     """Returns the error for meshes that need too many bytes. `other` is what the user may give."""
-    strays = filter(None, (_stray_in(x.points) for x in regions if x.points is not None))
+    strays = filter(None, (stray_in(x.points) for x in regions if x.points is not None))
     remedy = next(strays, f"check the units of the positions, or give {other}")
     return InputError(
         f"the mesh of a spectrum without r0 needs {needed / 1e9:,.2f} GB of memory, and there are "
@@ -174,7 +174,7 @@ def _too_large(needed: float, memory: float, regions: Sequence[Region], other: s
     )
 
 
-def _stray_in(points: Floats) -> str | None:
+def stray_in(points: Floats) -> str | None:
     """Describes a point that lies far from all the others, if there is one."""
     offsets = np.linalg.norm(points - np.median(points, axis=0), axis=1)
     if offsets.max() <= _STRAY * (usual := np.quantile(offsets, 0.99)):

@@ -11,6 +11,7 @@ from pairspec.covariance.outliers import FALSE_ALARMS, FEWEST_MOCKS
 from pairspec.plots import style
 
 _MOST_NAMED = 8
+_MOST_TICKS = 14  # along a whole data vector
 
 
 def plot_correlation(result: Covariance) -> "style.Figure":
@@ -47,23 +48,46 @@ def draw_matrix(
 ) -> "style.AxesImage":
     """Draws a matrix with colours from −limit to limit, and lines between the multipoles."""
     image = ax.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, origin="lower")
-    ends, middles, names = _multipoles(result)
-    for end in ends:
+    for end in _multipoles(result)[0]:
         ax.axhline(end, color="k", lw=0.6)
         ax.axvline(end, color="k", lw=0.6)
-    ax.set_xticks(middles, names)
-    ax.set_yticks(middles, names)
-    ax.tick_params(length=0)
+    _mark(ax.xaxis, result)
+    _mark(ax.yaxis, result)
     return image
+
+
+def _mark(axis: "style.Axis", result: Covariance) -> None:
+    """Marks round values of k or r along a data vector, and names the multipoles beyond them."""
+    from matplotlib.ticker import MaxNLocator
+
+    (_, middles, names), places, values, start = _multipoles(result), [], [], 0
+    length = sum(map(len, result.blocks.values()))
+    for block in result.blocks.values():
+        for size, _ in _parts(block):
+            centres = block.bins.mean(axis=1)
+            if size == len(centres) > 1 and (most := round(_MOST_TICKS * size / length)):
+                ticks = np.asarray(
+                    MaxNLocator(most + 1, steps=[1, 2, 5]).tick_values(*centres[[0, -1]])
+                )
+                at = np.interp(ticks, centres, np.arange(size), np.nan, np.nan)
+                is_shown = (at > 0.06 * size) & (at < 0.94 * size)  # clear of the next multipole
+                places += (start + at[is_shown]).tolist()
+                values += [f"{x:g}" for x in ticks[is_shown]]
+            start += size
+    axis.remove_overlapping_locs = False
+    axis.set_ticks(places, values, minor=True, size="x-small")
+    axis.set_ticks(middles, names)
+    axis.set_tick_params(which="major", length=0, pad=26 if axis.axis_name == "y" else 16)  # type: ignore[attr-defined]
+    if axis.axis_name == "x" and len(result.blocks) > 2:  # type: ignore[attr-defined]
+        axis.set_tick_params(which="minor", labelrotation=90)
+        axis.set_tick_params(which="major", pad=26)
 
 
 def label_blocks(ax: "style.Axes", result: Covariance) -> None:
     """Labels a horizontal axis that runs along the data vector."""
-    ends, middles, names = _multipoles(result)
-    for end in ends:
+    for end in _multipoles(result)[0]:
         ax.axvline(end, color="k", lw=0.6)
-    ax.set_xticks(middles, names)
-    ax.tick_params(axis="x", length=0)
+    _mark(ax.xaxis, result)
     spans = (
         f"${_variables(x)}$ from {x.bins.min():g} to {x.bins.max():g}"
         + (f", for one slice in ${style.across(x)}$ after another" if x.statistic.is_map else "")

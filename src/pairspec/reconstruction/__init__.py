@@ -6,3 +6,6 @@ a mesh. `displacement` finds the flows on it, and `catalogs` moves the points.
 
 from pairspec.reconstruction.catalogs import Reconstructed, Reconstruction
 from pairspec.reconstruction.options import ReconstructionOptions, Settings
+
+# Increase this if the same catalogues give other displacements, so that workflows find them again.
+RECONSTRUCTION_VERSION = 1

@@ -11,7 +11,7 @@ from pairspec.counting import Engine
 from pairspec.counting.checks import check_rsd_axis
 from pairspec.memory import available_memory
 from pairspec.reconstruction.displacement import displacement_in_box, displacement_in_survey
-from pairspec.reconstruction.options import RANDOM_FACTOR, Settings
+from pairspec.reconstruction.options import Settings
 from pairspec.reconstruction.periodic_mesh import PeriodicMesh
 from pairspec.threads import by_blocks, without_blas_threads
 
@@ -53,8 +53,8 @@ class Reconstruction:
     ) -> None:
         settings.check(box is not None)
         self._box, self._settings, self._threads = box, settings, engine.thread_count
-        catalogs = [data, randoms] if randoms else [data]
-        self.mesh = mesh = PeriodicMesh.holding(catalogs, box, settings.smoothing, self._threads)
+        room = self._threads, available_memory()
+        self.mesh = mesh = PeriodicMesh.holding(randoms, box, settings.smoothing, *room)
         sides = " × ".join(map(str, mesh.lattice.sides))
         log.info("reconstructing on %s mesh cells of %.3g Mpc/h", sides, mesh.lattice.cells.max())
         if randoms:
@@ -91,7 +91,7 @@ class Reconstruction:
     def uniform_randoms(self, data: Catalog, seed: int) -> Catalog:
         """Draws the randoms of a box. Each catalogue gets its own, so a suite has their noise."""
         assert self._box
-        size = round((self._settings.random_factor or RANDOM_FACTOR) * len(data))
+        size = self._settings.randoms_for(len(data))
         if (needed := _RANDOM_BYTES * size) > (memory := available_memory()):
             raise InputError(
                 f"{size:,} shifted randoms need {needed / 1e9:,.1f} GB of memory, and there are "

@@ -63,6 +63,14 @@ class Settings:
         if self.random_factor is not None and positive(self.random_factor, "random_factor") < 1:
             raise InputError(f"random_factor must be at least 1, not {self.random_factor:g}")
 
+    def __str__(self) -> str:
+        numbers = f"b = {self.bias:g}, f = {self.growth_rate:g}"
+        return f"{self.convention}, with {numbers} and a smoothing of {self.smoothing:g} Mpc/h"
+
+    def randoms_for(self, galaxies: int) -> int:
+        """Returns the number of shifted randoms in a box."""
+        return round((self.random_factor or RANDOM_FACTOR) * galaxies)
+
     def check(self, in_box: bool) -> None:
         """Refuses an option that this geometry would ignore."""
         if self.random_factor is not None and not in_box:

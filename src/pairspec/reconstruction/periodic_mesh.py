@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from pairspec import _core
-from pairspec.base import Floats, InputError
+from pairspec.base import Floats, InputError, warn
 from pairspec.catalog import Box, Catalog
-from pairspec.memory import available_memory
 from pairspec.mesh.assignment import CUBIC_SPLINE
 from pairspec.mesh.field import folded
 from pairspec.mesh.grid import Values, outline_of
+from pairspec.mesh.join import stray_in
 from pairspec.mesh.lattices import axes_for
 from pairspec.mesh.modes import Amplitudes, Lattice
 from pairspec.mesh.painting import bounds_of
@@ -25,7 +25,7 @@ from pairspec.mesh.painting import bounds_of
 _CELL = 2 / 3  # times the smoothing; the Gaussian is then 1e-5 at the Nyquist wavenumber
 _PADDING = 1.2  # a survey's mesh is this many times longer than the survey, as in DESI,
 _LEAST_GAP = 14.0  # or longer by this many times the smoothing, if that is more
-_CELL_BYTES = 44  # at the peak
+CELL_BYTES = 44  # at the peak
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,17 +46,24 @@ class PeriodicMesh:
 
     @classmethod
     def holding(
-        cls, catalogs: Sequence[Catalog], box: Box | None, smoothing: float, threads: int
+        cls,
+        footprint: Catalog | None,
+        box: Box | None,
+        smoothing: float,
+        threads: int,
+        memory: float,
     ) -> "PeriodicMesh":
-        """Chooses the mesh, or refuses one that is too large. The last catalogue sets its axes."""
+        """Chooses a mesh of at most `memory` bytes, for a box or for the points of a footprint."""
         axes, corner, lengths = np.eye(3), np.zeros(3), np.array(box)
-        if box is None:
-            axes = axes_for(outline_of([catalogs[-1].positions], threads=threads))
-            low, high, _ = bounds_of([x.positions for x in catalogs], axes, threads)
+        if footprint:
+            axes = axes_for(outline := outline_of([footprint.positions], threads=threads))
+            if stray := stray_in(outline):
+                warn(f"the mesh of the reconstruction is much larger than it need be: {stray}")
+            low, high, _ = bounds_of([footprint.positions], axes, threads)
             lengths = np.maximum(_PADDING * (high - low), high - low + _LEAST_GAP * smoothing)
             corner = (low + high - lengths) / 2
         lattice = Lattice.reaching(math.pi / (_CELL * smoothing), 1.0, lengths, axes)
-        if (needed := _CELL_BYTES * lattice.size) > (memory := available_memory()):
+        if (needed := CELL_BYTES * lattice.size) > memory:
             sides = " × ".join(f"{x:,.0f}" for x in lengths)
             raise InputError(
                 f"a smoothing of {smoothing:g} Mpc/h on a mesh of {sides} Mpc/h needs "

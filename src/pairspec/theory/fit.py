@@ -158,7 +158,7 @@ def fit_model(
     # To marginalise over an amplitude with a Gaussian prior is to add its variance to the matrix.
     templates = data.templates(shot_noise)
     matrix = matrix + (fitted := templates[:, data.used]).T @ fitted
-    whiten, inflation = weights_of(matrix, covariance, len(free))
+    whiten, inflation = weights_of(matrix, covariance.mocks, len(free))
 
     def predicted(values: Floats) -> Floats:
         return data.predict(partial(function, **dict(zip(free, values, strict=True)), **fixed))

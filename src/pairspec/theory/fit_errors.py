@@ -26,17 +26,17 @@ class Evidence(NamedTuple):
     noun: str
 
 
-def weights_of(matrix: Floats, source: Covariance, parameters: int) -> tuple[Floats, float]:
+def weights_of(matrix: Floats, mocks: int, parameters: int) -> tuple[Floats, float]:
     """Returns a square root of the precision matrix, and the factor on the parameters' covariance.
 
-    `matrix` is the covariance of the fitted bins, taken from `source`. If it comes from mocks, the
+    `matrix` is the covariance of the fitted bins. If it comes from a number of `mocks`, the
     precision matrix includes the Hartlap factor for these bins (Eq. 6.10), and the second value is
     m₁ of Percival et al. (2014). Otherwise the second value is 1.
     """
     size, hartlap, inflation = len(matrix), 1.0, 1.0
-    if source.mocks:
-        extra = source.mocks - size  # `FittedData.rows_in` has refused too few mocks
-        hartlap, a = (extra - 2) / (source.mocks - 1), 2 / ((extra - 1) * (extra - 4))
+    if mocks:
+        extra = mocks - size  # `FittedData.rows_in` has refused too few mocks
+        hartlap, a = (extra - 2) / (mocks - 1), 2 / ((extra - 1) * (extra - 4))
         b = a * (extra - 2) / 2
         inflation = (1 + b * (size - parameters)) / (1 + a + b * (parameters + 1))
     if np.diag(matrix).min() <= 0 or np.linalg.eigvalsh(correlation_of(matrix))[0] < SINGULAR:

@@ -45,6 +45,7 @@ class FittedData:
     Attributes:
         vector: The data vectors of the results, one after the other.
         used: True for each element that is fitted.
+        windows: The window matrix of each result.
     """
 
     def __init__(
@@ -72,13 +73,13 @@ class FittedData:
             bins_to_fit(x.bins, x.ells, x.variable, ranges[x.variable], ells) for x in self._results
         ]
         each = zip(self._results, self._for_each(windows, "window"), chosen, strict=True)
-        self._windows = [_checked_window(*x, matter, options) for x in each]
+        self.windows = [_checked_window(*x, matter, options) for x in each]
         self.vector = np.concatenate([x.vector for x in self._results])
         self.used = np.concatenate([x.ravel() for x in chosen])
 
     def predict(self, model: Model) -> Floats:
         """Returns the mean of the data vector for a model P(k, μ)."""
-        return np.concatenate([predicted(x, model) for x in self._windows])
+        return np.concatenate([predicted(x, model) for x in self.windows])
 
     def templates(self, shot_noise: bool) -> Floats:
         """Returns what is marginalised, as [template, element]. Each prior has a width of 1.
@@ -89,7 +90,7 @@ class FittedData:
         from scipy.linalg import block_diag  # slow to import
 
         blocks = []
-        for result, window in zip(self._results, self._windows, strict=True):
+        for result, window in zip(self._results, self.windows, strict=True):
             rows = [] if window.templates is None else list(window.templates)
             if shot_noise and isinstance(window, WindowMatrix):
                 if (noise := result.effective.shot_noise) is None:

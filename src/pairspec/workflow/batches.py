@@ -1,6 +1,7 @@
 """Packs the jobs of many mocks into batches. A batch is submitted to a cluster as one job."""
 
 import math
+import operator
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -58,18 +59,29 @@ def pack(mocks: Iterable[list[Job]], config: Config, cores: int, prefix: str) ->
     return batches
 
 
+def pack_readings(jobs: Iterable[Job], config: Config, prefix: str) -> list[Batch]:
+    """Makes a batch of the jobs of several samples that prepare the same files, such as randoms."""
+    groups = defaultdict(list)
+    for job in (x for x in jobs if x.stage == "prepare"):
+        groups[tuple(job.user_files)].append(job)
+    shared = (jobs for jobs in groups.values() if len({job.sample for job in jobs}) > 1)
+    return [_batch(f"{prefix}/files{i}", [jobs], 1, config) for i, jobs in enumerate(shared, 1)]
+
+
 def _batched(mocks: list[list[Job]], config: Config) -> list[list[Job]]:
     """Returns, for each mock, those of its jobs that go into a batch.
 
     Within a batch each mock runs on one rank. That is too slow if there are fewer mocks than ranks,
     or if one mock takes longer than a batch may. The counts then stay separate jobs, which use all
-    ranks, and the batch gets only the last job, which assembles the results.
+    ranks, and the batch gets only the jobs that assemble the results.
     """
     if config.ranks == 1:
         return mocks
-    few = sum(len(jobs) > 1 for jobs in mocks) < config.ranks
-    limit = 60 * config.batch_minutes
-    return [x[-1:] if few or _seconds(x, config, config.threads) > limit else x for x in mocks]
+    last = [[job for job in jobs if job.stage == "assemble"] for jobs in mocks]
+    few, limit = sum(map(operator.ne, mocks, last)) < config.ranks, 60 * config.batch_minutes
+    are_long = (few or _seconds(jobs, config, config.threads) > limit for jobs in mocks)
+    each = zip(mocks, last, are_long, strict=True)
+    return list(filter(None, (short if is_long else jobs for jobs, short, is_long in each)))
 
 
 def _batch(name: str, mocks: list[list[Job]], workers: int, config: Config) -> Batch:
@@ -98,4 +110,5 @@ def _seconds(jobs: list[Job], config: Config, threads: int) -> float:
 
 def _memory(jobs: list[Job]) -> float:
     """Estimates the bytes for one mock on one rank, without the mapped files that mocks share."""
-    return max(job.cost.memory - job.cost.further_ranks - job.cost.mapped for job in jobs)
+    largest = max(job.cost.memory - job.cost.further_ranks - job.cost.mapped for job in jobs)
+    return largest * (1 + cost.KEPT_SHARE * (len({job.sample for job in jobs}) > 1))

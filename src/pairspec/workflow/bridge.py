@@ -7,6 +7,7 @@ shown every job and every file, and no batches.
 """
 
 import os
+import re
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -24,14 +25,16 @@ from snakemake_interface_common.exceptions import WorkflowError
 
 from pairspec.base import InputError
 from pairspec.workflow import environment, folder, lifeline, monitor, outcome, placement, report
-from pairspec.workflow.config import Config, parse_config
+from pairspec.workflow.config import Config
+from pairspec.workflow.config.samples import JOINT, Samples, parse_samples
 from pairspec.workflow.invocation import BATCH_RULE, Invocation
-from pairspec.workflow.jobs import THREADED, UNDER_MPI, Job, Needs
-from pairspec.workflow.manifest import FILE, Manifest, user_files
+from pairspec.workflow.jobs import THREADED, UNDER_MPI, Job, Needs, full_name
+from pairspec.workflow.manifest import FILE, user_files
 from pairspec.workflow.names import is_plain, link_root, visible_root
-from pairspec.workflow.plan import Plan
+from pairspec.workflow.plan import plan_for, stored_samples
+from pairspec.workflow.plan.graph import SAMPLES_FILE
 from pairspec.workflow.schedule import BATCH, FOLDER, Schedule, done_path, job_file_path, read_needs
-from pairspec.workflow.suite import find_samples
+from pairspec.workflow.suite import find_members
 
 Files: TypeAlias = Callable[[Any], list[str]]  # an input function: from wildcards to paths
 
@@ -49,52 +52,73 @@ class Bridge:
         lifeline.hold()
         self._asked, self._checkpoints = Invocation(workflow, rules), checkpoints
         with _as_workflow_errors():
-            self.config = self._config(config)
+            self._samples = self._config(config)
             self.environment = str(environment.write_environment(self._asked.uses_conda))
-        self._root = visible_root(self.config.output)
-        if self._asked.moves(self.path(FILE)):
+        # Only the keys that all samples share are read from this config.
+        self._common, self.samples = self._samples.common, list(self._samples.configs)
+        self.keeps_subsets = any(x.keeps_subsets for x in self._samples.configs.values())
+        self._root = visible_root(self._samples.output)
+        if self._asked.moves(self.top(FILE)):
             raise WorkflowError("pairspec's module takes no prefix: use the config key output")
-        self.catalogs_done = self.path("receipts/catalogs.done")
+        self.catalogs_done = self.top("receipts/catalogs.done")
         self.caption = report.caption()
-        link_root(self.config.output)
+        link_root(self._samples.output)
         placement.expose_commands()
 
-    def _config(self, values: Mapping[str, Any]) -> Config:
+    def _config(self, values: Mapping[str, Any]) -> Samples:
         """Checks Snakemake's config and returns it. A cluster job takes it from the manifest."""
         if self._asked.is_cluster_job:
             root = Path(os.path.expanduser(values.get("output", "results")))  # noqa: PTH111
-            if (root / FILE).exists():  # it is missing if a user's rule runs before the plan
-                return Manifest.load(root).config
+            # Both are missing if a user's rule runs before the plan.
+            if (root / FILE).exists() or (root / SAMPLES_FILE).exists():
+                return stored_samples(root)
         if self._asked.is_module:  # the config may hold keys for the user's own rules
             ours = Config.model_fields
             for key in values.keys() - ours.keys():
                 for near in get_close_matches(str(key), ours, 1, cutoff=0.8):
                     logger.warning(f"pairspec ignores the config key {key}: did you mean {near}?")
             values = {key: value for key, value in values.items() if key in ours}
-        return parse_config(values)
+        return parse_samples(values)
 
     # Outputs
 
-    def path(self, relative: str) -> str:
+    def top(self, relative: str) -> str:
         """Returns the path of a file in the output folder, as Snakemake must see it."""
         return f"{self._root}/{relative}"
 
-    def results(self, suffix: str) -> list[str]:
-        """Returns the pattern of a sample's result file, for each statistic."""
-        requests = self.config.requests.items()
-        return [self.path(f"{x.statistic.name}/{name}/{{name}}{suffix}") for name, x in requests]
+    def path(self, relative: str, sample: str | None = None) -> str:
+        """Returns the pattern of a file in the folder of one `sample`, or by default of any."""
+        if not self._samples.are_named:
+            return self.top(relative)
+        names = "|".join(map(re.escape, [sample] if sample else [*self.samples, JOINT]))
+        return self.top(f"{{sample,{names}}}/{relative}")
 
-    def jackknives(self, suffix: str) -> list[str]:
-        """Returns the paths of the jackknife covariances, with this suffix."""
-        names = self.config.groups_with("jackknife")
-        return [self.path(f"covariance/{name}/jackknife{suffix}") for name in names]
+    def results(self, sample: str, suffix: str) -> list[str]:
+        """Returns the pattern of a member's result file, for each request of a sample."""
+        requests = self._samples.configs[sample].requests.items()
+        return [self.path(f"{y.statistic.name}/{x}/{{name}}{suffix}", sample) for x, y in requests]
+
+    def jackknives(self, sample: str, suffix: str) -> list[str]:
+        """Returns the patterns of a sample's jackknife covariances. A rule needs at least one."""
+        names = self._samples.configs[sample].groups_with("jackknife") or ["none"]
+        return [self.path(f"covariance/{name}/jackknife{suffix}", sample) for name in names]
+
+    def category(self, wildcards: Any) -> str:
+        """Returns the page of the report that shows a job's figures."""
+        return _name(wildcards)
+
+    def by_product(self) -> str:
+        """Returns what a file that is not the declared output of any rule must match."""
+        folder = "([^/]+/)" * self._samples.are_named
+        files = r"covariance/[^/]+/(theory_)?precision\.txt|export/[^/]+\.sacc"
+        return rf"report\.html|{folder}({files}|export/lsstypes/[^/]+(?<!_data)\.h5)"
 
     # Inputs
 
     def targets(self, wildcards: Any) -> list[str]:
         """Returns the inputs of the rule `all`."""
         if not self._asked.sees_all:
-            return [self.path("warnings.txt")]  # the last job writes it, and waits for the rest
+            return [self.top("warnings.txt")]  # the last job writes it, and waits for the rest
         outputs = self._listed((x, path) for x in self._schedule.plan.final for path in x.outputs)
         by_products = () if self._asked.runs else self._by_products
         return outputs + [path for path in by_products if Path(path).exists()]
@@ -135,7 +159,7 @@ class Bridge:
         """Returns an input function that lists the files that a job takes from other jobs.
 
         Only files that match one of the `patterns` are listed. The patterns are relative to the
-        output folder.
+        folder of a sample.
         """
 
         def of(wildcards: Any) -> list[str]:
@@ -145,11 +169,10 @@ class Bridge:
                 return self._impossible_input()
             jobs = dict.fromkeys(self._work(stage, wildcards))
             sources = {x: None for job in jobs for x in job.sources if x[0] not in jobs}
-            start = len(self._root) + 1
             return self._listed(
                 (job, path)
                 for job, path in sources
-                if any(fnmatchcase(path[start:], pattern) for pattern in patterns)
+                if any(fnmatchcase(path[len(job.root) + 1 :], pattern) for pattern in patterns)
             )
 
         return of
@@ -166,7 +189,7 @@ class Bridge:
         """Returns an output of the job that writes a by-product (see `Plan.by_products`)."""
         if self._asked.is_cluster_job:
             return []
-        path = self.path(wildcards.file)
+        path = self.top(wildcards.file)
         if self._asked.runs and wildcards.file == report.FILE:
             raise WorkflowError(f"no rule writes {path}: use `pairspec run`, or --report")
         if (job := self._by_products.get(path)) is None:
@@ -178,7 +201,7 @@ class Bridge:
 
     def job_file(self, stage: str) -> Callable[[Any], str]:
         """Returns a function that gives the path of a job's job file."""
-        return lambda wildcards: job_file_path(self._root, stage, wildcards.get("name", "all"))
+        return lambda wildcards: job_file_path(self._root, stage, _name(wildcards))
 
     def cores(self, stage: str) -> Callable[[Any], int]:
         """Returns a function that gives the cores of a job: its ranks times their threads."""
@@ -202,9 +225,9 @@ class Bridge:
             "mem_mb": mem_mb,
             "runtime": lambda wildcards, attempt: placement.minutes(needs(wildcards), attempt),
             "tasks": 1,
-            "cpus_per_task": self.config.threads if stage in (*THREADED, BATCH) else 1,
+            "cpus_per_task": self._common.threads if stage in (*THREADED, BATCH) else 1,
         }
-        if self.config.ranks > 1 and stage in (*UNDER_MPI, BATCH):
+        if self._common.ranks > 1 and stage in (*UNDER_MPI, BATCH):
             resources |= {"tasks": lambda wildcards: needs(wildcards).ranks, "mpi": mpi}
         return resources
 
@@ -244,13 +267,13 @@ class Bridge:
         asked, notes = self._asked, []
         with _ending_in_one_line():
             if asked.writes:
-                self._lock = folder.lock(Path(self.config.output))
-            plan = Plan(Manifest.resolve(self.config))
+                self._lock = folder.lock(Path(self._samples.output))
+            plan = plan_for(self._samples)
         due = plan.pending(asked.wanted(plan), asked.forced(plan))
         schedule = Schedule(plan, due, self._batched, asked.cores)
-        if asked.runs and self.config.has_batches and not self._batched:
+        if asked.runs and self._common.has_batches and not self._batched:
             notes.append(
-                f"The mocks are not put in batches, since {asked.against_batches(self._root)} is "
+                f"The mocks are not put in batches, since {self._against_batches} is "
                 f"named on the command line or in the profile. The rule of a batch is {BATCH_RULE}."
             )
         if asked.writes:
@@ -268,9 +291,13 @@ class Bridge:
     def _batched(self) -> bool:
         """Whether this run puts the mocks in batches."""
         asked = self._asked
-        if asked.is_cluster_job or not (asked.runs and self.config.has_batches):
+        if asked.is_cluster_job or not (asked.runs and self._common.has_batches):
             return False
-        return not asked.against_batches(self._root)
+        return not self._against_batches
+
+    @property
+    def _against_batches(self) -> str | None:
+        return self._asked.against_batches(self._root, self.samples)
 
     @cached_property
     def _made_catalogs(self) -> list[str]:
@@ -278,15 +305,16 @@ class Bridge:
         if not self._asked.is_module or self._asked.is_cluster_job:
             return []
         with _ending_in_one_line():
-            paths = user_files(self.config, find_samples(self.config.catalogs))
-        return self._asked.made_by_rules(paths)
+            each = self._samples.configs.values()
+            paths = [path for x in each for path in user_files(x, find_members(x.catalogs))]
+        return self._asked.made_by_rules(dict.fromkeys(paths))
 
     @cached_property
     def _by_products(self) -> dict[str, Job]:
-        return {self.path(file): job for file, job in self._schedule.plan.by_products().items()}
+        return self._schedule.plan.by_products()
 
     def _job(self, stage: str, wildcards: Any) -> Job:
-        name = wildcards.get("name", "all")
+        name = _name(wildcards)
         if (job := self._schedule.plan.jobs.get((stage, name))) is None:
             raise WorkflowError(f"this config has no job {stage} {name}")
         return job
@@ -312,7 +340,7 @@ class Bridge:
 
     def _needs(self, stage: str, wildcards: Any) -> Needs:
         if self._asked.is_cluster_job:
-            return read_needs(self._root, stage, wildcards.get("name", "all"))
+            return read_needs(self._root, stage, _name(wildcards))
         try:
             schedule = self._schedule
         except IncompleteCheckpointException:  # Snakemake asks again after the checkpoint
@@ -356,7 +384,12 @@ class Bridge:
         Two rules can write a mock's results: `assemble` and `results_of_batch`. The one that gets
         this input cannot run, so Snakemake uses the other.
         """
-        return [self.path(f"{FOLDER}/left_to_another_rule")]
+        return [self.top(f"{FOLDER}/left_to_another_rule")]
+
+
+def _name(wildcards: Any) -> str:
+    """Returns the full name of the job that has these wildcards."""
+    return full_name(wildcards.get("sample", ""), wildcards.get("name", "all"))
 
 
 def _can_show(path: str, root: str) -> bool:

@@ -1,6 +1,6 @@
 """Estimates the time, memory and disk of each job, before any pair is counted.
 
-The estimates are scaled from the catalogue sizes of one sample. Times are in seconds on one core,
+The estimates are scaled from the catalogue sizes of one member. Times are in seconds on one core,
 and memory and disk are in bytes.
 """
 
@@ -19,6 +19,7 @@ from pairspec.counting.kernel import expected_rate
 from pairspec.counting.randoms import CLOSE_NEIGHBOURS, FEWEST_THINNED, dense_subsets
 from pairspec.mesh import join
 from pairspec.mesh.choice import degrees_for, memory_needed, stored_bytes
+from pairspec.reconstruction.periodic_mesh import CELL_BYTES
 from pairspec.workflow.jobs import Cost
 from pairspec.workflow.sizes import CatalogSize
 
@@ -33,6 +34,7 @@ _ANGULAR_PAIRS = 3e5  # for each galaxy, in all the counts for upweights at DESI
 _WINDOW_BYTES = 6e8  # the mesh and the rays of one tracer's windows
 _TREE_BYTES = 42  # per point of a sorted catalogue
 
+KEPT_SHARE = 0.5  # the files that are kept for the next sample add this share to a job's memory
 START_SECONDS = 0.4  # to start one Python process
 PROCESS_BYTES = 150e6
 # Snakemake starts itself up to twice within each job that it submits.
@@ -44,6 +46,20 @@ MARGIN = 4  # we ask for this multiple of the estimated time, since nodes and mo
 def preparing(points: float) -> Cost:
     """Estimates the cost of reading and sorting a catalogue with this number of points."""
     return Cost(START_SECONDS + 1.5e-6 * points, PROCESS_BYTES + 130 * points, 50 * points)
+
+
+def reconstructing(typical: CatalogSize, is_kept: bool) -> Cost:
+    """Estimates the cost of a reconstruction. Shifted randoms use disk only if they are kept."""
+    cells, points = typical["flow_cells"], typical["data"] + typical["shifted"]
+    seconds, memory, disk, *_ = preparing(points)
+    seconds += 25 * _TRANSFORM_SECONDS * cells + 20 * _PAINT_SECONDS * points
+    kept = 1.5 if is_kept else typical["data"] / points
+    return Cost(seconds, memory + CELL_BYTES * cells + 60 * points, kept * disk)
+
+
+def fitting_bao(mocks: int) -> Cost:
+    """Estimates the cost of a BAO fit, with its window matrix and the fits of so many mocks."""
+    return Cost(15 + 0.3 * mocks, 8 * PROCESS_BYTES, 1e6)
 
 
 def splitting(points: float) -> Cost:

@@ -30,11 +30,18 @@ from pairspec.workflow.names import unescape
 from pairspec.workflow.stages import Task, add_up, by_role, estimator_of
 
 
-def covariance(task: Task, title: str) -> None:
-    """Makes a sample covariance. The inputs are one result per mock, or covariances to join."""
+def covariance(task: Task, title: str, blocks: list[str] | None = None) -> None:
+    """Makes a sample covariance. The inputs are one result per mock, or covariances to join.
+
+    Covariances of several samples get the names `blocks`.
+    """
     mean, correlation = task.outputs[2:]
     if isinstance(load(task.inputs[0]), SampleCovariance):
-        suite = join([load(path, SampleCovariance) for path in task.inputs])
+        parts = [load(path, SampleCovariance) for path in task.inputs]
+        for index, name in enumerate(blocks or ()):
+            (block,) = parts[index].blocks.values()
+            parts[index] = replace(parts[index], blocks={name: block})
+        suite = join(parts)
     else:
         ids = [unescape(Path(path).stem) for path in task.inputs]
         suite = sample_covariance({title: (load(x, Measurement) for x in task.inputs)}, ids)

@@ -11,6 +11,7 @@ from pairspec.covariance import Block, Covariance, SampleCovariance, TheoryCovar
 from pairspec.estimators import Bispectrum, Measurement, Multipoles, fit_correction
 from pairspec.files import load
 from pairspec.plots import bispectrum, checks, multipoles, suite, theory
+from pairspec.plots.bao import plot_before_and_after
 from pairspec.plots.style import notice, save_figure
 from pairspec.plots.times import plot_times
 from pairspec.workflow.jobs import read_json
@@ -30,6 +31,16 @@ def plot_multipoles(task: Task) -> None:
     else:
         figure = multipoles.plot(products[0], mocks=products[1:])
     save_figure(figure, task.outputs[0])
+
+
+def plot_reconstruction(task: Task, title: str) -> None:
+    """Draws one request before and after. The inputs are two results, two suites, or both."""
+    products: list[Any] = [load(path) for path in task.inputs]
+    suites = [x for x in products if isinstance(x, SampleCovariance)]
+    results = products[: len(products) - len(suites)]
+    blocks = [*map(Block.of, results), *(y for x in suites for y in x.blocks.values())][:2]
+    vectors = [x.vector for x in results], [x.mean for x in suites]
+    save_figure(plot_before_and_after(blocks, *vectors, title), task.outputs[0])
 
 
 def plot_suite(task: Task) -> None:
@@ -89,11 +100,10 @@ def plot_calibration(task: Task) -> None:
 
 def times(task: Task) -> None:
     """The last job: draws the time that each kind of job took, and lists all warnings."""
-    from pairspec.workflow.manifest import Manifest  # pydantic is slow to import
-    from pairspec.workflow.outcome import warnings_of, write_remarks
-    from pairspec.workflow.plan import Plan
+    from pairspec.workflow.outcome import warnings_of, write_remarks  # pydantic is slow to import
+    from pairspec.workflow.plan import stored_plan
 
-    jobs = Plan(Manifest.load(task.root)).jobs.values()
+    jobs = stored_plan(task.root).jobs.values()
     kinds = defaultdict(list)
     for job in jobs:
         if "cpu" in (receipt := read_json(job.receipt)):

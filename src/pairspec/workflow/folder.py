@@ -8,7 +8,7 @@ from typing import TextIO
 
 from pairspec.base import InputError
 from pairspec.workflow import summary
-from pairspec.workflow.plan import Plan
+from pairspec.workflow.plan import AnyPlan
 
 
 def lock(root: Path) -> TextIO:
@@ -37,16 +37,16 @@ def lock(root: Path) -> TextIO:
     return file
 
 
-def tidy(plan: Plan) -> list[str]:
+def tidy(plan: AnyPlan) -> list[str]:
     """Tidies the output folder and saves the manifest. Returns notes for the user.
 
     Half-written files of earlier runs are deleted. Results that the config does not ask for are
     moved to the folder `retired`.
     """
-    root = Path(plan.config.output)
+    root = Path(plan.output)
     for partial in root.rglob("." + "[0-9a-f]" * 32 + ".partial*"):
         partial.unlink(missing_ok=True)
-    plan.manifest.save()
     moved = plan.retire()
+    plan.save()
     note = f"Moved {len(moved)} results that the config does not ask for to {root}/retired."
     return [note] * bool(moved) + summary.notes(plan)

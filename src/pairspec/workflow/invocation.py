@@ -9,12 +9,15 @@ from collections.abc import Iterable
 from typing import Any
 
 from pairspec.workflow.jobs import Job
-from pairspec.workflow.plan import Plan
+from pairspec.workflow.plan import AnyPlan
+from pairspec.workflow.plan.graph import joined
 
 BATCH_RULE = "measure_batch"
+_RULES_IN_BATCHES: tuple[str, ...]
 _RULES_IN_BATCHES = ("prepare", "count_dd", "count_dr", "count_all", "count_triples", "assemble")
+_RULES_IN_BATCHES += ("reconstruct",)
 _RULES_OF_RANDOMS = ("split_randoms", "smooth_randoms", "count_rr")  # batched, if not shared
-_FOLDERS_IN_BATCHES = ("prepared", "subsets", "mesh", "counts")
+_FOLDERS_IN_BATCHES = ("prepared", "subsets", "mesh", "counts", "reconstructed")
 
 
 class Invocation:
@@ -72,7 +75,7 @@ class Invocation:
     def uses_conda(self) -> bool:
         return any(x.name == "CONDA" for x in self._workflow.deployment_settings.deployment_method)
 
-    def wanted(self, plan: Plan) -> list[Job]:
+    def wanted(self, plan: AnyPlan) -> list[Job]:
         """Returns the jobs that the targets and --until ask for.
 
         Unless every target is an output of our jobs, all final jobs are included, because a user's
@@ -85,7 +88,7 @@ class Invocation:
         only_files = asked.targets and files.issuperset(map(os.path.normpath, asked.targets))
         return targets + ends + ([] if only_files else plan.final)
 
-    def forced(self, plan: Plan) -> list[Job]:
+    def forced(self, plan: AnyPlan) -> list[Job]:
         """Returns the jobs that --forceall, --forcerun or --force asks to run again."""
         asked = self._workflow.dag_settings
         if asked.forceall:
@@ -94,14 +97,15 @@ class Invocation:
         batched = plan.owners if BATCH_RULE in self._rules_in(names) else ()
         return [*self._jobs_in(names, plan), *batched]
 
-    def against_batches(self, root: str) -> str | None:
+    def against_batches(self, root: str, samples: Iterable[str]) -> str | None:
         """Returns the option, rule or file that rules out batches, or None if there is none.
 
         A batch hides the separate jobs of its mocks from Snakemake. So batches cannot be used if
         the command line or the profile refers to one of those jobs. `root` is the output folder.
         """
         asked, profile = self._workflow.dag_settings, self._workflow.resource_settings
-        folders = tuple(f"{root}/{folder}/" for folder in _FOLDERS_IN_BATCHES)
+        roots = [joined(root, sample) for sample in samples]
+        folders = tuple(f"{x}/{folder}/" for x in roots for folder in _FOLDERS_IN_BATCHES)
         if asked.batch is not None:
             return "--batch"
         for name in (*asked.until, *asked.omit_from):
@@ -154,7 +158,7 @@ class Invocation:
         """Returns our own names for those of the `names` that are our rules."""
         return set(filter(None, map(self._our_name, names)))
 
-    def _jobs_in(self, names: Iterable[str], plan: Plan) -> list[Job]:
+    def _jobs_in(self, names: Iterable[str], plan: AnyPlan) -> list[Job]:
         """Returns the jobs whose rule, or one of whose outputs, is among the `names`."""
         rules, paths = self._rules_in(names), set(map(os.path.normpath, names))
         jobs = plan.jobs.values() if paths else ()

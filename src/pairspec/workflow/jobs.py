@@ -23,7 +23,16 @@ from pairspec.workflow import integrity
 # The stages that use all ranks.
 UNDER_MPI = ("count", "measure", "triples", "omega", "jackknife", "near_jackknife")
 # The stages that use all threads. The others are short, and so are not worth a queue either.
-THREADED = (*UNDER_MPI, "prepare", "split", "smooth", "upweights", "windows")
+THREADED = (
+    *UNDER_MPI,
+    "prepare",
+    "split",
+    "smooth",
+    "upweights",
+    "windows",
+    "reconstruct",
+    "write_reconstructed",
+)
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
@@ -43,7 +52,11 @@ _RULES = {
     "matrix": "given_matrix",
     "matter": "matter_power",
     "times": "job_times",
+    "bao": "fit_bao",
+    "template": "bao_template",
 }
+# The outputs of these rules depend on the requests, so each named sample has its own copy of them.
+RULES_OF_A_SAMPLE = ("assemble", "results_of_batch", "jackknife")
 
 
 class Cost(NamedTuple):
@@ -89,8 +102,9 @@ class Job:
             and nothing else.
         version: The versions of the code and of the user's files that the job depends on.
         cost: The estimated cost.
-        root: The output folder.
+        root: The output folder of its sample.
         copies: Paths that get a copy of each output. Their names are unsafe for Snakemake.
+        sample: The name of its sample. It is empty if the config has only one.
     """
 
     stage: str
@@ -103,6 +117,16 @@ class Job:
     cost: Cost
     root: str
     copies: tuple[str, ...] = ()
+    sample: str = ""
+
+    @property
+    def full_name(self) -> str:
+        return full_name(self.sample, self.name)
+
+    @property
+    def label(self) -> str:
+        """The `subject`, with its sample if there are several."""
+        return f"{self.subject} ({self.sample})" if self.sample else self.subject
 
     @property
     def inputs(self) -> list[str]:
@@ -132,7 +156,7 @@ class Job:
         """The name of the Snakemake rule that runs this job."""
         if self.stage == "count":
             return self.kind.lower().replace(" ", "_").replace("s", "r")  # S is counted as R is
-        return _RULES.get(self.stage, self.stage)
+        return rule_name(_RULES.get(self.stage, self.stage), self.sample)
 
     @cached_property
     def lineage(self) -> str:
@@ -167,10 +191,20 @@ class Job:
 
     def entry(self) -> dict[str, Any]:
         """Returns this job's entry in a job file: everything that `run_job` needs to know."""
-        fields = ("stage", "settings", "lineage", "receipt", "inputs", "outputs", "copies")
+        fields = ("stage", "settings", "lineage", "receipt", "inputs", "outputs", "copies", "root")
         sources = {job.receipt: job.lineage for job, _ in self.sources}
         entry = {field: getattr(self, field) for field in fields} | {"sources": sources}
         return dict(json.loads(json.dumps(entry)))  # tuples become lists, as in the file
+
+
+def full_name(sample: str, name: str) -> str:
+    """Returns the name that tells a job from those of its stage in all samples."""
+    return f"{sample}/{name}" if sample else name
+
+
+def rule_name(rule: str, sample: str) -> str:
+    """Returns the name of a sample's own copy of a rule, or of the rule itself if it has none."""
+    return f"{rule}_{sample}" if sample and rule in RULES_OF_A_SAMPLE else rule
 
 
 def digest(value: object) -> str:

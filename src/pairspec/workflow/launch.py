@@ -21,10 +21,10 @@ from pairspec.files import atomic, check_output
 from pairspec.files.paths import all_or_nothing
 from pairspec.memory import available_memory
 from pairspec.workflow import SHARE, SNAKEFILE, lifeline, monitor, outcome, report
-from pairspec.workflow.config import read_config, read_yaml
+from pairspec.workflow.config import read_yaml
+from pairspec.workflow.config.samples import read_samples
 from pairspec.workflow.jobs import digest
-from pairspec.workflow.manifest import Manifest
-from pairspec.workflow.plan import Plan
+from pairspec.workflow.plan import AnyPlan, plan_for, stored_plan
 
 _LOGS = Path(".snakemake/log")
 _MOST_LINES = 20  # lines of the log that are shown if no receipt explains a failure
@@ -54,7 +54,7 @@ def run(config: Path, options: Sequence[str], show_log: bool = False) -> int:
         return status
 
     with chdir(started["folder"]):
-        plan = Plan(Manifest.load(Path(started["output"])))
+        plan = stored_plan(Path(started["output"]))
         remarks, pending = outcome.remarks(plan), plan.pending()
         receipts = outcome.receipts_of(plan, started["name"])
         closing = outcome.closing(receipts, time.monotonic() - start, pending, status)
@@ -75,12 +75,14 @@ def _check(config: Path, local: bool) -> list[tuple[str, str]]:
     each existing output that has a copy (see `Job.copies`), paired with that copy.
     """
     with warnings.catch_warnings(action="ignore"):  # the run will give the same warnings
-        plan = Plan(Manifest.resolve(read_config(config)))
-        if local and any(job.stage in ("smooth", "measure") for job in plan.pending()):
+        plan = plan_for(samples := read_samples(config))
+        if local and any(
+            job.stage in ("smooth", "measure", "reconstruct") for job in plan.pending()
+        ):
             level = log.level
             log.setLevel("ERROR")  # or the messages of the first call would be repeated
             try:
-                Manifest.resolve(plan.config, available_memory())  # raises if a mesh is too large
+                plan_for(samples, available_memory())  # raises if a mesh is too large
             finally:
                 log.setLevel(level)
     pairs = (x for job in plan.jobs.values() for x in zip(job.outputs, job.copies, strict=False))
@@ -153,12 +155,12 @@ def _errors_in(log_path: Path) -> list[str]:
     return lines[first:][:_MOST_LINES]
 
 
-def _show_results(config: Path, plan: Plan, changed: bool, log_path: Path | None) -> None:
+def _show_results(config: Path, plan: AnyPlan, changed: bool, log_path: Path | None) -> None:
     """Writes the report if it is missing or out of date. Prints its path and the main plots'."""
     if changed or not report.is_current(plan):
         log.info("writing the report")
         report.write_report(plan, partial(_snakemake, config, log_path))
-    paths = Path(plan.config.output, report.FILE), *report.main_plots(plan).values()
+    paths = Path(plan.output, report.FILE), *report.main_plots(plan).values()
     print(*(path.absolute() for path in paths), sep="\n")
 
 

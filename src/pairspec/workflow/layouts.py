@@ -22,7 +22,7 @@ from pairspec.mesh.resolution import widened
 from pairspec.plan.method import Method, dr_source
 from pairspec.workflow.config import Config
 from pairspec.workflow.sizes import regions_for_join
-from pairspec.workflow.suite import Sample
+from pairspec.workflow.suite import Member
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def choose_triples(config: Config, earlier: dict[str, Any]) -> dict[str, dict[st
 
 
 def choose_far_pairs(
-    config: Config, samples: Mapping[str, Sample], earlier: Mapping[str, Any], memory: float
+    config: Config, members: Mapping[str, Member], earlier: Mapping[str, Any], memory: float
 ) -> dict[str, Any]:
     """Returns `Manifest.far`. It keeps the choice of the `earlier` manifest, if that still suits.
 
@@ -128,7 +128,7 @@ def choose_far_pairs(
     join = Join(**far["join"]) if is_same_kind else None
     if not (join and _join_suits(join, requests, box, like) and serves(join, requests, alone)):
         with warnings.catch_warnings(action="ignore"):  # the jobs will give them
-            regions = regions_for_join(config, samples)
+            regions = regions_for_join(config, members)
             plan = choose_for(requests, regions, box, memory, like, alone)
         join, far = plan.join, {"join": asdict(plan.join), "cells": plan.cells, "k_edges": []}
     edges = np.unique(np.concatenate([request.k_bins.ravel() for request in requests]))

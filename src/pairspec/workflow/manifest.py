@@ -20,18 +20,20 @@ from pairspec.files import read_matter_power
 from pairspec.files.angular_files import as_upweights
 from pairspec.files.parts import other_parts
 from pairspec.files.records import FORMAT_VERSION, stamp
+from pairspec.theory.bao.wiggles import split_template
 from pairspec.workflow import layouts
 from pairspec.workflow.config import Config, parse_config
 from pairspec.workflow.jobs import read_json, write_json
 from pairspec.workflow.layouts import SharedCount, stored_counts
 from pairspec.workflow.sizes import CatalogSize, measure_sizes, stated_box, try_other_files
-from pairspec.workflow.suite import OBSERVED, Sample, check_observed, files_of, find_samples
+from pairspec.workflow.suite import OBSERVED, Member, check_observed, files_of, find_members
 from pairspec.workflow.versions import code_version, version
 from pairspec.workflow.wording import naming_keys
 
 FILE = "manifest.json"
-_KEYS = {"layout_settings": "table", "typical_sizes": "census"}  # of two fields, in that file
-_LARGEST_NODE = 1e12  # bytes; the job that makes a mesh checks the memory of its own node
+# In that file, three fields have other names.
+_KEYS = {"members": "samples", "layout_settings": "table", "typical_sizes": "census"}
+LARGEST_NODE = 1e12  # bytes; the job that makes a mesh checks the memory of its own node
 
 
 @dataclass(frozen=True)
@@ -39,11 +41,11 @@ class Manifest:
     """The decisions of one run. Its fields are stored in manifest.json.
 
     Attributes:
-        samples: The files of each mock and of the observed catalogue, by id.
+        members: The files of each mock and of the observed catalogue, by id.
         versions: The version of each of the user's files, by path.
         counts: The counts of moment tables, each of which some requests share.
         layout_settings: The arguments of `Layout.for_request` with which catalogues are prepared.
-        typical_sizes: The sizes of a typical sample, by region and then by the role of its data.
+        typical_sizes: The sizes of a typical member, by region and then by the role of its data.
         subset_sizes: The data's size in the first run, by region and role. It sets the number of
             subsets, and is kept so that a changed mock cannot change RR.
         triples: For each bispectrum, the arguments of its `TripleLayout` without the box.
@@ -54,7 +56,7 @@ class Manifest:
     """
 
     config: Config
-    samples: dict[str, Sample]
+    members: dict[str, Member]
     versions: dict[str, str]
     counts: list[SharedCount]
     layout_settings: dict[str, Any]
@@ -79,35 +81,38 @@ class Manifest:
 
     @property
     def mocks(self) -> list[str]:
-        return [id_ for id_ in self.samples if not self.is_observed(id_)]
+        return [id_ for id_ in self.members if not self.is_observed(id_)]
 
     def is_observed(self, id_: str) -> bool:
         return id_ == OBSERVED and self.config.catalogs.data is not None
 
     @classmethod
     @naming_keys()
-    def resolve(cls, config: Config, memory: float = _LARGEST_NODE) -> "Manifest":
+    def resolve(
+        cls, config: Config, memory: float = LARGEST_NODE, whole: Path | None = None
+    ) -> "Manifest":
         """Makes the manifest from the user's files, and from what earlier runs left behind.
 
-        A mesh that needs more bytes than `memory` is refused.
+        A mesh that needs more bytes than `memory` is refused. `whole` is the output folder of the
+        whole run, if this config is one of several samples.
         """
         if (root := Path(config.output)).exists() and not root.is_dir():
             raise InputError(f"output: {root} is a file, not a folder")
-        samples = find_samples(config.catalogs)
-        check_observed(config.catalogs, samples)
-        _check_roles(config, samples)
-        _check_analysis(config, samples)
+        members = find_members(config.catalogs)
+        check_observed(config.catalogs, members)
+        _check_roles(config, members)
+        _check_analysis(config, members)
         if config.catalogs.box == AUTO:
             settings = config.model_dump(mode="json", exclude_unset=True)
-            settings["catalogs"]["box"] = list(stated_box(config, samples))
+            settings["catalogs"]["box"] = list(stated_box(config, members))
             config = parse_config(settings, "with the box that the files state")
-        parts = _parts(samples)
-        paths = [*user_files(config, samples), *(x for each in parts.values() for x in each)]
-        versions = {path: version(path, root) for path in paths}
+        parts = _parts(members)
+        paths = [*user_files(config, members), *(x for each in parts.values() for x in each)]
+        versions = {path: version(path, whole or root) for path in paths}
 
         earlier, far = _stored(root), {}
         if config.joined_requests:
-            far = layouts.choose_far_pairs(config, samples, earlier, memory)
+            far = layouts.choose_far_pairs(config, members, earlier, memory)
             settings = config.with_near_radius(far["join"]["near_radius"])
             config = parse_config(settings, "with the near radius that was chosen")
         counts = layouts.choose_counts(config, stored_counts(earlier))
@@ -118,17 +123,17 @@ class Manifest:
         by_method = {count.method: count.layout for count in in_use}
         with warnings.catch_warnings(action="ignore"):  # the jobs will give them
             typical = {
-                region: measure_sizes(config, samples, region, by_method, memory)
+                region: measure_sizes(config, members, region, by_method, memory)
                 for region in config.catalogs.regions or [""]
             }
-            try_other_files(config, samples)
+            try_other_files(config, members)
         kept = earlier.get("subset_sizes", {})
         sizes = {
             region: {role: each["data"] for role, each in tracers.items()} | kept.get(region, {})
             for region, tracers in typical.items()
         }
         chosen = counts, table, typical, sizes, layouts.choose_triples(config, earlier)
-        return cls(config, samples, versions, *chosen, code_version(), parts, far)
+        return cls(config, members, versions, *chosen, code_version(), parts, far)
 
     @classmethod
     def load(cls, root: Path) -> "Manifest":
@@ -151,18 +156,18 @@ def _in_use(config: Config, counts: list[SharedCount]) -> list[SharedCount]:
     return sorted((x for x in counts if x.method in config.counts), key=lambda x: x.layout.radius)
 
 
-def user_files(config: Config, samples: dict[str, Sample]) -> list[str]:
+def user_files(config: Config, members: dict[str, Member]) -> list[str]:
     """Returns every file that the workflow reads and does not make."""
-    paths = [path for sample in samples.values() for _, path in files_of(sample)]
+    paths = [path for member in members.values() for _, path in files_of(member)]
     paths += config.theory.files if config.theory else ()
     paths += [matrix.file for matrix in config.matrices.values()]
-    paths += [config.model.pk] if config.model and config.model.pk else ()
+    paths += [x.pk for x in (config.model, config.bao) if x and x.pk]
     return list(dict.fromkeys(paths))
 
 
-def _parts(samples: dict[str, Sample]) -> dict[str, list[str]]:
+def _parts(members: dict[str, Member]) -> dict[str, list[str]]:
     """Returns the value of `Manifest.parts`. Two mocks that are one snapshot are refused."""
-    roles = (x for sample in samples.values() for files in sample.values() for x in files.items())
+    roles = (x for member in members.values() for files in member.values() for x in files.items())
     lists = {tuple(paths) for role, paths in roles if role != "angular_weights"}
     parts = {path: others for paths in sorted(lists) for path, others in other_parts(paths).items()}
     named = {os.path.normpath(path) for path in parts}
@@ -184,11 +189,11 @@ def _stored(root: Path) -> dict[str, Any]:
     return stored
 
 
-def _check_analysis(config: Config, samples: dict[str, Sample]) -> None:
+def _check_analysis(config: Config, members: dict[str, Member]) -> None:
     """Refuses a theory, model or export that would otherwise fail only after all the counting."""
-    if config.theory and config.theory.catalog not in (None, *samples):
+    if config.theory and config.theory.catalog not in (None, *members):
         raise InputError(f"theory.catalog: no catalogue has the id {config.theory.catalog}")
-    tables = {x for y in samples.values() for role, x in files_of(y) if role == "angular_weights"}
+    tables = {x for y in members.values() for role, x in files_of(y) if role == "angular_weights"}
     for path in filter(os.path.exists, sorted(tables)[:1]):
         with naming_keys("catalogs.angular_weights"):
             as_upweights(path)
@@ -204,19 +209,26 @@ def _check_analysis(config: Config, samples: dict[str, Sample]) -> None:
     if config.model and config.model.pk:
         with naming_keys("model.pk"):
             read_matter_power(config.model.pk, config.model.pk_column)
-    if config.model and config.model.camb and not find_spec("camb"):
+    if config.bao and config.bao.pk:
+        with naming_keys("bao.pk"):
+            split_template(read_matter_power(config.bao.pk, config.bao.pk_column))
+    if any(x and x.camb for x in (config.model, config.bao)) and not find_spec("camb"):
         extra("camb")
     if "sacc" in config.exports and not find_spec("sacc"):
         extra("sacc")
 
 
-def _check_roles(config: Config, samples: dict[str, Sample]) -> None:
-    """Refuses samples that lack a role. A table of mocks adds roles, so the config cannot tell."""
+def _check_roles(config: Config, members: dict[str, Member]) -> None:
+    """Refuses members that lack a role. A table of mocks adds roles, so the config cannot tell."""
     box = config.catalogs.box is not None
-    in_use = {role for sample in samples.values() for role, _ in files_of(sample)}
+    in_use = {role for member in members.values() for role, _ in files_of(member)}
+    if config.reconstruction and in_use & {"shifted", "shifted2"}:
+        raise InputError(
+            "reconstruction makes the shifted randoms, but the table of mocks has some"
+        )
     config.check_roles(in_use - {"data2"})
-    for id_, sample in samples.items():
-        roles = next(iter(sample.values())).keys()
+    for id_, member in members.items():
+        roles = next(iter(member.values())).keys()
         observed = id_ == OBSERVED and config.catalogs.data
         whose = "catalogs.data" if observed else "catalogs.mocks"
         if box and roles & {"randoms", "randoms2"}:
@@ -232,7 +244,7 @@ def _check_roles(config: Config, samples: dict[str, Sample]) -> None:
                 "parent and parent2"
             )
         kinds = ["data", *["randoms"] * (not box)]
-        kinds += ["shifted"] * bool(in_use & {"shifted", "shifted2"})  # all samples, or none
+        kinds += ["shifted"] * bool(in_use & {"shifted", "shifted2"})  # all members, or none
         kinds += ["parent"] * bool(roles & {"parent", "parent2"})
         for tracer in config.tracers_in_use():
             for role in (kind + tracer for kind in kinds):
@@ -240,7 +252,7 @@ def _check_roles(config: Config, samples: dict[str, Sample]) -> None:
                     key = role if observed else role.replace("data", "mocks")
                     alternative = ", or box" if key == "randoms" else ""
                     if "shifted" in key:
-                        alternative = ", since all samples or none are reconstructed"
+                        alternative = ", since all catalogues or none are reconstructed"
                     raise InputError(f"{whose} needs catalogs.{key}{alternative}")
         is_unsure = not all(request.tracers for request in config.requests.values())
         if "data2" in roles and not config.catalogs.has_second and is_unsure:

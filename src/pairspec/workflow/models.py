@@ -1,5 +1,6 @@
 """The stages that compare a model with the measurements, and that export them."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,10 @@ from pairspec.files import export as write_export
 from pairspec.files import load, plain, read_matter_power, save
 from pairspec.files.exports import paths_of
 from pairspec.files.records import stamp
+from pairspec.plots.bao import plot_bao
 from pairspec.plots.models import plot_fit, plot_forecast
 from pairspec.plots.style import save_figure
-from pairspec.theory import MatterPower, fit_model
+from pairspec.theory import MatterPower, fit_bao, fit_model
 from pairspec.theory.result_window import Fitted
 from pairspec.workflow import versions
 from pairspec.workflow.stages import Task
@@ -31,15 +33,16 @@ def matter(
     plain.write_table(task.outputs[0], stamp("matter_power"), ["k", "P"], rows)
 
 
+template = matter  # the same work, for the linear power of the BAO fits
+
+
 def forecast(task: Task, request: dict[str, Any], parameters: dict[str, Any]) -> None:
     """Forecasts a spectrum. The inputs are the matter power, and a result that gives Φ."""
     measured = load(task.inputs[1], PowerSpectrum)
     survey = None if measured.counts.layout.box and request["r0"] else measured
     bins = {key: request[key] for key in ("r0", "k", "ells", "r0_dk")}
     result = api.forecast(read_matter_power(task.inputs[0]), **bins, **parameters, survey=survey)
-    save(result, task.outputs[0])
-    save(result, task.outputs[1])
-    save_figure(plot_forecast(result), task.outputs[2])
+    _save(task, result, plot_forecast)
 
 
 def fit_parameters(task: Task, **options: Any) -> None:
@@ -52,14 +55,32 @@ def fit_parameters(task: Task, **options: Any) -> None:
     measured = [x for x in products if isinstance(x, Fitted)]
     options["mean"] = products.pop() if options.get("mean") else None
     covariance, *jackknives = products[len(measured) :]
-    for key in ("k_range", "r_range"):
-        if isinstance(ranges := options.get(key), dict):  # JSON has made its keys text
-            options[key] = {int(ell): span for ell, span in ranges.items()}
     options["compare"] = jackknives[0] if jackknives else None
-    result = fit_model(measured, covariance, read_matter_power(task.inputs[0]), **options)
+    result = fit_model(measured, covariance, read_matter_power(task.inputs[0]), **_read(options))
+    _save(task, result, plot_fit)
+
+
+def bao(task: Task, **options: Any) -> None:
+    """Fits the BAO. The inputs are the template, a result, its covariance, and any suite."""
+    products: list[Any] = [load(path) for path in task.inputs[1:]]
+    measured, covariance, *suites = products
+    with task.engine() as engine:
+        options |= {"suite": next(iter(suites), None), "progress": engine.progress}
+        result = fit_bao(measured, covariance, read_matter_power(task.inputs[0]), **_read(options))
+    _save(task, result, plot_bao)
+
+
+def _read(options: dict[str, Any]) -> dict[str, Any]:
+    """Returns the options of a fit. JSON has turned the ℓ of their ranges into text."""
+    ranges = {x: options[x] for x in ("k_range", "r_range") if isinstance(options.get(x), dict)}
+    return options | {x: {int(ell): span for ell, span in y.items()} for x, y in ranges.items()}
+
+
+def _save(task: Task, result: Any, draw: Callable[[Any], Any]) -> None:
+    """Writes the three outputs: the whole result, its table and its plot."""
     save(result, task.outputs[0])
     save(result, task.outputs[1])
-    save_figure(plot_fit(result), task.outputs[2])
+    save_figure(draw(result), task.outputs[2])
 
 
 def export(task: Task, sacc: bool, **options: Any) -> None:

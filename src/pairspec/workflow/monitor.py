@@ -24,14 +24,14 @@ def announce(schedule: Schedule, notes: list[str]) -> bool:
     """Writes the announcement, if a parent process asked for one. Returns whether one did.
 
     Each step is listed with its last receipt, its estimated seconds, and whether it finishes a
-    sample. The parent shows the `notes` to the user.
+    member. The parent shows the `notes` to the user.
     """
     if not (path := os.environ.pop(VARIABLE, None)):
         return False
     plan = schedule.plan
     steps = [[job] for job in schedule.single]
     steps += [mock for batch in schedule.batches.values() for mock in batch.mocks]
-    run = {"name": schedule.run, "folder": str(Path.cwd()), "output": plan.config.output}
+    run = {"name": schedule.run, "folder": str(Path.cwd()), "output": plan.output}
     watched = [
         [jobs[-1].receipt, sum(job.cost.seconds for job in jobs), jobs[-1].stage == "assemble"]
         for jobs in steps

@@ -29,7 +29,7 @@ def unescape(name: str) -> str:
 
 
 def result_name(id_: str) -> str:
-    """Returns the name under which Snakemake knows the results of a sample.
+    """Returns the name under which Snakemake knows the results of a member.
 
     This is the id itself, if it is safe. Otherwise it is the escaped id in a hidden folder, and the
     user gets a copy of each result under the true id.

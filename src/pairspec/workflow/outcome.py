@@ -7,10 +7,10 @@ from typing import Any
 
 from pairspec.files import atomic
 from pairspec.workflow.jobs import Job, read_json
-from pairspec.workflow.plan import Plan
+from pairspec.workflow.plan import AnyPlan
 
 NO_WARNING = "No job gave a warning."
-_MOST_NAMED = 5  # the most samples that one warning or error names
+_MOST_NAMED = 5  # the most catalogues that one warning or error names
 INTERRUPTED = 130  # the exit status after Ctrl-C
 
 
@@ -19,7 +19,7 @@ def counted(number: int, one: str, many: str = "") -> str:
     return f"{number:,} {one if number == 1 else many or one + 's'}"
 
 
-def receipts_of(plan: Plan, run: str) -> list[dict[str, Any]]:
+def receipts_of(plan: AnyPlan, run: str) -> list[dict[str, Any]]:
     """Returns the receipts that were written by the run whose name is `run`."""
     receipts = (read_json(job.receipt) for job in plan.jobs.values())
     return [receipt for receipt in receipts if receipt.get("run") == run]
@@ -56,7 +56,7 @@ def _duration(seconds: float, prefix: str = "") -> str:
     return f"{seconds:.0f} {prefix}seconds"
 
 
-def remarks(plan: Plan) -> list[str]:
+def remarks(plan: AnyPlan) -> list[str]:
     """Returns the warnings and then the errors of all jobs, as lines for the user."""
     return warnings_of(plan.jobs.values()) + errors_of(plan.jobs.values())
 
@@ -103,5 +103,5 @@ def _grouped(label: str, jobs: Iterable[Job], key: str) -> list[str]:
         receipt = read_json(job.receipt)
         if job.lineage in (receipt.get("lineage"), receipt.get("attempted")):
             for message in receipt.get(key, []):
-                subjects[message][job.subject] = None
+                subjects[message][job.label] = None
     return [f"{label}: {_some_of(list(names))}: {text}" for text, names in subjects.items()]

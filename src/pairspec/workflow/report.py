@@ -11,10 +11,16 @@ from pathlib import Path
 from pairspec.files import atomic
 from pairspec.workflow import SHARE, integrity, outcome
 from pairspec.workflow.jobs import read_json, write_json
-from pairspec.workflow.plan import Plan
+from pairspec.workflow.plan import AnyPlan
 
 FILE = "report.html"
 _RECEIPT = "receipts/report.json"
+# The stages whose plots the first page shows. Their titles take a job's full name and its name.
+_MAIN = {
+    "plot_multipoles": "{0}",
+    "plot_reconstruction": "{1}: before and after reconstruction",
+    "bao": "{0}: the BAO",
+}
 _VARIABLE = "PAIRSPEC_CAPTION"  # the environment variable that holds the path of the first page
 # Snakemake's own style keeps the first page narrow, and cuts off the top of a long one.
 _STYLE = "<style>.max-w-lg {max-width: 60rem} .grow:has(.opening) {align-items: start}</style>"
@@ -25,27 +31,35 @@ def caption() -> str | None:
     return os.environ.get(_VARIABLE)
 
 
-def is_current(plan: Plan) -> bool:
+def is_current(plan: AnyPlan) -> bool:
     """Says whether the report is whole, and shows the results of the last complete run."""
-    root = Path(plan.config.output)
+    root = Path(plan.output)
     receipt = read_json(root / _RECEIPT)
     is_of_run = bool(receipt) and receipt.get("run") == _last_run(plan)
     return is_of_run and (root / FILE).exists() and not integrity.changed(root, receipt["seals"])
 
 
-def main_plots(plan: Plan) -> dict[str, Path]:
-    """Returns the plot of each request, by name. A plot that is out of date is left out."""
-    done = (name for name in plan.config.requests if plan.jobs["plot_multipoles", name].is_done())
-    return {name: Path(plan.config.output, "plots", f"{name}.png") for name in done}
+def main_plots(plan: AnyPlan) -> dict[str, Path]:
+    """Returns the plots of the first page, by title. A plot that is out of date is left out."""
+    each = ((job, y) for x, y in _MAIN.items() for job in plan.jobs.values() if job.stage == x)
+    return {
+        title.format(job.full_name, job.name): Path(
+            plan.output, job.outputs[-1][len(plan.root) + 1 :]
+        )
+        for job, title in each
+        if job.is_done()
+    }
 
 
-def write_report(plan: Plan, snakemake: Callable[[Sequence[str], Mapping[str, str]], int]) -> None:
+def write_report(
+    plan: AnyPlan, snakemake: Callable[[Sequence[str], Mapping[str, str]], int]
+) -> None:
     """Writes report.html in the output folder, with the figures of the jobs that are done.
 
     `snakemake` runs Snakemake. It takes options and environment variables, and returns the exit
     status.
     """
-    root = Path(plan.config.output)
+    root = Path(plan.output)
     (root / FILE).unlink(missing_ok=True)
     with tempfile.TemporaryDirectory() as name:  # Snakemake would expand a $ in the output's path
         draft, page, opening, facts = (
@@ -55,7 +69,7 @@ def write_report(plan: Plan, snakemake: Callable[[Sequence[str], Mapping[str, st
         text = (SHARE / "workflow" / "report" / "workflow.rst").read_text()
         page.write_text(f".. raw:: html\n   :file: {opening}\n\n{text}")
         # If Snakemake is given metadata, it leaves the graph of the rules off the first page.
-        facts.write_text(f"Mocks: {len(plan.manifest.mocks)}\n")
+        facts.write_text(f"Mocks: {max(len(x.manifest.mocks) for x in plan.samples.values())}\n")
         options = ["--report", str(draft), "--report-metadata", str(facts), "--quiet", "all"]
         if (status := snakemake(options, {_VARIABLE: str(page)})) == outcome.INTERRUPTED:
             raise KeyboardInterrupt
@@ -67,13 +81,13 @@ def write_report(plan: Plan, snakemake: Callable[[Sequence[str], Mapping[str, st
     write_json(root / _RECEIPT, {"run": run, "seals": integrity.seals_of(root, [FILE])})
 
 
-def _last_run(plan: Plan) -> str | None:
+def _last_run(plan: AnyPlan) -> str | None:
     """Returns the name of the run that did the last job."""
     return read_json(plan.jobs["times", "all"].receipt).get("run")
 
 
-def _opening(plan: Plan) -> str:
-    """Returns the HTML of the first page: failures, warnings, then the plot of each statistic."""
+def _opening(plan: AnyPlan) -> str:
+    """Returns the HTML of the first page: failures, warnings, then the `main_plots`."""
     jobs = plan.jobs.values()
     errors, warnings = outcome.errors_of(jobs), outcome.warnings_of(jobs) or [outcome.NO_WARNING]
     parts = [_STYLE]

@@ -82,8 +82,8 @@ def run_job(job: dict[str, Any], run: Run, ranks: int = 1, threads: int = 1) -> 
         start = 0 if run.in_batch else cpu  # CPU time of Python's start; counts as elapsed too
         if used := _usage(task, clock - start, cpu - start, start):
             files = {"outputs": [*outputs, *job["copies"]], "extras": task.extras}
-            record = {x: [os.path.relpath(path, run.root) for path in y] for x, y in files.items()}
-            seals = integrity.seals_of(run.root, record["outputs"] + record["extras"])
+            record = {x: [os.path.relpath(z, job["root"]) for z in y] for x, y in files.items()}
+            seals = integrity.seals_of(job["root"], record["outputs"] + record["extras"])
             done = {"lineage": job["lineage"], "run": run.name, "warnings": remarks, "seals": seals}
             write_json(receipt, stamp("receipt") | done | used | record)
 

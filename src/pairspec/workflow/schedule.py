@@ -8,12 +8,15 @@ import shutil
 import time
 import uuid
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
-from pairspec.workflow.batches import Batch, pack
+from pairspec.workflow.batches import Batch, pack, pack_readings
 from pairspec.workflow.jobs import THREADED, UNDER_MPI, Job, Needs, read_json, write_json
-from pairspec.workflow.plan import Plan
+from pairspec.workflow.plan import AnyPlan
 
 FOLDER = ".run"  # holds the job files, in the output folder; each run empties it
 BATCH = "batch"  # takes the place of the stage in the paths of a batch
@@ -46,12 +49,15 @@ class Schedule:
         single: The due jobs that are in no batch.
     """
 
-    def __init__(self, plan: Plan, due: Sequence[Job], batched: bool, cores: int = 1) -> None:
+    def __init__(self, plan: AnyPlan, due: Sequence[Job], batched: bool, cores: int = 1) -> None:
         self.plan, self.due = plan, dict.fromkeys(due)
         # Batches are named after the run, because each run may put different mocks in them.
         self.run = f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}"
         mocks = ([x for x in jobs if x in self.due] for jobs in plan.own_jobs.values())
         batches = pack(mocks, plan.config, cores, self.run) if batched else []
+        if batched:
+            shared = (job for job in due if job not in plan.owners)
+            batches += pack_readings(shared, plan.config, self.run)
         self.batches = {batch.name: batch for batch in batches}
         self.batch_of = {job: batch for batch in batches for job in batch.jobs}
         self.single = [job for job in due if job not in self.batch_of]
@@ -89,23 +95,36 @@ class Schedule:
 
     def _save_job(self, job: Job) -> None:
         contents = {"needs": self.needs(job), "job": job.entry()}
-        write_json(job_file_path(job.root, job.stage, job.name), self._common | contents)
+        write_json(job_file_path(self.plan.root, job.stage, job.full_name), self._common | contents)
 
     def _contents(self, batch: Batch) -> dict[str, Any]:
         """Returns the part of a batch's job file that describes the batch."""
-        mocks = []
-        for jobs in batch.mocks:
-            entries, temporary = [job.entry() for job in jobs], self._temporary(jobs)
-            mocks.append({"subject": jobs[-1].subject, "jobs": entries, "temporary": temporary})
+        mocks = [
+            [self._steps(list(own)) for _, own in groupby(jobs, attrgetter("sample"))]
+            for jobs in batch.mocks
+        ]
         done = done_path(self.plan.root, batch.name)
         return {"needs": batch.needs, "mocks": mocks, "workers": batch.workers, "done": done}
 
-    def _temporary(self, jobs: list[Job]) -> list[str]:
-        """Returns the files to delete after the `jobs` of one mock: the subsets of its own randoms.
+    def _steps(self, jobs: list[Job]) -> dict[str, Any]:
+        """Describes the `jobs` of one mock in one sample."""
+        entries = [job.entry() | {"reads": job.user_files} for job in jobs]
+        return {"subject": jobs[-1].label, "jobs": entries, "temporary": self._temporary(jobs)}
 
-        They are large. Unless the config keeps them, only the mock's RR needs them.
+    def _temporary(self, jobs: list[Job]) -> list[str]:
+        """Returns the large files to delete after the `jobs` of one mock in one sample.
+
+        They are the subsets of its own randoms, unless the config keeps those, and the randoms that
+        its reconstruction has shifted. A file that a job outside the batches still needs is kept.
         """
-        if self.plan.config.keeps_subsets:
-            return []
-        own = self.plan.own_jobs[self.plan.owners[jobs[-1]]]
-        return [job.outputs[0] for job in own if job.stage == "split"]
+        plan = self.plan.samples[jobs[-1].sample]
+        own = plan.own_jobs.get(plan.owners.get(jobs[-1], ""), [])
+        stages = ["reconstruct"] + ["split"] * (not plan.config.keeps_subsets)
+        large = (job.outputs[-1] for job in own if job.stage in stages)
+        return [path for path in large if path not in self._awaited]
+
+    @cached_property
+    def _awaited(self) -> set[str]:
+        """The inputs of the single jobs that may run after a batch, such as a theory's."""
+        others = (job for job in self.single if job not in self.plan.owners)
+        return {path for job in others for path in job.inputs}

@@ -1,4 +1,4 @@
-"""Measures the sizes of one sample, from which the cost of every job is estimated."""
+"""Measures the sizes of one member, from which the cost of every job is estimated."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -14,8 +14,9 @@ from pairspec.mesh.choice import check_memory, finest_grid
 from pairspec.mesh.grid import sample_of
 from pairspec.mesh.join import Region
 from pairspec.plan import Method
+from pairspec.reconstruction.periodic_mesh import PeriodicMesh
 from pairspec.workflow.config import Config
-from pairspec.workflow.suite import OBSERVED, Paths, Sample
+from pairspec.workflow.suite import OBSERVED, Member, Paths
 from pairspec.workflow.wording import with_config_keys
 
 Value = TypeVar("Value")
@@ -33,6 +34,7 @@ class CatalogSize(TypedDict):
         neighbours: The mean number of galaxies within the largest counted radius of a galaxy.
         cells: The largest number of mesh cells. It is present only if a mesh is used.
         shifted: The number of shifted randoms, which is missing in older manifests.
+        flow_cells: The number of mesh cells of the reconstruction, if there is one.
         stated: Those of "data" and "randoms" whose points depend on what their files state.
     """
 
@@ -41,35 +43,36 @@ class CatalogSize(TypedDict):
     neighbours: float
     cells: NotRequired[int]
     shifted: NotRequired[int]
+    flow_cells: NotRequired[int]
     stated: NotRequired[list[str]]
 
 
 def measure_sizes(
-    config: Config, samples: Mapping[str, Sample], region: str, layouts: Layouts, memory: float
+    config: Config, members: Mapping[str, Member], region: str, layouts: Layouts, memory: float
 ) -> dict[str, CatalogSize]:
     """Returns the catalogue sizes in one region, by the role of the data ("data" or "data2").
 
-    They come from the first sample that can be read. If none can be read, no job could succeed, so
+    They come from the first member that can be read. If none can be read, no job could succeed, so
     the first error is raised. A mesh that needs more than `memory` bytes is an error too.
     """
 
-    def sizes(observed: bool, sample: Sample) -> dict[str, CatalogSize]:
+    def sizes(observed: bool, member: Member) -> dict[str, CatalogSize]:
         return {
-            "data" + tracer: _size_of(config, observed, sample[region], tracer, layouts, memory)
+            "data" + tracer: _size_of(config, observed, member[region], tracer, layouts, memory)
             for tracer in config.tracers_in_use()
         }
 
-    typical, errors = _of_first_sample(config, samples, sizes)
+    typical, errors = _of_first_member(config, members, sizes)
     for fault in errors:
         log.warning("warning: a job will fail: %s", with_config_keys(str(fault)))
     return typical
 
 
-def try_other_files(config: Config, samples: Mapping[str, Sample]) -> None:
+def try_other_files(config: Config, members: Mapping[str, Member]) -> None:
     """Opens the parent samples, and the first mock beside an observed catalogue, to warn early."""
     has_data = config.catalogs.data is not None
-    for index, sample in enumerate(list(samples.values())[: 1 + has_data]):
-        files, observed = next(iter(sample.values())), has_data and not index
+    for index, member in enumerate(list(members.values())[: 1 + has_data]):
+        files, observed = next(iter(member.values())), has_data and not index
         for role in files.keys() & {"parent", "parent2", *["data"] * index}:
             try:
                 outline(files[role], config.recipe(observed, role))
@@ -78,18 +81,18 @@ def try_other_files(config: Config, samples: Mapping[str, Sample]) -> None:
                 log.warning("warning: a job will fail: %s%s", with_config_keys(str(error)), hint)
 
 
-def stated_box(config: Config, samples: Mapping[str, Sample]) -> Box:
-    """Returns the box that the first readable sample states. Each job checks its own sample."""
+def stated_box(config: Config, members: Mapping[str, Member]) -> Box:
+    """Returns the box that the first readable member states. Each job checks its own member."""
 
-    def box(observed: bool, sample: Sample) -> Box:
-        paths = sample[""]["data"]
+    def box(observed: bool, member: Member) -> Box:
+        paths = member[""]["data"]
         return box_from(outline(paths, config.recipe(observed, "data")).box, paths[0])
 
-    return _of_first_sample(config, samples, box)[0]
+    return _of_first_member(config, members, box)[0]
 
 
-def regions_for_join(config: Config, samples: Mapping[str, Sample]) -> list[Region]:
-    """Describes the first readable sample to `choose_join`."""
+def regions_for_join(config: Config, members: Mapping[str, Member]) -> list[Region]:
+    """Describes the first readable member to `choose_join`."""
 
     def region(observed: bool, files: Paths) -> Region:
         roles = ["data" + tracer for tracer in config.tracers_in_use()]
@@ -105,20 +108,20 @@ def regions_for_join(config: Config, samples: Mapping[str, Sample]) -> list[Regi
         recipe.subsample *= min(_MOST_RANDOMS / max(outline(files[role], recipe).rows, 1), 1)
         return read_with_conversions(files[role], recipe)[0]
 
-    def regions(observed: bool, sample: Sample) -> list[Region]:
-        return [region(observed, files) for files in sample.values()]
+    def regions(observed: bool, member: Member) -> list[Region]:
+        return [region(observed, files) for files in member.values()]
 
-    return _of_first_sample(config, samples, regions)[0]
+    return _of_first_member(config, members, regions)[0]
 
 
-def _of_first_sample(
-    config: Config, samples: Mapping[str, Sample], read: Callable[[bool, Sample], Value]
+def _of_first_member(
+    config: Config, members: Mapping[str, Member], read: Callable[[bool, Member], Value]
 ) -> tuple[Value, list[InputError]]:
-    """Returns `read(is observed, sample)` of the first readable sample, and earlier errors."""
+    """Returns `read(is observed, member)` of the first readable member, and earlier errors."""
     errors: list[InputError] = []
-    for id_, sample in samples.items():
+    for id_, member in members.items():
         try:
-            return read(id_ == OBSERVED and config.catalogs.data is not None, sample), errors
+            return read(id_ == OBSERVED and config.catalogs.data is not None, member), errors
         except InputError as error:
             errors.append(error)
     raise errors[0]
@@ -139,7 +142,8 @@ def _size_of(
     if box := config.catalogs.box:  # a box may be huge, and its number of rows is enough
         size = outlines["data"].rows
         neighbours = size * 4 / 3 * math.pi * radius**3 / math.prod(box)
-        return typical | {"data": size, "neighbours": neighbours}
+        typical |= {"data": size, "neighbours": neighbours}
+        return _with_reconstruction(typical, config, tracer, None, memory)
     randoms = outlines["randoms"].rows
     data, _ = read_with_conversions(paths, recipes["data"])
     tree = sort(data, None).probed(radius, None)
@@ -150,4 +154,16 @@ def _size_of(
         grid = finest_grid(points, layout, randoms, config.mesh_cell)
         check_memory(grid, points, layout, 1, memory)
         typical["cells"] = max(grid.size, typical.get("cells", 0))
-    return typical
+    return _with_reconstruction(typical, config, tracer, data, memory)
+
+
+def _with_reconstruction(
+    typical: CatalogSize, config: Config, tracer: str, data: Catalog | None, memory: float
+) -> CatalogSize:
+    """Adds the sizes of any reconstruction. A survey's `data` stand in for its randoms."""
+    if not config.reconstruction:
+        return typical
+    settings = config.reconstruction.settings(tracer)
+    mesh = PeriodicMesh.holding(data, config.catalogs.sides, settings.smoothing, 1, memory)
+    shifted = typical["randoms"] or settings.randoms_for(typical["data"])
+    return typical | {"shifted": shifted, "flow_cells": mesh.lattice.size}

@@ -38,6 +38,7 @@ from pairspec.files.catalogs import read_with_conversions
 from pairspec.files.parts import other_parts
 from pairspec.files.read_options import ReadOptions
 from pairspec.files.recipe import Recipe
+from pairspec.files.reconstructed import read_original
 from pairspec.mesh import Smoother, SmoothRandoms
 from pairspec.plan import Inputs, Method, Origin, Part, execute, parts_of, run
 from pairspec.plan.parts import AnyLayout
@@ -84,13 +85,59 @@ def prepare(
 ) -> None:
     """Reads, checks and sorts a catalogue once, however many jobs then use it."""
     remember, layout = _remembering(paths, task), Layout.for_request(**table)
-    catalog = _read(role, paths, reading, cosmology, layout, task)
+    # The catalogue is freed at once, so its positions make room for the system's cache of the file.
+    write = _sorted(_read(role, paths, reading, cosmology, layout, task), role, layout, task)
+    beside(remember, partial(write, task.outputs[0]), task.threads)
+
+
+def reconstruct(
+    task: Task,
+    role: str,
+    paths: list[str],
+    cosmology: dict[str, float] | None,
+    reading: ReadOptions,
+    table: dict[str, Any],
+    options: dict[str, Any],
+) -> None:
+    """Does what `prepare` does for the displaced data, and then for the shifted randoms.
+
+    `options` are the keywords of `pairspec.reconstruct`. In a survey the input is the randoms.
+    """
+    from pairspec import api  # most jobs do not need it
+
+    remember, layout = _remembering(paths, task), Layout.for_request(**table)
+    data = read_original(paths, _recipe(reading, cosmology, layout.box), True, task.threads)
+    randoms = prepared.read_unsorted(task.inputs[0], task.threads) if task.inputs else None
+    moved = api.reconstruct(data, randoms, **options, threads=task.threads, progress=True)
+    del data, randoms
+    for catalog, own, path in zip(moved, (role, "shifted"), task.outputs, strict=True):
+        _sorted(catalog, own, layout, task)(path)
+    remember()
+
+
+def write_reconstructed(
+    task: Task,
+    paths: list[str],
+    files: dict[str, tuple[list[str], ReadOptions]],
+    cosmology: dict[str, float] | None,
+    options: dict[str, Any],
+) -> None:
+    """Writes what `pairspec reconstruct` would. `paths` and `files` are as in `measure`."""
+    from pairspec.api.reconstructed_files import reconstruct_files  # most jobs do not need it
+
+    remember = _remembering(paths, task)
+    recipes = {role: _recipe(x, cosmology, options.get("box")) for role, (_, x) in files.items()}
+    options = options | {"threads": task.threads, "progress": True}
+    reconstruct_files({role: x for role, (x, _) in files.items()}, recipes, task.outputs, options)
+    remember()
+
+
+def _sorted(catalog: Catalog, role: str, layout: Layout, task: Task) -> Callable[[str], None]:
+    """Sorts a catalogue, and returns a function that writes it to a path."""
     are_randoms = not (role.startswith("data") or layout.box)
     ready = Prepared.of(catalog, layout.box, task.threads, are_randoms, with_rows=True)
     ready = replace(ready, tree=ready.tree.probed(layout.radius, layout.box))
-    write = partial(prepared.write_prepared, ready, catalog.weights, task.outputs[0])
-    del catalog  # its positions make room for the system's cache of the file
-    beside(remember, write, task.threads)
+    return partial(prepared.write_prepared, ready, catalog.weights)
 
 
 def _remembering(paths: list[str], task: Task) -> Callable[[], None]:
@@ -107,10 +154,14 @@ def _read(
     layout: Layout,
     task: Task,
 ) -> Catalog:
-    recipe = Recipe(Cosmology(**cosmology) if cosmology else None, reading, layout.box)
+    recipe = _recipe(reading, cosmology, layout.box)
     catalog, _ = read_with_conversions(paths, recipe, task.world.rank == 0, threads=task.threads)
     counting.check_countable(role, catalog, layout.box)
     return catalog
+
+
+def _recipe(reading: ReadOptions, cosmology: dict[str, float] | None, box: Any = None) -> Recipe:
+    return Recipe(Cosmology(**cosmology) if cosmology else None, reading, box and as_box(box))
 
 
 def split(
@@ -156,7 +207,7 @@ def smooth(
     """Puts the randoms on a mesh. The inputs are those of RR: the randoms, then their subsets.
 
     With the fields of a `join`, the randoms also go on the meshes of the far pairs. Those need the
-    θ cut, and must know whether any sample is `upweighted`.
+    θ cut, and must know whether any member is `upweighted`.
     """
     subsets, layout = prepared.map_split(task.inputs[-1]), Layout.for_request(**table)
     with task.engine() as engine:
@@ -180,7 +231,7 @@ def upweights(
     targets: dict[str, tuple[list[str], ReadOptions]] | None = None,
     theta: list[list[float]] | None = None,
 ) -> None:
-    """Writes the angular upweights of a sample. Without `targets`, they are read from `paths`.
+    """Writes the angular upweights of a member. Without `targets`, they are read from `paths`.
 
     Otherwise they are measured. The inputs are then the catalogues of `roles`, one for each region,
     and `targets` gives the paths and the reading options of the other roles.
@@ -194,9 +245,8 @@ def upweights(
             role: joined([prepared.read_unsorted(y) for x, y in inputs if x == role])
             for role in set(roles)
         }
-        background = Cosmology(**cosmology) if cosmology else None
         for role, (files, reading) in (targets or {}).items():
-            catalogs[role] = read_with_conversions(files, Recipe(background, reading), True)[0]
+            catalogs[role] = read_with_conversions(files, _recipe(reading, cosmology), True)[0]
         if targets and "data" in targets:  # a preset's full catalogue covers all regions
             catalogs = within_randoms(catalogs)
         with task.engine() as engine:
@@ -276,7 +326,7 @@ def measure(
     options: dict[str, Any],
     theta_cut: float | None,
 ) -> None:
-    """Makes all the counts of a sample that has its own randoms, as a single command would.
+    """Makes all the counts of a member that has its own randoms, as a single command would.
 
     `files` has the paths and the reading options of each role, and `paths` lists all those paths.
     `options` are as in `Inputs`. The only input, if there is one, is the angular upweights.
@@ -350,7 +400,7 @@ def assemble(
     warnings: list[str],
     unmatched: Sequence[Sequence[int]] = (),
 ) -> None:
-    """Estimates every result of one sample.
+    """Estimates every result of one member.
 
     Each entry of `results` has a request, and the indices of the inputs that it uses: its pair
     counts and triple counts in each region, and perhaps a fit of Φ that all mocks share.

@@ -1,4 +1,4 @@
-"""Finds the files of each sample. A sample is one mock, or the observed catalogue."""
+"""Finds the files of each member. A member is one mock, or the observed catalogue."""
 
 import glob
 import os
@@ -14,37 +14,37 @@ from pairspec.workflow.config.catalogs import COMPANIONS, WHOLE_SKY
 OBSERVED = "data"  # the id of the observed catalogue
 
 Paths: TypeAlias = dict[str, list[str]]  # by role
-Sample: TypeAlias = dict[str, Paths]  # by region
+Member: TypeAlias = dict[str, Paths]  # by region
 
 
-def find_samples(catalogs: Catalogs) -> dict[str, Sample]:
-    """Returns the samples by id, with the observed catalogue first. Files need not exist yet."""
-    samples = {}
+def find_members(catalogs: Catalogs) -> dict[str, Member]:
+    """Returns the members by id, with the observed catalogue first. Files need not exist yet."""
+    members = {}
     if catalogs.data:
         data = {"data": catalogs.data, "data2": catalogs.data2 or []}
-        samples[OBSERVED] = _sample(catalogs.observed(), OBSERVED, data)
+        members[OBSERVED] = _member(catalogs.observed(), OBSERVED, data)
     if catalogs.mocks:
-        mocks = _listed(catalogs) if catalogs.is_table else _matched(catalogs, samples)
-        if OBSERVED in samples.keys() & mocks:
+        mocks = _listed(catalogs) if catalogs.is_table else _matched(catalogs, members)
+        if OBSERVED in members.keys() & mocks:
             raise InputError(f"catalogs.mocks: the id {OBSERVED} is reserved for catalogs.data")
-        samples |= mocks
-    return samples
+        members |= mocks
+    return members
 
 
-def check_observed(catalogs: Catalogs, samples: dict[str, Sample]) -> None:
+def check_observed(catalogs: Catalogs, members: dict[str, Member]) -> None:
     """Checks that the files of the observed catalogue exist.
 
     The files of mocks are not checked: if one is missing, only the jobs of that mock fail.
     """
-    for role, path in files_of(samples[OBSERVED]) if catalogs.data else ():
+    for role, path in files_of(members[OBSERVED]) if catalogs.data else ():
         if not Path(path).is_file():
             raise InputError(f"catalogs.{role}: there is no file {path}")
 
 
-def _sample(catalogs: Catalogs, id_: str, own: Paths) -> Sample:
-    """Returns the paths of one sample, with {id} and {region} filled in.
+def _member(catalogs: Catalogs, id_: str, own: Paths) -> Member:
+    """Returns the paths of one member, with {id} and {region} filled in.
 
-    `own` holds the sample's own paths, by role. Unless it has randoms or other `COMPANIONS`,
+    `own` holds the member's own paths, by role. Unless it has randoms or other `COMPANIONS`,
     those of `catalogs` are used.
     """
     roles = {role: getattr(catalogs, role) for role in COMPANIONS} | own
@@ -60,12 +60,12 @@ def _sample(catalogs: Catalogs, id_: str, own: Paths) -> Sample:
     }
 
 
-def files_of(sample: Sample) -> list[tuple[str, str]]:
-    """Returns the role and the path of every file of a sample."""
-    return [(role, x) for roles in sample.values() for role, paths in roles.items() for x in paths]
+def files_of(member: Member) -> list[tuple[str, str]]:
+    """Returns the role and the path of every file of a member."""
+    return [(role, x) for roles in member.values() for role, paths in roles.items() for x in paths]
 
 
-def _matched(catalogs: Catalogs, observed: dict[str, Sample]) -> dict[str, Sample]:
+def _matched(catalogs: Catalogs, observed: dict[str, Member]) -> dict[str, Member]:
     """Returns the mocks whose files match the pattern `catalogs.mocks`, by id.
 
     If `catalogs.ids` is given, it lists the mocks and no files are searched for. Otherwise the
@@ -74,20 +74,20 @@ def _matched(catalogs: Catalogs, observed: dict[str, Sample]) -> dict[str, Sampl
     own = {"data": catalogs.mocks or [], "data2": catalogs.mocks2 or []}
     pattern = own["data"][0]  # the first path of a list finds the ids
     if catalogs.ids:
-        return {id_: _sample(catalogs, id_, own) for id_ in catalogs.ids}
+        return {id_: _member(catalogs, id_, own) for id_ in catalogs.ids}
     ids: set[str] = set()
     for region in catalogs.regions or [""]:
         first, *rest = pieces = pattern.replace("{region}", region).split("{id}")
         regex = re.escape(first) + "(?P<id>[^/]+)" + "(?P=id)".join(map(re.escape, rest))
         paths = glob.glob("*".join(map(glob.escape, pieces)))  # noqa: PTH207 (may be absolute)
         ids |= {match["id"] for path in paths if (match := re.fullmatch(regex, path))}
-    mocks = {id_: _sample(catalogs, id_, own) for id_ in sorted(ids, key=_natural)}
+    mocks = {id_: _member(catalogs, id_, own) for id_ in sorted(ids, key=_natural)}
 
     # mock_{id}.fits also matches mock_7_randoms.fits, which holds randoms and is not a mock.
     firsts = {id_: [roles["data"][0] for roles in mock.values()] for id_, mock in mocks.items()}
     taken = {x for id_, mock in mocks.items() for _, x in files_of(mock) if x not in firsts[id_]}
     taken |= {x for mock in mocks.values() for role, x in files_of(mock) if role != "data"}
-    taken |= {path for sample in observed.values() for _, path in files_of(sample)}
+    taken |= {path for member in observed.values() for _, path in files_of(member)}
     taken = set(map(os.path.realpath, taken))
     mocks = {x: y for x, y in mocks.items() if taken.isdisjoint(map(os.path.realpath, firsts[x]))}
     if not mocks:
@@ -98,7 +98,7 @@ def _matched(catalogs: Catalogs, observed: dict[str, Sample]) -> dict[str, Sampl
     return mocks
 
 
-def _listed(catalogs: Catalogs) -> dict[str, Sample]:
+def _listed(catalogs: Catalogs) -> dict[str, Member]:
     """Returns the mocks that the table `catalogs.mocks` lists, by id."""
     (table,) = catalogs.mocks or [""]
     if not Path(table).is_file():
@@ -115,7 +115,7 @@ def _listed(catalogs: Catalogs) -> dict[str, Sample]:
                     "catalogs.regions is set"
                 )
             own[column.replace("path", "data")] = [os.path.expanduser(path)]  # noqa: PTH111
-        mocks[id_] = _sample(catalogs, id_, own)
+        mocks[id_] = _member(catalogs, id_, own)
     return mocks
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from pairspec.counting import Join, Layout
 from pairspec.mesh.resolution import too_narrow
@@ -12,14 +12,20 @@ from pairspec.workflow import cost
 from pairspec.workflow.jobs import THREADED, Job
 from pairspec.workflow.manifest import FILE
 from pairspec.workflow.outcome import counted
-from pairspec.workflow.plan import Plan
+from pairspec.workflow.plan import AnyPlan, Plan
 from pairspec.workflow.schedule import Schedule
 from pairspec.workflow.suite import OBSERVED
 
 
-def estimate(plan: Plan) -> list[str]:
-    """Returns the lines that `pairspec plan` prints: some notes, and then the cost of the jobs."""
-    manifest, jobs = plan.manifest, list(plan.jobs.values())
+def _each(plan: AnyPlan, lines_of: Callable[[Plan], list[str]]) -> list[str]:
+    """Returns the lines of each sample. If there are several, each line names its own."""
+    each = plan.samples.items()
+    return [f"[{name}] " * bool(name) + line for name, x in each for line in lines_of(x)]
+
+
+def _sample(plan: Plan) -> list[str]:
+    """Returns lines on the catalogues of one sample, and on how they are measured."""
+    manifest = plan.manifest
     suite = ["the data"] if plan.config.catalogs.data else []
     suite += [counted(len(manifest.mocks), "mock")] if manifest.mocks else []
     subject = " and ".join(suite).capitalize()
@@ -32,8 +38,15 @@ def estimate(plan: Plan) -> list[str]:
             randoms = f", {typical['randoms']:,} randoms" * bool(typical["randoms"])
             remark = f" ({where})" if where else ""
             lines.append(f"Estimated from {typical['data']:,} objects{randoms}{remark}.")
+    if plan.config.reconstruction:
+        settings = plan.config.reconstruction.settings(plan.config.tracers_in_use()[0])
+        lines.append(f"Each catalogue is reconstructed: {settings}.")
+    return lines + _methods(plan) + _treatments(plan)
 
-    kinds = defaultdict(list)
+
+def estimate(plan: AnyPlan) -> list[str]:
+    """Returns the lines that `pairspec plan` prints: some notes, and then the cost of the jobs."""
+    jobs, kinds = list(plan.jobs.values()), defaultdict(list)
     for job in jobs:
         kinds[job.kind].append(job)
     rows = [("", "jobs", "pairs", "core-hours", "memory/job", "disk")]
@@ -44,9 +57,8 @@ def estimate(plan: Plan) -> list[str]:
     table = [
         "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
     ]
-    lines += _methods(plan) + _treatments(plan)
-    lines += _submissions(Schedule(plan, pending, plan.config.has_batches))
-    return [*lines, *notes(plan), *_cautions(plan), "", *table]
+    lines = _each(plan, _sample) + _submissions(Schedule(plan, pending, plan.config.has_batches))
+    return [*lines, *notes(plan), *_each(plan, _cautions), "", *table]
 
 
 def _methods(plan: Plan) -> list[str]:
@@ -67,7 +79,7 @@ def _treatments(plan: Plan) -> list[str]:
     """Returns lines on the bits, upweights and shifted randoms of the data and of the mocks."""
     manifest, used = plan.manifest, {}
     for id_ in [OBSERVED] * bool(plan.config.catalogs.data) + manifest.mocks[:1]:
-        observed, roles = manifest.is_observed(id_), next(iter(manifest.samples[id_].values()))
+        observed, roles = manifest.is_observed(id_), next(iter(manifest.members[id_].values()))
         bits = ["bitweights"] * bool(plan.config.recipe(observed, "data").bit_columns)
         used["data" if observed else "mocks"] = bits + [x for x in roles if x in rules.SINGLE_PAIRS]
     lines = [f"The {x} have {' and '.join(y) or 'no weights of pairs'}." for x, y in used.items()]
@@ -106,7 +118,11 @@ def _size(size: float) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"
 
 
-def notes(plan: Plan) -> list[str]:
+def notes(plan: AnyPlan) -> list[str]:
+    return _each(plan, _notes)
+
+
+def _notes(plan: Plan) -> list[str]:
     """Returns notes on covariances and fits that will be missing, and on counts that are kept."""
     config = plan.config
     lines = [f"{x} has too many bins for a covariance, and gets none." for x in config.oversized]

@@ -51,6 +51,8 @@ def to_remember(paths: Sequence[str], root: Path) -> Callable[[], None]:
 
     def finish() -> None:
         for path, known in before.items():
+            if known.items() <= read_json(_record(path, root)).items():
+                continue  # another job has recorded it
             with reading(path):
                 content, status = sha256_of(path), status_of(path)
             if status == known["status"]:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from pairspec.base import InputError, log
+from pairspec.files.shared_reads import sharing_reads
 from pairspec.workflow.jobs import THREAD_VARIABLES, read_json, write_json
 from pairspec.workflow.mpi import failing_together, join_world
 from pairspec.workflow.runner import KILLED, Run, run_job
@@ -39,7 +40,7 @@ def _run_batch(job_file: dict[str, Any], run: Run, ranks: int, threads: int) -> 
     try:
         world = join_world(ranks)
     except InputError as error:  # the user learns of errors from receipts, and there is none yet
-        first = job_file["mocks"][0]["jobs"][0]
+        first = job_file["mocks"][0][0]["jobs"][0]
         write_json(first["receipt"], run.attempt(first, error))
         raise
     log.setLevel(logging.INFO)  # each rank has mocks of its own to report on
@@ -63,25 +64,47 @@ def _run_batch(job_file: dict[str, Any], run: Run, ranks: int, threads: int) -> 
         Path(job_file["done"]).touch()
 
 
-def _measure(mock: dict[str, Any], run: Run, threads: int) -> bool:
-    """Runs the jobs of one mock, and says whether they all succeeded. Errors are only logged."""
-    try:
-        log.info("%s", mock["subject"])
-        for job in mock["jobs"]:
-            receipt = read_json(job["receipt"])  # an earlier attempt of this batch may have done it
-            if (receipt.get("run"), receipt.get("lineage")) != (run.name, job["lineage"]):
-                run_job(job, run, threads=threads)
-        for path in mock["temporary"]:
-            Path(path).unlink(missing_ok=True)
-    except Exception as error:
-        cause = error if isinstance(error, InputError | OSError) else traceback.format_exc()
-        log.error("error: %s: %s", mock["subject"], cause)
-        return False
-    return True
+def _measure(mock: list[dict[str, Any]], run: Run, threads: int) -> bool:
+    """Runs the jobs of one mock in each sample, and says whether they all succeeded.
+
+    Errors are only logged. A file that several of the jobs read is read once.
+    """
+    reads, failed = [job["reads"] for steps in mock for job in steps["jobs"]], False
+    with sharing_reads() as kept:
+        for steps in mock:
+            jobs, later = steps["jobs"], reads[len(steps["jobs"]) :]
+            try:
+                log.info("%s", steps["subject"])
+                for index in _still_to_do(jobs, run):
+                    kept.expect(reads[index], [x for each in reads[index + 1 :] for x in each])
+                    run_job(jobs[index], run, threads=threads)
+            except Exception as error:
+                cause = error if isinstance(error, InputError | OSError) else traceback.format_exc()
+                log.error("error: %s: %s", steps["subject"], cause)
+                failed = True
+            for path in steps["temporary"]:  # also after an error, which every mock may have
+                Path(path).unlink(missing_ok=True)
+            reads = later
+    return not failed
 
 
-def _was_killed(mock: dict[str, Any]) -> bool:
-    return any(read_json(job["receipt"]).get("errors") == [KILLED] for job in mock["jobs"])
+def _still_to_do(jobs: list[dict[str, Any]], run: Run) -> list[int]:
+    """Returns the indices of the jobs that no earlier attempt of this batch has done.
+
+    A job is done again if a file of it has been deleted, and a later job needs that.
+    """
+    due: list[int] = []
+    for index, job in reversed(list(enumerate(jobs))):
+        receipt, needed = read_json(job["receipt"]), {x for i in due for x in jobs[i]["inputs"]}
+        is_done = (receipt.get("run"), receipt.get("lineage")) == (run.name, job["lineage"])
+        if not (is_done and all(map(os.path.exists, needed.intersection(job["outputs"])))):
+            due.insert(0, index)
+    return due
+
+
+def _was_killed(mock: list[dict[str, Any]]) -> bool:
+    receipts = (read_json(job["receipt"]) for steps in mock for job in steps["jobs"])
+    return any(receipt.get("errors") == [KILLED] for receipt in receipts)
 
 
 def _start_worker() -> None:

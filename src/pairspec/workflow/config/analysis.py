@@ -1,4 +1,4 @@
-"""The sections `theory`, `matrices`, `window` and `model` of a config."""
+"""The sections `theory`, `matrices`, `window`, `model`, `reconstruction` and `bao` of a config."""
 
 from typing import Annotated, Literal, Self
 
@@ -8,8 +8,12 @@ from pairspec import api
 from pairspec.base import InputError
 from pairspec.bins import as_ells
 from pairspec.files import export
+from pairspec.reconstruction import ReconstructionOptions, Settings
+from pairspec.theory import fit_bao
 from pairspec.theory.fit import KAISER_START, fit_model
 from pairspec.workflow.config.keys import File, Files, Name, Section, Text, with_keys
+
+Spans = tuple[float, float] | dict[int, tuple[float, float]]
 
 
 @with_keys(api.theory_covariance, "calibrate", "alpha", "noise", "integrals")
@@ -69,10 +73,8 @@ class Camb(Section):
     nonlinear: bool = False
 
 
-@with_keys(fit_model, "shot_noise")
-@with_keys(api.forecast, *KAISER_START, **KAISER_START)
-class Model(Section):
-    """The model of the forecast and of the fit. The fit starts at bias, beta and sigma_fog."""
+class WithMatter(Section):
+    """A section that needs a matter power spectrum, and that fits some bins of some requests."""
 
     pk: File | None = None
     """A file with the matter power, in the columns k and P."""
@@ -81,19 +83,11 @@ class Model(Section):
     camb: Camb | None = None
     """In place of pk: the settings with which CAMB computes the matter power."""
     requests: list[Name] | None = None
-    """The requests and joints that the model is for. By default all that it can fit."""
-    mean: bool = False
-    """Fit the mean of the mocks, with the errors of one catalogue."""
-    fixed: list[Literal["bias", "beta", "sigma_fog"]] = []
-    """The parameters that are not fitted."""
-    k_range: tuple[float, float] | dict[int, tuple[float, float]] | None = None
-    """The range of k to fit, or one range for each ℓ. By default all bins."""
-    r_range: tuple[float, float] | dict[int, tuple[float, float]] | None = None
-    """The same for r. With it each correlation is fitted too, and each `joint` of P and ξ."""
+    """The requests that it is for. By default all that it can fit."""
     ells: Annotated[tuple[int, ...], BeforeValidator(as_ells, str | int | list[int])] | None = None
-    """The multipoles to fit. By default all."""
+    """The multipoles to fit. By default all for a model, and 0 and 2 for the BAO."""
     covariance: Literal["sample", "theory"] | None = None
-    """The covariance of the fit and the export. By default your own matrix, or else the theory."""
+    """The covariance to use. By default your own matrix, or else the theory, or else the mocks'."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -102,3 +96,50 @@ class Model(Section):
         if self.pk_column is not None and not self.pk:
             raise InputError("pk_column needs pk")
         return self
+
+
+@with_keys(fit_model, "shot_noise")
+@with_keys(api.forecast, *KAISER_START, **KAISER_START)
+class Model(WithMatter):
+    """The model of the forecast and of the fit. The fit starts at bias, beta and sigma_fog."""
+
+    mean: bool = False
+    """Fit the mean of the mocks, with the errors of one catalogue."""
+    fixed: list[Literal["bias", "beta", "sigma_fog"]] = []
+    """The parameters that are not fitted."""
+    k_range: Spans | None = None
+    """The range of k to fit, or one range for each ℓ. By default all bins."""
+    r_range: Spans | None = None
+    """The same for r. With it each correlation is fitted too, and each `joint` of P and ξ."""
+
+
+@with_keys(fit_bao, "isotropic", "sigma_par", "sigma_perp", "reciso_smoothing")
+class Bao(WithMatter):
+    """The BAO fit of each spectrum and correlation. pk or camb gives its linear template."""
+
+    k_range: Spans | None = None
+    """The range of k to fit, or one range for each ℓ. By default 0.02 to 0.3."""
+    r_range: Spans | None = None
+    """The same for r. By default 50 to 150."""
+
+    @model_validator(mode="after")
+    def _is_linear(self) -> Self:
+        if self.camb and self.camb.nonlinear:
+            raise InputError("the template is the linear power: leave camb.nonlinear out")
+        return self
+
+
+@with_keys(ReconstructionOptions)
+class ReconstructionSection(Section):
+    """The reconstruction of each catalogue, before it is measured."""
+
+    bias2: float | None = None
+    """The bias of the second tracer, which is reconstructed from its own galaxies."""
+    write: Literal["fits", "h5", "txt", "npy"] | None = None
+    """Also writes the displaced data and randoms of every catalogue, in this format."""
+
+    def settings(self, tracer: str) -> Settings:
+        """Returns the checked options for a tracer, which is "" or "2"."""
+        given = self.model_dump(exclude={"bias2", "write"})
+        given["bias"] = self.bias2 if tracer else self.bias
+        return Settings(**given)

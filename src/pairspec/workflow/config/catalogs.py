@@ -14,7 +14,7 @@ from pairspec.workflow.config.keys import Files, Name, Section, with_keys
 
 # The data and their randoms must agree on these options.
 _SHARED = ("z_range", "fkp_power", *options_of(CosmologyOptions))
-# The roles of the files that go with a sample's data.
+# The roles of the files that go with a member's data.
 COMPANIONS = ("randoms", "randoms2", "shifted", "shifted2", "angular_weights", "parent", "parent2")
 # Those that give angular upweights. One such file may serve all regions.
 WHOLE_SKY = ("angular_weights", "parent", "parent2")
@@ -106,7 +106,7 @@ class Catalogs(Reading):
 
     @property
     def given(self) -> set[str]:
-        """The names of the `COMPANIONS` that any sample has, and "bitweights" if any has those."""
+        """The names of the `COMPANIONS` that any member has, and "bitweights" if any has those."""
         sections = [self] * bool(self.mocks) + [self.observed()] * bool(self.data)
         names = (*COMPANIONS, "bitweights")
         return {x for x in names for each in sections if getattr(each, x) not in ([], None, "none")}

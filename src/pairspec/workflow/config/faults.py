@@ -83,8 +83,8 @@ def _sentence(place: Place, faults: Sequence[Fault]) -> str:
     given, is_item = faults[0]["input"], bool(place) and isinstance(place[-1], _Index)
     if is_item and place[-2] == "z_range" and isinstance(given, list):
         return (
-            "it takes one range, such as [0.4, 0.6]. For several redshift bins, write one config "
-            "for each, with its own output"
+            "it takes one range, such as [0.4, 0.6]. Only at the top level may it be a list of "
+            "ranges, each of which makes a sample"
         )
     wanted = " or ".join(dict.fromkeys(map(_wanted, faults)))
     hint = ". Put it in quotes" * (wanted == "a text" and isinstance(given, int | float))

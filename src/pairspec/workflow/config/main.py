@@ -28,7 +28,15 @@ from pairspec.estimators.power import joined_form
 from pairspec.files.read_options import ReadOptions, options_for_role
 from pairspec.files.recipe import Recipe
 from pairspec.plan import Method, resolve, rules
-from pairspec.workflow.config.analysis import Matrix, Model, Theory, WindowSection
+from pairspec.theory.bao.fit import bins_for_bao
+from pairspec.workflow.config.analysis import (
+    Bao,
+    Matrix,
+    Model,
+    ReconstructionSection,
+    Theory,
+    WindowSection,
+)
 from pairspec.workflow.config.catalogs import Catalogs
 from pairspec.workflow.config.keys import File, Name, Section, with_keys
 from pairspec.workflow.config.methods import Resolved, resolve_all
@@ -53,10 +61,16 @@ class Config(Section):
     """The folder for all results."""
     catalogs: Catalogs
     """The data, the mocks and the randoms."""
+    samples: dict[Name, dict[str, Any] | None] = {}
+    """Several samples, such as redshift bins. Each has a name that you choose, and any keys of a
+    config, which take the place of those at the top level."""
+    reconstruction: ReconstructionSection | None = None
+    """Reconstructs each catalogue before it is measured."""
     cosmology: Cosmology | None = None
     """omega_m, and perhaps omega_k and w. Catalogues in sky coordinates need it."""
     joint: dict[Name, Annotated[list[Name], Field(min_length=2)]] = {}
-    """Joint covariances. Each has a name that you choose, and lists the names of its requests."""
+    """Joint covariances. Each has a name that you choose, and lists the names of its requests.
+    Across samples, those have the form SAMPLE.REQUEST."""
     theory: Annotated[
         Theory | None, BeforeValidator(_as_section, Theory | Literal[True] | None)
     ] = None
@@ -68,6 +82,8 @@ class Config(Section):
     """Your own covariances for fits and exports, each under the name of a request or a joint."""
     model: Model | None = None
     """Asks for a forecast and a fit of each spectrum."""
+    bao: Bao | None = None
+    """Asks for a BAO fit of each spectrum and correlation, and of their mocks."""
     window: WindowSection | None = None
     """Changes the window matrix of the fits and the exports."""
     export: Export | list[Export] | None = None
@@ -109,9 +125,10 @@ class Config(Section):
 
     @property
     def _defaults(self) -> dict[str, Any]:
-        """The top-level options, and True for each kind of file that some sample has."""
+        """The top-level options, and True for each kind of file that some member has."""
         files = {role.removesuffix("2") for role in self.catalogs.given}
         files |= set() if self.catalogs.box else {"randoms"}
+        files |= {"shifted"} if self.reconstruction else set()
         geometry = {"box": self.catalogs.sides, "regions": self.catalogs.regions or None}
         return dict.fromkeys(files, True) | geometry | self.stated(*METHOD_KEYS)
 
@@ -153,12 +170,14 @@ class Config(Section):
     @cached_property
     def oversized(self) -> list[str]:
         """The requests in two dimensions that have too many bins for a covariance."""
-        return [
-            name
-            for name, layout in self.bin_layouts.items()
-            if self.requests[name].estimator().elements(layout, self.resolved[name].method.cross)
-            > MOST_ELEMENTS
-        ]
+        return [name for name in self.bin_layouts if self.elements(name) > MOST_ELEMENTS]
+
+    def elements(self, name: str) -> int:
+        """Returns the length of a request's data vector. For a bispectrum it is a lower limit."""
+        request = self.requests[name]
+        if layout := self.bin_layouts.get(name):
+            return int(request.estimator().elements(layout, self.resolved[name].method.cross))
+        return len(self.estimators[name].bins) * len(self.estimators[name].ells)
 
     @property
     def groups(self) -> dict[str, list[str]]:
@@ -183,7 +202,7 @@ class Config(Section):
         return own | {rules.integrals_for(features, theory.integrals)}
 
     def uses_windows(self, group: str, roles: Collection[str] = ()) -> bool:
-        """Says whether a group's theory is from the window functions, if samples have `roles`."""
+        """Says whether a group's theory is from the window functions, if members have `roles`."""
         return rules.WINDOWS in self._theory_features(
             group, {x.removesuffix("2") for x in roles} - {"data"}
         )
@@ -295,6 +314,43 @@ class Config(Section):
         return self
 
     @model_validator(mode="after")
+    def _can_reconstruct(self) -> Self:
+        if not self.reconstruction:
+            return self
+        with naming_keys("reconstruction"):
+            if self.catalogs.given & {"shifted", "shifted2"}:
+                raise InputError("it makes the shifted randoms, so leave catalogs.shifted out")
+            if ("2" in self.tracers_in_use()) != (self.reconstruction.bias2 is not None):
+                raise InputError("give bias2 if a request has the second tracer, and only then")
+            for tracer in self.tracers_in_use():
+                self.reconstruction.settings(tracer).check(bool(self.catalogs.box))
+        return self
+
+    @property
+    def bao_requests(self) -> list[str]:
+        """The requests whose BAO are fitted."""
+        return list(self.bao.requests or self.spectra | self.correlations) if self.bao else []
+
+    @model_validator(mode="after")
+    def _can_fit_bao(self) -> Self:
+        if self.bao and not (known := self.spectra | self.correlations):
+            raise InputError("bao: it fits spectra and correlations, and there are none")
+        for name in self.bao_requests:
+            if name not in known:
+                raise InputError(f"bao.requests: name some of {', '.join(known)}, and not {name}")
+            assert self.bao
+            request, features = self.estimators[name], self.resolved[name].features
+            span = getattr(self.bao, f"{(variable := request.result.variable)}_range")
+            try:
+                rules.check({*features, rules.WINDOW})
+                wanted = span, self.bao.ells, self.bao.isotropic
+                bins_for_bao(request.bins, request.ells, variable, *wanted)
+            except InputError as error:
+                hint = ". To fit only some requests, give bao.requests" * (len(known) > 1)
+                raise InputError(f"bao, for {name}: {error}{hint}") from None
+        return self
+
+    @model_validator(mode="after")
     def _analysis_can_be_made(self) -> Self:
         for kind in self.covariances:
             causes = [self.obstacle(name, kind) for name in self.groups]
@@ -360,7 +416,7 @@ class Config(Section):
         return los if is_shifted and los != usual else None
 
     def reading(self, observed: bool, role: str, axis: str | None = None) -> ReadOptions:
-        """Returns the keywords of `read_catalog` for one role of a sample, such as "randoms".
+        """Returns the keywords of `read_catalog` for one role of a member, such as "randoms".
 
         `observed` is true for the observed catalogue. If it shares the mocks' randoms, those are
         read with the mocks' options. `axis` comes from `rsd_axis`.

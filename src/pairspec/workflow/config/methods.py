@@ -15,7 +15,7 @@ class Resolved(NamedTuple):
     """A request with its method.
 
     Attributes:
-        method: Its method. Each sample has its own `treatments`, so here they are those of any.
+        method: Its method. Each member has its own `treatments`, so here they are those of any.
         features: Its features, as the `rules` name them.
         warning: What the user must know, if another request has changed its estimator.
     """

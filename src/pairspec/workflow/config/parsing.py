@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import yaml
 from pydantic import ValidationError
@@ -11,14 +11,21 @@ from pairspec.base import InputError
 from pairspec.files.formats.text import open_text
 from pairspec.files.paths import reading
 from pairspec.workflow.config.faults import describe
+from pairspec.workflow.config.keys import Section
 from pairspec.workflow.config.main import Config
 from pairspec.workflow.wording import with_config_keys
+
+Parsed = TypeVar("Parsed", bound=Section)
 
 
 def parse_config(values: Mapping[str, Any], source: str = "config") -> Config:
     """Checks the values of a config. An error begins with `source`, such as the file's name."""
+    return parse_section(Config, values, source)
+
+
+def parse_section(section: type[Parsed], values: Mapping[str, Any], source: str) -> Parsed:
     try:
-        return Config.model_validate(values)
+        return section.model_validate(values)
     except ValidationError as error:
         message = with_config_keys(describe(error.errors(), values))
         raise InputError(f"{source}: {message}") from None

@@ -1,18 +1,20 @@
 """The jobs that draw figures, fit models and export."""
 
+from pathlib import Path
 from typing import Any
 
 from pairspec.base import InputError
 from pairspec.files.exports import TEXT_PARTS
 from pairspec.plan import rules
+from pairspec.theory.bao.fit import bins_for_bao
 from pairspec.theory.fitted_data import bins_to_fit, lack_of_mocks
 from pairspec.workflow import cost
-from pairspec.workflow.config import Model
-from pairspec.workflow.jobs import Job
+from pairspec.workflow.config import Bao, Model
+from pairspec.workflow.config.analysis import WithMatter
 from pairspec.workflow.manifest import Manifest
 from pairspec.workflow.names import COMPARISONS, SUITE_FIGURES
 from pairspec.workflow.plan.covariances import Covariances
-from pairspec.workflow.plan.graph import Source, first_output
+from pairspec.workflow.plan.graph import SAMPLES_FILE, Source, first_output
 from pairspec.workflow.suite import OBSERVED
 from pairspec.workflow.wording import naming_keys
 
@@ -21,48 +23,50 @@ MOST_COMPARED = 50  # mocks in a figure that must estimate each of them again
 
 
 class Plan(Covariances):
-    """All the jobs of a run.
+    """All the jobs of one sample.
 
     Attributes:
         fit_notes: A line for the user on each fit that is left out, or that is sure to fail.
     """
 
-    def __init__(self, manifest: Manifest) -> None:
-        super().__init__(manifest)
+    def __init__(self, manifest: Manifest, output: str = "", sample: str = "") -> None:
+        super().__init__(manifest, output, sample)
         self._observed = [OBSERVED] if self.config.catalogs.data else []
         self.fit_notes: list[str] = []
         self._figures()
         if self.config.model:
             self._model(self.config.model)
+        if self.config.bao:
+            self._bao(self.config.bao)
         for name in self.config.spectra:
             if {"text", "sacc"} & {*self.config.exports}:
                 self._export(name)
         self._export_for_desi()
-        used = {source for job in self.jobs.values() for source, _ in job.sources}
-        last = [first_output(job) for job in self.jobs.values() if job not in used]
-        self._small("times", "all", ["plots/job_times.png", "warnings.txt"], last)
+        if not sample:
+            self._finish()
 
-    def by_products(self) -> dict[str, Job]:
-        """Returns the files that a job may or may not write beside its outputs, with that job."""
-        files = {
-            "covariance": "covariance/{}/precision.txt",
-            "theory": "covariance/{}/theory_precision.txt",
-            "export": "export/{}.sacc",
-            "lsstypes": "export/lsstypes/{}.h5",
-            "times": "report.html",
-        }
-        return {files[x.stage].format(x.name): x for x in self.jobs.values() if x.stage in files}
+    @property
+    def samples(self) -> dict[str, "Plan"]:
+        return {self.sample: self}
+
+    def observed(self, name: str) -> list[Source]:
+        """Returns the observed catalogue's result for a request, if there is such a catalogue."""
+        return [self.result(id_, name) for id_ in self._observed]
+
+    def save(self) -> None:
+        self.manifest.save()
+        Path(self.output, SAMPLES_FILE).unlink(missing_ok=True)
 
     def _figures(self) -> None:
         config, mocks, observed = self.config, self.manifest.mocks, self._observed
-        for name, suite in self._suites.items():
+        for name, suite in self.suites.items():
             figures = [f"plots/{name}/{file}" for file in SUITE_FIGURES]
-            data = [self._result(id_, part) for id_ in observed for part in config.groups[name]]
+            data = [result for part in config.groups[name] for result in self.observed(part)]
             self._small("plot_suite", name, figures, [suite, *data])
 
         for name in config.requests:
-            suites = [self._suites[name]] if name in self._suites else []
-            sources = [self._result(id_, name) for id_ in observed + mocks[: not suites]] + suites
+            suites = [self.suites[name]] if name in self.suites else []
+            sources = [self.result(id_, name) for id_ in observed + mocks[: not suites]] + suites
             if len(sources) == 1 and not suites and (errors := self._covariance(name, None)):
                 sources.append(errors)
             self._small("plot_multipoles", name, [f"plots/{name}.png"], sources)
@@ -70,11 +74,11 @@ class Plan(Covariances):
         # Two statistics have further figures of their own.
         for name, request in config.bispectra.items():
             if self.layout.box is None and request.phi != "none":
-                first = self._result(self._reference, name)
+                first = self.result(self._reference, name)
                 self._small("plot_triangles", name, [f"plots/{name}/triangles.png"], [first])
         radii = sorted({spectrum.r0 for spectrum in config.spectra.values()} - {None})
         for name, request in config.spectra.items():
-            sources = [self._result(id_, name) for id_ in mocks[:MOST_COMPARED] or observed]
+            sources = [self.result(id_, name) for id_ in mocks[:MOST_COMPARED] or observed]
             settings = {"request": self._requests[name], "mocks": bool(mocks)}
             if name not in config.joined_requests:
                 figure = f"plots/{name}/truncation.png"
@@ -85,20 +89,15 @@ class Plan(Covariances):
 
     def _model(self, model: Model) -> None:
         """Adds the jobs for the matter power, the forecast of each spectrum, and the fits."""
-        config, version = self.config, self.manifest.versions.get(model.pk or "")
-        fitted = {*config.spectra}
+        config, fitted = self.config, {*self.config.spectra}
         if model.r_range:  # odd multipoles have no model
             fitted |= {x for x in config.correlations if not config.estimators[x].has_odd}
         if not fitted:
             return
-        origin = model.model_dump(include={"pk", "camb"})
-        origin |= {"column": model.pk_column} if model.pk_column is not None else {}
-        matter = first_output(
-            self._small("matter", "all", [MATTER_FILE], [], version=version, **origin)
-        )
+        matter = self._matter("matter", MATTER_FILE, model)
         values = model.model_dump(include={"bias", "beta", "sigma_fog"})
         for name in config.modelled(config.spectra):
-            sources = [matter, self._result(self._reference, name)]
+            sources = [matter, self.result(self._reference, name)]
             settings = {"request": self._requests[name], "parameters": values}
             self._small("forecast", name, _model_files(name, "forecast"), sources, **settings)
         for name in config.modelled(config.groups):
@@ -107,6 +106,43 @@ class Plan(Covariances):
             tracers = {config.tracers_of(config.requests[part]) for part in parts}
             if name not in config.joint or (model.r_range and len(tracers) == 1):
                 self._fit_parameters(name, parts, model, matter)
+
+    def _matter(self, stage: str, path: str, section: WithMatter) -> Source:
+        """Adds the job that writes a section's matter power."""
+        origin = section.model_dump(include={"pk", "camb"})
+        origin |= {"column": section.pk_column} if section.pk_column is not None else {}
+        version = self.manifest.versions.get(section.pk or "")
+        return first_output(self._small(stage, "all", [path], [], version=version, **origin))
+
+    def _bao(self, bao: Bao) -> None:
+        """Adds the BAO fit of each request that has a covariance, with the fits of its mocks."""
+        config, mocks = self.config, len(self.manifest.mocks)
+        for name in config.bao_requests:
+            request = config.estimators[name]
+            key = f"{request.result.variable}_range"
+            wanted = request.result.variable, getattr(bao, key), bao.ells, bao.isotropic
+            bins = int(bins_for_bao(request.bins, request.ells, *wanted)[0].sum())
+            if not (covariance := self._covariance(name, bao.covariance, bins, "bao")):
+                self.fit_notes.append(
+                    f"{name} gets no BAO fit: it {self._lack_of_covariance(name)}."
+                )
+                continue
+            suite = [self.suites[name]] if name in self.suites else []
+            if [covariance] == suite:  # each mock is fitted with the covariance of the others
+                if cause := lack_of_mocks(bins, mocks, self._can_have_theory(name)):
+                    self.fit_notes.append(f"warning: the BAO fit of {name} will fail: {cause}.")
+                suite = [] if lack_of_mocks(bins, mocks - 1, False) else suite
+            unused = {"pk", "pk_column", "camb", "requests", "covariance", "k_range", "r_range"}
+            settings = bao.model_dump(mode="json", exclude=unused - {key}) | self._window(
+                "redshift"
+            )
+            if config.reconstruction and config.reconstruction.convention == "reciso":
+                settings["reciso_smoothing"] = config.reconstruction.smoothing
+            template = self._matter("template", "bao/linear_power.txt", bao)
+            sources = [template, self.result(self._reference, name), covariance, *suite]
+            files = [f"bao/{name}/fit.h5", f"bao/{name}/fit.txt", f"plots/{name}/bao.png"]
+            estimate = cost.fitting_bao(mocks)
+            self._add("bao", name, f"the BAO fit of {name}", files, sources, estimate, **settings)
 
     def _fit_parameters(self, name: str, parts: list[str], model: Model, matter: Source) -> None:
         """Adds the fit of one request, or of the `parts` of a joint one, if it has a covariance."""
@@ -123,16 +159,16 @@ class Plan(Covariances):
                 bins += bins_to_fit(request.bins, request.ells, variable, span, model.ells).sum()
         covariance = self._covariance(name, model.covariance, bins)
         assert covariance
-        sources = [matter, *(self._result(self._reference, part) for part in parts), covariance]
+        sources = [matter, *(self.result(self._reference, part) for part in parts), covariance]
         # A theory that was compared with the jackknife already holds it.
-        if name in self._jackknives and name in self._suites:
+        if name in self._jackknives and name in self.suites:
             sources.append(self._jackknives[name])
         settings = model.model_dump(mode="json", include={"ells", *ranges})
         settings |= model.stated("shot_noise", "mean") | self._window("redshift")
         if model.mean:
-            if name not in self._suites:
+            if name not in self.suites:
                 raise InputError(f"model.mean: {name} needs two or more mocks")
-            sources.append(self._suites[name])
+            sources.append(self.suites[name])
         values = model.model_dump(include={"bias", "beta", "sigma_fog"})
         # These two causes do not stop the run, because its counts and covariances are still of use.
         cause = None
@@ -141,7 +177,7 @@ class Plan(Covariances):
                 f"it has {free} free parameters and {bins} bins, and needs a free parameter and "
                 "more bins than those. Change model.fixed, or the bins"
             )
-        elif covariance == self._suites.get(name):
+        elif covariance == self.suites.get(name):
             cause = lack_of_mocks(bins, len(self.manifest.mocks), self._can_have_theory(name))
         self.fit_notes += [f"warning: the fit of {name} will fail: {cause}."] * bool(cause)
         settings |= {"start": values, "fixed": {key: values[key] for key in model.fixed}}
@@ -155,7 +191,7 @@ class Plan(Covariances):
         if not (covariance := self._covariance(name, self._kind_for(name))):
             raise InputError(f"export: {name} {self._lack_of_covariance(name)}")
         outputs = [f"export/{name}_{part}.txt" for part in TEXT_PARTS]
-        sources = [self._result(self._reference, name), covariance]
+        sources = [self.result(self._reference, name), covariance]
         self._small(
             "export", name, outputs, sources, sacc="sacc" in self.config.exports, **self._window()
         )
@@ -170,11 +206,11 @@ class Plan(Covariances):
         config = self.config
         for name in config.spectra | config.correlations if "lsstypes" in config.exports else ():
             kind = self._kind_for(name)
-            sources = [self._result(self._reference, name), self._covariance(name, kind)]
+            sources = [self.result(self._reference, name), self._covariance(name, kind)]
             outputs = [f"export/lsstypes/{name}_data.h5"]
             self._small("lsstypes", name, outputs, list(filter(None, sources)), **self._window())
         for name in config.bin_layouts if "pycorr" in config.exports else ():
-            result = self._result(self._reference, name)
+            result = self.result(self._reference, name)
             self._small("pycorr", name, [f"export/pycorr/{name}.npy"], [result])
 
     def _kind_for(self, name: str) -> str | None:
@@ -192,14 +228,16 @@ class Plan(Covariances):
     def _lack_of_covariance(self, name: str) -> str:
         return "has no covariance, which needs mocks" + " or `theory`" * self._can_have_theory(name)
 
-    def _covariance(self, name: str, kind: str | None, bins: int | None = None) -> Source | None:
+    def _covariance(
+        self, name: str, kind: str | None, bins: int | None = None, section: str = "model"
+    ) -> Source | None:
         """Returns a request's covariance of this `kind`, to be used for so many of its `bins`.
 
         By default it is the user's own matrix, or else the theory, which is smooth.
         """
-        config, kinds = self.config, {"theory": self._theories, "sample": self._suites}
+        config, kinds = self.config, {"theory": self._theories, "sample": self.suites}
         if kind and name not in kinds[kind]:
-            raise InputError(f"model.covariance: {name} has no {kind} covariance")
+            raise InputError(f"{section}.covariance: {name} has no {kind} covariance")
         if kind:
             return kinds[kind][name]
         theories = self._theories
@@ -211,7 +249,7 @@ class Plan(Covariances):
             each = (config.estimators[part] for part in config.groups[name])
             bins = bins or sum(len(x.bins) * len(x.ells) for x in each)
             theories = theories if lack_of_mocks(bins, len(self.manifest.mocks), True) else {}
-        return (self._suites | theories | self._matrices).get(name)
+        return (self.suites | theories | self._matrices).get(name)
 
 
 def _model_files(name: str, kind: str) -> list[str]:

@@ -20,10 +20,10 @@ from pairspec.workflow.suite import OBSERVED
 class Covariances(Jackknives):
     """Adds the jobs of the sample, jackknife and theory covariances to the measurements."""
 
-    def __init__(self, manifest: Manifest) -> None:
-        super().__init__(manifest)
-        self._suites = self._sample_covariances() if len(manifest.mocks) > 1 else {}
-        self._reference = next(iter(manifest.samples))  # the data, or else the first mock
+    def __init__(self, manifest: Manifest, output: str = "", sample: str = "") -> None:
+        super().__init__(manifest, output, sample)
+        self.suites = self._sample_covariances() if len(manifest.mocks) > 1 else {}
+        self._reference = next(iter(manifest.members))  # the data, or else the first mock
         self._jackknives = self._jackknife(self._reference) if self.config.jackknife else {}
         self._theories: dict[str, Source] = {}
         if theory := self.config.theory:
@@ -39,7 +39,7 @@ class Covariances(Jackknives):
             if name in self.config.joint:
                 sources = [suites[part] for part in parts]
             else:
-                sources = [self._result(id_, name) for id_ in self.manifest.mocks]
+                sources = [self.result(id_, name) for id_ in self.manifest.mocks]
             files = [f"covariance/{name}/{file}" for file in MATRICES]
             suites[name] = first_output(self._small("covariance", name, files, sources, title=name))
         return suites
@@ -47,7 +47,7 @@ class Covariances(Jackknives):
     def _given_matrix(self, name: str, matrix: Matrix) -> Source:
         """Adds the job that checks the user's own matrix against the results that it is for."""
         parts, version = self.config.groups[name], self.manifest.versions[matrix.file]
-        sources = [self._result(self._reference, part) for part in parts]
+        sources = [self.result(self._reference, part) for part in parts]
         settings = {"paths": [matrix.file], "mocks": matrix.mocks, "blocks": parts}
         outputs = [f"covariance/{name}/given.h5"]
         return first_output(
@@ -82,7 +82,7 @@ class Covariances(Jackknives):
             seconds = 5 + len(parts) * sum(seconds_for(x.estimator()) for x in triples)
             estimate = Cost(seconds, sampling.memory / config.ranks, sampling.disk)
         sources = [first_output(job) for jobs in integrals for job in jobs]
-        compared = (self._jackknives | self._suites).get(name)
+        compared = (self._jackknives | self.suites).get(name)
         if not compared and name in config.near_jackknives:
             compared = self._near_jackknife(self._reference, name)
         job = self._add(
@@ -112,7 +112,7 @@ class Covariances(Jackknives):
         return source
 
     def _catalog_of(self, theory: Theory) -> str:
-        """Returns the id of the sample that gives the theory its footprint and its clustering."""
+        """Returns the id of the member that gives the theory its footprint and its clustering."""
         return theory.catalog or (self.manifest.mocks or [OBSERVED])[0]
 
     def _pairs(self) -> list[tuple[int, int]]:
@@ -129,16 +129,15 @@ class Covariances(Jackknives):
             for x in map(config.requests.get, sharing)
             if x and region in config.regions_of(x)
         }
-        jobs, places = [self._prepare(id_, region, role, count.layout.los) for role in roles], {}
-        for (
-            tracers
-        ) in self._pairs():  # the spectrum of a pair that no request has needs far pairs too
+        sources, places = [self._prepared(id_, region, x, count.layout.los) for x in roles], {}
+        for tracers in self._pairs():
+            # The spectrum of a pair that no request has needs far pairs too.
             far = tracers not in asked and bool(sharing & config.joined_requests)
             counts = self._jobs_of(scope := self._scope(request, id_, region, tracers, far))
-            places[scope.pair] = list(range(len(jobs), len(jobs) + len(counts)))
-            jobs += counts
+            places[scope.pair] = list(range(len(sources), len(sources) + len(counts)))
+            sources += map(first_output, counts)
         sizes = [x for role, x in self.manifest.typical_sizes[region].items() if role in roles]
-        name, sources = joined(region, count.folder, "0"), list(map(first_output, jobs))
+        name = joined(region, count.folder, "0")
         estimate, outputs = cost.windows(sizes, len(places), count.layout), [f"windows/{name}.h5"]
         return self._add(
             "windows", name, "the theory", outputs, sources, estimate, roles=roles, counts=places
@@ -151,13 +150,13 @@ class Covariances(Jackknives):
         id_, tracers = self._catalog_of(theory), config.tracers_in_use()
         kinds = ["data"] if self.layout.box else ["data", "randoms"]
         roles = [kind + tracer for tracer in tracers for kind in kinds]
-        jobs, places = [self._prepare(id_, region, role, count.layout.los) for role in roles], {}
+        sources, places = [self._prepared(id_, region, x, count.layout.los) for x in roles], {}
         for pair in self._pairs():
             scope = self._scope(request, id_, region, pair)
             needed = parts_of_theory(scope.method, count.layout, bool(theory.xi))
             counts = [job for part in needed for job in self._counts(scope, part)]
-            places[scope.pair] = list(range(len(jobs), len(jobs) + len(counts)))
-            jobs += counts
+            places[scope.pair] = list(range(len(sources), len(sources) + len(counts)))
+            sources += map(first_output, counts)
 
         # The basis is as fine as the counts, so that a change of bins needs no new sampling.
         wanted = config.layout_settings(count.method)
@@ -174,7 +173,7 @@ class Covariances(Jackknives):
                 name := joined(region, count.folder, str(part)),
                 "the theory",
                 [f"omega/{name}.h5"],
-                list(map(first_output, jobs)),
+                sources,
                 cost.sampling(typical, len(basis), len(places), theory.noise, parts, config.ranks),
                 [self.manifest.versions[path] for path in theory.xi] + ["box"] * has_triples,
                 roles=roles,

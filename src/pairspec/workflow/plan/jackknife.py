@@ -19,7 +19,7 @@ class Jackknives(Measurements):
     """Adds the jackknife to the measurements."""
 
     def _jackknife(self, id_: str) -> dict[str, Source]:
-        """Adds the jackknife of one sample, and returns its covariance for each group."""
+        """Adds the jackknife of one member, and returns its covariance for each group."""
         config, groups = self.config, self.config.groups_with(rules.JACKKNIFE)
         blocks = {
             name: (
@@ -83,7 +83,7 @@ class Jackknives(Measurements):
             for scope in scopes:
                 region = scope.region
                 for role in self._roles(scope.id_, region):
-                    source = first_output(self._prepare(scope.id_, region, role))
+                    source = self._prepared(scope.id_, region, role)
                     catalogs.setdefault(region, {})[role] = places.setdefault(source, len(places))
                 if "angular_weights" in scope.method.treatments:
                     place = places.setdefault(first_output(self._upweights(scope)), len(places))
@@ -121,7 +121,7 @@ class Jackknives(Measurements):
         )
 
     def _roles(self, id_: str, region: str) -> list[str]:
-        """Returns the roles of a sample's catalogues, for the tracers that are in use."""
+        """Returns the roles of a member's catalogues, for the tracers that are in use."""
         kinds = ("data", "randoms", "shifted")
         roles = [kind + tracer for tracer in self.config.tracers_in_use() for kind in kinds]
-        return [role for role in roles if role in self.manifest.samples[id_][region]]
+        return [role for role in roles if role in self._roles_of(id_, region)]

@@ -5,7 +5,6 @@ A job's name says what it depends on, so mocks that share randoms share their jo
 
 import itertools
 from dataclasses import asdict, dataclass, replace
-from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 from pairspec import counting
@@ -21,11 +20,11 @@ from pairspec.workflow.jobs import Cost, Job, digest
 from pairspec.workflow.layouts import SharedCount, cut_name
 from pairspec.workflow.manifest import Manifest
 from pairspec.workflow.names import escape, result_name
-from pairspec.workflow.plan.graph import Graph, Source, first_output, joined
+from pairspec.workflow.plan.graph import Source, first_output, joined
+from pairspec.workflow.plan.preparations import SHARED, Preparations
 from pairspec.workflow.sizes import CatalogSize
 from pairspec.workflow.suite import OBSERVED, files_of
 
-SHARED = "shared"  # stands for an id in the paths of randoms that all mocks use
 CHUNKS_PER_DD = 8  # in a survey DD is far less work than DR
 _UPWEIGHT_ROLES = ("data", "parent", "randoms")
 _RR = Part("RR", Origin.SUBSETS)
@@ -33,13 +32,13 @@ _RR = Part("RR", Origin.SUBSETS)
 
 @dataclass(frozen=True)
 class Scope:
-    """The pairs that one request needs of one sample, in one region.
+    """The pairs that one request needs of one member, in one region.
 
     Attributes:
-        id_: The id of the sample.
+        id_: The id of the member.
         region: The region of the survey.
         tracers: The two tracers, each 1 or 2.
-        method: The method, with this sample's treatments. It has `far` if any request does that
+        method: The method, with this member's treatments. It has `far` if any request does that
             shares these pairs.
         count: The shared count that the request uses.
         bins: The layout of the histograms, or None for the moment tables of that count.
@@ -63,7 +62,7 @@ class Scope:
 
     @property
     def data_roles(self) -> list[str]:
-        """The role of the data of each distinct tracer, in the sample."""
+        """The role of the data of each distinct tracer, in the member."""
         return ["data" + "2" * (tracer == 2) for tracer in dict.fromkeys(self.tracers)]
 
 
@@ -76,88 +75,42 @@ class _Ends(NamedTuple):
     sources: list[Source]
 
 
-class Measurements(Graph):
-    """The jobs that prepare, count and assemble each sample.
+class Measurements(Preparations):
+    """The jobs that prepare, count and assemble each member.
 
     Attributes:
-        owners: For each job that only one sample needs, the id of that sample.
-        own_jobs: For each id, the jobs that only this sample needs, in order.
+        owners: For each job that only one member needs, the id of that member.
+        own_jobs: For each id, the jobs that only this member needs, in order.
     """
 
-    def __init__(self, manifest: Manifest) -> None:
-        super().__init__(manifest)
+    def __init__(self, manifest: Manifest, output: str = "", sample: str = "") -> None:
+        super().__init__(manifest, output, sample)
         self._requests = {name: x.settings() for name, x in self.config.requests.items()}
-        self._all_roles = {role for x in manifest.samples.values() for role, _ in files_of(x)}
-        self._results = {id_: self._assemble(id_) for id_ in manifest.samples}
-        self.owners = self._owners()
-        self.own_jobs: dict[str, list[Job]] = {id_: [] for id_ in manifest.samples}
+        self._all_roles = {role for x in manifest.members.values() for role, _ in files_of(x)}
+        self._results: dict[str, Job] = {}
+        written: dict[Job, str] = {}
+        for id_ in manifest.members:
+            if suffix := self.config.reconstruction and self.config.reconstruction.write:
+                written |= dict.fromkeys(self._write_reconstructed(id_, suffix), id_)
+            self._results[id_] = self._assemble(id_)
+        self.owners = self._owners(written)
+        self.own_jobs: dict[str, list[Job]] = {id_: [] for id_ in manifest.members}
         for job in filter(self.owners.__contains__, self.jobs.values()):
             self.own_jobs[self.owners[job]].append(job)
 
-    def _owners(self) -> dict[Job, str]:
-        users: dict[Job, str | None] = {job: id_ for id_, job in self._results.items()}
+    def _owners(self, written: dict[Job, str]) -> dict[Job, str]:
+        users: dict[Job, str | None] = {**written, **{x: id_ for id_, x in self._results.items()}}
         for job in reversed(self.jobs.values()):
             for source, _ in job.sources:
                 if users.setdefault(source, users[job]) != users[job]:
-                    users[source] = None  # several samples need it
-        # The shared randoms belong to no sample, even while there is only one mock.
+                    users[source] = None  # several members need it
+        # The shared randoms belong to no member, even while there is only one mock.
         return {x: id_ for x, id_ in users.items() if id_ and x.subject == self._subject(id_)}
 
-    def _result(self, id_: str, name: str) -> Source:
-        """Returns the .h5 result of one sample for the request of this `name`."""
+    def result(self, id_: str, name: str) -> Source:
+        """Returns the .h5 result of one member for the request of this `name`."""
         job = self._results[id_]
         return job, job.outputs[2 * list(self._requests).index(name)]
-
-    def _owner(self, id_: str, region: str, role: str) -> str:
-        """Returns the name under which a catalogue is filed: the id of its sample, or SHARED."""
-        catalogs, paths = self.config.catalogs, self.manifest.samples[id_][region][role]
-        if not role.startswith("randoms"):
-            return escape(id_)
-        if self.manifest.is_observed(id_):
-            return OBSERVED if catalogs.observed_has_own_randoms else SHARED
-        listed = [path.replace("{region}", region) for path in getattr(catalogs, role)]
-        if paths == listed:
-            return SHARED
-        if paths == [path.replace("{id}", id_) for path in listed]:
-            return escape(id_)
-        return f"{escape(Path(paths[0]).stem)[:80]}-{digest(paths)[:8]}"  # from a table
-
-    def _subject(self, id_: str, owner: str = "") -> str:
-        """Returns the words by which messages refer to a sample, or to the shared randoms."""
-        if owner == SHARED:
-            return "the randoms"
-        return "the data" if self.manifest.is_observed(id_) else f"mock {id_}"
-
-    def _prepare(self, id_: str, region: str, role: str, los: str | None = None) -> Job:
-        """Returns the job that reads and sorts one catalogue. With rsd, it depends on `los`."""
-        owner, axis = self._owner(id_, region, role), los and self.config.rsd_axis(los)
-        name = joined(role, owner, region, axis or "")
-        if known := self.jobs.get(("prepare", name)):
-            return known
-        paths, cosmology = self.manifest.samples[id_][region][role], self.config.cosmology
-        kind, tracer = role.removesuffix("2"), "2" * role.endswith("2")
-        typical = self.manifest.typical_sizes[region]["data" + tracer]
-        # Format version 1 ignored some statements of files, so its counts of those are redone.
-        stated = ["stated"] if kind in typical.get("stated", ()) else []
-        return self._add(
-            "prepare",
-            name,
-            self._subject(id_, owner),
-            [f"prepared/{name}.h5"],
-            [],
-            cost.preparing(cast(int, typical.get(kind, 0))),
-            [counting.KERNEL_VERSION, self._versions(paths), *stated],
-            role=role,
-            paths=paths,
-            cosmology=cosmology and asdict(cosmology),
-            reading=self.config.reading(self.manifest.is_observed(id_), role, axis),
-            table=self.manifest.layout_settings,
-        )
-
-    def _versions(self, paths: list[str]) -> list[Any]:
-        """Returns the version of each of the user's files, and of their other parts."""
-        read = [*paths, *(x for path in paths for x in self.manifest.parts.get(path, ()))]
-        return [self.manifest.versions[path] for path in read]
 
     def _scope(
         self,
@@ -173,9 +126,9 @@ class Measurements(Graph):
         """
         config, count = self.config, self.manifest.count_of(name)
         tracers = tracers or config.tracers_of(config.requests[name])
-        bins, files = config.bin_layouts.get(name), self.manifest.samples[id_][region]
+        bins, files = config.bin_layouts.get(name), self._roles_of(id_, region)
         roles = {"angular_weights": WHOLE_SKY, "shifted": ("shifted", "shifted2")}
-        treatments = tuple(kind for kind in roles if files.keys() & roles[kind])
+        treatments = tuple(kind for kind in roles if files & {*roles[kind]})
         sharing = () if bins else config.counts[count.method].keys() & config.joined_requests
         whole = (config.requests[each] for each in sharing)
         far |= any(
@@ -194,7 +147,7 @@ class Measurements(Graph):
         owners = dict.fromkeys(self._owner(id_, region, role) for role in ours)
         owner = "+".join(owners) if term == "RR" else escape(id_)
         label = term[:2] if tracers == (1, 1) else f"{term[0]}{tracers[0]}{term[1]}{tracers[1]}"
-        sources = [first_output(self._prepare(id_, region, role, method.los)) for role in ours]
+        sources = [self._prepared(id_, region, role, method.los) for role in ours]
         name = joined(label, owner, region, self.config.rsd_axis(method.los) or "")
         return _Ends(name, self._subject(id_, owner), roles, sources)
 
@@ -228,21 +181,21 @@ class Measurements(Graph):
         )
 
     def _upweights(self, scope: Scope) -> Job:
-        """Returns the job that measures a sample's angular upweights, or reads them.
+        """Returns the job that measures a member's angular upweights, or reads them.
 
         Regions that name the same file share the job, which then joins their data and randoms. With
         a preset, each region has its own upweights from a parent sample, as in DESI.
         """
         id_, region, tracers = scope.id_, scope.region, scope.tracers
-        sample, observed = self.manifest.samples[id_], self.manifest.is_observed(id_)
-        files = sample[region]
-        regions = [x for x in sample if all(sample[x].get(y) == files.get(y) for y in WHOLE_SKY)]
+        member, observed = self.manifest.members[id_], self.manifest.is_observed(id_)
+        files = member[region]
+        regions = [x for x in member if all(member[x].get(y) == files.get(y) for y in WHOLE_SKY)]
         # With a preset, the targets that have a fibre come from the parent's file too.
         has_preset = self.config.reading(observed, "parent").get("preset") in PARENT_PRESETS
         regions = [region] if has_preset and files.get("parent") else regions
         label = "" if tracers == (1, 1) else f"tracers_{scope.pair}"
         name = joined(escape(id_), region * (len(regions) == 1), label)
-        # The ending of each tracer's roles within the job, and in the sample.
+        # The ending of each tracer's roles within the job, and in the member.
         endings = {"2" * index: "2" * (x == 2) for index, x in enumerate(dict.fromkeys(tracers))}
         settings: dict[str, Any] = {"paths": files.get("angular_weights", [])}
         sources = []
@@ -259,7 +212,7 @@ class Measurements(Graph):
                     settings["paths"] = list(dict.fromkeys([*settings["paths"], *paths]))
                 else:
                     settings["roles"] += [kind + ours] * len(regions)
-                    sources += [first_output(self._prepare(id_, x, kind + theirs)) for x in regions]
+                    sources += [self._prepared(id_, x, kind + theirs) for x in regions]
         sizes = [self.manifest.typical_sizes[x][role] for x in regions for role in scope.data_roles]
         estimate, outputs = cost.upweighting(sizes, from_parent), [f"upweights/{name}.txt"]
         version = [self.manifest.versions[path] for path in settings["paths"]]
@@ -291,8 +244,8 @@ class Measurements(Graph):
         chunks = self.config.chunks
         if term == "DD" and not method.box:
             chunks = -(-chunks // CHUNKS_PER_DD)
-        if ("count", f"{name}/0") in self.jobs:
-            return [self.jobs["count", f"{name}/{chunk}"] for chunk in range(chunks)]
+        if self._key("count", f"{name}/0") in self.jobs:
+            return [self.jobs[self._key("count", f"{name}/{chunk}")] for chunk in range(chunks)]
 
         upweighted = "D" in term and "angular_weights" in method.treatments
         if upweighted:
@@ -335,7 +288,7 @@ class Measurements(Graph):
     def _is_whole(self, scope: Scope) -> bool:
         """Says whether one job makes all the counts of a scope, and stores nothing else.
 
-        That is so if the sample has its own randoms, and they need not all be sorted.
+        That is so if the member has its own randoms, and they need not all be sorted.
         """
         roles = (role.replace("data", "randoms") for role in scope.data_roles)
         owners = (self._owner(scope.id_, scope.region, role) for role in roles)
@@ -344,12 +297,12 @@ class Measurements(Graph):
         return is_rough and all(x in own for x in owners)
 
     def _whole(self, scope: Scope) -> Job:
-        """Returns the job that takes a sample from its catalogue files to all its counts."""
+        """Returns the job that takes a member from its catalogue files to all its counts."""
         id_, region, method, config = scope.id_, scope.region, scope.method, self.config
         files, observed = {}, self.manifest.is_observed(id_)
         for ending, data in zip(("", "2"), scope.data_roles, strict=False):
             for kind in ("data", "randoms"):
-                paths = self.manifest.samples[id_][region][role := data.replace("data", kind)]
+                paths = self.manifest.members[id_][region][role := data.replace("data", kind)]
                 files[kind + ending] = paths, config.reading(observed, role)
         paths = [path for each, _ in files.values() for path in each]
         upweighted = "angular_weights" in method.treatments
@@ -413,7 +366,7 @@ class Measurements(Graph):
         id_, region, method, count = scope.id_, scope.region, scope.method, scope.count
         chunks = self.config.chunks
         layout, (role,) = counting.TripleLayout(**table, box=method.box), scope.data_roles
-        data, tracer = [first_output(self._prepare(id_, region, role, method.los))], role[4:]
+        data, tracer = [self._prepared(id_, region, role, method.los)], role[4:]
         # RR has the same randoms and subsets, and names their owner.
         randoms = [] if layout.box else [*self._counts(scope, _RR)[0].sources]
         work = self._sizes(scope)[0], count.layout.radius, self._subsets(scope), chunks
@@ -436,7 +389,7 @@ class Measurements(Graph):
         return self.config.subsets or counting.default_subsets(ratio)
 
     def _assemble(self, id_: str) -> Job:
-        """Returns the job that makes all results of one sample, and adds the jobs that it needs."""
+        """Returns the job that makes all results of one member, and adds the jobs that it needs."""
         places: dict[Job, int] = {}
 
         def place(jobs: list[Job]) -> list[int]:
@@ -477,12 +430,14 @@ class Measurements(Graph):
         """
         wanted: dict[tuple[Job, ...], None] = {}  # a set that keeps its order
         compared = set()
+        scopes = [] if self.config.reconstruction else scopes  # its job has compared them
         for scope in (x for x in scopes if not (x.method.box or self._is_whole(x))):
             method = scope.method
             kinds = ["randoms", "shifted"] if "shifted" in method.treatments else ["randoms"]
             for data, kind in itertools.product(scope.data_roles, kinds):
                 roles = data, data.replace("data", kind)
-                pair = tuple(self._prepare(scope.id_, scope.region, x, method.los) for x in roles)
+                each = (self._prepared(scope.id_, scope.region, x, method.los) for x in roles)
+                pair = tuple(job for job, _ in each)
                 wanted[pair] = None
                 if method.dr == "mesh" or (kind == kinds[-1] and not method.cross):
                     compared.add(pair)
@@ -498,7 +453,7 @@ class Measurements(Graph):
         rr = self._counts(scope, _RR) if has_rr else []
         if not rr or rr[0].name.split("/")[1] != SHARED or request.phi == "none":
             return []
-        if known := self.jobs.get(("fit", name)):
+        if known := self.jobs.get(self._key("fit", name)):
             return [known]
         outputs, sources = [f"correction/{name}.h5"], list(map(first_output, rr))
         how = {"radius": request.estimator().radius, "phi": request.phi}
