@@ -161,8 +161,8 @@ void read_vectors(const Mesh& mesh, const double* positions, std::size_t size, d
     Four shares[3];
     for (int axis = 2; axis >= 0; stride *= mesh.shape[axis--]) {
       const int side = mesh.shape[axis];
-      double place = dot(mesh.axes[axis], {positions[0], positions[1], positions[2]}) -
-                     mesh.corners[0][axis];
+      double place =
+          dot(mesh.axes[axis], {positions[0], positions[1], positions[2]}) - mesh.corners[0][axis];
       if (!(place >= 0 && place < side)) place -= side * std::floor(place / side);
       const int own = place >= 0 && place < side ? int(place) : 0;  // rounding may give `side`
       shares[axis] = shares_at(mesh.shares, place < side ? float(place - own) : 0);

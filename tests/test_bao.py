@@ -15,6 +15,7 @@ from pairspec.covariance.sample import _of_samples
 from pairspec.mocks import Cone
 from pairspec.mocks.spectrum import smooth_power
 from pairspec.plots.bao import plot_bao
+from pairspec.theory.bao.model import broadband
 from pairspec.theory.bao.wiggles import split_template
 from pairspec.theory.xi_window import predicted
 
@@ -98,7 +99,13 @@ def test_alpha_iso_is_found_whatever_the_broadband(kind, alpha):
     fit = fit_bao(result, covariance, LINEAR, **options)
     assert abs(fit.parameters["alpha_iso"] - alpha) < 0.2 * fit.errors["alpha_iso"] < 0.003
     assert (fit.curves.used[0].any(), fit.curves.used[1].any()) == (True, False)
-    assert fit.significance == pytest.approx(np.sqrt(fit.profile.max()), rel=0.4)
+    # The significance is the signal-to-noise ratio of the wiggles, less what the broadband takes.
+    # In ξ, a smooth model with a higher bias also imitates a part of the peak.
+    used, sigma = fit.curves.used, fit.curves.sigma[fit.curves.used]
+    terms = broadband(result.variable, x, used)[used.ravel()] / sigma[:, None]
+    left = np.linalg.lstsq(terms, (fit.curves.model - fit.smooth)[used] / sigma)[0]
+    signal = np.linalg.norm((fit.curves.model - fit.smooth)[used] / sigma - terms @ left)
+    assert (0.5 if kind == "xi" else 0.9) < fit.significance / signal < 1
     added = 0.002 - 0.1 / x + 4 / x**2 if kind == "xi" else 900 - 5e3 * x + 2e4 * x**3
     other = fit_bao(with_vector(result, result.multipoles + added), covariance, LINEAR, **options)
     # The added terms still move the centre of the bias's prior.
@@ -131,7 +138,12 @@ def test_the_errors_are_the_scatter_also_with_the_mocks_own_covariance(isotropic
     for name, (mean, scatter, quoted) in fit.suite.summary.items():
         assert abs(quoted / scatter - 1) < 3 / np.sqrt(2 * mocks), name
         assert abs(mean - 1) < (0.1 + 3 / np.sqrt(mocks)) * scatter
-    assert abs(fit.suite.chi2.mean() - fit.degrees) < 1 + 4 * fit.suite.chi2.std() / np.sqrt(mocks)
+    # The Hartlap factor is that of all bins, but the fit removes some of their directions. Each of
+    # the five priors then lowers χ² by less than 1, since it is centred on the truth here.
+    bins = fit.curves.used.sum()
+    chi2 = fit.suite.chi2 * (mocks - 3 - fit.degrees) / (mocks - 3 - bins)
+    noise = 3 * chi2.std() / np.sqrt(mocks)
+    assert fit.degrees - 5 - noise < chi2.mean() < fit.degrees + noise
 
     # A mock's fit is that of the same vector as the data, with the covariance of the others.
     others = pairspec.read_covariance(np.cov(suite.samples[1:].T), result, mocks - 1)
@@ -142,8 +154,9 @@ def test_the_errors_are_the_scatter_also_with_the_mocks_own_covariance(isotropic
 
 
 def test_data_without_wiggles_give_a_warning():
-    with pytest.warns(PairspecWarning, match="detected at only"):
+    with pytest.warns(PairspecWarning) as caught:  # α may also end near a limit
         fitted("box", galaxies(damping=(300, 300)), 1e9, isotropic=True)
+    assert "detected at only" in str(caught[0].message)
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,13 @@
 """Reconstruction recovers known Zel'dovich fields, and its files keep what the originals hold."""
 
+import sys
+
+import h5py
 import numpy as np
+import pyarrow as pa
 import pytest
 from astropy.table import Table
+from pyarrow import parquet
 from samples import CORNER, clumpy, uniform
 
 import pairspec
@@ -118,19 +123,25 @@ def test_a_cone_gives_the_closed_form_and_no_flow_at_its_edges(bias, growth):
 def test_a_gaussian_field_that_crosses_the_edges_is_recovered_within_them():
     def power(k, smoothing=0):
         """Without the waves that are as long as the cone, which no survey can measure."""
-        return 0.2 * smooth_power(k) * np.exp(-((k * smoothing) ** 2) - (0.04 / k) ** 4)
+        return 0.02 * smooth_power(k) * np.exp(-((k * smoothing) ** 2) - (0.04 / k) ** 4)
 
     start = lattice(*CUBOID, 7)
     fields = [
         SmoothField(lambda k, r=r: power(k, r), *CUBOID, np.random.default_rng(0)) for r in (0, 15)
     ]
     data, randoms = observed(start, fields[0].density(start), fields[0].displacement(start), 2, 0.8)
-    found = randoms.positions - reconstruct(data, randoms, **SETTINGS).shifted.positions
-    expected = with_distortion(fields[1].displacement(randoms.positions), randoms.positions, 0.8)
-    ra, dec, distance = spherical(randoms.positions)
-    is_deep = x_within(ra, 26, 44) & x_within(dec, 15, 35) & x_within(distance, 890, 1160)
-    for rows, limit in ((is_deep, 0.1), (slice(None), 0.4)):
-        assert rms((found - expected)[rows]) < limit * rms(expected[rows])
+    reconstruction, _ = reconstruction_of(data, randoms, SETTINGS | {"convention": "reciso"})
+    ra, dec, distance = spherical(start)
+    deep = start[x_within(ra, 25, 45) & x_within(dec, 14, 36) & x_within(distance, 870, 1180)]
+
+    def found(x):
+        return x - reconstruction.moved(x, True)
+
+    # The matter outside the cone pulls too, and no survey sees it. That flow has no divergence.
+    expected, delta = fields[1].displacement(deep), fields[1].density(deep)
+    assert np.sum(found(deep) * expected) / np.sum(expected**2) == pytest.approx(1, abs=0.1)
+    divergence = sum((found(deep + step) - found(deep - step)) @ step / 2 for step in np.eye(3))
+    assert np.std(divergence + delta) < 0.1 * delta.std()
 
 
 def test_pyrecon_finds_the_same_displacements():
@@ -215,6 +226,16 @@ def test_a_stray_galaxy_does_not_change_the_mesh_or_the_flows():
     np.testing.assert_allclose(found[:-1], usual, atol=1e-3)
 
 
+def written_table(path):
+    """Reads a file without pairspec."""
+    if path.endswith(".h5"):
+        with h5py.File(path) as file:
+            return Table({name: x[()] for name, x in file.items()})
+    if path.endswith(".npy"):
+        return Table(np.load(path))
+    return Table.read(path, format="ascii" if path.endswith(".txt") else "fits")
+
+
 def sky_table(rows):
     """A survey's file, with columns of every kind, and rows of weight zero."""
     ra, dec, distance = spherical(rows[:, :3])
@@ -250,13 +271,8 @@ def test_files_keep_their_rows_and_columns_and_are_read_with_the_same_options(su
         (tables[0]["Z"] >= low) & (tables[0]["Z"] < high) & (tables[0]["DEC"] > 62)
     ]
     assert 0 in original["WEIGHT"]
-    if suffix == "h5":
-        with pytest.importorskip("h5py").File(outputs[0]) as file:
-            written = Table({name: x[()] for name, x in file.items()})
-    else:
-        readers = {"fits": Table.read, "npy": lambda x: Table(np.load(x))}
-        written = readers.get(suffix, lambda x: Table.read(x, format="ascii"))(outputs[0])
-        assert written.colnames[:7] == original.colnames[:7]
+    written = written_table(outputs[0])
+    assert suffix == "h5" or written.colnames[:7] == original.colnames[:7]
     if suffix == "txt":
         written["FLUX"] = np.column_stack([written["FLUX.0"], written["FLUX.1"]])
     for name in original.colnames:
@@ -289,6 +305,41 @@ def test_a_box_in_text_with_words_units_and_velocities(command):
     assert "leave out --rsd" in command(*measure, *rsd)[1]
     again = "m.fits", *reading, *FLAGS, "-o", "a.txt", "--shifted", "b.txt"
     assert "is reconstructed already" in command("reconstruct", *again)[1]
+
+
+@pytest.mark.parametrize("suffix", ["fits", "h5", "txt", "npy"])
+def test_texts_and_masked_ids_of_other_formats_are_kept(suffix, command):
+    rows, ids = clumpy(300, 100, 0), 2**60 + np.arange(300)
+    names, missing = [f"n{i % 7}" for i in range(300)], ids % 5 == 0
+    columns = {"pos": rows[:, :3].tolist(), "w": rows[:, 3], "name": names}
+    parquet.write_table(pa.table(columns | {"id": pa.array(ids, mask=missing)}), "d.parquet")
+    with h5py.File("d.h5", "w") as file:
+        file.update({f"cat/{x}": y for x, y in columns.items()})
+    for source in (["d.parquet"], ["d.h5", "--table", "cat"]):
+        reading, moved = (*source[1:], "--box", 100, "--weight", "w ** 2"), f"m.{suffix}"
+        outputs = "-o", moved, "--shifted", f"s.{suffix}"
+        assert command("reconstruct", source[0], *reading, *FLAGS, *outputs)[0] == 0
+        status, messages = command("xi", moved, *outputs[2:], *reading, "--r", "5,20", "-o", "x.h5")
+        assert (status, "warning" in messages) == (0, False), messages
+        table = written_table(moved)
+        assert (table["name"] == names).all()
+        if "id" in table.colnames:
+            np.testing.assert_array_equal(table["id.mask"], missing)
+            np.testing.assert_array_equal(table["id"][~missing], ids[~missing])
+        assert ("id" in table.colnames) == (len(source) == 1)
+
+
+def test_displaced_and_original_catalogues_that_are_mixed_up_give_a_warning():
+    data, randoms = small(600)
+    moved, shifted = reconstruct(data, randoms, **SETTINGS)
+    for given, third, message in [
+        ((moved, randoms), None, "has no shifted randoms"),
+        ((data, randoms), shifted, "give the displaced data"),
+        ((moved, shifted), randoms, "must be the original ones"),
+    ]:
+        with pytest.warns(PairspecWarning) as caught:
+            pairspec.correlation_function(*given, shifted=third, r="5,20")
+        assert any(message in str(x.message) for x in caught)
 
 
 def test_unnamed_columns_keep_their_places_and_several_files_are_joined(command):
@@ -352,7 +403,7 @@ def test_thinned_near_pairs_of_shifted_randoms_give_the_same_spectrum(monkeypatc
     data, shifted = reconstruct(Haloes().sample(cone, 0), randoms, **SETTINGS)
     for name in ("mesh.join._MANY_GALAXIES", "counting.randoms.FEWEST_THINNED"):
         monkeypatch.setattr(f"pairspec.{name}", 1000)
-    monkeypatch.setattr("pairspec.plan.execute._FEWEST_FOR_CHANGE", 3 * len(data))
+    monkeypatch.setattr(sys.modules["pairspec.plan.execute"], "_FEWEST_FOR_CHANGE", 3 * len(data))
     request = {"shifted": shifted, "k": "0.02:0.2:0.02", "ells": (0, 2)}
     thinned = pairspec.power_spectrum(data, randoms, **request)
     whole = pairspec.power_spectrum(data, randoms, **request, near_radius=thinned.near_radius)

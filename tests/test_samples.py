@@ -98,6 +98,7 @@ WIDE = {"spectra": {"p": {"k": "0.02:0.3:0.01"}}}
         ({"samples": ["a", "b"]}, "samples: it must be a section"),
         ({"samples": {"a/b": None}}, "samples.a/b: this key must be a name"),
         ({"samples": {"logs": None}}, "the name logs is taken"),
+        ({"samples": {"a": {"theory": None}}}, "write theory: true"),
         ({"samples": {"a": {"ranks": 2}}}, "samples.a.ranks: it belongs at the top level"),
         ({"samples": {"a": {"z_range": [0, 1]}}}, "sample a: z_range: .* belongs under catalogs"),
         ({"samples": {"a": None}, "joint": {"j": ["a.fine", "b.fine"]}}, "list some of a.fine"),
@@ -197,6 +198,24 @@ def test_the_user_may_ask_for_the_catalogues_without_a_new_count(files):
     assert_same("results/power/fine/b.h5", again)
 
 
+def test_upweights_come_from_the_original_positions(files):
+    suites.write(Path(), **{f"parent_{x}": files[f"mock_{x}"] for x in "abc"})
+    work(SURVEY | AFTER | {"catalogs": SURVEY["catalogs"] | {"parent": "parent_{id}.txt"}})
+    np.testing.assert_allclose(np.loadtxt("results/upweights/a.txt")[:, 1::2], 1, rtol=1e-5)
+
+
+def test_a_box_is_reconstructed_along_the_line_of_sight_of_its_request(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("a.npy", rows := clumpy(800, 100, 0))
+    config = {"catalogs": {"data": "a.npy", "box": 100}, "spectra": {"p": FINE | {"los": "x"}}}
+    work(config | {"reconstruction": SETTINGS | {"write": "npy"}})
+    data, shifted = reconstruct(rows, box=100, los="x", **SETTINGS)
+    expected = power_spectrum(data, box=100, shifted=shifted, los="x", **FINE)
+    assert_same("results/power/p/data.h5", expected)
+    written = read_catalog("results/reconstructed/data/data/x.npy")
+    np.testing.assert_array_equal(written.positions, data.positions)
+
+
 def test_two_tracers_in_a_box_are_each_reconstructed_along_each_axis(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for seed, name in enumerate("ab"):
@@ -274,5 +293,8 @@ def test_the_manual_takes_a_whole_survey_to_its_bao_fits_and_likelihoods(tmp_pat
         assert (fit.suite.ids, fit.p_value > 1e-4) == (("0", "1"), True)
         np.testing.assert_array_equal(fit.curves.data, result.multipoles)
         with h5py.File(RESULTS / name / "export/lsstypes/p.h5") as file:
-            np.testing.assert_array_equal(file["observable/2/value"], result.multipole(2))
+            exported = np.concatenate([file[f"observable/{ell}/value"] for ell in (0, 2)])
+        # An export takes the shot noise of the radial constraint from its data vector.
+        offset = pairspec.window_matrix(result, radial_constraint=True).offset
+        np.testing.assert_allclose(exported, result.vector - offset, rtol=1e-6)
     assert list(load("results/joint/covariance/low/sample.h5").blocks) == ["low.p", "low_rec.p"]

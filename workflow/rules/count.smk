@@ -11,6 +11,7 @@ rule count_dd:
         bridge.path("logs/count/{name}.log"),
     wildcard_constraints:
         name=r"D\d?D\d?/.+",
+    priority: 1  # a mock's shifted randoms are then deleted before the next ones are made
     conda:
         bridge.environment
     threads: bridge.cores("count")

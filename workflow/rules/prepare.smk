@@ -79,6 +79,7 @@ rule split_randoms:
         subsets=(str if bridge.keeps_subsets else temp)(bridge.path("subsets/{name}.h5")),
     log:
         bridge.path("logs/split/{name}.log"),
+    priority: 1  # as for the counts
     conda:
         bridge.environment
     threads: bridge.cores("split")

@@ -140,7 +140,7 @@ def as_catalog(points: Points, role: str, options: CountOptions) -> Catalog:
     columns = catalog.positions, catalog.weights, catalog.nbar
     weighted = Catalog(*columns, name=catalog.name, bitweights=bits)
     weighted.cosmology, weighted.stated_box = catalog.cosmology, catalog.stated_box
-    weighted.rsd_axis = catalog.rsd_axis
+    weighted.rsd_axis, weighted.is_reconstructed = catalog.rsd_axis, catalog.is_reconstructed
     return weighted
 
 

@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pairspec.api.reconstruction import reconstruction_of
+from pairspec.files.catalogs import read_with_conversions
 from pairspec.files.paths import PathLike, all_or_nothing
 from pairspec.files.recipe import Recipe
-from pairspec.files.reconstructed import read_original, write_drawn, write_moved
+from pairspec.files.reconstructed import write_drawn, write_moved
 from pairspec.threads import thread_count
 
 
@@ -22,12 +23,12 @@ def reconstruct_files(
     `reconstruct`.
     """
     threads, shown = thread_count(options.get("threads")), options.get("progress", False)
-    read = {role: read_original(x, recipes[role], shown, threads) for role, x in files.items()}
+    read = {x: read_with_conversions(files[x], recipes[x], shown, "", threads)[0] for x in files}
     data = read["data"]
     reconstruction = reconstruction_of(data, read.pop("randoms", None), options)[0]
     with all_or_nothing():
         for role, output in zip(files, outputs, strict=False):
             write_moved(files[role], recipes[role], reconstruction, output, threads)
         if "randoms" not in files:
-            shifted = reconstruction.catalogs(data, None, options.get("seed") or 0).shifted
-            write_drawn(shifted, files["data"], recipes["data"], outputs[1])
+            drawn = reconstruction.uniform_randoms(data, options.get("seed") or 0)
+            write_drawn(drawn, files["data"], recipes["data"], reconstruction, outputs[1])

@@ -63,9 +63,10 @@ class CatalogSummary:
         pip: The settings of its PIP weights, if it has bits.
         unused_bits: True if its file has BITWEIGHTS that were not read, and else None.
         outline: Where its points lie. Files of formats 1 to 3 lack it, so `==` ignores it and the
-            two fields below.
+            three fields below.
         squared_weight: Σw².
         selections: In a survey, the selection function of each region.
+        reconstructed: True if pairspec has displaced it, and else None.
     """
 
     name: str
@@ -79,6 +80,7 @@ class CatalogSummary:
     outline: Outline | None = field(default=None, compare=False)
     squared_weight: float | None = field(default=None, compare=False)
     selections: dict[str, Selection] | None = field(default=None, compare=False, repr=False)
+    reconstructed: bool | None = field(default=None, compare=False)
 
     def has_distances_of(self, data: "CatalogSummary") -> bool | None:
         """Says whether these randoms take their distances from the `data`, if that is known.
@@ -114,6 +116,7 @@ class CatalogSummary:
             outline=Outline.joined(outlines, data_weights) if len(outlines) == len(parts) else None,
             squared_weight=sum(squares) if len(squares) == len(parts) else None,
             selections=selections if all(x.selections for x in parts) else None,
+            reconstructed=parts[0].reconstructed,
         )
 
 
@@ -175,6 +178,7 @@ class Catalog:
         self.nbar: Floats | None = None if density is None else density[kept]
         self.bitweights: BitWeights | None = None if bits is None else bits[kept]
         self.unused_bits = False  # recorded if its file has BITWEIGHTS that were not read
+        self.is_reconstructed = False  # recorded if pairspec has displaced it
 
     @classmethod
     def from_sky(
@@ -225,16 +229,17 @@ class Catalog:
         nbar = None if self.nbar is None else self.nbar[rows]
         taken = Catalog(self.positions.take(rows, axis=0), self.weights[rows], nbar, name=self.name)
         taken.stated_box, taken.unused_bits = self.stated_box, self.unused_bits
-        taken.rsd_axis = self.rsd_axis
+        taken.rsd_axis, taken.is_reconstructed = self.rsd_axis, self.is_reconstructed
         taken.bitweights = self.bitweights and self.bitweights[rows]
         return taken
 
     def moved(self, positions: Floats, name: str) -> "Catalog":
-        """Returns a catalogue of the same rows, at other positions and under another name."""
+        """Returns the same rows after reconstruction, at new positions and under a new name."""
         moved = Catalog(positions, self.weights, self.nbar, name=name)
         moved.cosmology, moved.stated_box = self.cosmology, self.stated_box
         moved.bitweights, moved.unused_bits = self.bitweights, self.unused_bits
         moved.rsd_axis, moved._weighted_density = self.rsd_axis, self._weighted_density
+        moved.is_reconstructed = True
         return moved
 
     def lean(self, threads: int = 1) -> "Catalog":
@@ -268,7 +273,8 @@ class Catalog:
         record = self.cosmology, bits.settings if bits else None, self.unused_bits or None
         fingerprint = self._hashing.result() if self._hashing else self._fingerprint()
         squares = float(np.einsum("i,i", self.weights, self.weights))
-        return CatalogSummary(self.name, fingerprint, *sums, *record, outline, squares)
+        summary = CatalogSummary(self.name, fingerprint, *sums, *record, outline, squares)
+        return replace(summary, reconstructed=self.is_reconstructed or None)
 
     def survey_summary(self, are_randoms: bool) -> CatalogSummary:
         """Returns the `summary` with the selection function, which a periodic box does not need."""

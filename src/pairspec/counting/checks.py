@@ -1,11 +1,12 @@
 """Checks for wrong input: of a catalogue before it is counted, and of the counts afterwards."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from pairspec.base import InputError, warn
-from pairspec.catalog import Box, Catalog, check_box
+from pairspec.catalog import Box, Catalog, CatalogSummary, check_box
 from pairspec.counting.angular import CHANGE
 from pairspec.counting.counts import PairCounts
 from pairspec.counting.terms import Terms
@@ -126,6 +127,7 @@ def check_randoms_match(counts: Terms[Any]) -> None:
     beyond the noise, gives a warning. No overlap at all raises `InputError`, and so do randoms that
     are identical to the data. Shifted randoms are checked in the same way.
     """
+    _check_reconstructed(counts.catalogs)
     for kind in (x for x in ("randoms", "shifted") if x in counts.catalogs):
         for tracer in ("", "2") if counts.is_cross else ("",):
             data, randoms = (counts.catalogs[role + tracer] for role in ("data", kind))
@@ -145,6 +147,21 @@ def check_randoms_match(counts: Terms[Any]) -> None:
             f"{randoms.name} repeats many of its positions, so the fit of Φ may follow noise: "
             "remove the repeated rows"
         )
+
+
+def _check_reconstructed(catalogs: Mapping[str, CatalogSummary]) -> None:
+    """Warns if displaced and original catalogues are mixed up. Only our own are known as such."""
+    for role, catalog in ((x, y) for x, y in catalogs.items() if y.reconstructed):
+        tracer = "2" * role.endswith("2")
+        if role.startswith("randoms"):
+            fault = "is given as the randoms: those must be the original ones"
+        elif role.startswith("data") and "shifted" + tracer not in catalogs:
+            fault = "has no shifted randoms: give them with --shifted (`shifted`)"
+        elif not (data := catalogs["data" + tracer]).reconstructed:
+            fault = f"{data.name} is not: give the displaced data"
+        else:
+            continue
+        warn(f"{catalog.name} is reconstructed, but {fault}")
 
 
 def _check_overlap(counts: Terms[Any], letter: str) -> None:

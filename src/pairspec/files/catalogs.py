@@ -122,6 +122,7 @@ def read_with_conversions(
     nbar = nbar if len(nbar) == len(weights) else None
     catalog = Catalog(positions, weights, nbar, name=name, bitweights=bits)
     catalog.unused_bits = any(x.unused_bits for x in conversions)
+    catalog.is_reconstructed = any(x.table.before for x in conversions)
     catalog.rsd_axis = "xyz"[recipe.axis] if recipe.velocity else None
     if not recipe.keeps_bits:
         catalog.bitweights = None

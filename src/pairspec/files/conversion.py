@@ -47,6 +47,8 @@ class Conversion:
     """
 
     def __init__(self, table: Table, recipe: Recipe) -> None:
+        if table.before and recipe.randoms and recipe.box and table.width == len(table.before) * 2:
+            recipe = recipe.for_drawn_randoms()
         _check_table_exists(table, recipe)
         table = _with_preset_names(table, recipe)
         self.table = table = _with_directions_only(table, recipe) if recipe.targets else table
@@ -361,7 +363,8 @@ def _check_table_exists(table: Table, recipe: Recipe) -> None:
     The option `table` applies to all files, and may be meant for only some of them. So there is
     only a warning for randoms, and for a survey's file in a format without tables.
     """
-    if table.instead is not None and (asked := recipe.options.get("table")) is not None:
+    asked = None if table.before else recipe.options.get("table")  # it was for the original file
+    if table.instead is not None and asked is not None:
         found = f"only {', '.join(table.instead)}" if table.instead else "as it has no named tables"
         message = f"{table.name} has no table {asked}, {found}"
         if not recipe.randoms and (table.instead or recipe.box):

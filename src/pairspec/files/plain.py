@@ -105,6 +105,7 @@ def write_bao_fit(fit: BaoFit, path: PathLike) -> None:
     for key in ("correlation", "chi2", "degrees", "p_value", "significance"):
         settings[key] = getattr(fit, key)
     settings |= fit.nuisance | {"mocks": fit.suite and len(fit.suite.ids)}
+    settings["mocks_at_limits"] = fit.suite and fit.suite.at_limits
     for name, numbers in fit.suite.summary.items() if fit.suite else ():
         keys = (f"mocks_{name}_{x}" for x in ("mean", "scatter", "error"))
         settings |= zip(keys, numbers, strict=True)

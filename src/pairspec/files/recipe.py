@@ -144,6 +144,11 @@ class Recipe:
         recipe.weight = self.better_weight
         return recipe
 
+    def for_drawn_randoms(self) -> "Recipe":
+        """Returns the recipe for the shifted randoms of a box, which have only positions."""
+        kept: Any = {x: self.options.get(x) for x in ("length_unit", "hubble", "subsample", "seed")}
+        return Recipe(None, kept | {"randoms": True}, self.box)
+
     def draws(self) -> np.random.Generator:
         """Returns the random numbers that choose the rows of a subsample."""
         # With a plain seed, these could be the very numbers that gave a mock its positions.

@@ -14,9 +14,10 @@ from pairspec.base import Floats, InputError, log, warn
 from pairspec.catalog import Catalog
 from pairspec.catalog.cosmology import spherical
 from pairspec.files.catalog_writer import write_columns
-from pairspec.files.catalogs import open_conversions, read_with_conversions
+from pairspec.files.catalogs import open_conversions
 from pairspec.files.columns import NAMES, folder_of
 from pairspec.files.conversion import Conversion
+from pairspec.files.formats.metadata import text_of
 from pairspec.files.paths import PathLike, reading
 from pairspec.files.recipe import Recipe
 from pairspec.files.table import BEFORE
@@ -48,21 +49,17 @@ def write_moved(
 
 
 def write_drawn(
-    shifted: Catalog, paths: Sequence[PathLike], recipe: Recipe, output: PathLike
+    randoms: Catalog,
+    paths: Sequence[PathLike],
+    recipe: Recipe,
+    reconstruction: Reconstruction,
+    output: PathLike,
 ) -> None:
-    """Writes the shifted randoms of a box, in the unit that `write_moved` gives its data."""
+    """Moves and writes the randoms of a box, in the unit that `write_moved` gives these files."""
     with open_conversions(paths, recipe, "") as (conversion, *_):
-        _write(_coordinates(conversion, shifted.positions), output, conversion)
-
-
-def read_original(
-    paths: Sequence[PathLike], recipe: Recipe, progress: bool, threads: int
-) -> Catalog:
-    """Reads a catalogue that is to be reconstructed, and refuses one that has been."""
-    catalog, conversions = read_with_conversions(paths, recipe, progress, "", threads)
-    for name in (x.name for x in conversions if x.table.before):
-        raise InputError(f"{name} is reconstructed already: give the original catalogue")
-    return catalog
+        columns = _coordinates(conversion, reconstruction.moved(randoms.positions, True))
+        before = _coordinates(conversion, randoms.positions)
+        _write(columns | {name + BEFORE: x for name, x in before.items()}, output, conversion)
 
 
 def _write(columns: dict[str, Any], output: PathLike, conversion: Conversion) -> None:
@@ -78,9 +75,10 @@ def _columns(conversion: Conversion, positions: Floats, rows: Any) -> dict[str, 
     with reading(table.name):
         for block in (table.verbatim or table.stored)(list(names)):
             own = rows[slice(*np.searchsorted(rows, [start, start + len(block[0])]))] - start
-            pieces.append([_unmasked(column[own]) for column in block])
+            pieces.append([column[own] for column in block])
             start += len(block[0])
-    columns = dict(zip(names.values(), map(np.concatenate, zip(*pieces, strict=True)), strict=True))
+    each = map(_plain, names.values(), zip(*pieces, strict=True))
+    columns = {name: values for arrays in each for name, values in arrays.items()}
     changed = _coordinates(conversion, positions)
     if (scale := conversion.scales.get("nbar", 1)) != 1:  # the new file states no units
         changed["nbar"] = scale * columns[names[conversion.roles["nbar"]]]
@@ -90,10 +88,22 @@ def _columns(conversion: Conversion, positions: Floats, rows: Any) -> dict[str, 
     return columns
 
 
-def _unmasked(values: Any) -> Any:
-    """Puts NaN where a value is masked. A column of integers that has such gaps becomes floats."""
-    has_gaps = np.ma.is_masked(values) and values.dtype.kind in "fiu"
-    return values.astype(np.float64).filled(np.nan) if has_gaps else np.asarray(values)
+def _plain(name: str, pieces: Sequence[Any]) -> dict[str, Any]:
+    """Joins the blocks of a column, into arrays that every format can hold.
+
+    A masked float becomes NaN. Long integers would be rounded by that, so they get a column
+    NAME.mask, as in astropy.
+    """
+    values = np.concatenate(list(map(np.asarray, pieces)))
+    if values.dtype == object:  # texts of different lengths
+        return {name: np.array(list(map(text_of, values)), str)}
+    if not any(map(np.ma.is_masked, pieces)):
+        return {name: values}
+    mask = np.concatenate(list(map(np.ma.getmaskarray, pieces)))
+    is_float = values.dtype.kind == "f"
+    return (
+        {name: np.where(mask, np.nan, values)} if is_float else {name: values, f"{name}.mask": mask}
+    )
 
 
 def _names(conversion: Conversion) -> dict[int, str]:
@@ -101,12 +111,15 @@ def _names(conversion: Conversion) -> dict[int, str]:
     table, chosen = conversion.table, conversion.recipe.columns
     roles = {index: role for role, index in conversion.roles.items()}
     used, rows = {*roles, *conversion.places.values()}, table.columns[min(roles)].rows
+    known = {name for column in table.columns for name in (column.name, *column.aliases)}
     names: dict[int, str] = {}
     for index, column in enumerate(table.columns):
         folder = folder_of(column.name)
         name = column.name.removeprefix(folder + "/").replace("/", "_") or f"column{index + 1}"
         is_foreign = folder != conversion.folder or column.rows != rows or column.is_link
-        is_repeat = column.name.rpartition(".")[0] in (table.names or ()) and name[-1].isdigit()
+        # An array may be listed both whole and by its entries, or whole and by its x, y and z.
+        is_entry = name[-1].isdigit() and column.name.rpartition(".")[0] in known
+        is_repeat = is_entry or f"{column.name}.x" in known
         if (role := roles.get(index)) and name.lower() not in NAMES[role]:
             is_chosen = str(chosen.get(role)).lower() == name.lower()
             name = name if is_chosen else NAMES[role][0]  # it was found by its place or an alias

@@ -86,7 +86,7 @@ class Table:
         siblings: All the files, if this is one part of a catalogue in several files.
         shares: For each table of the file, how much of it this part holds.
         instead: If a table was asked for that is not there, the names of those that are.
-        verbatim: For a text file, a function like `stored` that also gives words and integers.
+        verbatim: If `stored` gives only numbers, a function like it that gives words too.
     """
 
     name: str

@@ -7,6 +7,7 @@ from pairspec.covariance import Block
 from pairspec.plots import style
 from pairspec.theory import BaoFit
 from pairspec.theory.bao.fit import BaoSuite
+from pairspec.theory.bao.likelihood import LIMITS
 
 _SYMBOLS = {
     "alpha_iso": r"$\alpha_\mathrm{iso}$",
@@ -51,7 +52,7 @@ def _draw_wiggles(figure: "style.SubFigure", fit: BaoFit) -> None:
         ax.axhline(0, color="0.7", lw=0.8)
         ax.errorbar(x, data, scale * curves.sigma[row, used], ls="", elinewidth=0.8, **look)
         ax.plot(x, model, color="k", lw=1)
-        ax.legend(frameon=False, loc="upper right")
+        ax.text(0.98, 0.95, look["label"], ha="right", va="top", transform=ax.transAxes)
         style.frame(ax)
     style.label_bins(axes[-1], block)
     figure.supylabel(style.scaled_label(block, rf"\Delta {block.statistic.latex}"), size="medium")
@@ -66,31 +67,32 @@ def _draw_profile(ax: "style.Axes", fit: BaoFit) -> None:
         for level in (1, 4, 9):
             ax.axhline(level, color="0.85", lw=0.8, zorder=0)
         top = max(1.5 * fit.significance**2, 12)
-        ax.set(xlabel=_SYMBOLS[name], ylabel=r"$\Delta\chi^2$", ylim=(0, top))
+        ax.set(xlabel=_SYMBOLS[name], ylabel=r"$\Delta\chi^2$", ylim=(-0.03 * top, top))
         ax.legend(frameon=False)
         style.frame(ax, r"the profile of $\chi^2$")
         return
     across_name, across = others[0]
     shades = [(style.BLUE, x) for x in (0.7, 0.4, 0.15)]
     ax.contourf(across, alphas, fit.profile, [-np.inf, *_CONTOURS], colors=shades)
-    ax.plot(fit.parameters[across_name], fit.parameters[name], "k+")
+    ax.plot(fit.parameters[across_name], fit.parameters[name], "k+", clip_on=False)
     ax.autoscale(False)
     ax.axhline(1, color="0.5", lw=0.8)
     ax.axvline(1, color="0.5", lw=0.8)
     ax.set(xlabel=_SYMBOLS[across_name], ylabel=_SYMBOLS[name])
-    style.frame(ax, r"the profile of $\chi^2$: 68, 95 and 99.7%")
+    style.frame(ax, r"the profile of $\chi^2$: 68% (darkest), 95% and 99.7%")
 
 
 def _draw_mocks(ax: "style.Axes", suite: BaoSuite, name: str) -> None:
     """Draws the histogram of one α, and the Gaussian that the quoted errors predict."""
     (mean, scatter, quoted), values = suite.summary[name], suite.values[name]
     _, edges, _ = ax.hist(values, "auto", color=style.SKY, label=f"scatter {scatter:.4f}")
-    x = mean + max(scatter, quoted) * np.linspace(-4, 4, 200)
+    x = np.clip(mean + max(scatter, quoted) * np.linspace(-4, 4, 200), *LIMITS)
     height = len(values) * (edges[1] - edges[0]) / (quoted * np.sqrt(2 * np.pi))
     curve = height * np.exp(-(((x - mean) / quoted) ** 2) / 2)
     ax.plot(x, curve, color="k", lw=1, label=f"quoted error {quoted:.4f}")
     ax.axvline(1, color="0.5", lw=0.8)
     ax.set(xlabel=_SYMBOLS[name], ylabel="mocks")
+    ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     ax.legend(frameon=False, fontsize="small", loc="upper left")
     error = scatter / np.sqrt(len(values))
     style.frame(ax, f"the mean of {len(values)} mocks is {mean:.4f} ± {error:.4f}")

@@ -107,6 +107,8 @@ def _multipoles(result: Covariance) -> tuple[Floats, Floats, list[str]]:
     tracers = {
         name: f" ({name[-2:]})" * (name[-3:] in ("_11", "_12", "_22")) for name in result.blocks
     }
+    if len({(x.symbol, tracers[name]) for name, x in result.blocks.items()}) < len(tracers):
+        tracers = {name: f"\n{name}" for name in tracers}  # only their names tell them apart
     parts = [
         (size, label + tracers[x]) for x, y in result.blocks.items() for size, label in _parts(y)
     ]

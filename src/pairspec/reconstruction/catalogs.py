@@ -52,6 +52,8 @@ class Reconstruction:
         engine: Engine,
     ) -> None:
         settings.check(box is not None)
+        for catalog in (x for x in (data, randoms) if x and x.is_reconstructed):
+            raise InputError(f"{catalog.name} is reconstructed already: give the original one")
         self._box, self._settings, self._threads = box, settings, engine.thread_count
         room = self._threads, available_memory()
         self.mesh = mesh = PeriodicMesh.holding(randoms, box, settings.smoothing, *room)

@@ -106,9 +106,11 @@ class FittedData:
         """Returns the index of each element in the data vector of a covariance.
 
         If `strict`, the covariance must be able to weight the fit. Otherwise it is only compared
-        with, and the name of a block is ignored if this covariance does not use it.
+        with. The name of a block is then ignored if this covariance does not use it, as it is if
+        this covariance has only one block.
         """
-        names = (x if strict or x in covariance.blocks else None for x in self._blocks)
+        is_named = strict and len(covariance.blocks) > 1
+        names = (x if is_named or x in covariance.blocks else None for x in self._blocks)
         found = [_block_for(x, covariance, y) for x, y in zip(self._results, names, strict=True)]
         if len(set(found)) < len(found):
             raise InputError("two of the results belong to the same block of the covariance")

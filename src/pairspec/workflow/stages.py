@@ -38,7 +38,6 @@ from pairspec.files.catalogs import read_with_conversions
 from pairspec.files.parts import other_parts
 from pairspec.files.read_options import ReadOptions
 from pairspec.files.recipe import Recipe
-from pairspec.files.reconstructed import read_original
 from pairspec.mesh import Smoother, SmoothRandoms
 from pairspec.plan import Inputs, Method, Origin, Part, execute, parts_of, run
 from pairspec.plan.parts import AnyLayout
@@ -106,7 +105,9 @@ def reconstruct(
     from pairspec import api  # most jobs do not need it
 
     remember, layout = _remembering(paths, task), Layout.for_request(**table)
-    data = read_original(paths, _recipe(reading, cosmology, layout.box), True, task.threads)
+    data = read_with_conversions(
+        paths, _recipe(reading, cosmology, layout.box), True, "", task.threads
+    )[0]
     randoms = prepared.read_unsorted(task.inputs[0], task.threads) if task.inputs else None
     moved = api.reconstruct(data, randoms, **options, threads=task.threads, progress=True)
     del data, randoms

@@ -72,7 +72,7 @@ def _measure(mock: list[dict[str, Any]], run: Run, threads: int) -> bool:
     reads, failed = [job["reads"] for steps in mock for job in steps["jobs"]], False
     with sharing_reads() as kept:
         for steps in mock:
-            jobs, later = steps["jobs"], reads[len(steps["jobs"]) :]
+            jobs, large = steps["jobs"], {*steps["temporary"]}
             try:
                 log.info("%s", steps["subject"])
                 for index in _still_to_do(jobs, run):
@@ -81,10 +81,11 @@ def _measure(mock: list[dict[str, Any]], run: Run, threads: int) -> bool:
             except Exception as error:
                 cause = error if isinstance(error, InputError | OSError) else traceback.format_exc()
                 log.error("error: %s: %s", steps["subject"], cause)
-                failed = True
-            for path in steps["temporary"]:  # also after an error, which every mock may have
+                # Every mock may have this error. So delete what a retry can make again.
+                failed, large = True, large & {path for job in jobs for path in job["outputs"]}
+            for path in large:
                 Path(path).unlink(missing_ok=True)
-            reads = later
+            reads = reads[len(jobs) :]
     return not failed
 
 

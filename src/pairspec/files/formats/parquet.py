@@ -1,6 +1,8 @@
 """Parquet files, and the columns of Arrow that Parquet and data frames share."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,17 +30,17 @@ def tables(path: Path) -> Iterator[Table]:
                 columns.append(Column(name, units.get(field.name, ""), aliases))
                 places.append((field.name, i))
 
-    def stored(indices: Sequence[int]) -> Iterator[list[Any]]:
+    def stored(indices: Sequence[int], words: bool = False) -> Iterator[list[Any]]:
         chosen = [places[i] for i in indices]
         names = list(dict.fromkeys(name for name, _ in chosen))
         with parsing(path):
             for batch in file.iter_batches(BLOCK_ROWS, columns=names):
-                values = {name: from_arrow(batch[name]) for name in names}
+                values = {name: from_arrow(batch[name], words) for name in names}
                 yield [_component(values[name], i) for name, i in chosen]
 
     with file:
         table = Table(str(path), "Parquet", labelled(columns), stored, file.metadata.num_rows)
-        yield with_metadata(table, metadata.items())
+        yield with_metadata(replace(table, verbatim=partial(stored, words=True)), metadata.items())
 
 
 def arrow_statements(name: object, schema: Any) -> tuple[dict[str, str], dict[str, Any]]:
@@ -56,10 +58,11 @@ def arrow_statements(name: object, schema: Any) -> tuple[dict[str, str], dict[st
     return units, metadata
 
 
-def from_arrow(column: Any) -> Any:
+def from_arrow(column: Any, words: bool = False) -> Any:
     """Returns an Arrow array as a NumPy array, in which nulls are masked and integers stay exact.
 
-    Lists of n numbers each give the shape (N, n). Anything but numbers gives empty texts.
+    Lists of n numbers each give the shape (N, n). Anything but numbers gives empty texts,
+    which is quick, unless its `words` are wanted.
     """
     import pyarrow as pa  # slow to import
 
@@ -73,6 +76,8 @@ def from_arrow(column: Any) -> Any:
             values[column.is_valid().to_numpy(zero_copy_only=False)] = flat.reshape(-1, width)
             return values
     if not (pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind)):
+        if words:
+            return np.array(["" if x is None else str(x) for x in column.to_pylist()], str)
         return np.broadcast_to("", len(column))
     if not column.null_count:
         return column.to_numpy(zero_copy_only=False)

@@ -292,7 +292,12 @@ def _check_row(row: str, dialect: Dialect, columns: Sequence[int], where: str) -
     """Raises an error if a row has the wrong width, or if a wanted field is not a number."""
     fields = split(row.partition("#")[0], dialect.delimiter)
     if len(fields) != dialect.width:
-        raise InputError(f"{where}: {len(fields)} columns, where the first row has {dialect.width}")
+        hint = ". If its last fields are empty, fill them in" * (
+            len(fields) < dialect.width and bool(dialect.delimiter)
+        )
+        raise InputError(
+            f"{where}: {len(fields)} columns, where the first row has {dialect.width}{hint}"
+        )
     for i in columns:
         if not is_number(fields[i]):
             column = dialect.columns[i].name or i + 1

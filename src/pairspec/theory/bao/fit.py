@@ -51,6 +51,14 @@ class BaoSuite:
     of_mean: dict[str, float]
 
     @property
+    def at_limits(self) -> int:
+        """The number of mocks whose best α lies at a limit, because their BAO were not found."""
+        fitted = [self.values[x] for x in _NAMES[1 + ("alpha_par" in self.values)]]
+        return int(
+            np.isclose(np.array(fitted)[..., None], LIMITS, atol=1e-3).any(axis=(0, 2)).sum()
+        )
+
+    @property
     def summary(self) -> dict[str, tuple[float, float, float]]:
         """The mean of each α, its scatter among the mocks, and the r.m.s. of its quoted errors."""
         quoted = {name: float(np.sqrt(np.mean(x**2))) for name, x in self.errors.items()}
@@ -109,6 +117,8 @@ class BaoFit:
                 f"{name} of the mocks: mean {mean:.4f}, scatter {scatter:.4f}, "
                 f"quoted error {quoted:.4f}"
             )
+        if self.suite and self.suite.at_limits:
+            lines.append(f"{self.suite.at_limits} of the mocks have an α at its limit")
         return "\n".join(lines)
 
 
@@ -180,7 +190,7 @@ def fit_bao(
     fitted = [ell for ell, own in zip(result.ells, used, strict=True) if own.any()]
     parts, names = split_template(template), _NAMES[1 if isotropic or fitted == [0] else 2]
     data = FittedData(result, ranges, fitted, block, window, None, options)
-    everything = data.rows_in(covariance)
+    everything, vectors = data.rows_in(covariance), _vectors_of(suite, data)
     rows, templates = everything[data.used], data.templates(False)[:, data.used]
     matrix, added = covariance.covariance[np.ix_(rows, rows)], templates.T @ templates
     given = zip((sigma_par, sigma_perp), _DAMPING[is_shifted], strict=True)
@@ -222,8 +232,6 @@ def fit_bao(
         _check(fit)
         if suite is None:
             return fit
-        check_type(suite, "suite", SampleCovariance)
-        vectors = suite.samples[:, data.rows_in(suite, strict=False)]
         fit_each = partial(_fit_of_mock, fit_of, vectors, data.used, matrix, covariance, suite)
         of_mean = _alphas(*fit_of(vectors.mean(axis=0), matrix, covariance.mocks), names)[0]
         return replace(fit, suite=_suite(fit_each, suite.ids, names, of_mean, progress))
@@ -252,6 +260,17 @@ def bins_for_bao(
                 f"{needed}: use bins of 0.01 h/Mpc in k or 5 Mpc/h in r, or narrower ones"
             )
     return used, broadband(variable, bins.mean(axis=1), used)
+
+
+def _vectors_of(suite: SampleCovariance | None, data: FittedData) -> Floats:
+    """Returns each mock's data vector of the fitted result, as [mock, element]."""
+    if suite is None:
+        return np.empty((0, len(data.vector)))
+    check_type(suite, "suite", SampleCovariance)
+    try:
+        return suite.samples[:, data.rows_in(suite, strict=False)]
+    except InputError as error:
+        raise InputError(f"suite: {error}") from None
 
 
 def _alphas(
@@ -292,7 +311,7 @@ def _check(fit: BaoFit) -> None:
             f"the BAO are detected at only {fit.significance:.1f} σ, so α and its error mean "
             "little: use the profile of χ²"
         )
-    elif any(min(x - LIMITS[0], LIMITS[1] - x) < 2 * error for x, error in each):
+    if any(min(x - LIMITS[0], LIMITS[1] - x) < 2 * error for x, error in each):
         warn(
             "α is within two errors of its limits, {:g} and {:g}: use the profile of χ², fit "
             "α_iso alone, or check the cosmology and the units of the template".format(*LIMITS)

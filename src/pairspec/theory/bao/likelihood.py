@@ -13,8 +13,7 @@ LIMITS = 0.8, 1.2  # of each α
 _SCAN = np.linspace(*LIMITS, 21)[1:-1]  # the search starts from the best of these α, and from 1
 _STEP = 1e-5  # of the numerical derivatives
 # The widths of the Gaussian priors. That of the bias is relative.
-_WIDTHS = np.array([0.2, 0.15, 2.0, 1.0, 2.0])
-_LOOSE = np.array([1e3, 0.5, 1.0, 1.0, 5.0])  # for the first fit, which finds the bias and β
+_WIDTHS = np.array([0.2, 0.3, 2.0, 1.0, 2.0])
 _BETA, _SIGMA_FOG = 0.4, 2.0
 
 
@@ -30,8 +29,9 @@ class BaoLikelihood:
     """χ² of one data vector, with the broadband marginalised and the priors added.
 
     Linear terms with flat priors are marginalised by projecting them out of the residuals. The
-    broadband leaves the bias and β nearly free. So they get wide priors, around the values of a
-    first fit that has no broadband.
+    broadband leaves the bias and β nearly free. So they get wide priors. That of the bias is
+    centred on the amplitude of the data. That of β is not taken from the data, because fingers of
+    God lower the quadrupole much more than they lower its wiggles.
 
     Args:
         model: The model.
@@ -57,19 +57,17 @@ class BaoLikelihood:
         alphas: int,
     ) -> None:
         self._model, self._vector, self._used, self._alphas = model, vector, used, alphas
-        self._terms, self._whiten, self._weights = terms, whiten, whiten
-        self._centres, self._widths = np.array([1, _BETA, *damping, _SIGMA_FOG]), _LOOSE
+        self._terms, self._whiten = terms, whiten
+        self._centres = np.array([1, _BETA, *damping, _SIGMA_FOG])
         unit = whiten @ model(np.ones((1, 1)), self._centres[None])[0, used]
         self._centres[0] = np.sqrt(max(float(unit @ whiten @ vector[used] / (unit @ unit)), 1e-2))
-        first = self._minimum(np.append(np.ones(alphas), self._centres), list(range(alphas)))
-
-        self._centres[:2] = abs(first.values[alphas]), first.values[alphas + 1]
         self._widths = _WIDTHS * [self._centres[0], 1, 1, 1, 1]
         basis = np.linalg.qr(whiten @ terms[used], "complete")[0]
         self._weights = basis[:, terms.shape[1] :].T @ whiten
         scan = np.array(list(itertools.product(_SCAN, repeat=alphas)))
         scan = np.hstack([scan, np.tile(self._centres, (len(scan), 1))])
-        starts = scan[np.argmin(np.sum(self._residuals(scan) ** 2, axis=1))], first.values
+        lowest = scan[np.argmin(np.sum(self._residuals(scan) ** 2, axis=1))]
+        starts = lowest, np.append(np.ones(alphas), self._centres)
         self.best = min((self._minimum(x, []) for x in starts), key=lambda found: found.chi2)
 
     def profile(self, alphas: dict[int, float]) -> float:

@@ -240,7 +240,8 @@ class Config(Section):
                 return message
         if not is_theory:
             axes = {self.rsd_axis(self.resolved[name].method.los) for name in names}
-            return "with rsd, a jackknife needs the top-level los" if any(axes) else None
+            cause = "with rsd or reconstruction, a jackknife needs the top-level los"
+            return cause if any(axes) else None
         if len({(self.resolved[x].method.of_count, self.requests[x].region) for x in names}) > 1:
             return "a joint theory needs requests with the same los, mesh, graded and region"
         triples = (x.estimator() for x in requests if x.statistic.points == 3)
@@ -410,8 +411,9 @@ class Config(Section):
         return layout_settings(estimators) | geometry
 
     def rsd_axis(self, los: str) -> str | None:
-        """Returns `los`, if catalogues are shifted along it and it is not the top-level one."""
+        """Returns `los` if a box is shifted or reconstructed along it, unless it is the default."""
         is_shifted = self.catalogs.rsd is not None or self.catalogs.for_data.rsd is not None
+        is_shifted |= bool(self.reconstruction and self.catalogs.box)
         usual = self.los or default_sight(self.catalogs.sides)
         return los if is_shifted and los != usual else None
 

@@ -69,6 +69,11 @@ def parse_samples(values: Mapping[str, Any], source: str = "config") -> Samples:
             raise InputError(f"{source}: samples: the name {name} is taken")
         for key in (x for x in _FOR_ALL if x in (own or ())):
             raise InputError(f"{source}: samples.{name}.{key}: it belongs at the top level")
+        if (own or {}).get("theory", True) is None and "theory" not in shared:
+            raise InputError(
+                f"{source}: samples.{name}.theory: in a sample, null removes a key, and the top "
+                "level has no theory. To ask for one, write theory: true"
+            )
         folder = {"output": str(Path(frame.output, name))}
         configs[name] = parse_config(
             _merged(shared, own or {}) | folder, f"{source}, sample {name}"

@@ -212,7 +212,7 @@ class Measurements(Preparations):
                     settings["paths"] = list(dict.fromkeys([*settings["paths"], *paths]))
                 else:
                     settings["roles"] += [kind + ours] * len(regions)
-                    sources += [self._prepared(id_, x, kind + theirs) for x in regions]
+                    sources += [self._original(id_, x, kind + theirs) for x in regions]
         sizes = [self.manifest.typical_sizes[x][role] for x in regions for role in scope.data_roles]
         estimate, outputs = cost.upweighting(sizes, from_parent), [f"upweights/{name}.txt"]
         version = [self.manifest.versions[path] for path in settings["paths"]]

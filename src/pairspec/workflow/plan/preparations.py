@@ -1,5 +1,6 @@
 """The jobs that read each catalogue, and those that reconstruct it."""
 
+import itertools
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, cast
@@ -46,6 +47,11 @@ class Preparations(Graph):
         if self.config.reconstruction and kind != "randoms":
             job = self._reconstruct(id_, region, tracer, axis)
             return job, job.outputs[kind == "shifted"]
+        return self._original(id_, region, role, axis)
+
+    def _original(self, id_: str, region: str, role: str, axis: str | None = None) -> Source:
+        """Returns one sorted catalogue, as its files have it. `axis` comes from `rsd_axis`."""
+        kind, tracer = role.removesuffix("2"), "2" * role.endswith("2")
         owner = self._owner(id_, region, role)
         name = joined(role, owner, region, axis or "")
         if known := self.jobs.get(self._key("prepare", name)):
@@ -110,14 +116,16 @@ class Preparations(Graph):
     def _write_reconstructed(self, id_: str, suffix: str) -> list[Job]:
         """Returns the jobs that write a member's reconstructed catalogues for the user."""
         config, jobs, observed = self.config, [], self.manifest.is_observed(id_)
+        axes = dict.fromkeys(config.rsd_axis(x.method.los) for x in config.resolved.values())
         for region, roles in self.manifest.members[id_].items():
-            for tracer in config.tracers_in_use():
+            for tracer, axis in itertools.product(config.tracers_in_use(), axes):
                 kinds = ["data"] if self.layout.box else ["data", "randoms"]
                 files = {
-                    x: (roles[x + tracer], config.reading(observed, x + tracer)) for x in kinds
+                    x: (roles[x + tracer], config.reading(observed, x + tracer, axis))
+                    for x in kinds
                 }
                 paths = [path for each, _ in files.values() for path in each]
-                name = joined(escape(id_), region, "tracer2" * bool(tracer))
+                name = joined(escape(id_), region, "tracer2" * bool(tracer), axis or "")
                 job = self._add(
                     "write_reconstructed",
                     f"{name}.{suffix}",
@@ -129,7 +137,7 @@ class Preparations(Graph):
                     paths=paths,
                     files=files,
                     cosmology=config.cosmology and asdict(config.cosmology),
-                    options=self._options(tracer, None),
+                    options=self._options(tracer, axis),
                 )
                 jobs.append(job)
         return jobs
