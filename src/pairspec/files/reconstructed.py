@@ -39,6 +39,7 @@ def write_moved(
             positions, rows = map(np.concatenate, zip(*blocks, strict=True))
             positions = reconstruction.moved(positions, recipe.randoms)
             parts.append(_columns(conversion, positions, rows))
+            del positions, rows  # the writing needs the memory
     names = [name for name in parts[0] if all(name in part for part in parts)]
     if len({tuple(x.axes) for x in conversions}) > 1 or not any(x.endswith(BEFORE) for x in names):
         raise InputError(f"{output} cannot join files whose positions are in different columns")
@@ -79,6 +80,7 @@ def _columns(conversion: Conversion, positions: Floats, rows: Any) -> dict[str, 
             start += len(block[0])
     each = map(_plain, names.values(), zip(*pieces, strict=True))
     columns = {name: values for arrays in each for name, values in arrays.items()}
+    del pieces, each
     changed = _coordinates(conversion, positions)
     if (scale := conversion.scales.get("nbar", 1)) != 1:  # the new file states no units
         changed["nbar"] = scale * columns[names[conversion.roles["nbar"]]]
