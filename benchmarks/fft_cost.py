@@ -17,6 +17,7 @@ from harness import apart, heading, row
 from scipy.fft import next_fast_len
 
 import pairspec
+from pairspec import power_spectrum  # before the clock starts, as Pylians is
 from pairspec.base import Floats
 from pairspec.plots.style import logarithmic, new_figure
 
@@ -51,7 +52,7 @@ def coarsest_grid(matter: pairspec.MatterPower, reach: float, side: float) -> in
 def by_pairspec(points: Floats, side: float, reach: float) -> float | None:
     """Returns the near radius. The bins are about as narrow as Pylians's."""
     edges = np.linspace(0, reach, int(reach * side / (2 * np.pi)))
-    return pairspec.power_spectrum(points, box=side, k=edges, threads=1).near_radius
+    return power_spectrum(points, box=side, k=edges, threads=1).near_radius
 
 
 def by_pylians(points: Floats, side: float, grid: int) -> tuple[Floats, Floats, Floats]:

@@ -89,4 +89,33 @@ void add_products(const Amplitude* a, const Amplitude* b, const Shells& modes, b
   }
 }
 
+void add_to_shells(const Amplitude* products, const BoxRow& row, const BoxShells& shells,
+                   double* sums) {
+  constexpr double nudge = 1 + 1e-12;
+  const double across = row.k_x * row.k_x + row.k_y * row.k_y, per_step = 1 / shells.step;
+  double rising[most_ell + 1];
+  for (int l = 0; l <= shells.ell_max; ++l) rising[l] = l / (l + 1.0);
+  for (int i = across == 0; i < row.size; ++i) {
+    const double k_z = row.k_z[i], length = std::sqrt(across + k_z * k_z), k = length * nudge;
+    const double mu = (shells.axis == 0 ? row.k_x : shells.axis == 1 ? row.k_y : k_z) / length;
+    int shell = shells.starts[int(k * per_step)];
+    while (shell + 1 < shells.count && k >= shells.edges[shell + 1]) ++shell;
+    const double copies = i ? 2 : 1, gain = row.gain * row.gain_z[i];
+    const double parts[] = {copies * (products[i].real() * gain - shells.shot_noise),
+                            copies * products[i].imag() * gain};
+    double *own = sums + std::size_t(shell) * shells.width(), before = 0, legendre = 1;
+    own[0] += copies, own[1] += copies * k;
+    for (int l = 0; l <= shells.ell_max; ++l) {
+      own[2 + l] += parts[l % 2] * legendre;
+      const double next = mu * legendre + rising[l] * (mu * legendre - before);
+      before = legendre, legendre = next;
+    }
+    if (shells.slices) {
+      const int slice = std::min(int(std::abs(mu) * nudge * shells.slices), shells.slices - 1);
+      own += 3 + shells.ell_max + 2 * slice;
+      own[0] += copies, own[1] += parts[0];
+    }
+  }
+}
+
 }  // namespace pairspec

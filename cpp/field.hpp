@@ -56,4 +56,30 @@ struct Shells {
 void add_products(const Amplitude* a, const Amplitude* b, const Shells& modes, bool odd,
                   double* sums);
 
+constexpr int most_ell = 16;
+
+// How the modes of a periodic box are summed in shells of k, and perhaps in slices of |mu|.
+struct BoxShells {
+  const double* edges;
+  const std::int32_t* starts;  // the shell that holds each multiple of `step`
+  double step;
+  int count, axis, ell_max, slices;
+  double shot_noise;  // is subtracted from each product
+
+  // The sums of one shell: the modes, their k, each l from 0, and each slice's modes and power.
+  int width() const { return 3 + ell_max + 2 * slices; }
+};
+
+// A row of a box's modes that differ only in k_z, with the gain of each axis.
+struct BoxRow {
+  double k_x, k_y, gain;
+  const double *k_z, *gain_z;
+  int size;
+};
+
+// Adds the power of each mode, times L_l(mu), to the sums of its shell. An odd l takes the
+// imaginary part. A mode with k_z > 0 also stands for -k, and one on an edge is above that edge.
+void add_to_shells(const Amplitude* products, const BoxRow& row, const BoxShells& shells,
+                   double* sums);
+
 }  // namespace pairspec

@@ -174,6 +174,45 @@ Array products(const Amplitudes& a, const Amplitudes& b, const Indices& shells,
   return Array(count, sums.data());
 }
 
+// Returns the sums [shell, width] of the first `lengths` [x, y] modes of each row of a box.
+Array box_sums(const py::array_t<Amplitude, py::array::c_style>& products, const Indices& lengths,
+               const std::array<Array, 3>& k, const std::array<Array, 3>& gains, const Array& edges,
+               int axis, int ell_max, int slices, double shot_noise) {
+  const auto length = lengths.unchecked<2>();
+  const std::int32_t *first = lengths.data(), *last = first + lengths.size();
+  const std::array<py::ssize_t, 3> shape{length.shape(0), length.shape(1),
+                                         *std::max_element(first, last)};
+  bool fits = std::accumulate(first, last, py::ssize_t(0)) == products.size() && edges.size() > 1;
+  fits &= ell_max >= 0 && ell_max <= most_ell && slices >= 0;
+  double squared = 0;
+  for (int i = 0; i < 3 && fits; ++i) {
+    fits = k[i].size() >= shape[i] && gains[i].size() >= shape[i];
+    const auto [low, high] = std::minmax_element(k[i].data(), k[i].data() + k[i].size());
+    squared += fits ? std::max(*low * *low, *high * *high) : 0;
+  }
+  if (!fits) throw std::invalid_argument("the modes do not fit their lattice");
+
+  const int count = int(edges.size()) - 1;
+  const double *edge = edges.data(), step = edge[count] / count;
+  std::vector<std::int32_t> starts(std::size_t(std::sqrt(squared) / step) + 2);
+  for (std::size_t i = 0, shell = 0; i < starts.size(); starts[i++] = std::int32_t(shell))
+    while (int(shell) + 1 < count && edge[shell + 1] < i * step * (1 - 1e-9)) ++shell;
+  const BoxShells shells{edge, starts.data(), step, count, axis, ell_max, slices, shot_noise};
+  Array sums({count, shells.width()});
+  double* to = sums.mutable_data();
+  const Amplitude* next = products.data();
+  const double *k_x = k[0].data(), *k_y = k[1].data(), *k_z = k[2].data();
+  const double *gain_x = gains[0].data(), *gain_y = gains[1].data(), *gain_z = gains[2].data();
+  without_gil([&] {
+    std::fill_n(to, std::size_t(count) * shells.width(), 0);
+    for (py::ssize_t x = 0; x < shape[0]; ++x)
+      for (py::ssize_t y = 0; y < shape[1]; next += length(x, y++))
+        add_to_shells(next, {k_x[x], k_y[y], gain_x[x] * gain_y[y], k_z, gain_z, length(x, y)},
+                      shells, to);
+  });
+  return sums;
+}
+
 }  // namespace
 
 void bind_meshes(py::module_& module) {
@@ -191,6 +230,7 @@ void bind_meshes(py::module_& module) {
   module.def("add_modes", &modes, "sums"_a.noconvert(), "values"_a, "lengths"_a, "k"_a,
              "harmonic"_a);
   module.def("shell_sums", &products);
+  module.def("box_sums", &box_sums);
 }
 
 }  // namespace pairspec

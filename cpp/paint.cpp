@@ -4,6 +4,7 @@
 #include <cmath>
 #include <cstring>
 
+#include "field.hpp"
 #include "search.hpp"
 
 namespace pairspec {
@@ -11,6 +12,7 @@ namespace {
 
 constexpr int fewest_planes = 16;  // per slab, since a point near a slab's face is visited twice
 constexpr int slabs_per_thread = 4;
+constexpr int batch = 32;                 // of unsorted points
 constexpr std::uint32_t small_node = 64;  // a node this small is painted whole
 
 // The planes [begin, end) of one brick. Only one thread writes to them.
@@ -49,16 +51,56 @@ class Painter {
     for (const Tree& points : trees) run(points, factor, monitor);
   }
 
-  void run(const Unsorted& points, double factor, const Monitor& monitor) const {
-    for (std::size_t i = 0; i < points.size && !monitor.stopped(); ++i) {
+  // Most points have all their mesh cells in the slab. Their shares are first computed for a whole
+  // batch, and then added, so that the processor can work on several points at once.
+  [[gnu::always_inline]] void run(const Unsorted& points, double factor,
+                                  const Monitor& monitor) const {
+    using Doubles = double __attribute__((vector_size(32)));
+    using Ints = std::int32_t __attribute__((vector_size(16)));
+    const auto& [a, b, c] = axes_;
+    const Doubles of_x{a[0], b[0], c[0]}, of_y{a[1], b[1], c[1]}, of_z{a[2], b[2], c[2]};
+    const Doubles corner{corner_[0], corner_[1], corner_[2]};
+    const unsigned first = slab_.begin + 1, row = unsigned(row_), rows = unsigned(high_[1]) - 1;
+    const unsigned planes = std::max(std::min(int(high_[0]), slab_.end - 2) - int(first), 0);
+    const Shares polynomials = shares_;
+    const std::size_t plane = plane_;
+    const Vec3 box = points.box;
+    struct {
+      Four across, down, along;
+      float* cells;
+    } waiting[batch], *next = waiting;
+    const auto add_waiting = [&] {
+      for (auto* point = waiting; point < next; ++point)
+#pragma GCC unroll 4
+        for (int p = 0; p < 4; ++p)
+          add_plane(point->cells + p * plane, row, point->along * point->across[p], point->down);
+      next = waiting;
+    };
+    for (std::size_t n = 0; n < points.size && (n % 1024 || !monitor.stopped()); ++n) {
       Vec3 x;
+#pragma GCC unroll 3
       for (int axis = 0; axis < 3; ++axis) {
-        const double place = points.positions[3 * i + axis], side = points.box[axis];
-        const bool stays = side == 0 || (place >= 0 && place < side);
-        x[axis] = stays ? place : place - side * std::floor(place / side);
+        const double place = points.positions[3 * n + axis], side = box[axis];
+        const bool stays = (place >= 0 && place < side) || side == 0;
+        x[axis] = __builtin_expect(stays, 1) ? place : place - side * std::floor(place / side);
       }
-      add(x, float(factor * points.weights[i]));
+      const float weight = float(factor * points.weights[n]);
+      const Doubles places = of_x * x[0] + of_y * x[1] + of_z * x[2] - corner;
+      const Ints own = __builtin_convertvector(places, Ints);
+      const unsigned i = own[0] - first, j = own[1] - 1u, k = own[2] - 1u;
+      if (__builtin_expect(i >= planes || j >= rows || k >= row - 3, 0)) {
+        if (places[0] < low_[0] || places[0] >= high_[0]) continue;
+        add_waiting();  // this keeps the sequence of the points, whatever the slabs are
+        add_at({places[0], places[1], places[2]}, weight);
+        continue;
+      }
+      const Four t = __builtin_convertvector(places - __builtin_convertvector(own, Doubles), Four);
+      next->across = shares_at(polynomials, t[0]), next->down = shares_at(polynomials, t[1]);
+      next->along = shares_at(polynomials, t[2]) * weight;
+      next->cells = slab_.values + i * plane + std::size_t(j) * row + k;
+      if (++next == waiting + batch) add_waiting();
     }
+    add_waiting();
   }
 
   void run(const Placed& points) const {
@@ -101,11 +143,15 @@ class Painter {
     for (int i = std::max(0, slab_.begin - first[0]); i < std::min(4, slab_.end - first[0]); ++i) {
       float* cells =
           slab_.values + (first[0] + i - slab_.begin) * plane_ + first[1] * row_ + first[2];
-      Four sums[4];
-      for (int j = 0; j < 4; ++j) std::memcpy(&sums[j], cells + j * row_, sizeof(Four));
-      for (int j = 0; j < 4; ++j) sums[j] += along * shares[0][i] * shares[1][j];
-      for (int j = 0; j < 4; ++j) std::memcpy(cells + j * row_, &sums[j], sizeof(Four));
+      add_plane(cells, row_, along * shares[0][i], shares[1]);
     }
+  }
+
+  [[gnu::always_inline]] static void add_plane(float* cells, std::size_t row, Four along, Four y) {
+    Four sums[4];
+    for (int j = 0; j < 4; ++j) std::memcpy(&sums[j], cells + j * row, sizeof(Four));
+    for (int j = 0; j < 4; ++j) sums[j] += along * y[j];
+    for (int j = 0; j < 4; ++j) std::memcpy(cells + j * row, &sums[j], sizeof(Four));
   }
 
   const Shares shares_;
@@ -118,8 +164,18 @@ class Painter {
 
 static_assert(small_node >= leaf_size);
 
-template <class Source>
-void paint_slabs(const Source& points, double factor, const Mesh& mesh, int threads, int slabs_each,
+void paint_slab(const Painter& painter, const std::vector<Tree>& trees, double factor,
+                const Monitor& monitor) {
+  painter.run(trees, factor, monitor);
+}
+
+PAIRSPEC_WIDE void paint_slab(const Painter& painter, const Unsorted& points, double factor,
+                              const Monitor& monitor) {
+  painter.run(points, factor, monitor);
+}
+
+template <class Points>
+void paint_slabs(const Points& points, double factor, const Mesh& mesh, int threads, int slabs_each,
                  Monitor& monitor) {
   require(threads > 0, "there must be at least one thread");
   const int planes = std::max(fewest_planes, mesh.shape[0] / slabs_each / threads + 1);
@@ -132,7 +188,7 @@ void paint_slabs(const Source& points, double factor, const Mesh& mesh, int thre
 
   monitor.expect(slabs.size());
   in_turn(slabs.size(), threads, [&](std::size_t slab) {
-    Painter(mesh, slabs[slab]).run(points, factor, monitor);
+    paint_slab(Painter(mesh, slabs[slab]), points, factor, monitor);
     monitor.advance(1);
   });
 }

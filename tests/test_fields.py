@@ -1,78 +1,350 @@
-"""The field and the modes under every mesh, the layers of a spectrum, and older mesh files."""
+"""The fields of a simulation: values, grids, joined particles, lattices and exact wedges."""
 
-from pathlib import Path
-
+import h5py
 import numpy as np
 import pytest
-from samples import CORNER, clumpy, uniform
+from conftest import ROOT
+from samples import CORNER, clumpy
 from scipy.special import eval_legendre
+from suites import assert_same, work
 
-from pairspec import Catalog
-from pairspec.counting import Engine, FarPairs, Join, Layout, Prepared, split_randoms
-from pairspec.estimators.kernels import window
-from pairspec.estimators.layers import layers_of
-from pairspec.files.prepared import map_smooth
-from pairspec.mesh import Smoother, modes
-from pairspec.mesh.field import Field
-from pairspec.mesh.grid import Grid
-from pairspec.mesh.modes import Lattice
-from pairspec.mesh.painting import CellPainter
+import pairspec
+from pairspec import (
+    BoxField,
+    Catalog,
+    InputError,
+    PairspecWarning,
+    correlation_function,
+    load,
+    power_spectrum,
+    power_wedges,
+    projected_correlation,
+    read_catalog,
+)
 
-
-@pytest.fixture
-def _many_slabs(monkeypatch):
-    monkeypatch.setattr(modes, "_BLOCK", 200)
-
-
-@pytest.mark.usefixtures("_many_slabs")
-@pytest.mark.parametrize("threads", [1, 3])
-def test_the_multipoles_of_bricks_are_sums_over_their_cells(threads):
-    grid = Grid(2.0, np.eye(3), np.array([[3.0, -4, 9], [-20, 5, 1]]), (8, 9, 10), (0, 0, 0))
-    values = np.random.default_rng(0).random(grid.shape, np.float32)
-    lattice, ells = grid.modes(np.array([0, 1.4])).lattice, [0, 4, 3]
-    field = Field(lattice, CellPainter(values.copy(), grid), threads)
-    found = field.multipoles(ells, Engine(), "", nearest=30)[..., 1:]
-
-    k = np.hstack([vectors for _, vectors, *_ in lattice.modes()]).T[1:]
-    cells = np.indices(grid.sides).reshape(3, -1)
-    for brick, corner in enumerate(grid.corners):
-        distances = np.linalg.norm(x := grid.cell * (cells + corner[:, None]), axis=0)
-        mu = k @ x / distances / np.linalg.norm(k, axis=1, keepdims=True)
-        for ell, ours in zip(ells, found[:, brick], strict=True):
-            weights = values[brick].ravel() / distances.clip(min=30) ** (ell % 2)
-            expected = eval_legendre(ell, mu) * np.exp(-1j * grid.cell * k @ cells) @ weights
-            np.testing.assert_allclose(ours, expected, atol=1e-5 * np.abs(expected).max())
+BOX = np.array([120.0, 100.0, 150.0])
+EDGES = np.array([0.1, 0.2, 0.3, 0.4, 0.5])
+WAVES = np.indices((21, 17, 25)).reshape(3, -1).T - [10, 8, 12]
+WAVES = WAVES[(np.linalg.norm(2 * np.pi * WAVES / BOX, axis=1) < EDGES[-1]) & WAVES.any(axis=1)]
+MODES = 2 * np.pi * WAVES / BOX
+K = np.linalg.norm(MODES, axis=1)
+MU, BIN = MODES[:, 2] / K, np.digitize(K, EDGES) - 1
+REQUEST = {"box": BOX, "k": EDGES, "near_radius": 0}
 
 
-def test_the_order_of_the_modes_is_that_of_stored_meshes():
-    lattice = Lattice(np.eye(3), np.array([900.0, 1000, 1100]), (90, 100, 120), 0.28)
-    ends = [(slab.rows.stop, slab.place.stop) for slab in lattice.slabs]
-    assert ends == [(29, 78629), (58, 95015), (87, 146911), (116, 186288)]
+def haloes(seed, box=BOX, size=3000):
+    """Positions, weights, and velocities that the members of a clump share."""
+    rng = np.random.default_rng(seed)
+    host = rng.integers(size // 6, size=size)
+    positions = (rng.random((size // 6, 3))[host] * box + rng.normal(0, [1, 1, 3], (size, 3))) % box
+    velocities = rng.normal(0, 300, (size // 6, 3))[host] + rng.normal(0, 100, (size, 3))
+    return positions, rng.uniform(0.5, 2, size), velocities
 
 
-@pytest.mark.usefixtures("_many_slabs")
-def test_a_mesh_of_an_earlier_release_gives_the_same_dr():
-    randoms, data = (
-        Catalog(x[:, :3], x[:, 3])
-        for x in (uniform(600, 60, 0, CORNER), clumpy(200, 60, 1, CORNER))
+def amplitudes(positions, weights):
+    """The direct sum Σ w exp(−i k·x) for each of the `MODES`."""
+    x, y, z = (np.exp(-2j * np.pi * np.outer(np.arange(-12, 13), p)) for p in (positions / BOX).T)
+    return np.einsum("an,bn,cn->abc", x * weights, y, z, optimize=True)[*(WAVES + 12).T]
+
+
+def multipoles(power, ells=(0, 2, 4)):
+    each = ((2 * ell + 1) * eval_legendre(ell, MU) * np.real(power) for ell in ells)
+    return np.array([[x[i == BIN].mean() for i in range(4)] for x in each])
+
+
+def auto(positions, weights, values=1):
+    field = weights * values
+    pairs = np.abs(amplitudes(positions, field)) ** 2 - field @ field
+    return BOX.prod() * pairs / (weights.sum() ** 2 - weights @ weights)
+
+
+def assert_close(result, power, share=1e-3):
+    expected = multipoles(power, result.ells)
+    scale = np.abs(expected[0]) * np.sqrt(2 * np.array(result.ells)[:, None] + 1)
+    assert np.abs((result.multipoles - expected) / scale).max() < share
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("kind", ["momentum", "no mean", "marks"])
+@pytest.mark.parametrize("near_radius", [0, 40])
+def test_values_equal_the_direct_sum(kind, near_radius):
+    x, w, v = haloes(0)
+    v = {"momentum": v[:, 2], "no mean": v[:, 2] - w @ v[:, 2] / w.sum(), "marks": v[:, 0] ** 2}[
+        kind
+    ]
+    result = power_spectrum(Catalog(x, w, values=v), **REQUEST | {"near_radius": near_radius})
+    assert_close(result, auto(x, w, v))
+
+
+def test_density_crossed_with_momentum_has_its_dipole_and_no_shot_noise():
+    x, w, v = haloes(1)
+    np.savez("h.npz", pos=x, vel=v + 200, w=w)
+    u = w * (v[:, 2] + 200)
+    power = BOX.prod() * (amplitudes(x, w).conj() * amplitudes(x, u) - w @ u) / w.sum() ** 2
+    result = power_spectrum(
+        "h.npz", data2="h.npz", values="1", values2="vz", ells=[0, 1], **REQUEST
     )
-    older = map_smooth(Path(__file__).parent / "data" / "older_mesh.h5")
-    ready, layout = {"randoms": Prepared.of(randoms)}, Layout.for_request(20, k_max=0.3, ell_max=2)
-    split = split_randoms(randoms, None, 1, 0, outer_share=0.1)
-    fresh = Smoother(ready, split, layout, 12, Engine()).finish()
-    # The randoms have pairs with themselves, which must be removed too.
-    for catalog in (data, randoms.take(np.arange(300))):
-        found, expected = (
-            x.count({"data": Prepared.of(catalog)}, Engine()).tables["DR"].moments
-            for x in (older, fresh)
-        )
-        np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
+    np.testing.assert_allclose(result.multipole(0), multipoles(power)[0], rtol=1e-3)
+    dipole = multipoles(power.imag, [1])[0]
+    np.testing.assert_allclose(
+        np.abs(result.multipole(1)), np.abs(dipole), atol=1e-3 * power.real.mean()
+    )
 
 
-@pytest.mark.parametrize("r0", [np.inf, 250])
-def test_the_layers_of_a_survey_hold_each_pair_once_at_low_k(r0):
-    far = FarPairs(Join(64, 0.45, 0.15, 4), np.empty(0), diameter=900)
-    bins, r = np.array([[0.05, 0.15], [0.2, 0.4], [0.5, 1]]), np.linspace(0, 900, 200)
-    layers = layers_of(bins, np.full(3, r0), far)
-    np.testing.assert_array_equal([x.shares for x in layers], [[1, 1, 1], [1, 1, 0], [1, 0, 0]])
-    np.testing.assert_allclose(sum(x.window(r) for x in layers), window(r, r0), atol=1e-12)
+def test_the_pairs_of_values_equal_the_direct_sum():
+    x, w, v = haloes(2, size=1200)
+    v, edges = v[:, 2] + 100, np.array([1.0, 4, 10, 20])
+    offsets = (x[:, None] - x + BOX / 2) % BOX - BOX / 2
+    products = np.outer(w * v, w * v) * BOX.prod() / (w.sum() ** 2 - w @ w)
+    mean = (w @ v / w.sum()) ** 2
+    sums = np.histogram(np.linalg.norm(offsets, axis=2), edges, weights=products)[0]
+    data = Catalog(x, w, values=v)
+    xi = correlation_function(data, box=BOX, r=edges, ells=0).multipole(0)
+    np.testing.assert_allclose(xi, sums / np.diff(4 / 3 * np.pi * edges**3) - mean, rtol=1e-4)
+    inside = products * (np.abs(offsets[..., 2]) < 15)
+    sums = np.histogram(np.linalg.norm(offsets[..., :2], axis=2), edges, weights=inside)[0]
+    wp = projected_correlation(data, box=BOX, rp=edges, pi_max=15).vector
+    np.testing.assert_allclose(wp, sums / np.diff(np.pi * edges**2) - 30 * mean, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::pairspec.PairspecWarning")  # the survey is tiny
+@pytest.mark.parametrize(
+    "how",
+    [{"r0": 20}, {"r0": 20, "mesh": True}, {"near_radius": 40, "theta_cut": 1.0}],
+    ids=["counted", "mesh", "far pairs and a cut"],
+)
+def test_values_in_a_survey_are_a_difference_of_weighted_densities(how):
+    """The spectrum is quadratic in the values. So positive ones, as weights, give signed ones."""
+    rows, rng = clumpy(900, 100, 0, CORNER), np.random.default_rng(0)
+    x, w, randoms = rows[:, :3], rows[:, 3], CORNER + 100 * rng.random((6000, 3))
+    v = np.sin(x[:, 0] / 7) + 0.2
+    request = how | {"k": [0.2, 0.4, 0.6], "ells": [0, 2], "subsets": 4}
+
+    def by_weights(marks):
+        own = power_spectrum(Catalog(x, w * marks), randoms, **request).multipoles
+        return own * ((w @ marks) ** 2 - np.sum((w * marks) ** 2)) / (w.sum() ** 2 - w @ w)
+
+    expected = (by_weights(2 + v) + by_weights(2 - v)) / 2 - by_weights(np.full(len(v), 2.0))
+    found = power_spectrum(Catalog(x, w, values=v), randoms, **request).multipoles
+    # The norms of DR differ between the two ways by the order of 1 / N.
+    np.testing.assert_allclose(found, expected, atol=0.01 * np.abs(expected).max())
+
+
+def test_weights_that_cancel_point_to_values():
+    x, _, v = haloes(0)
+    with pytest.raises(InputError, match="give --values"):
+        power_spectrum(Catalog(x, v[:, 2] - v[:, 2].mean()), **REQUEST)
+
+
+def histogram(positions, shape=(24, 20, 32)):
+    counts = np.histogramdd(positions, shape, [(0, side) for side in BOX])[0]
+    return counts / counts.mean() - 1
+
+
+def grid_amplitudes(grid, offset=0.0):
+    places = (np.indices(grid.shape).reshape(3, -1).T + offset) * BOX / grid.shape
+    return amplitudes(places, grid.ravel()) / grid.size
+
+
+@pytest.mark.parametrize("form", ["memory", "npy", "h5"])
+def test_a_grid_is_taken_as_it_is(form):
+    grid = histogram(haloes(3)[0]).astype(np.float32)
+    np.save("delta.npy", grid)
+    with h5py.File("delta.h5", "w") as file:
+        file["fields/delta"], file["x"] = grid, np.arange(24)
+    result = power_spectrum(grid if form == "memory" else f"delta.{form}", box=BOX, k=EDGES)
+    assert_close(result, BOX.prod() * np.abs(grid_amplitudes(grid)) ** 2, 1e-5)
+
+
+def test_a_grid_loses_its_assignment_and_is_crossed_with_points():
+    x, w, _ = haloes(3)
+    grid = histogram(x)
+    smooth = grid_amplitudes(grid, 0.5) / np.sinc(WAVES / grid.shape).prod(axis=1)
+    how = {"box": BOX, "k": EDGES, "assignment": "ngp"}
+    assert_close(power_spectrum(grid, **how), BOX.prod() * np.abs(smooth) ** 2, 1e-5)
+    result = power_spectrum(grid, data2=Catalog(x, w), centred=True, **how)
+    assert_close(result, BOX.prod() * smooth.conj() * amplitudes(x, w) / w.sum())
+    with pytest.warns(PairspecWarning, match="moved by half a cell.*give --centred"):
+        power_spectrum(Catalog(x, w), data2=grid, **how)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda x: power_spectrum(x, box=BOX, k=[0.1, 0.7]), "Nyquist wavenumber is 0.6283"),
+        (lambda x: power_spectrum(x, box=BOX, k=EDGES, r0=20), "a grid has no points"),
+        (lambda x: correlation_function(x, box=BOX, r=[5, 10]), "a grid has no points"),
+        (lambda x: power_spectrum(x, haloes(0)[0], k=EDGES), "is a grid, and has no points"),
+        (lambda x: power_spectrum(x * np.nan, box=BOX, k=EDGES), r"at \[0, 0, 0\] is not finite"),
+        (lambda x: BoxField(x, BOX, weight="m"), "takes no weights"),
+        (lambda x: power_spectrum(haloes(0)[0], **REQUEST, assignment="cic"), "are for a grid"),
+    ],
+)
+def test_what_a_grid_cannot_give_is_refused(call, message):
+    with pytest.raises(InputError, match=message):
+        call(histogram(haloes(3)[0]))
+
+
+def write_snapshot(stem, types, masses, files=1):
+    """Gadget's files, at redshift 3. `types` has the arrays of each type of particle."""
+    totals = [len(types[i]["Coordinates"]) if i in types else 0 for i in range(6)]
+    for part in range(files):
+        with h5py.File(f"{stem}.{part}.hdf5", "w") as file:
+            for kind, arrays in types.items():
+                file.update({f"PartType{kind}/{x}": y[part::files] for x, y in arrays.items()})
+            header = {"BoxSize": BOX, "NumPart_Total": totals, "MassTable": masses, "Redshift": 3.0}
+            header |= {"NumFilesPerSnapshot": files, "UnitLength_in_cm": 3.085678e24}
+            file.create_group("Header").attrs.update(header | {"HubbleParam": 0.7})
+
+
+def test_types_of_particle_are_joined_with_their_masses(command):
+    (gas, masses, _), (dark, _, v) = haloes(4), haloes(5)
+    types = {0: {"Coordinates": gas, "Masses": masses}, 1: {"Coordinates": dark, "Velocities": v}}
+    write_snapshot("snap", types, [0, 5.0, 0, 0, 0, 0], files=2)
+    words = [
+        "snap.0.hdf5",
+        "--box",
+        "auto",
+        "--k",
+        "0.1:0.5:0.1",
+        "--near-radius",
+        "0",
+        "-o",
+        "p.h5",
+        "--table",
+    ]
+    assert command("power", *words, "PartType0,PartType1")[0] == 0
+    weights = np.append(masses, np.full(len(dark), 5))
+    assert_close(load("p.h5"), expected := auto(np.vstack([gas, dark]), weights))
+    parts = [read_catalog("snap.1.hdf5", table=f"PartType{i}", weight="Masses") for i in (0, 1)]
+    assert_close(power_spectrum(parts, **REQUEST), expected)
+    # Gadget stores the peculiar velocity over √a.
+    assert command("power", *words, "PartType1", "--values", "vz")[0] == 0
+    assert_close(load("p.h5"), auto(dark, np.ones(len(dark)), v[:, 2] / 2))
+
+
+def displaced_lattice(shape):
+    start = (np.indices(shape).reshape(3, -1).T + 0.5) * BOX / shape
+    rng, shift = np.random.default_rng(0), 0
+    for mode in MODES[rng.choice(len(MODES), 300, replace=False)]:
+        shift += np.outer(np.sin(start @ mode + rng.uniform(0, 7)), 0.004 * mode / (mode @ mode))
+    return start + shift
+
+
+@pytest.mark.parametrize("shape", [(32, 32, 32), (27, 25, 37)])
+def test_a_lattice_keeps_its_shot_noise_on_request(shape):
+    x = displaced_lattice(shape)
+    with pytest.warns(PairspecWarning, match="give --keep-shot-noise"):
+        power_spectrum(x, box=BOX, k=EDGES)
+    kept = power_spectrum(x, box=BOX, k=EDGES, keep_shot_noise=True)
+    assert_close(kept, BOX.prod() * np.abs(amplitudes(x, np.ones(len(x))) / len(x)) ** 2)
+    assert kept.kept_shot_noise == pytest.approx(BOX.prod() / (len(x) - 1))
+    with pytest.warns(PairspecWarning, match="give --keep-shot-noise"):
+        removed = power_spectrum(kept, k=EDGES)
+    again = power_spectrum(removed, k=EDGES, keep_shot_noise=True)
+    np.testing.assert_array_equal(again.multipoles, kept.multipoles)
+
+
+def test_the_kept_shot_noise_of_counted_pairs_is_a_constant():
+    x, w, v = haloes(0)
+    both = (
+        power_spectrum(Catalog(x, w, values=v[:, 0]), box=BOX, k=EDGES, r0=30, keep_shot_noise=y)
+        for y in (True, False)
+    )
+    noise = BOX.prod() * np.sum((w * v[:, 0]) ** 2) / w.sum() ** 2
+    np.testing.assert_allclose(
+        next(both).multipoles - next(both).multipoles,
+        np.outer([noise, 0, 0], np.ones(4)),
+        atol=1e-9 * noise,
+    )
+
+
+@pytest.mark.parametrize("wedges", [5, [-0.5, 0.25, 1]])
+def test_exact_wedges_are_means_over_the_modes(wedges):
+    x, w, _ = haloes(6)
+    power, result = (
+        auto(x, w),
+        power_wedges(Catalog(x, w), box=BOX, k=EDGES, wedges=wedges, exact=True),
+    )
+    for (low, high), values in zip(result.slices, result.values, strict=True):
+        # A mode on an edge belongs to the larger |μ|, and one with μ = 0 half to each sign.
+        mu = np.clip(MU * (1 + 1e-9), -1 + 1e-12, 1 - 1e-12)
+        share = sum((low < mu + tiny) & (mu + tiny < high) * 1 for tiny in (-1e-15, 1e-15))
+        expected = [np.average(power[i == BIN], weights=share[i == BIN]) for i in range(4)]
+        assert np.all(np.abs(values - expected) < 1e-3 * np.maximum(expected, multipoles(power)[0]))
+    pairspec.save(result, "wedges.h5")
+    np.testing.assert_array_equal(load("wedges.h5").modes, result.modes)
+    again = power_wedges(load("wedges.h5"), k=EDGES, wedges=wedges, exact=True)
+    np.testing.assert_array_equal(again.values, result.values)
+    with pytest.raises(InputError, match="hold no modes in these wedges"):
+        power_wedges(result, k=EDGES, wedges=7, exact=True)
+
+
+def test_a_series_of_wedges_warns_of_strong_fingers_of_god():
+    x = haloes(6, size=12000)[0]
+    x[:, 2] = (x[:, 2] + np.random.default_rng(0).normal(0, 5, len(x))) % BOX[2]
+    with pytest.warns(PairspecWarning, match="has not converged.*give --exact"):
+        power_wedges(x[:12000], box=BOX, k=[0.1, 0.3, 0.8], near_radius=0)
+
+
+def test_empty_bins_can_be_kept():
+    bins = {"box": BOX, "k": [0.001, 0.01, 0.1, 0.2]}
+    kept = power_spectrum(haloes(0)[0], **bins, keep_empty_bins=True)
+    with pytest.warns(PairspecWarning, match="left out"):
+        dropped = power_spectrum(haloes(0)[0], **bins)
+    assert np.isnan([*kept.multipoles[:, 0], kept.k_mean[0]]).all()
+    np.testing.assert_array_equal(kept.multipoles[:, 1:], dropped.multipoles)
+
+
+@pytest.mark.filterwarnings("ignore:there is no precision matrix")
+def test_the_workflow_measures_grids_values_and_exact_wedges():
+    for seed in range(2):
+        x, w, v = haloes(seed)
+        np.save(f"grid_{seed}.npy", histogram(x))
+        np.savez(f"haloes_{seed}.npz", pos=x, vel=v, w=w)
+    catalogs = {"mocks": "grid_{id}.npy", "mocks2": "haloes_{id}.npz", "box": BOX.tolist()}
+    bins = {"k": EDGES.tolist()}
+    config = {"catalogs": catalogs | {"values": "vz"}, "assignment": "ngp", "centred": True}
+    config["spectra"] = {"cross": bins, "own": bins | {"tracers": [2, 2], "keep_shot_noise": True}}
+    work(config | {"power_wedges": {"exact": bins | {"tracers": [2, 2], "exact": True}}})
+    data, how = Catalog(x, w, values=v[:, 2]), {"assignment": "ngp", "centred": True}
+    assert_same(
+        "results/power/cross/1.h5", power_spectrum(histogram(x), data2=data, **REQUEST, **how)
+    )
+    power = auto(x, w, v[:, 2]) + BOX.prod() * np.sum((w * v[:, 2]) ** 2) / (w.sum() ** 2 - w @ w)
+    assert_close(load("results/power/own/1.h5"), power)
+    expected = power_wedges(data, box=BOX, k=EDGES, exact=True, like="results/power/own/1.h5")
+    np.testing.assert_allclose(
+        load("results/power-wedges/exact/1.h5").values, expected.values, rtol=1e-5
+    )
+    with pytest.raises(InputError, match="a grid has no points"):
+        work(config | {"correlations": {"xi": {"r": "5:20:5"}}})
+
+
+def test_the_stored_file_of_these_fields_opens():
+    stored = load(ROOT / "tests/data/fields_format_4.h5")
+    data, spectrum = stored.catalogs["data"], stored.spectrum
+    assert (data.axes, stored.modes.shape, bool(data.mean_value)) == ("xyz", (2, 2), True)
+    assert spectrum.kept_shot_noise == pytest.approx(spectrum.effective.shot_noise, rel=0.01)
+    request = {"k": stored.bins, "wedges": 2, "exact": True, "keep_shot_noise": True}
+    np.testing.assert_allclose(power_wedges(stored, **request).values, stored.values)
+
+
+def test_pylians_agrees_on_momentum_and_on_grids():
+    assign, spectra = (pytest.importorskip(f"{x}_library") for x in ("MAS", "Pk"))
+    side, cells = 200.0, 96
+    x, _, v = haloes(7, np.full(3, side), 30000)
+    grid = np.zeros((cells,) * 3, np.float32)
+    assign.MA(x.astype(np.float32), grid, side, "PCS", W=v[:, 2].astype(np.float32))
+    grid *= cells**3 / len(x)
+    theirs = spectra.Pk(grid, side, 2, "PCS", 1, False).Pk[:16].T
+    bins = {"box": side, "k": np.arange(1, 18) * 2 * np.pi / side * (1 - 1e-9)}
+    for ours in (
+        power_spectrum(grid, **bins, assignment="pcs"),
+        power_spectrum(x, **bins, values=v[:, 2], keep_shot_noise=True, near_radius=0),
+    ):
+        assert np.abs((ours.multipoles - theirs) / theirs[0]).max() < 2e-3

@@ -44,6 +44,9 @@ TABLE = {
     ("angular_weights",):           "x x x = = = = =",
     ("bitweights",):                "= = = = = = = =",
     ("shifted",):                   "= = = = x x = x",
+    ("values",):                    "= = = = = = = =",
+    ("values", "shifted"):          "= = = = x x = x",
+    ("stretch",):                   "= = = x x x x x",
     ("counted DR",):                "= = = = = . = .",
     (rules.WEDGES,):                "= = = = = = = =",
     ("xi",):                        "= . = = = = = .",
@@ -90,6 +93,7 @@ class Case:
             pairspec.write_catalog(Catalog(data[:, :3], data[:, 3], bitweights=bits), "data.fits")
             self.files |= {"data": "data.fits", "bitweights": "BITWEIGHTS"}
 
+        self.files |= {"values": "col(4)"} if "values" in features else {}
         self.name, self.request = "power", {"r0": 20, "k": [0.2, 0.5, 0.8], "ells": [0, 2]}
         other_los = "midpoint" if {rules.FAR, rules.LARGE} & {*features} else "firstpoint"
         for feature, change in {
@@ -105,10 +109,12 @@ class Case:
             "mesh": {"mesh": True},
             "graded": {"graded": True},
             "theta_cut": {"theta_cut": 0.2},
+            rules.AXES: {"los": "xyz"},
         }.items():
             self.request |= change if feature in features else {}
         for feature, (name, bins) in {
             rules.WEDGES: ("power-wedges", {}),
+            rules.EXACT: ("power-wedges", {"exact": True, "r0": None}),
             rules.TRIPLES: ("bispectrum", {}),
             "xi": ("xi", {"r": [5, 10, 20], "r0": None, "k": None}),
             rules.HISTOGRAMS: (
@@ -130,6 +136,7 @@ class Case:
         for feature, keys in {
             rules.THEORY: {"theory": self.theory | {"xi": self.xi}},
             rules.JACKKNIFE: {"jackknife": 4},
+            "stretch": {"stretch": [1.1, 0.9]},
             rules.WINDOW: {
                 "export": "text" if is_odd_and_counted else "lsstypes",
                 "window": {"short_window": False},
@@ -151,6 +158,7 @@ class Case:
 
     def api(self, **more):
         options = self.files | self.request | {"threads": 1} | more
+        options |= {"stretch": [1.1, 0.9]} if "stretch" in self.features else {}
         if {rules.THEORY, rules.JACKKNIFE} & {*self.features}:
             if rules.JACKKNIFE in self.features:
                 options.pop("near_radius", None)
@@ -219,7 +227,8 @@ def test_each_row_of_the_table_gives_its_own_message(rule, other):
     features += ["box"] * (
         other == rules.ODD_FAR or (other == rules.TRIPLES and rules.WINDOWS in features)
     )
-    case, message = Case(features), rule.message(other)
+    is_in_box = {rules.AXES, rules.EXACT, "stretch"} & {*features} and "randoms" not in features
+    case, message = Case(features + ["box"] * bool(is_in_box)), rule.message(other)
     if other in ("mesh_cell", "mu_orders"):  # in a config they apply only where they can
         assert refusal_of(lambda: case.api(**{other: 8})) == message
         return

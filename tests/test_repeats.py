@@ -70,7 +70,7 @@ def test_a_name_or_a_range_within_a_flag():
         assert models._ranges(["2:0,1", "0:0,2", "2:0,3"], "k", []) == {0: (0, 2), 2: (0, 3)}
 
 
-def test_particle_types_are_not_joined(command):
+def test_particle_types_without_masses_are_not_joined(command):
     with h5py.File("snap.hdf5", "w") as file:
         file.create_group("Header").attrs.update(BoxSize=60.0)
         for kind in (0, 1):
@@ -78,4 +78,4 @@ def test_particle_types_are_not_joined(command):
     line = "xi snap.hdf5 --table PartType0,PartType1 --box 60 --r 1:5:2 -o x.txt"
     status, messages = command(*line.split())
     assert status == 2
-    assert "several particle types or tables cannot be joined" in messages
+    assert "has no column 'Masses'" in messages

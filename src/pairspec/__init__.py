@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from pairspec import mocks
     from pairspec._core import __version__
     from pairspec.api import (
+        BoxField,
         angular_upweights,
         bispectrum,
         correlation_function,
@@ -76,6 +77,7 @@ __all__ = [
     "BinnedCounts",
     "Bispectrum",
     "BitWeights",
+    "BoxField",
     "Catalog",
     "CorrelationFunction",
     "Cosmology",

@@ -69,6 +69,18 @@ def add_modes(
     sums: Any, values: Any, lengths: Any, k: Any, harmonic: tuple[int, int, bool, float], /
 ) -> None: ...
 def shell_sums(a: Any, b: Any, shells: Any, weights: Any, odd: bool, count: int, /) -> Floats: ...
+def box_sums(
+    products: Any,
+    lengths: Any,
+    k: Sequence[Floats],
+    gains: Sequence[Floats],
+    edges: Floats,
+    axis: int,
+    ell_max: int,
+    slices: int,
+    shot_noise: float,
+    /,
+) -> Floats: ...
 def sample_cycle(*cycle_centres_and_seed: Any) -> tuple[Any, Any, Floats, Floats]: ...
 
 class Run:

@@ -57,6 +57,28 @@ rule count_all:
         LAUNCHED_STAGE
 
 
+rule count_field:
+    """Measures a box from its files: a grid, a huge snapshot, or several or stretched axes."""
+    input:
+        catalogs=bridge.user_files("measure_field"),
+    output:
+        counts=bridge.path("counts/{name}.h5"),
+    log:
+        bridge.path("logs/count/{name}.log"),
+    wildcard_constraints:
+        name=r"field/.+",
+    conda:
+        bridge.environment
+    threads: bridge.cores("measure_field")
+    resources:
+        **bridge.resources("measure_field"),
+    params:
+        job_file=bridge.job_file("measure_field"),
+        launcher=bridge.launcher,
+    shell:
+        LAUNCHED_STAGE
+
+
 rule count_triples:
     """Counts the triples of one term in one chunk, for a bispectrum."""
     input:

@@ -1,5 +1,6 @@
 """The functions that users call. The command line calls the same ones."""
 
+from pairspec.api.box_field import BoxField
 from pairspec.api.covariances import theory_covariance
 from pairspec.api.jackknife import jackknife_covariance
 from pairspec.api.measure import (

@@ -14,7 +14,7 @@ from pairspec.covariance import JackknifeCovariance
 from pairspec.covariance.jackknife import JackknifeRequest, by_jackknife
 from pairspec.estimators import BinnedEstimator
 from pairspec.files.angular_files import as_upweights
-from pairspec.plan import Method
+from pairspec.plan import Method, rules
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,9 @@ class GivenSurvey:
     method: Method
 
     def __post_init__(self) -> None:
+        tracers = (x.get(role) for x in self.regions.values() for role in ("data", "data2"))
+        if any(isinstance(x, Catalog) and x.values is not None for x in tracers):
+            rules.check({rules.THEORY, "values"})
         if self.method.cross and "angular_weights" in self.method.treatments:
             raise InputError(
                 "angular_weights are those of one pair of tracers, and a covariance with data2 has "

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from pairspec.api.views import View, ViewInputs
 from pairspec.base import InputError, log, warn
 from pairspec.catalog import Box, Catalog
 from pairspec.catalog.box import AUTO, as_box_or_auto, box_from
-from pairspec.catalog.points import is_in_sequence
+from pairspec.catalog.points import is_in_sequence, joined
 from pairspec.counting import Engine, Join, Layout, Weighting, check_countable
 from pairspec.counting.checks import check_rsd_axis
 from pairspec.counting.options import CountOptions, Points, check_geometry, given_names
@@ -18,16 +19,18 @@ from pairspec.estimators import Joined, Measurement, layout_settings
 from pairspec.estimators.joining import choose_for, far_pairs_of
 from pairspec.files import load
 from pairspec.files.angular_files import as_upweights
-from pairspec.files.catalogs import is_readable, read_with_conversions
+from pairspec.files.catalogs import Unread, is_readable, read_with_conversions
 from pairspec.files.columns import UnclearColumnsError
+from pairspec.files.grids import refuse_grid
 from pairspec.files.lookalikes import sky_columns
-from pairspec.files.read_options import options_for_role
+from pairspec.files.read_options import check_second_weights, options_for_role
 from pairspec.files.recipe import Recipe
 from pairspec.memory import available_memory
 from pairspec.mesh.join import Region
 from pairspec.mesh.resolution import check_resolution
 from pairspec.plan import Inputs, Method, resolve
 from pairspec.progress import progress_display
+from pairspec.threads import thread_count
 from pairspec.units import LENGTH, in_unit
 
 _HINT = ". In Python, such options are keywords of read_catalog"
@@ -39,7 +42,8 @@ def with_stated_box(data: Points, options: CountOptions) -> tuple[Points, CountO
         return data, options
     catalog = as_catalog(data, "data", options)
     sides = box_from(catalog.stated_box, catalog.name)
-    return catalog if options.get("bitweights") is None else data, {**options, "box": sides}
+    is_plain = all(x is None for x in _extras("data", options))
+    return catalog if is_plain else data, {**options, "box": sides}
 
 
 def method_for(
@@ -50,6 +54,8 @@ def method_for(
     if any(getattr(x, "bitweights", None) for x in (data, options.get("data2"))):
         given["bitweights"] = True
     tracers = data, options.get("data2")
+    if any(isinstance(x, Catalog) and x.values is not None for x in tracers):
+        given["values"] = True
     if given.get("box") is not None and not given.get("los"):  # the data may have one already
         given["los"] = next(filter(None, (getattr(x, "rsd_axis", None) for x in tracers)), None)
     check_geometry(given_names(given))
@@ -79,8 +85,11 @@ def checked_catalogs(
 
 
 def inputs_for(
-    catalogs: Mapping[str, Catalog], method: Method, options: CountOptions, engine: Engine
+    catalogs: Mapping[str, Any], method: Method, options: CountOptions, engine: Engine
 ) -> Inputs:
+    """Returns the inputs of these catalogues, or of these views of a box's fields."""
+    if isinstance(catalogs["data"], View):
+        return ViewInputs.of(catalogs, engine, options)
     weighting = Weighting(method.theta_cut, as_upweights(options.get("angular_weights")))
     return Inputs(catalogs, method.box, engine, weighting, method.dr, options)
 
@@ -98,7 +107,10 @@ def join_for(
     """Chooses how the pairs of these catalogues are divided between the count and the meshes."""
     sizes = [len(catalog) for role, catalog in catalogs.items() if role.startswith("data")]
     randoms = [catalog for role, catalog in catalogs.items() if role.startswith("randoms")]
-    region = Region(sizes) if method.box else Region.of_survey(sizes, randoms, threads)
+    has_grid = any(getattr(x, "grid", None) for x in catalogs.values())
+    region = (
+        Region(sizes, None, has_grid) if method.box else Region.of_survey(sizes, randoms, threads)
+    )
     like = join_like((request := requests[0]).like, method)
     join = choose_for(requests, [region], method.box, available_memory(), like).join
     join = join if request.has_odd else replace(join, odd=None)  # `like` may have had odd ℓ
@@ -123,36 +135,66 @@ def join_like(like: Any, method: Method) -> Join | None:
 
 def as_catalog(points: Points, role: str, options: CountOptions) -> Catalog:
     """Turns what a caller gave into a Catalog. A table is read as `read_catalog` would read it."""
-    bits = options.get("bitweights") if role.startswith("data") else None
-    has_names = isinstance(bits, list | tuple) and isinstance(bits[0], str)
-    is_column = has_names or isinstance(bits, str | int)
-    if is_column and not is_readable(points):
-        raise InputError(
-            f"bitweights names a column, but {role} is no file or table: give the bits"
-        )
-    catalog = _read(points, role, options, bits if is_column else None)
-    if bits is None or is_column:
+    bits, values = _extras(role, options)
+    for name, own in (("bitweights", bits), ("values", values)):
+        if _is_column(own) and not is_readable(points) and str(own).strip() not in ("1", "none"):
+            what = "the bits" if name == "bitweights" else "an array"
+            raise InputError(f"{name} names a column, but {role} is no file or table: give {what}")
+    catalog = _read(points, role, options)
+    if not (values is None or _is_column(values)):
+        carried = Catalog(catalog.positions, name=catalog.name, values=values).values
+        catalog = catalog.changed(values=carried)
+    if bits is None or _is_column(bits):
         return catalog
     if options.get("data2") is not None or catalog.bitweights:
         raise InputError(
             "give bits either in each tracer's Catalog, or for one tracer as bitweights"
         )
     columns = catalog.positions, catalog.weights, catalog.nbar
-    weighted = Catalog(*columns, name=catalog.name, bitweights=bits)
+    weighted = Catalog(*columns, name=catalog.name, bitweights=bits, values=catalog.values)
     weighted.cosmology, weighted.stated_box = catalog.cosmology, catalog.stated_box
     weighted.rsd_axis, weighted.is_reconstructed = catalog.rsd_axis, catalog.is_reconstructed
     return weighted
 
 
-def _read(points: Points, role: str, options: CountOptions, bit_columns: Any) -> Catalog:
+def recipe_for(role: str, options: Mapping[str, Any]) -> Recipe:
+    """Returns the recipe for a file or a table that a measurement is given without options."""
+    box = None if (sides := options.get("box")) is None else as_box_or_auto(sides)
+    each = zip(("bitweights", "values"), _extras(role, options), strict=True)
+    return Recipe(None, options_for_role(role, {x: y for x, y in each if _is_column(y)}), box)
+
+
+def _extras(role: str, options: Mapping[str, Any]) -> tuple[Any, Any]:
+    """Returns the options `bitweights` and `values` of a role. An array is for the first tracer."""
+    bits, values, second = (options.get(x) for x in ("bitweights", "values", "values2"))
+    if second is not None and options.get("data2") is None:
+        check_second_weights({"values2": second}, has_second=False)
+    if role == "data2":
+        values = values if second is None and _is_column(values) else second
+    return (bits, values) if role.startswith("data") else (None, None)
+
+
+def _is_column(given: Any) -> bool:
+    """Says whether an option names columns, and is not an array."""
+    has_names = isinstance(given, list | tuple) and bool(given) and isinstance(given[0], str)
+    return has_names or isinstance(given, str | int)
+
+
+def _read(points: Points, role: str, options: CountOptions) -> Catalog:
     if isinstance(points, Catalog):
         return points
-    box = None if (sides := options.get("box")) is None else as_box_or_auto(sides)
+    if hasattr(points, "_geometry"):
+        raise InputError(f"{role} is a BoxField, which serves only measurements in its box")
+    shown, threads = options.get("progress", False), options.get("threads")
+    if isinstance(points, Unread):
+        return read_with_conversions(*points, shown, role, threads)[0].lean(thread_count(threads))
+    if isinstance(points, list | tuple) and points and isinstance(points[0], Catalog):
+        return joined([_read(x, role, options) for x in points])
+    refuse_grid(points if isinstance(points, np.ndarray) else None, None)
+    box = options.get("box")
     if is_readable(points):
-        recipe = Recipe(None, options_for_role(role, {"bitweights": bit_columns}), box)
         try:
-            shown, threads = options.get("progress", False), options.get("threads")
-            return read_with_conversions(points, recipe, shown, role, threads)[0]
+            return read_with_conversions(points, recipe_for(role, options), shown, role, threads)[0]
         except UnclearColumnsError as error:
             if not _is_matrix(points):
                 raise InputError(f"{error}{_HINT}") from None

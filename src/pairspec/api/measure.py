@@ -1,11 +1,13 @@
 """The measurements, from catalogues or from saved counts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, TypeAlias, Unpack, cast
 
+from pairspec.api.box_field import views_for
 from pairspec.api.inputs import (
+    as_catalog,
     checked_catalogs,
     engine_for,
     inputs_for,
@@ -20,7 +22,7 @@ from pairspec.counting import BinnedCounts, PairCounts, log_counts
 from pairspec.counting.options import CountOptions, Points, check_nothing_to_count, given_names
 from pairspec.estimators import STATISTICS, BinnedEstimator, Measurement, XiEstimator
 from pairspec.estimators.bispectrum import Bispectrum, BispectrumOptions
-from pairspec.estimators.joined import beyond_near_pairs
+from pairspec.estimators.joined import JoinedEstimator, beyond_near_pairs
 from pairspec.estimators.joining import far_pairs_of
 from pairspec.estimators.power import PowerOptions, joined_form
 from pairspec.estimators.projected import ProjectedCorrelation, RpPiOptions, XiRpPi
@@ -36,8 +38,10 @@ from pairspec.estimators.wedges import (
 from pairspec.estimators.windowed import PowerSpectrum
 from pairspec.estimators.xi import CorrelationFunction, CorrelationOptions
 from pairspec.files import resolve_bins
+from pairspec.files.catalogs import Unread
 from pairspec.options import with_options
 from pairspec.plan import Method, execute, parts_of, rules, run
+from pairspec.plan.axes import mean_over_axes
 from pairspec.threads import thread_count, without_blas_threads
 
 Data: TypeAlias = Points | PairCounts | BinnedCounts | Measurement
@@ -54,9 +58,10 @@ def power_spectrum(
     the window W (Eq. 3.2).
 
     Args:
-        data: A `Catalog`; an array of rows x, y, z and an optional weight, in Mpc/h; or any path or
-            table that `read_catalog` can read without options. It may also be an earlier result or
-            its `counts`, which are then binned again without counting.
+        data: A `Catalog`, or a list of them to join; an array of rows x, y, z and an optional
+            weight, in Mpc/h; or any path or table that `read_catalog` can read without options. In
+            a box it may be a `BoxField`, or a grid: an array [x, y, z] or its .npy or HDF5 file. It
+            may also be an earlier result or its `counts`, which are then binned again.
         randoms: The survey's randoms, in any form of a catalogue. Give these or `box`.
 
     Raises:
@@ -133,7 +138,7 @@ def power_wedges(
 ) -> PowerWedges:
     """Measures wedges of P: the sum over `ells` of P_ℓ(k) times the mean of L_ℓ over each wedge.
 
-    The arguments are as for `power_spectrum`.
+    With `exact`, they are means over a box's modes. The arguments are as for `power_spectrum`.
     """
     return cast(PowerWedges, measure("power-wedges", data, randoms, **options))
 
@@ -154,10 +159,7 @@ def measure(name: str, data: Data, randoms: Points | None = None, **options: Any
         check_nothing_to_count(given, "saved counts have")
         result = from_saved(wanted, data)
     else:
-        data, counting = with_stated_box(data, cast(CountOptions, options))
-        method = method_for(estimator.features, data, randoms, counting)
-        count = _count_in_bins if isinstance(estimator, BinnedEstimator) else _count
-        result = count(wanted, method, data, randoms, counting)
+        result = _from_catalogs(estimator.features, wanted, data, randoms, options)
     return cast(Measurement, estimator.of(result) if is_wedges else result)
 
 
@@ -185,31 +187,52 @@ def from_saved(estimator: Any, saved: object) -> Any:
     return estimator.estimate(counts, estimator.pairs(counts.layout.box).fit(counts))
 
 
-def _count_in_bins(
-    estimator: Any, method: Method, data: Points, randoms: Points | None, options: CountOptions
+def _from_catalogs(
+    features: Collection[str], request: Any, data: Points, randoms: Points | None, options: Any
 ) -> Any:
-    """Counts the histograms that a request needs, and returns its result."""
-    layout = estimator.layout(method.los, method.box)
-    catalogs = checked_catalogs(data, randoms, method.box, options)
+    """Counts what a request needs, along each line of sight, and returns its result."""
+    may_stream = isinstance(request, JoinedEstimator) and not request.near_radius
+    each: Any = None
+    if found := views_for(data, options, may_stream):
+        each, options = found
+        others = dict.fromkeys(each[0].keys() - {"data"}, True)  # the views check themselves
+        method = method_for(features, None, randoms, options | others)
+        method = replace(method, box=each[0]["data"].frame.sides)
+    else:
+        unread = {x: y for x, y in {**options, "data": data}.items() if isinstance(y, Unread)}
+        read = {role: as_catalog(x, role, options) for role, x in unread.items()}
+        data, options = with_stated_box(read.pop("data", data), options | read)
+        method = method_for(features, data, randoms, options)
+
+    # Catalogues can take long to read, so a request that is too large is refused first.
+    if is_binned := isinstance(request, BinnedEstimator):
+        request.layout(method.los, method.box)
+    else:
+        request = joined_form(request) if method.far else request
+        request.pairs(method.box).check(layout_for([request], method, options))
+    each = each or [checked_catalogs(data, randoms, method.box, options)]
+    with without_blas_threads() if method.far else nullcontext():
+        count = _counted_in_bins if is_binned else counted
+        requests, parts = zip(*(count(request, method, x, options) for x in each), strict=True)
+        request, counts = requests[0], mean_over_axes(parts, options.get("los"))
+        if counts.has_values:  # a table or a BoxField shows only now that it has some
+            rules.check({*features, "values"})
+        if is_binned:
+            return request.estimate(counts)
+        return request.estimate(counts, request.pairs(method.box).fit(counts))
+
+
+def _counted_in_bins(
+    request: Any, method: Method, catalogs: Mapping[str, Catalog], options: CountOptions
+) -> tuple[Any, BinnedCounts]:
+    """Returns the request, and the histograms that it needs."""
+    layout = request.layout(method.los, method.box)
     with engine_for(options) as engine:
         log.info("counting pairs in bins with %s", engine)
         inputs = inputs_for(catalogs, method, options, engine)
         counts = execute(parts_of(method, layout), inputs, layout, engine)
     log_counts(counts)
-    return estimator.estimate(counts)
-
-
-def _count(
-    request: Any, method: Method, data: Points, randoms: Points | None, options: CountOptions
-) -> Any:
-    """Counts the moment tables and any triples that a request needs, and returns its result."""
-    # Catalogues can take long to read, so a request that is too large is refused first.
-    request = joined_form(request) if method.far else request
-    request.pairs(method.box).check(layout_for([request], method, options))
-    catalogs = checked_catalogs(data, randoms, method.box, options)
-    with without_blas_threads() if method.far else nullcontext():
-        request, counts = counted(request, method, catalogs, options)
-        return request.estimate(counts, request.pairs(method.box).fit(counts))
+    return request, counts
 
 
 def counted(

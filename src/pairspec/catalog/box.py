@@ -34,6 +34,23 @@ def as_box_or_auto(spec: str | ArrayLike) -> Box | str:
     return AUTO if isinstance(spec, str) and spec.strip().lower() == AUTO else as_box(spec)
 
 
+def as_axes(los: str | None) -> str:
+    """Returns the lines of sight in a box, from one axis or from several, such as "xyz"."""
+    axes = los or "z"
+    if not (isinstance(axes, str) and {*axes} <= {*"xyz"} and len({*axes}) == len(axes)):
+        raise InputError(f"los in a box must be z, x or y, or several such as xyz, not {los!r}")
+    return "".join(sorted(axes))
+
+
+def as_stretch(spec: str | ArrayLike) -> tuple[float, float]:
+    """Returns q_∥ and q_⊥, from two numbers or from text like "1.02,0.99"."""
+    try:
+        along, across = map(float, np.asarray(spec.split(",") if isinstance(spec, str) else spec))
+    except (ValueError, TypeError):
+        raise InputError(f"stretch must be two numbers, q_par,q_perp, not {spec!r}") from None
+    return positive(along, "stretch"), positive(across, "stretch")
+
+
 def box_from(stated: StatedBox | None, name: str) -> Box:
     """Returns the box for "auto", from the statement of the catalogue called `name`."""
     if stated is None:

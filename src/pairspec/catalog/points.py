@@ -3,11 +3,11 @@
 import copy
 import hashlib
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -20,7 +20,11 @@ from pairspec.catalog.footprint import Outline
 from pairspec.catalog.selection import Selection
 from pairspec.threads import row_blocks
 
+# Takes the positions, the weights and any values of one piece of a catalogue.
+Sink: TypeAlias = Callable[[Floats, Floats, Floats | None], None]
+
 _LARGEST = 1e30  # a larger coordinate or weight must be a fill value or an overflow
+_LEAST_MEAN = 1e-6  # of the values, over their r.m.s.
 _HASHED_ROWS = 2**22  # many, since after each block the hash may wait for another Python thread
 _UNITS = {"positions": units.LENGTH, "nbar": units.DENSITY, "redshift": units.NUMBER}
 _UNITS |= {"ra": units.ANGLE, "dec": units.ANGLE}
@@ -67,6 +71,10 @@ class CatalogSummary:
         squared_weight: Σw².
         selections: In a survey, the selection function of each region.
         reconstructed: True if pairspec has displaced it, and else None.
+        mean_value: If its points carry values v, their weighted mean. `squared_weight` is then
+            Σw²v².
+        assignment: If it is a grid, the assignment that was divided out, or "none".
+        axes: If the counts are a mean over several lines of sight, those axes, such as "xyz".
     """
 
     name: str
@@ -81,6 +89,9 @@ class CatalogSummary:
     squared_weight: float | None = field(default=None, compare=False)
     selections: dict[str, Selection] | None = field(default=None, compare=False, repr=False)
     reconstructed: bool | None = field(default=None, compare=False)
+    mean_value: float | None = None
+    assignment: str | None = None
+    axes: str | None = None
 
     def has_distances_of(self, data: "CatalogSummary") -> bool | None:
         """Says whether these randoms take their distances from the `data`, if that is known.
@@ -134,6 +145,8 @@ class Catalog:
         bitweights: The bits for PIP weights, as `BitWeights` or as integers for its defaults. The
             given `weights` must then leave out the completeness. The attribute `weights` holds them
             times each galaxy's own weight from the bits.
+        values: N numbers v of any sign, such as velocities or marks. The measured field is then the
+            sum of w v over the points, and only the weights give its norm.
     """
 
     _hashing: Future[str] | None = None  # see `lean`
@@ -146,6 +159,7 @@ class Catalog:
         *,
         name: str = "catalogue",
         bitweights: BitWeights | ArrayLike | None = None,
+        values: ArrayLike | None = None,
     ) -> None:
         xyz = _floats(_by_name(positions, name), name, "positions")
         if not xyz.size:
@@ -158,6 +172,11 @@ class Catalog:
         w = np.ones(len(xyz)) if weights is None else _column(weights, len(xyz), name, "weight")
         check_range(w, name, "column weight")
         density = None if nbar is None else _column(nbar, len(xyz), name, "nbar")
+        carried = None if values is None else _column(values, len(xyz), name, "values")
+        if carried is not None:
+            check_range(carried, name, "column values")
+            if not carried[w != 0].any() and w.any():
+                raise InputError(f"{name}: every value is zero")
         bits = bitweights if isinstance(bitweights, BitWeights | None) else BitWeights(bitweights)
         if bits is not None:
             if len(bits) != len(xyz):
@@ -176,6 +195,7 @@ class Catalog:
         self.positions: Floats = xyz[kept]
         self.weights: Floats = w[kept]
         self.nbar: Floats | None = None if density is None else density[kept]
+        self.values: Floats | None = None if carried is None else carried[kept]
         self.bitweights: BitWeights | None = None if bits is None else bits[kept]
         self.unused_bits = False  # recorded if its file has BITWEIGHTS that were not read
         self.is_reconstructed = False  # recorded if pairspec has displaced it
@@ -192,6 +212,7 @@ class Catalog:
         *,
         name: str = "catalogue",
         bitweights: BitWeights | ArrayLike | None = None,
+        values: ArrayLike | None = None,
     ) -> "Catalog":
         """Makes a catalogue from sky coordinates, with each point at its radial comoving distance.
 
@@ -204,6 +225,7 @@ class Catalog:
             nbar: The mean number density at each point, as in `Catalog`.
             name: The name of this catalogue in messages and in stored results.
             bitweights: The bits for PIP weights, as in `Catalog`.
+            values: N values, as in `Catalog`.
         """
         check_type(cosmology, "cosmology", Cosmology)
         size = np.size(ra)
@@ -214,7 +236,7 @@ class Catalog:
         for rows in row_blocks(size):
             sky = ra[rows], dec[rows], redshift[rows]
             positions[rows] = positions_from_sky(*sky, cosmology, name, labels, range(size)[rows])
-        catalog = cls(positions, weights, nbar, name=name, bitweights=bitweights)
+        catalog = cls(positions, weights, nbar, name=name, bitweights=bitweights, values=values)
         catalog.cosmology = cosmology
         return catalog
 
@@ -231,16 +253,37 @@ class Catalog:
         taken.stated_box, taken.unused_bits = self.stated_box, self.unused_bits
         taken.rsd_axis, taken.is_reconstructed = self.rsd_axis, self.is_reconstructed
         taken.bitweights = self.bitweights and self.bitweights[rows]
+        taken.values = None if self.values is None else self.values[rows]
         return taken
 
     def moved(self, positions: Floats, name: str) -> "Catalog":
         """Returns the same rows after reconstruction, at new positions and under a new name."""
-        moved = Catalog(positions, self.weights, self.nbar, name=name)
+        moved = Catalog(positions, self.weights, self.nbar, name=name, values=self.values)
         moved.cosmology, moved.stated_box = self.cosmology, self.stated_box
         moved.bitweights, moved.unused_bits = self.bitweights, self.unused_bits
         moved.rsd_axis, moved._weighted_density = self.rsd_axis, self._weighted_density
         moved.is_reconstructed = True
         return moved
+
+    def changed(self, **attributes: Any) -> "Catalog":
+        """Returns a copy with other checked attributes. It shares the remaining arrays."""
+        changed = copy.copy(self)
+        for stale in ("extent", "summary", "mean_value", "_hashing"):
+            vars(changed).pop(stale, None)
+        vars(changed).update(attributes)
+        return changed
+
+    @property
+    def field_weights(self) -> Floats:
+        """What each point adds to the measured field: its weight, times any value."""
+        return self.weights if self.values is None else self.weights * self.values
+
+    @cached_property
+    def mean_value(self) -> float | None:
+        """The weighted mean of the `values`, as `usable_mean` gives it, or None without them."""
+        if self.values is None:
+            return None
+        return usable_mean(*sums_of(self.weights), *sums_of(self.field_weights))
 
     def lean(self, threads: int = 1) -> "Catalog":
         """Returns a copy without `nbar`, to save memory. It shares the other arrays.
@@ -272,9 +315,10 @@ class Catalog:
         sums = len(self), float(self.weights.sum()), self._weighted_density
         record = self.cosmology, bits.settings if bits else None, self.unused_bits or None
         fingerprint = self._hashing.result() if self._hashing else self._fingerprint()
-        squares = float(np.einsum("i,i", self.weights, self.weights))
+        squares = sums_of(self.field_weights)[1]
         summary = CatalogSummary(self.name, fingerprint, *sums, *record, outline, squares)
-        return replace(summary, reconstructed=self.is_reconstructed or None)
+        reconstructed = self.is_reconstructed or None
+        return replace(summary, reconstructed=reconstructed, mean_value=self.mean_value)
 
     def survey_summary(self, are_randoms: bool) -> CatalogSummary:
         """Returns the `summary` with the selection function, which a periodic box does not need."""
@@ -294,19 +338,46 @@ class Catalog:
         for array in (self.positions, self.weights):
             for start in range(0, len(self), _HASHED_ROWS):
                 digest.update(array[start : start + _HASHED_ROWS].data)
+        if self.values is not None:
+            digest.update(hashlib.sha256(self.values.data).digest())
         if bits := self.bitweights:
             digest.update(bits.words.tobytes() + str(bits.settings).encode())
         return digest.hexdigest()
 
 
+def sums_of(weights: Floats) -> tuple[float, float]:
+    """Returns Σw and Σw²."""
+    return float(weights.sum()), float(np.einsum("i,i", weights, weights))
+
+
+def usable_mean(total: float, squares: float, field_total: float, field_squares: float) -> float:
+    """Returns the mean value from Σw, Σw², Σwv and Σw²v². It is never quite zero.
+
+    The field of the values over their mean has a mean of 1, as a density has. So it is measured as
+    a density is, and the result is multiplied by the mean again. A mean that is nearly zero is
+    raised a little for that. It changes only the mode k = 0, and by next to nothing.
+    """
+    mean, least = field_total / total, _LEAST_MEAN * np.sqrt(field_squares / squares)
+    return float(mean if abs(mean) > least else least)
+
+
 def joined(parts: Sequence[Catalog]) -> Catalog:
-    """Returns one catalogue of the positions, weights and bits of several that were read alike."""
+    """Returns one catalogue of the positions, weights, values and bits of several."""
     if len(parts) == 1:
         return parts[0]
     positions, weights = (
         np.concatenate([getattr(x, y) for x in parts]) for y in ("positions", "weights")
     )
-    whole = Catalog(positions, weights, name=" + ".join(x.name for x in parts))
+    name, values = (
+        " + ".join(x.name for x in parts),
+        [x.values for x in parts if x.values is not None],
+    )
+    for kind in ("values", "bitweights", "rsd_axis"):
+        if len({getattr(x, kind) is None for x in parts}) > 1:
+            raise InputError(f"{name} cannot be joined, since only some of them have {kind}")
+    whole = Catalog(positions, weights, name=name, values=np.hstack(values) if values else None)
+    whole.cosmology, whole.rsd_axis = parts[0].cosmology, parts[0].rsd_axis
+    whole.stated_box = next(filter(None, (x.stated_box for x in parts)), None)
     if bits := [x.bitweights for x in parts if x.bitweights]:
         for other in bits:
             check_alike(bits[0].settings, other.settings, "the regions")

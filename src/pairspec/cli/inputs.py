@@ -9,13 +9,13 @@ import click
 from pairspec.api.survey_regions import by_region
 from pairspec.base import InputError, log
 from pairspec.catalog import Catalog
-from pairspec.catalog.box import AUTO, as_box_or_auto, box_from
+from pairspec.catalog.box import AUTO, as_axes, as_box_or_auto, box_from
 from pairspec.cli.options import flag_name, flags, take, together
 from pairspec.cli.outputs import check_outputs
 from pairspec.counting.options import check_geometry, given_names
 from pairspec.files import is_product, resolve_bins
 from pairspec.files.angular_files import as_upweights
-from pairspec.files.catalogs import outline, read_with_conversions
+from pairspec.files.catalogs import Unread, outline, read_with_conversions
 from pairspec.files.paths import reading
 from pairspec.files.read_options import ReadOptions, check_second_weights, options_for_role
 from pairspec.files.recipe import Recipe
@@ -113,7 +113,7 @@ def take_recipes(options: dict[str, Any], roles: Iterable[str]) -> dict[str, Rec
     if "rsd" in chosen:
         if options.get("box") is None:
             raise InputError("--rsd is for periodic boxes, and needs --box")
-        chosen["axis"] = options.get("los")
+        chosen["axis"] = as_axes(options.get("los"))[-1]  # with several, each is set later
     box = None if options.get("box") is None else as_box_or_auto(options["box"])
     chosen["seed"] = options.get("seed")
     return {role: Recipe(None, options_for_role(role, chosen), box) for role in roles}
@@ -121,18 +121,24 @@ def take_recipes(options: dict[str, Any], roles: Iterable[str]) -> dict[str, Rec
 
 def read_catalogs(files: dict[str, list[str]], options: dict[str, Any]) -> dict[str, Catalog]:
     """Reads the files of each role, and removes the reading options from `options`."""
+    unread, threads = unread_catalogs(files, options), thread_count(options.get("threads"))
+    how = options["progress"], "", threads
+    return {
+        x: read_with_conversions(y.given, y.recipe, *how)[0].lean(threads)
+        for x, y in unread.items()
+    }
+
+
+def unread_catalogs(files: dict[str, list[str]], options: dict[str, Any]) -> dict[str, Any]:
+    """Does what `read_catalogs` does, but only says how each role is to be read."""
     check_geometry(given := given_names(options | files))
     rules.check(given)
     if unused := take(options, "parent_columns", "parent_weight"):
         raise InputError(f"{flag_name(next(iter(unused)))} is for pairspec upweights")
-    recipes, shown = take_recipes(options, files), options["progress"]
-    threads = thread_count(options.get("threads"))
+    recipes = take_recipes(options, files)
     if recipes["data"].box == AUTO:  # a snapshot may take long to read, so look at its header first
         box_from(outline(files["data"], recipes["data"]).box, files["data"][0])
-    return {
-        role: read_with_conversions(paths, recipes[role], shown, threads=threads)[0].lean(threads)
-        for role, paths in files.items()
-    }
+    return {role: Unread(paths, recipes[role]) for role, paths in files.items()}
 
 
 def check_nothing_to_read(files: dict[str, list[str]], options: dict[str, Any], saved: str) -> None:

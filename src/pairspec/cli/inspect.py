@@ -82,6 +82,8 @@ def _how(parts: list[Conversion]) -> Iterator[tuple[str, str]]:
     if recipe.velocity:
         yield "moved", f"{'xyz'[recipe.axis]} by {recipe.shift:.6g} × ({recipe.velocity.text})"
     yield "weight", conversion.weight_formula
+    if recipe.values:
+        yield "values", recipe.values.text
     if conversion.bits:
         yield "bits", f"{', '.join(recipe.bit_columns)}; each galaxy's own weight is included below"
     elif conversion.unused_bits:

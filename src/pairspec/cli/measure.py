@@ -14,6 +14,7 @@ from pairspec.cli.inputs import (
     check_nothing_to_read,
     read_catalogs,
     take_files,
+    unread_catalogs,
 )
 from pairspec.cli.options import flags, given, output_flag
 from pairspec.cli.outputs import outputs_flag, write_outputs
@@ -73,7 +74,8 @@ def _measure(statistic: Statistic, outputs: list[str], options: dict[str, Any]) 
     else:
         # Catalogues can take a minute to read, so refuse first what can be refused without them.
         rules.check(features_of(statistic.estimator_for(request).features, options | files))
-        inputs = read_catalogs(files, options)
+        # A box may be painted piece by piece, or be read once for each line of sight.
+        inputs = (read_catalogs if options.get("box") is None else unread_catalogs)(files, options)
     result = measure(statistic.name, **inputs, **request, **options)
     spectrum = getattr(result, "spectrum", result)
     if isinstance(spectrum, PowerSpectrum) and np.isfinite(spectrum.r0).all():

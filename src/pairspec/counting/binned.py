@@ -57,7 +57,7 @@ class BinnedCounts(Terms[Histogram]):
         terms = {term: table.normalised for term, table in self.completed().items()}
         x, rr = "S" if self.is_shifted else "R", terms["RR"]
         excess = terms["DD"] - terms[f"D{x}"] - terms[f"{x}D"] + terms[x + x]
-        return np.asarray(excess / np.where(rr == 0, np.nan, rr))
+        return np.asarray(self.value_scale * excess / np.where(rr == 0, np.nan, rr))
 
 
 def inner_and_outer(layout: BinLayout, subsets: int) -> tuple[BinLayout | None, BinLayout | None]:

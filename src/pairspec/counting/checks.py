@@ -12,6 +12,7 @@ from pairspec.counting.counts import PairCounts
 from pairspec.counting.terms import Terms
 from pairspec.counting.twins import check_twins
 
+_GIVE_VALUES = "For a signed field such as a velocity, give --values (`values`) and not a weight"
 _MOST_NORM_ERROR = 0.1  # warn if signed weights leave (Σw)² more uncertain than this
 _COLLISIONS_BELOW = 20.0  # Mpc/h; fibre collisions bias results that reach smaller separations
 _SMALLEST_CUT = 0.002  # degrees; BOSS's fibres collide within 0.017
@@ -20,22 +21,24 @@ _MOST_NEAR_OBSERVER = 0.002  # share of the pairs; 0.04 can triple the variance 
 _MOST_ADDED_VARIANCE = 0.1  # warn if a mesh adds more than this share of the shot-noise variance
 
 
-def check_countable(role: str, catalog: Catalog, box: Box | None) -> None:
+def check_countable(role: str, catalog: Catalog, box: Box | None, is_sample: bool = False) -> None:
     """Raises `InputError` if the catalogue cannot give useful pair counts.
 
     `role` is one of those in `PairCounts.catalogs`. It also warns of points that do not fit the
-    box, of weights that nearly cancel, and of data that are repeated to within rounding.
+    box, of weights that nearly cancel, and of data that are repeated to within rounding. A
+    random sample cannot show the last.
     """
     if len(catalog) < 2:
         raise InputError(f"{catalog.name} holds a single object, and so no pairs")
-    if catalog.bitweights and not role.startswith("data"):
-        raise InputError(
-            f"{catalog.name} has bitweights, which are for the data and not for {role}"
-        )
+    for kind in ("bitweights", "values") if not role.startswith("data") else ():
+        if getattr(catalog, kind) is not None:
+            raise InputError(
+                f"{catalog.name} has {kind}, which are for the data and not for {role}"
+            )
     _check_weights(catalog)
     if box is not None:
         check_box(catalog, box)
-    if role.startswith("data"):
+    if role.startswith("data") and not is_sample:
         check_twins([catalog], [catalog.name], box)
 
 
@@ -48,7 +51,7 @@ def _check_weights(catalog: Catalog) -> None:
     if (total := abs(w.sum())) ** 2 <= (squares := np.einsum("i,i", w, w)):
         raise InputError(
             f"{name}: its weights cancel, so that (Σw)² ≤ Σw² and pair counts cannot "
-            "be normalised. Check the signs of the weights"
+            f"be normalised. Check the signs of the weights. {_GIVE_VALUES}"
         )
     if low > 0 or high < 0 or total > np.abs(w).sum() / 2:
         return
@@ -60,7 +63,7 @@ def _check_weights(catalog: Catalog) -> None:
         warn(
             f"{name}: its weights nearly cancel, and their sum is only {2 / error:.2g} times its "
             "own noise. The result is divided by the square of that sum, so its amplitude is "
-            "arbitrary. Weights must give a density, and not a signed field such as a velocity"
+            f"arbitrary. Weights must give a density. {_GIVE_VALUES}"
         )
 
 
@@ -139,7 +142,7 @@ def check_randoms_match(counts: Terms[Any]) -> None:
                     f"against {data.size:,}): are they swapped?"
                 )
     letter = "S" if counts.is_shifted else "R"
-    if letter * 2 in counts.tables:
+    if letter * 2 in counts.tables and not counts.has_values:
         _check_overlap(counts, letter)
     record = counts.randoms if isinstance(counts, PairCounts) else None
     if record and record.close.coincident > 0.05 * (randoms := counts.catalogs["randoms"]).size:

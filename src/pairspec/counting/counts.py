@@ -141,10 +141,12 @@ class PairCounts(Terms[MomentTable]):
         layout, dd = self.layout, self.density("DD", r, odd)
         if layout.box and not self.is_shifted:
             # DR, RD and RR are exactly 1 / V. `eye` puts that in the monopole only.
-            return dd if odd else dd - np.eye(1, layout.orders) / np.prod(layout.box)
+            uniform = 0 if odd else np.eye(1, layout.orders) / np.prod(layout.box)
+            return (dd - uniform) * self.value_scale
         terms = mixed_terms_of(layout, self.is_cross, self.is_shifted)
         mixed = [self.density(term, r, odd) for term in terms]
-        return dd - mixed[0] - mixed[-1] + self.density("SS" if self.is_shifted else "RR", r, odd)
+        rr = self.density("SS" if self.is_shifted else "RR", r, odd)
+        return (dd - mixed[0] - mixed[-1] + rr) * self.value_scale
 
 
 def _sum(ours: Any, theirs: Any) -> Any:
@@ -224,7 +226,7 @@ def check_footprint(
     Data that reconstruction has `displaced` may lie outside it, so only their density is compared.
     """
     check = footprint and (footprint.density if displaced else footprint)
-    if check:
+    if check and not data.tree.mean_value:  # a tree with values does not show the density
         check.check(*data.tree.points, data.summary.name, randoms)
 
 

@@ -80,6 +80,9 @@ class Join:
         tube: What a remedy for fibre collisions changes is counted within this angle, in degrees,
             to any depth. In a box it is a distance across the line of sight. Files of formats 1 to
             3 lack this field and the four before it.
+        mu_slices: If exact wedges are wanted, a box's modes are also summed in this many equal
+            slices of |μ|.
+        for_lattices: True if a box's mesh is made for points on a lattice, and else None.
     """
 
     near_radius: float
@@ -91,6 +94,8 @@ class Join:
     extent: float | None = None
     tube: float | None = None
     k_max: float | None = None
+    mu_slices: int | None = None
+    for_lattices: bool | None = None
 
     def __str__(self) -> str:
         radius, k = f"near_radius = {self.near_radius:g}", f"k_exact = {self.k_exact:.3g}"
@@ -160,12 +165,21 @@ class BoxModes:
         k: The sum of their wavenumbers.
         power: The sum of (2ℓ + 1) L_ℓ(μ) P(k) over the modes, without shot noise, as [ℓ, shell].
             The ℓ are `Join.ells`. For an odd one it is the imaginary part of P.
+        shot_noise: What was subtracted from each mode. Files of formats 1 to 3 lack it.
+        sliced: With `Join.mu_slices`, the number of modes and the sum of their P(k), each as
+            [slice, shell].
     """
 
     edges: Floats
     modes: Floats
     k: Floats
     power: Floats
+    shot_noise: float | None = None
+    sliced: Floats | None = None
+
+    def in_bins(self, sums: Floats, bins: Floats) -> Floats:
+        """Adds up `sums` [..., shell] in each of the `bins`."""
+        return np.stack([sums[..., span].sum(axis=-1) for span in self.shells_in(bins)], axis=-1)
 
     def shells_in(self, bins: Floats) -> list[slice]:
         """Returns the shells of each bin. A shell belongs to the bin that holds its mean k."""

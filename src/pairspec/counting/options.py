@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from pairspec.base import InputError, positive
 from pairspec.catalog import Catalog
-from pairspec.catalog.box import as_box_or_auto
+from pairspec.catalog.box import as_box_or_auto, as_stretch
+from pairspec.catalog.grid_field import ASSIGNMENTS
 from pairspec.counting.angular import as_theta_cut
 from pairspec.counting.kernel import Progress
 from pairspec.counting.randoms import MOST_SUBSETS
@@ -71,6 +72,23 @@ class CountOptions(TypedDict, total=False):
             key=False,
         ),
     ]
+    values: Annotated[
+        str | ArrayLike | None,
+        Option(
+            "Measure the field of these values, such as vz: a formula of the data's columns, or an "
+            "array. A `Catalog` may also hold them.",
+            flag=False,
+            key=False,
+        ),
+    ]
+    values2: Annotated[
+        str | ArrayLike | None,
+        Option(
+            "The second tracer's values. By default it has the same formula; 1 gives its density.",
+            flag=False,
+            key=False,
+        ),
+    ]
     angular_weights: Annotated[
         Points | None,
         Option(
@@ -92,7 +110,31 @@ class CountOptions(TypedDict, total=False):
         str | None,
         Option(
             "The line of sight: midpoint (default) or firstpoint; in a box z (default), x or y. A "
-            "survey's spectrum without r0 has firstpoint."
+            "survey's spectrum without r0 has firstpoint. Several axes, as in xyz, give their mean."
+        ),
+    ]
+    stretch: Annotated[
+        str | ArrayLike | None,
+        Option(
+            "Divide the points and the box by these factors, along and across the line of sight "
+            "(Alcock-Paczynski).",
+            "Q_PAR,Q_PERP",
+            parse=as_stretch,
+        ),
+    ]
+    assignment: Annotated[
+        str | None,
+        Option(
+            "How a grid was made from points. That smoothing is divided out. By default none.",
+            choices=ASSIGNMENTS,
+        ),
+    ]
+    centred: Annotated[
+        bool | None,
+        Option(
+            "A grid's first value is at the centre of its cell, as in a histogram, and not at the "
+            "origin. That matters when it is crossed with points.",
+            default=False,
         ),
     ]
     mesh: Annotated[
@@ -138,9 +180,10 @@ def given_names(options: Mapping[str, Any]) -> set[str]:
     """Returns the names of the options that are given. A switch that is off is not among them."""
     if (cell := options.get("mesh_cell")) is not None:
         positive(cell, "mesh_cell")
-    switches = {name: options.get(name) or None for name in ("graded", "mesh")}
+    switches = {name: options.get(name) or None for name in ("graded", "mesh", "centred")}
     switches["theta_cut"] = as_theta_cut(options.get("theta_cut"))
-    return {name for name, value in {**options, **switches}.items() if value is not None}
+    given = {name for name, value in {**options, **switches}.items() if value is not None}
+    return given | {"values"} if "values2" in given else given
 
 
 def check_nothing_to_count(given: set[str], saved: str) -> None:

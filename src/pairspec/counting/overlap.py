@@ -36,7 +36,14 @@ class Places:
         """Lists all the points. In a periodic box they are wrapped first."""
         positions, weights = points_of(points)
         shares = np.empty(len(weights), np.float32)
-        np.divide(weights, weights.sum(dtype=np.float64), out=shares)
+        np.divide(weights, np.float64(total_of(points)), out=shares)
+        return cls.of_shares(positions, shares, box, threads)
+
+    @classmethod
+    def of_shares(
+        cls, positions: Floats, shares: NDArray[np.float32], box: Box | None, threads: int
+    ) -> "Places":
+        """Does the same for points whose weights are normalised already."""
         keys, shares = _core.places(positions, shares, box, threads)
         if (is_new := keys[1:] != keys[:-1]).all():
             return cls(keys, shares)
@@ -68,5 +75,24 @@ def overlap_of(
 
 
 def points_of(points: Tree | Catalog) -> tuple[Floats, Any]:
-    """Returns the (N, 3) positions and the weights. The scale of a tree's weights is arbitrary."""
-    return points.points if isinstance(points, Tree) else (points.positions, points.weights)
+    """Returns the (N, 3) positions, and the weights times any values. Their scale is arbitrary."""
+    return points.points if isinstance(points, Tree) else (points.positions, points.field_weights)
+
+
+def total_of(points: Tree | Catalog) -> float:
+    """Returns the number by which the weights of `points_of` are divided to normalise them."""
+    if isinstance(points, Catalog):
+        return float(points.weights.sum()) * (points.mean_value or 1)
+    if points.mean_value:  # the sum of its weights may be lost in their rounding
+        return points.total_weight / points.weight_unit
+    return float(points.points[1].sum(dtype=np.float64))
+
+
+def overlap_in_norm(tracers: Sequence[Tree], overlap: float) -> float:
+    """Returns the part of DD's norm that lies at zero separation, where DD has this `overlap`.
+
+    The two differ if the points carry values, since those do not enter the norm.
+    """
+    if not any(x.mean_value for x in tracers):
+        return overlap
+    return 0.0 if tracers[1:] else tracers[0].squared_weight / tracers[0].total_weight ** 2

@@ -15,7 +15,7 @@ from pairspec.base import Floats
 from pairspec.catalog import Catalog
 from pairspec.counting.angular import Angular
 from pairspec.counting.kernel import Engine
-from pairspec.counting.overlap import points_of
+from pairspec.counting.overlap import points_of, total_of
 from pairspec.counting.tree import Tree
 from pairspec.quadrature import grid_for, onto_grid
 
@@ -47,7 +47,7 @@ class Sky:
     def of(cls, points: Tree | Catalog, angle: float, threads: int) -> "Sky":
         """Sorts the points into strips about `angle` radians wide. It affects only the speed."""
         positions, weights = points_of(points)
-        total = float(weights.sum(dtype=np.float64))
+        total = total_of(points)
         per_face = min(math.ceil(math.sqrt(2) / angle), _MOST_STRIPS)
         arrays = _core.sort_on_sky(positions, weights, total, per_face, threads)
         return cls(*arrays, total**2 / float(np.einsum("i,i", weights, weights, dtype=np.float64)))

@@ -4,6 +4,7 @@ The letters are D for the data, R for the randoms, and S for the shifted randoms
 catalogue. With shifted randoms, S takes the place of R in the numerator.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
@@ -38,6 +39,16 @@ class Terms(Generic[Table]):
     def is_shifted(self) -> bool:
         """Whether shifted randoms take the place of the randoms in the numerator."""
         return "shifted" in self.catalogs
+
+    @property
+    def has_values(self) -> bool:
+        return any(x.mean_value for x in self.catalogs.values())
+
+    @property
+    def value_scale(self) -> float:
+        """The product of the two mean values, by which the tables are divided."""
+        roles = "data", "data" + "2" * self.is_cross
+        return math.prod(self.catalogs[x].mean_value or 1 for x in roles) if self.has_values else 1
 
     @property
     def treatments(self) -> tuple[str, ...]:

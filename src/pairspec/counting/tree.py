@@ -64,6 +64,8 @@ class Tree:
             number of its neighbours, and the number of those that come later in the tree.
         bits: The bits for PIP weights, if the catalogue has any.
         on_sky: True if the points are sorted by their directions; see `sorted_on_sky`.
+        mean_value: If the points carry values v, their mean m. The `weights` are then w v, and all
+            the sums are those of w m. So the normalised field is that of v / m.
     """
 
     axes: Floats
@@ -77,6 +79,7 @@ class Tree:
     neighbours: Floats
     bits: TreeBits | None = None
     on_sky: bool | None = None
+    mean_value: float | None = None
 
     def __len__(self) -> int:
         return int(self.nodes[0].view(np.uint32)[13])  # the field `end` of the root node
@@ -120,14 +123,17 @@ def sort(catalog: Catalog, box: Box | None, threads: int = 1, with_rows: bool = 
     With `with_rows`, the tree records each point's row in the catalogue. Until `Tree.probed` is
     called, the chunks have equal numbers of points, and not of pairs.
     """
-    w, bits = catalog.weights, catalog.bitweights
-    arrays = _core.sort(catalog.positions, w, box, threads, with_rows or bool(bits))
+    mean, bits = catalog.mean_value, catalog.bitweights
+    w = catalog.weights * mean if mean else catalog.weights
+    with_rows = with_rows or bool(bits)
+    arrays = _core.sort(catalog.positions, catalog.field_weights, box, threads, with_rows)
     return Tree(
         **arrays,
         total_weight=float(w.sum()),
         squared_weight=float(np.einsum("i,i", w, w)),
         neighbours=np.zeros((1, 2)),
         bits=TreeBits.of(bits, w, arrays["rows"]) if bits else None,
+        mean_value=mean,
     )
 
 

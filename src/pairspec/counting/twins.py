@@ -7,15 +7,17 @@ stops growing at the size of the rounding.
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from pairspec.base import Floats, warn
 from pairspec.catalog import Box, Catalog
-from pairspec.counting.overlap import points_of
+from pairspec.counting.overlap import points_of, total_of
 from pairspec.counting.tree import Tree
 from pairspec.threads import row_blocks
+
+_Points: TypeAlias = tuple[Floats, Any, float]  # the positions, the weights and their total
 
 _ROUNDINGS = 1e-4, 1e-3, 1e-2, 3e-2  # Mpc/h; from float32 to redshifts with five decimals
 _SHELL = 4.0  # the pairs within a rounding are compared with those out to this multiple of it
@@ -29,18 +31,20 @@ _HARMLESS = 0.01  # a share of the shot noise
 def check_twins(tracers: Sequence[Tree | Catalog], names: Sequence[str], box: Box | None) -> None:
     """Warns of twins within one catalogue or between two, and gives the shot noise they add."""
     order = sorted(range(len(tracers)), key=lambda index: len(tracers[index]))
-    few, many = points_of(tracers[order[0]]), points_of(tracers[order[-1]])
+    each = [(*points_of(tracers[index]), total_of(tracers[index])) for index in order]
+    few, many = each[0], each[-1]
     separations, products = _close_pairs(few, many, box)
     for rounding in _ROUNDINGS:
         twins = (separations > 0) & (separations <= rounding)
         beyond = (separations > rounding) & (separations <= _SHELL * rounding)
         if twins.sum() < _FEWEST_TWINS + 3 * beyond.sum():
             continue
-        weights = many[1] / many[1].sum(dtype=np.float64)
+        weights = many[1] / np.float64(many[2])
         added = products[twins].sum()
         if (share := abs(added) / (weights @ weights)) > _HARMLESS:
             verb = "share" if len(tracers) > 1 else "repeats"
-            amount = f" of about {added * math.prod(box):.3g} (Mpc/h)³" if box else ""
+            is_density = not any(x.mean_value for x in tracers)
+            amount = f" of about {added * math.prod(box):.3g} (Mpc/h)³" * is_density if box else ""
             warn(
                 f"{' and '.join(names)} {verb} points to within rounding ({rounding:g} Mpc/h), but "
                 f"not exactly. That adds a shot noise{amount} to the spectrum, {share:.0%} of that "
@@ -49,9 +53,7 @@ def check_twins(tracers: Sequence[Tree | Catalog], names: Sequence[str], box: Bo
             return
 
 
-def _close_pairs(
-    few: tuple[Floats, Any], many: tuple[Floats, Any], box: Box | None
-) -> tuple[Floats, Floats]:
+def _close_pairs(few: _Points, many: _Points, box: Box | None) -> tuple[Floats, Floats]:
     """Returns the separations of the close pairs of some probes, and their normalised weights.
 
     The probes are among the `few` points. The weights are scaled up as if all those were probes.
@@ -69,19 +71,23 @@ def _close_pairs(
     ours, starts, sizes = ours[::step], starts[::step], (ends - starts)[::step]
     first = np.repeat(np.arange(len(ours)), sizes)
     second = np.arange(len(first)) + (starts - np.cumsum(sizes) + sizes)[first]
+    is_close = np.abs(ours[:, 2].take(first) - theirs[:, 2].take(second)) <= reach
+    first, second = first[is_close], second[is_close]
     separations = np.linalg.norm(ours[first, :3] - theirs[second, :3], axis=1)
     return separations, ours[first, 3] * theirs[second, 3] * len(few[0]) / len(ours)
 
 
-def _in_slab(positions: Floats, weights: Any, slab: Floats, box: Box | None) -> Floats:
+def _in_slab(
+    positions: Floats, weights: Any, total: float, slab: Floats, box: Box | None
+) -> Floats:
     """Returns x, y, z and w / Σw of the points whose x is within `slab`, sorted by y."""
     found = []
     for block in row_blocks(len(weights)):
         x = _wrapped(positions[block, 0], box and box[0])
         found.append(block.start + np.flatnonzero((x >= slab[0]) & (x <= slab[1])))
-    rows, total = np.concatenate(found), weights.sum(dtype=np.float64)
-    points = np.column_stack([_wrapped(positions[rows], box), weights[rows] / total])
-    return points[np.argsort(points[:, 1])]
+    rows = np.concatenate(found)
+    rows = rows.take(np.argsort(_wrapped(positions[:, 1][rows], box and box[1])))
+    return np.column_stack([_wrapped(positions[rows], box), weights[rows] / np.float64(total)])
 
 
 def _wrapped(values: Floats, sides: Any) -> Floats:

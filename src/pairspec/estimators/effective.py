@@ -77,9 +77,10 @@ def _shot_noise(catalogs: Mapping[str, CatalogSummary], norm: float) -> float | 
     if data.squared_weight is None or (randoms and randoms.squared_weight is None):
         return None
     alpha = data.total_weight / randoms.total_weight if randoms else 0
+    mean = data.mean_value or 1  # the randoms stand for points that all have the mean value
     of_randoms = (randoms.squared_weight or 0) if randoms else 0
     if randoms and data.selections and randoms.selections:  # each region has its own α
         regions = zip(data.selections.values(), randoms.selections.values(), strict=True)
         each = ((x.weights.sum() / y.weights.sum()) ** 2 * y.squares.sum() for x, y in regions)
-        return (data.squared_weight + float(sum(each))) / norm
-    return (data.squared_weight + alpha**2 * of_randoms) / norm
+        return (data.squared_weight + mean**2 * float(sum(each))) / norm
+    return (data.squared_weight + (mean * alpha) ** 2 * of_randoms) / norm

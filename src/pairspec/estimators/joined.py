@@ -23,6 +23,7 @@ from pairspec.estimators.layers import Layer, layers_of
 from pairspec.estimators.multipoles import Estimator
 from pairspec.estimators.windowed import LARGE_R0, PowerEstimator, PowerSpectrum
 from pairspec.mesh.bands import missing_pairs
+from pairspec.mesh.box import flat_power
 from pairspec.mesh.resolution import check_resolution
 from pairspec.quadrature import grid_for, onto_grid, shell_volumes
 
@@ -51,8 +52,14 @@ class JoinedEstimator(Joined[PowerSpectrum], PowerEstimator):
         if r0 and near_radius and near_radius > r0:
             raise InputError(f"near_radius must not be above r0 = {r0:g}")
 
+    @property
+    def keeps_shot_noise(self) -> bool:
+        return self.keeps.shot_noise
+
     def with_near_radius(self, near_radius: float) -> "JoinedEstimator":
-        return JoinedEstimator(self.bins, self.ells, self.phi, self._r0, near_radius, self.like)
+        chosen = JoinedEstimator(self.bins, self.ells, self.phi, self._r0, near_radius, self.like)
+        chosen.keeps, chosen.mu_slices = self.keeps, self.mu_slices
+        return chosen
 
     def check(self, layout: Layout) -> None:
         Estimator.check(self, layout)  # the bin kernels here are quick, however many there are
@@ -67,12 +74,12 @@ class JoinedEstimator(Joined[PowerSpectrum], PowerEstimator):
         layers = layers_of(self.bins, self.r0, far, correction, far_correction)
         bins, r0, power = self.bins, self.r0, self._sum_of(layers, counts, far, far_correction)
         if far.modes and (box := counts.layout.box):
-            rows = far.modes.power[far.join.rows(self.ells)]
-            sums = np.transpose([rows[:, span].sum(axis=1) for span in far.modes.shells_in(bins)])
+            sums = far.modes.in_bins(far.modes.power[far.join.rows(self.ells)], bins)
             modes, by_volume = modes_in_bins(bins, far.modes, box, layers)
             self._check_box_bins(filled := modes > 0, far.modes, max(box))
-            power = (sums + by_volume * power)[:, filled] / modes[filled]
-            bins, r0 = bins[filled], r0[filled]
+            kept = filled | self.keeps.empty_bins
+            power = ((sums + by_volume * power) / np.where(filled, modes, np.nan))[:, kept]
+            bins, r0 = bins[kept], r0[kept]
         reach = (far_correction.radius or None) if far_correction else None
         if far_correction:
             check_constraint(layers[-1], self.ells, far, r0[0])
@@ -80,7 +87,16 @@ class JoinedEstimator(Joined[PowerSpectrum], PowerEstimator):
         geometry = f", and the geometry is divided out to r = {reach:g}" if reach else ""
         log.info("all pairs are included up to k = %.3g%s", k_exact, geometry)
         record = far.join.near_radius, max(k_exact, 0.0), reach
-        return PowerSpectrum(bins, self.ells, power, correction, counts, r0, *record)
+        result = PowerSpectrum(bins, self.ells, power, correction, counts, r0, *record)
+        return self._with_shot_noise(result)
+
+    def _flat(self, result: PowerSpectrum) -> Floats:
+        flat, far = super()._flat(result), far_pairs_of(result.counts)
+        if far.modes:
+            sums = flat_power(far.modes, result.counts.layout, far.join)[far.join.rows(self.ells)]
+            means = far.modes.in_bins(sums, result.bins) / np.asarray(result.modes).clip(min=1e-9)
+            flat = np.where(flat, flat, means)
+        return flat
 
     def _sum_of(
         self,
@@ -111,7 +127,8 @@ class JoinedEstimator(Joined[PowerSpectrum], PowerEstimator):
             cause = f"no mode of the box, whose lowest k is {2 * np.pi / side:.3g}"
             if not filled.any():
                 raise InputError(f"k: these bins hold {cause}")
-            warn(f"{empty} of the k bins hold {cause}. They are left out of the result")
+            if not self.keeps.empty_bins:
+                warn(f"{empty} of the k bins hold {cause}. They are left out of the result")
         if not among(self.bins[self.bins < stored.edges[-1]], stored.edges).all():
             warn(
                 "these k bins are approximate: their edges cut through the saved shells, so a mode "
@@ -128,7 +145,7 @@ def modes_in_bins(
     The two are equal in the range of the near pairs, because those have no modes to count.
     """
     by_volume = shell_volumes(*bins.T) * np.prod(box) / (2 * np.pi) ** 3
-    counted = np.array([stored.modes[span].sum() for span in stored.shells_in(bins)])
+    counted = stored.in_bins(stored.modes, bins)
     return counted + by_volume * sum(layer.shares for layer in layers), by_volume
 
 

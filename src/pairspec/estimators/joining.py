@@ -1,7 +1,9 @@
 """What the statistics share whose far pairs come from meshes: P_ℓ(k) without R0, and ξ_ℓ(r)."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Annotated, Any, Self, TypeAlias
 
 import numpy as np
@@ -48,12 +50,14 @@ class Joined(Estimator[Result]):
         k_bins: The bins of a spectrum, which the meshes must resolve.
         k_needed: Without near pairs, the meshes would have to reach this k.
         longest: The near radius must not be above this.
+        mu_slices: For exact wedges, the fewest equal slices of |μ| that have all their edges.
     """
 
     near_radius: float | None
     like: Any
     k_bins: Floats = np.empty((0, 2))
     k_needed = longest = np.inf
+    mu_slices: int | None = None
 
     @property
     def features(self) -> set[str]:
@@ -64,6 +68,10 @@ class Joined(Estimator[Result]):
     def finest(self) -> float:
         """The largest wavenumber that matters to the result."""
         return self.k_needed
+
+    @property
+    def keeps_shot_noise(self) -> bool:
+        return False
 
     @abstractmethod
     def with_near_radius(self, near_radius: float) -> Self: ...
@@ -76,6 +84,8 @@ class Joined(Estimator[Result]):
             ell = max(missing)
             held = f"ℓ up to {join.ell_max}" if ell > join.ell_max else "even ℓ"
             return f"are valid for {held}, not {ell}: {_AGAIN}"
+        if self.mu_slices and (not join.mu_slices or join.mu_slices % self.mu_slices):
+            return f"hold no modes in these wedges: {_AGAIN}, with exact"
         if not (join.near_radius or len(self.k_bins)):
             return f"hold no counted pairs, which ξ needs: {_AGAIN}, with far_pairs"
         if not join.near_radius and self.k_needed > join.k_mesh * (1 + 1e-9):
@@ -146,5 +156,7 @@ def choose_for(
     given = next((x.near_radius for x in requests if x.near_radius is not None), None)
     needed = max(x.k_needed for x in requests), max(max(x.ells) for x in requests)
     bins, odd = [x.k_bins for x in requests], any(x.has_odd for x in requests)
-    longest = min(x.longest for x in requests)
-    return choose_join(regions, box, *needed, given, longest, memory, bins, odd, alone)
+    longest, keeps = min(x.longest for x in requests), any(x.keeps_shot_noise for x in requests)
+    best = choose_join(regions, box, *needed, given, longest, memory, bins, odd, alone, keeps)
+    slices = [x.mu_slices for x in requests if x.mu_slices]
+    return best._replace(join=replace(best.join, mu_slices=math.lcm(*slices))) if slices else best

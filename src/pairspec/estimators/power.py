@@ -7,7 +7,7 @@ from pairspec.counting.options import CountOptions
 from pairspec.estimators.joined import JoinedEstimator
 from pairspec.estimators.joining import Joined, Like, NearRadius
 from pairspec.estimators.statistic import AnyElls, KBins, Phi, R0dk, Statistic
-from pairspec.estimators.windowed import LARGE_R0, PowerEstimator, PowerSpectrum
+from pairspec.estimators.windowed import LARGE_R0, Keeps, PowerEstimator, PowerSpectrum
 from pairspec.estimators.xi import JoinedXi, XiEstimator
 from pairspec.options import Option
 
@@ -27,6 +27,20 @@ class PowerOptions(CountOptions, total=False):
     r0_dk: R0dk
     near_radius: NearRadius
     like: Like
+    keep_shot_noise: Annotated[
+        bool | None,
+        Option(
+            "Do not remove the shot noise. A lattice, as in initial conditions, has none.",
+            default=False,
+        ),
+    ]
+    keep_empty_bins: Annotated[
+        bool | None,
+        Option(
+            "Give NaN for a bin without a mode of the box, so that the length never changes.",
+            default=False,
+        ),
+    ]
 
 
 def power_estimator(
@@ -37,8 +51,24 @@ def power_estimator(
     r0_dk: float | None,
     near_radius: float | None,
     like: Any = None,
+    keep_shot_noise: bool | None = False,
+    keep_empty_bins: bool | None = False,
 ) -> PowerEstimator:
     """Returns the paper's estimator, or the one that takes its far pairs from meshes."""
+    estimator = _estimator(bins, ells, phi, r0, r0_dk, near_radius, like)
+    estimator.keeps = Keeps(bool(keep_shot_noise), bool(keep_empty_bins))
+    return estimator
+
+
+def _estimator(
+    bins: Floats,
+    ells: tuple[int, ...],
+    phi: str,
+    r0: float | None,
+    r0_dk: float | None,
+    near_radius: float | None,
+    like: Any,
+) -> PowerEstimator:
     if r0 is not None and near_radius is None and like is None:
         return PowerEstimator(bins, ells, phi, r0, r0_dk)
     if r0_dk is not None:
@@ -57,7 +87,9 @@ def joined_form(estimator: Any) -> Joined[Any]:
         return power
     if isinstance(power, XiEstimator):
         return JoinedXi(power.bins, power.ells, power.phi)
-    return JoinedEstimator(power.bins, power.ells, power.phi, power.radius, None)
+    joined = JoinedEstimator(power.bins, power.ells, power.phi, power.radius, None)
+    joined.keeps = power.keeps
+    return joined
 
 
 def _header(result: PowerSpectrum) -> dict[str, object]:
@@ -71,8 +103,9 @@ def _header(result: PowerSpectrum) -> dict[str, object]:
 def truncation_header(result: PowerSpectrum) -> dict[str, object]:
     """Returns the lines of a text file's header that say how the spectrum is truncated."""
     r0 = result.r0.tolist() if len(set(result.r0)) > 1 else float(result.r0[0])
+    header: dict[str, object] = {"r0": r0, "kept_shot_noise": result.kept_shot_noise}
     if result.near_radius is None or not (far := result.counts.far):
-        return {"r0": r0}
+        return header
     meshes = {
         "k_mesh": far.join.k_mesh,
         "reach": far.join.reach,
@@ -80,7 +113,7 @@ def truncation_header(result: PowerSpectrum) -> dict[str, object]:
         "far_mesh_shapes": far.shapes.tolist(),
     }
     names = "near_radius", "k_exact", "phi_radius"
-    return {"r0": r0, **{name: getattr(result, name) for name in names}, **meshes}
+    return {**header, **{name: getattr(result, name) for name in names}, **meshes}
 
 
 STATISTIC = Statistic(

@@ -8,13 +8,15 @@ from typing import Annotated, Any, Required, TypeAlias
 import numpy as np
 from numpy.polynomial import legendre
 
-from pairspec.base import Floats, InputError, whole
+from pairspec.base import Floats, InputError, warn, whole
 from pairspec.bins import as_wedges
 from pairspec.catalog import Box
 from pairspec.counting import BinLayout, PairCounts
 from pairspec.counting.options import CountOptions
 from pairspec.estimators.binned import Binned, BinnedEstimator, SBins
 from pairspec.estimators.correction import SurveyCorrection
+from pairspec.estimators.joined import JoinedEstimator
+from pairspec.estimators.joining import far_pairs_of
 from pairspec.estimators.measurement import Sliced
 from pairspec.estimators.multipoles import Estimator
 from pairspec.estimators.power import PowerOptions, power_estimator, truncation_header
@@ -22,9 +24,12 @@ from pairspec.estimators.statistic import Statistic
 from pairspec.estimators.windowed import PowerEstimator, PowerSpectrum
 from pairspec.options import Option
 from pairspec.plan import rules
+from pairspec.quadrature import shell_volumes
 
 _MU_BINS = 24  # the default, and the fewest in which wedges are counted
-_MOST_FOR_WEDGES = 2000
+_MOST_FOR_WEDGES, _MOST_EXACT = 2000, 200
+_LARGEST_LAST = 0.15  # over P_0; in linear theory P_4 is under 0.1 of P_0, and P_6 is 0
+_SIGNIFICANCE = 5.0
 
 Wedges: TypeAlias = Annotated[
     Any,
@@ -56,6 +61,10 @@ class XiWedgeOptions(SMuOptions, total=False):
 
 class PowerWedgeOptions(PowerOptions, total=False):
     wedges: Wedges
+    exact: Annotated[
+        bool | None,
+        Option("In a box, take the mean over each wedge's modes, with no cut in ℓ.", default=False),
+    ]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,10 +92,12 @@ class XiWedges(Binned):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PowerWedges(Sliced):
-    """The mean of P(k, μ) in wedges of μ, in (Mpc/h)³. P(k, μ) is a sum of multipoles.
+    """The mean of P(k, μ) in wedges of μ, in (Mpc/h)³.
 
     Attributes:
-        spectrum: Those multipoles. A model must be cut to the same ℓ.
+        spectrum: The multipoles. Unless the wedges are exact, P(k, μ) is their sum, and a model
+            must be cut to the same ℓ.
+        modes: If the wedges are means over a box's modes, the number of those, as [slice, bin].
     """
 
     variable = "k"
@@ -95,6 +106,7 @@ class PowerWedges(Sliced):
     _is_even = True
 
     spectrum: PowerSpectrum
+    modes: Floats | None = None
 
     @property
     def counts(self) -> PairCounts:
@@ -120,10 +132,7 @@ class XiWedgeEstimator(BinnedEstimator[XiWedges]):
         self._wedges = np.array(wedges)
 
     def default_slices(self) -> int:
-        shares = (self._wedges.ravel() + 1) / 2
-        fractions = [Fraction(x).limit_denominator(_MOST_FOR_WEDGES) for x in shares]
-        unit = math.lcm(*(x.denominator for x in fractions))
-        if unit > _MOST_FOR_WEDGES or not np.allclose(np.array(fractions, float), shares, 0, 1e-7):
+        if not (unit := _equal_parts((self._wedges + 1) / 2, _MOST_FOR_WEDGES)):
             raise InputError(
                 f"wedges: no {_MOST_FOR_WEDGES} or fewer equal bins in μ have these edges. Give "
                 "rounder edges, or mu_bins, whose bins then go to the wedge that has their middle"
@@ -158,17 +167,87 @@ class PowerWedgeEstimator:
 
     def of(self, spectrum: PowerSpectrum) -> PowerWedges:
         """Returns the wedges of a spectrum that `power` has given."""
+        _check_convergence(spectrum)
         return PowerWedges(spectrum.bins, self.wedges, self.matrix @ spectrum.multipoles, spectrum)
 
 
-def _power_wedge_estimator(bins: Floats, wedges: Any, **options: Any) -> PowerWedgeEstimator:
-    return PowerWedgeEstimator(power_estimator(bins, **options), wedges)
+class ExactWedgeEstimator(PowerWedgeEstimator):
+    """A request for the means of P over a box's modes in wedges. No pairs are counted."""
+
+    def __init__(self, power: PowerEstimator, wedges: Any) -> None:
+        if not isinstance(power, JoinedEstimator) or power.near_radius or power.longest < np.inf:
+            raise InputError("exact wedges come from the modes, so they take no r0 or near_radius")
+        super().__init__(joined := power.with_near_radius(0), wedges)
+        self.features |= {rules.EXACT}
+        joined.mu_slices = _equal_parts(np.abs(self.wedges), _MOST_EXACT)
+        if not joined.mu_slices:
+            raise InputError(
+                f"wedges: no {_MOST_EXACT} or fewer equal bins in |μ| have these edges. Give "
+                "rounder edges, or fewer wedges"
+            )
+
+    def of(self, spectrum: PowerSpectrum) -> PowerWedges:
+        stored = far_pairs_of(spectrum.counts).modes
+        assert stored
+        assert stored.sliced is not None
+        slices = stored.sliced.shape[1]
+        middles, low, high = (np.arange(slices) + 0.5) / slices, *self.wedges.T[..., None]
+        # A slice of |μ| has half of its modes at each sign of μ.
+        shares = sum(((low < x) & (x < high)) / 2 for x in (middles, -middles))
+        modes, power = shares @ stored.in_bins(stored.sliced, spectrum.bins)
+        if (empty := np.count_nonzero(modes == 0)) and not self.power.keeps.empty_bins:
+            warn(
+                f"{empty} of the {modes.size} bins in k and μ hold no mode of the box, and are NaN"
+            )
+        values = power / np.where(modes > 0, modes, np.nan) + (spectrum.kept_shot_noise or 0)
+        return PowerWedges(spectrum.bins, self.wedges, values, spectrum, modes)
+
+
+def _power_wedge_estimator(
+    bins: Floats, wedges: Any, exact: bool | None, **options: Any
+) -> PowerWedgeEstimator:
+    kind = ExactWedgeEstimator if exact else PowerWedgeEstimator
+    return kind(power_estimator(bins, **options), wedges)
+
+
+def _equal_parts(shares: Floats, most: int) -> int | None:
+    """Returns the fewest equal parts of 1 that have these edges, or None if that is over `most`."""
+    fractions = [Fraction(x).limit_denominator(most) for x in shares.ravel()]
+    parts = math.lcm(*(x.denominator for x in fractions))
+    is_close = np.allclose(np.array(fractions, float), shares.ravel(), 0, 1e-7)
+    return parts if parts <= most and is_close else None
+
+
+def _check_convergence(spectrum: PowerSpectrum) -> None:
+    """Warns if the last multipole is large beyond its noise, since the next will be large too.
+
+    A series that ends before ℓ = 4 does not even hold linear theory, so the user has chosen that.
+    """
+    ell, effective = max(spectrum.ells), spectrum.effective
+    if ell < 4 or 0 not in spectrum.ells or not effective.volume:
+        return
+    last, monopole = np.abs(spectrum.multipole(ell)), np.abs(spectrum.multipole(0))
+    modes = effective.volume * shell_volumes(*spectrum.bins.T) / (2 * np.pi) ** 3
+    noise = (monopole + (effective.shot_noise or 0)) * np.sqrt(2 * (2 * ell + 1) / modes)
+    if (is_large := last > _LARGEST_LAST * monopole + _SIGNIFICANCE * noise).any():
+        remedy = "give --exact (`exact`)" if spectrum.counts.layout.box else "give more ells"
+        warn(
+            f"these wedges are a series that ends at ℓ = {ell}, and from k = "
+            f"{spectrum.bins[is_large].min():.3g} it has not converged: P_{ell} reaches "
+            f"{np.max(last[is_large] / monopole[is_large]):.0%} of P_0. Cut a model at the same ℓ, "
+            f"or {remedy}"
+        )
 
 
 def _legendre_means(slices: Floats, ells: tuple[int, ...]) -> Floats:
     """Returns the mean of L_ℓ(μ) over each slice, as [slice, ℓ]."""
     integrals = np.array([legendre.Legendre.basis(ell).integ()(slices) for ell in ells])
     return np.asarray((np.diff(integrals) / np.diff(slices))[..., 0].T)
+
+
+def _header(result: PowerWedges) -> dict[str, object]:
+    own = {"ells": result.spectrum.ells} if result.modes is None else {"exact": True}
+    return {**own, **truncation_header(result.spectrum)}
 
 
 XI_SMU = Statistic(
@@ -201,5 +280,5 @@ POWER_WEDGES = Statistic(
     latex="P",
     plot_power=1,
     truncated=True,
-    header=lambda x: {"ells": x.spectrum.ells, **truncation_header(x.spectrum)},
+    header=_header,
 )

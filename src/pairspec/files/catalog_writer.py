@@ -38,6 +38,8 @@ def write_catalog(catalog: Catalog, path: PathLike, cosmology: Cosmology | None 
     columns["weight"] = catalog.weights
     if catalog.nbar is not None:
         columns["nbar"] = catalog.nbar
+    if catalog.values is not None:
+        columns["values"] = catalog.values
     if bits := catalog.bitweights:
         columns |= {"weight": catalog.weights / bits.individual, "iip": bits.individual}
         _check_settings(bits, path)

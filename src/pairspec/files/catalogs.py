@@ -4,7 +4,7 @@ import hashlib
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Unpack
@@ -14,6 +14,7 @@ import numpy as np
 from pairspec.base import Floats, InputError, log, warn
 from pairspec.catalog import Catalog, Cosmology
 from pairspec.catalog.box import StatedBox, check_box, fills_box
+from pairspec.catalog.points import Sink
 from pairspec.counting import Progress
 from pairspec.counting.options import ShowProgress
 from pairspec.files.bit_columns import bit_weights
@@ -21,6 +22,7 @@ from pairspec.files.columns import is_column_name
 from pairspec.files.conversion import Conversion, by_catalog, cuts_of, joined_name
 from pairspec.files.formats import InMemory, as_source, is_table, open_table
 from pairspec.files.gathering import Gathered, check_points_fit
+from pairspec.files.grids import grid_shape, refuse_grid
 from pairspec.files.lookalikes import sky_columns
 from pairspec.files.parts import check_whole, open_whole
 from pairspec.files.paths import PathLike
@@ -36,6 +38,13 @@ from pairspec.threads import thread_count
 _MOST_THREADS = 8  # one thread reads the bytes, and cannot keep more than these busy
 
 
+class Unread(NamedTuple):
+    """A catalogue's files, or a table, with the recipe by which it is to be read."""
+
+    given: Any
+    recipe: Recipe
+
+
 class Preview(NamedTuple):
     """What is known of a catalogue before its rows are read.
 
@@ -43,11 +52,13 @@ class Preview(NamedTuple):
         rows: The number of rows in the subsample, before any other cut. For text it is rough.
         box: The box that its files state, if they do.
         depends_on_statements: As in `Conversion`, for any of its files.
+        grid: Its shape, if it is a grid. Its cells then count as rows.
     """
 
     rows: int
     box: StatedBox | None
     depends_on_statements: bool
+    grid: tuple[int, ...] | None = None
 
 
 @with_options
@@ -80,6 +91,8 @@ def read_catalog(
 
 def is_readable(given: Any) -> bool:
     """Says whether something is a path, a table with named columns, or a list of these."""
+    if isinstance(given, Unread):
+        return False
     first = given[0] if isinstance(given, list | tuple) and given else given
     return is_table(first) or isinstance(as_source(first), Path)
 
@@ -90,22 +103,26 @@ def read_with_conversions(
     progress: bool | Progress = False,
     name: str = "",
     threads: int | None = 1,
+    sink: Sink | None = None,
 ) -> tuple[Catalog, list[Conversion]]:
     """Returns the catalogue, and for each file the `Conversion` that tells how it was read.
 
     `given` is as `paths` in `read_catalog`. `name` is what messages call a table in memory. With
-    `threads=None`, all cores are used.
+    `threads=None`, all cores are used. With a `sink`, that gets the points piece by piece, and the
+    catalogue is only a small sample of them.
     """
     threads = min(thread_count(threads), _MOST_THREADS)
     seen: dict[bytes, str] = {}  # the files by a hash of some points, to notice a repeated file
     draws = recipe.draws()
     with open_conversions(given, recipe, name, threads) as conversions:
-        _check_size(conversions, recipe, memory := available_memory())
-        points = Gathered(_expected_rows(conversions, recipe), memory)
+        memory = available_memory()
+        if not sink:
+            _check_size(conversions, recipe, memory)
+        points = Gathered(_expected_rows(conversions, recipe), memory, sink)
         with progress_display(progress) as report:
             starts = [points.read(x, draws, threads, report) for x in conversions]
 
-    positions, weights, nbar, rows = points.arrays()
+    positions, weights, nbar, rows, values = points.arrays()
     for conversion, own in zip(conversions, np.split(positions, starts[1:]), strict=True):
         if not len(own) and len(positions) and (conversion.table.siblings or recipe.subsample < 1):
             continue  # the cuts may leave nothing of one part
@@ -116,11 +133,11 @@ def read_with_conversions(
         seen[key] = conversion.name
     _log(conversions)
 
-    name = " + ".join(map(joined_name, by_catalog(conversions)))
+    name = " + ".join(dict.fromkeys(map(joined_name, by_catalog(conversions))))
     bit_columns = [x.bits for x in conversions if x.bits]
     bits = bit_weights(rows, bit_columns, recipe.pip, name) if bit_columns else None
     nbar = nbar if len(nbar) == len(weights) else None
-    catalog = Catalog(positions, weights, nbar, name=name, bitweights=bits)
+    catalog = Catalog(positions, weights, nbar, name=name, bitweights=bits, values=values)
     catalog.unused_bits = any(x.unused_bits for x in conversions)
     catalog.is_reconstructed = any(x.table.before for x in conversions)
     catalog.rsd_axis = "xyz"[recipe.axis] if recipe.velocity else None
@@ -137,18 +154,21 @@ def read_with_conversions(
     return catalog, conversions
 
 
-def outline(paths: Sequence[PathLike], recipe: Recipe) -> Preview:
+def outline(paths: Any, recipe: Recipe, name: str = "") -> Preview:
     """Opens the files of a catalogue, and checks all that can be checked without their rows.
 
     The rows are read only if they must decide between the stated box and the given one.
     """
-    with open_conversions(paths, recipe, "") as conversions:
-        _check_size(conversions, recipe, memory=math.inf)  # another machine may read them
+    if shape := grid_shape(paths, recipe.part):
+        return Preview(math.prod(shape), None, False, shape)
+    with open_conversions(paths, recipe, name) as conversions:
+        if not recipe.box:  # a box may be painted piece by piece
+            _check_size(conversions, recipe, memory=math.inf)  # another machine may read them
         depends = any(conversion.depends_on_statements for conversion in conversions)
         preview = Preview(round(_expected_rows(conversions, recipe)), _box(conversions), depends)
     if preview.box and isinstance(recipe.box, tuple) and not preview.box.agrees_with(recipe.box):
         with warnings.catch_warnings(action="ignore"):  # the measurement will give them
-            check_box(read_with_conversions(paths, recipe)[0], recipe.box)
+            check_box(read_with_conversions(paths, recipe, sink=lambda *_: None)[0], recipe.box)
     return preview
 
 
@@ -172,14 +192,23 @@ def open_conversions(
     mentioned += recipe.bit_columns
     is_name = partial(is_column_name, mentioned=mentioned)
 
-    with open_whole(sources, lambda x: open_table(x, is_name, recipe.part, threads)) as tables:
-        conversions = [Conversion(shared(x, recipe.part), recipe) for x in tables if x.columns]
-        for folder in {x.folder for x in conversions} or tables[0].shares:
-            if note := check_whole(tables, folder):
-                conversions[0].followed.append(note)
-        if not conversions:
-            raise InputError(f"{tables[0].name} is empty")
-        yield conversions
+    with ExitStack() as stack:
+        every = []
+        for own in recipe.by_table():
+            opener = partial(open_table, is_name=is_name, part=own.part, threads=threads)
+            try:
+                tables = stack.enter_context(open_whole(sources, opener))
+                conversions = [Conversion(shared(x, own.part), own) for x in tables if x.columns]
+            except InputError:
+                refuse_grid(sources[0], own.part)
+                raise
+            for folder in {x.folder for x in conversions} or tables[0].shares:
+                if note := check_whole(tables, folder):
+                    conversions[0].followed.append(note)
+            if not conversions:
+                raise InputError(f"{tables[0].name} is empty")
+            every += conversions
+        yield every
 
 
 def _box(conversions: Sequence[Conversion]) -> StatedBox | None:
@@ -229,7 +258,8 @@ def _log(conversions: Sequence[Conversion]) -> None:
         first, kept = parts[0], sum(part.rows for part in parts) - cuts_of(parts).total()
         used = ", ".join(f"{role} = {first.source(role)}" for role in first.axes)
         converted = ", ".join(f"{role} × {x:.6g}" for role, x in first.scales.items() if x != 1)
-        notes = filter(None, [used, f"w = {first.weight_formula}", converted, _cuts(parts)])
+        values = f"v = {first.recipe.values.text}" if first.recipe.values else ""
+        notes = filter(None, [used, f"w = {first.weight_formula}", values, converted, _cuts(parts)])
         log.info("%s: %s objects (%s)", joined_name(parts), f"{kept:,}", "; ".join(notes))
 
 

@@ -76,6 +76,7 @@ class Conversion:
         self.box = self._stated_box(statements)
         self._scale_density(statements)
         self._scale_velocity(statements)
+        self._scale_values(statements)
         masked = sorted(table.masks.keys() & {*self.roles.values(), *self.places.values()})
         self.followed += [f"{table.columns[i].name} has a mask" for i in masked]
         overruled = self.axes if recipe.length_unit else ()
@@ -95,9 +96,9 @@ class Conversion:
         return self.table.columns[self.roles[self.axes[0]]].rows or self.table.length
 
     def blocks(self, draws: Generator, threads: int, bare: bool = False) -> Iterator[list[Any]]:
-        """Yields the positions, weights, nbar and bits of the kept rows, a block at a time.
+        """Yields the positions, weights, nbar, bits and values of the kept rows, block by block.
 
-        The last two may be None. A subsample takes one number from `draws` for each row. A `bare`
+        The last three may be None. A subsample takes one number from `draws` for each row. A `bare`
         block has only the positions and the numbers of its rows, and keeps those of weight zero.
         """
         wanted = [*self.roles.values(), *self.places.values(), *self._cut_redshifts]
@@ -217,7 +218,8 @@ class Conversion:
         if "nbar" in self.scales:  # a subsample has a lower density than the file states
             scale = self.scales["nbar"] * recipe.subsample
             nbar = values[self.roles["nbar"]].astype(np.float64, copy=False) * scale
-        arrays = [positions, weights, nbar, values.get(_BITS)]
+        carried = evaluated(recipe.values) * self.scales["values"] if recipe.values else None
+        arrays = [positions, weights, nbar, values.get(_BITS), carried]
         if weights.all():
             return arrays
         cut["a weight of zero"] += int(np.sum(weights == 0))
@@ -312,6 +314,14 @@ class Conversion:
                 self.followed.append(f"nbar is not used: {error}")
                 del self.roles["nbar"]
 
+    def _scale_values(self, statements: Statements) -> None:
+        """Values that are one column of the velocity become km/s. Others stay as stored."""
+        if values := self.recipe.values:
+            self.scales["values"] = 1.0
+            if str(values.only_column).lower() in ("vx", "vy", "vz") and values.only_column:
+                place = self.places[values.only_column]
+                self.scales["values"] = statements.factor(place, units.VELOCITY)
+
     def _scale_velocity(self, statements: Statements) -> None:
         """Finds the factor that takes the velocity to km/s.
 
@@ -343,7 +353,8 @@ def by_catalog(conversions: Sequence[Conversion]) -> list[list[Conversion]]:
     groups: dict[Any, list[Conversion]] = {}
     for i, conversion in enumerate(conversions):
         siblings = conversion.table.siblings
-        groups.setdefault(siblings[0].resolve() if siblings else i, []).append(conversion)
+        key = (siblings[0].resolve(), conversion.recipe.part) if siblings else i
+        groups.setdefault(key, []).append(conversion)
     return list(groups.values())
 
 

@@ -1,5 +1,6 @@
 """Gathers the converted blocks of a catalogue's files into whole arrays."""
 
+import math
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
@@ -9,9 +10,12 @@ from typing import Any
 import numpy as np
 
 from pairspec.base import InputError
+from pairspec.catalog.density import sample_rows
+from pairspec.catalog.points import Sink
 from pairspec.counting import Progress
 from pairspec.files.conversion import Conversion
 
+SAMPLED_ROWS = 2**14
 MOST_POINTS = 2**31 - 1
 _POINT_BYTES = 32  # a position and a weight
 _SPARE = 1.2  # room for more rows than expected, since the length of a text file is an estimate
@@ -31,15 +35,18 @@ def check_points_fit(points: int, name: str, memory: float) -> None:
 
 
 class Gathered:
-    """The positions, weights, nbar and bits that have been read so far.
+    """The positions, weights, nbar, bits and values that have been read so far.
 
     Each array starts with room for `expected` points, which takes no memory until it is filled.
-    `memory` is the number of bytes that the points may take.
+    `memory` is the number of bytes that the points may take. A `sink` gets every block in their
+    place, and then only a random sample of the rows is gathered.
     """
 
-    def __init__(self, expected: float, memory: float) -> None:
-        self._expected, self._memory = int(min(_SPARE * expected, memory / _POINT_BYTES)), memory
-        self._arrays: list[Any] = [np.empty((0, 3)), np.empty(0), np.empty(0), None]
+    def __init__(self, expected: float, memory: float, sink: Sink | None = None) -> None:
+        self._sink, self._share = sink, SAMPLED_ROWS / max(expected, SAMPLED_ROWS) if sink else 1
+        self._expected = int(min(_SPARE * self._share * expected, memory / _POINT_BYTES))
+        self._memory = memory
+        self._arrays: list[Any] = [np.empty((0, 3)), np.empty(0), np.empty(0), None, None]
         self._sizes = [0] * len(self._arrays)
         self._copies: deque[Future[None]] = deque()
 
@@ -50,6 +57,10 @@ class Gathered:
         start = self._sizes[0]
         with ThreadPoolExecutor(threads) as pool:  # the first write to new memory is slow
             for block in conversion.blocks(draws, threads):
+                if self._sink and len(block[0]):
+                    self._sink(block[0], block[1], block[4])
+                    rows = sample_rows(len(block[0]), math.ceil(self._share * len(block[0])))
+                    block = [None if x is None else x[rows] for x in block]
                 check_points_fit(self._sizes[0] + len(block[0]), conversion.name, self._memory)
                 for index, values in enumerate(block):
                     if values is not None and len(values):
@@ -66,7 +77,7 @@ class Gathered:
         return start
 
     def arrays(self) -> list[Any]:
-        """Returns the four arrays, without their unused room. Without bits, the last is None."""
+        """Returns the five arrays, without their unused room. The last two may be None."""
         for array, size in zip(self._arrays, self._sizes, strict=True):
             if size:
                 array.resize((size, *array.shape[1:]), refcheck=False)

@@ -151,6 +151,7 @@ def _catalogs(catalogs: Mapping[str, CatalogSummary], prefix: str = "") -> dict[
     lines: dict[str, object] = {}
     for role, x in sorted(catalogs.items()):
         lines[key := prefix + role] = f"{x.name!r}, {x.size} objects, sha256 {x.fingerprint}"
+        lines |= {f"{key}_{y}": getattr(x, y) for y in ("mean_value", "assignment", "axes")}
         lines |= {f"{key}_cosmology": x.cosmology, f"{key}_bitweights": x.pip}
         if x.outline and role.startswith("randoms"):
             lines[f"{key}_outline"] = "{}, radius {}, distances {}".format(*x.outline.texts)

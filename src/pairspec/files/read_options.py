@@ -11,7 +11,7 @@ from pairspec.files.presets import PARENT_PRESETS, PIP_PRESETS, PRESETS
 from pairspec.options import Option, options_of
 from pairspec.units import LENGTH_UNITS
 
-SECOND_WEIGHTS = "weight2", "random_weight2"
+SECOND_WEIGHTS = "weight2", "random_weight2", "values2"
 
 
 class CosmologyOptions(TypedDict, total=False):
@@ -55,7 +55,11 @@ class ReadOptions(CosmologyOptions, PipOptions, total=False):
     ]
     table: Annotated[
         str | int | None,
-        Option("The HDU, HDF5 group or particle type to read, such as PartType1.", "NAME"),
+        Option(
+            "The HDU, HDF5 group or particle type to read, such as PartType1. Several types, with "
+            "commas between, are joined and weighted by their masses.",
+            "NAME",
+        ),
     ]
     columns: Annotated[
         ColumnSpec | None,
@@ -64,6 +68,17 @@ class ReadOptions(CosmologyOptions, PipOptions, total=False):
     weight: Annotated[
         str | None,
         Option("The weight, as in 'WEIGHT * WEIGHT_FKP'. 1 means no weights.", "FORMULA"),
+    ]
+    values: Annotated[
+        str | None,
+        Option(
+            "Measure the field of these values, such as vz or a mark. The weights give its norm.",
+            "FORMULA",
+        ),
+    ]
+    values2: Annotated[
+        str | None,
+        Option("The second tracer's values, if they differ. 1 gives its density.", "FORMULA"),
     ]
     bitweights: Annotated[
         str | int | Sequence[str | int] | None,
@@ -145,7 +160,7 @@ def options_for(randoms: bool, given: Mapping[str, Any]) -> ReadOptions:
     options = {x: given[x] for x in names if not x.startswith(("random_", "parent_"))}
     options |= {x.removeprefix(own): given[x] for x in names if x.startswith(own)}
     if randoms:  # they have no bits, but a preset may give them another weight if the data do
-        unused = list(options_of(PipOptions))
+        unused = ["values", *options_of(PipOptions)]
         unused += ["bitweights"] * (given.get("preset") not in PIP_PRESETS)
         options = {name: value for name, value in options.items() if name not in unused}
     return cast(ReadOptions, options | {"randoms": randoms})
@@ -167,7 +182,7 @@ def options_for_role(role: str, given: Mapping[str, Any]) -> ReadOptions:
         if given.get("weight2") and given.get("random_weight") and not given.get("random_weight2"):
             raise InputError("with weight2 and random_weight, give random_weight2 too")
     if targets := {"parent": "all", "fibred": "fibred"}.get(role.removesuffix("2")):
-        unused = ["columns", "weight"]
+        unused = ["columns", "weight", "values"]
         unused += ["bitweights", *options_of(PipOptions)] * (targets == "all")
         unused += ["select", "z_range", "fkp_power"] * (given.get("preset") in PARENT_PRESETS)
         chosen |= dict.fromkeys(unused) | {"targets": targets}

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,9 +14,11 @@ from pairspec.catalog.cosmology import MAX_REDSHIFT
 from pairspec.files.columns import parse_columns
 from pairspec.files.expressions import Expression
 from pairspec.files.presets import PARENT_PRESETS, PIP_PRESETS, PRESETS, Preset
-from pairspec.files.read_options import PipOptions, ReadOptions, cosmology_of
+from pairspec.files.read_options import CosmologyOptions, PipOptions, ReadOptions, cosmology_of
 from pairspec.options import options_of
 from pairspec.units import LENGTH_UNITS, parse_length
+
+_TYPES = r"\s*(PartType\d|\w+Particles)\s*(,\s*(PartType\d|\w+Particles)\s*)+"
 
 
 class Recipe:
@@ -28,7 +31,7 @@ class Recipe:
         bit_columns: The names or numbers of the columns with the bits for PIP weights, if any.
         keeps_bits: False if the bits are only to give each galaxy its own weight.
         pip: The keywords of `BitWeights`.
-        part: The HDU or HDF5 group to read.
+        part: The HDU or HDF5 group to read. For a snapshot it may be several, with commas between.
         shift: How far rsd moves a point, in Mpc/h for each km/s.
     """
 
@@ -51,6 +54,8 @@ class Recipe:
             self.columns = {"ra": "ra", "dec": "dec", "z": "z"} | self.columns
 
         self.weight = _expression(options.get("weight"), "weight")
+        is_density = str(options.get("values")).strip() == "1"
+        self.values = None if is_density else _expression(options.get("values"), "values")
         self.select = _expression(options.get("select"), "select")
         self.z_range = _z_range(options.get("z_range"))
         self.fkp_power = _optional(options.get("fkp_power"), "fkp_power")
@@ -135,6 +140,24 @@ class Recipe:
         self.velocity = Expression(velocity or f"v{axis}", "velocity")
         self.shift = (1 + redshift) / self.cosmology.hubble_rate(redshift)
 
+    def by_table(self) -> list["Recipe"]:
+        """Returns a recipe for each type of particle. Unless weights are given, they are masses."""
+        if not (isinstance(self.part, str) and re.fullmatch(_TYPES, self.part, re.I)):
+            return [self]
+        options: Any = self.options
+        if options.get("weight") is None and "w" not in self.columns:
+            options = options | {"weight": "Masses"}
+        if len({*(types := self.part.lower().replace(",", " ").split())}) < len(types):
+            raise InputError(f"table: {self.part} names a type of particle twice")
+        return [self.changed(options | {"table": x.strip()}) for x in self.part.split(",")]
+
+    def changed(self, options: Any) -> "Recipe":
+        """Returns the recipe with some other `options`."""
+        others = dict.fromkeys(options_of(CosmologyOptions))
+        recipe = Recipe(self.cosmology, self.options | options | others, self.box)
+        recipe.stand_in, recipe.subsample = self.stand_in, self.subsample
+        return recipe
+
     def for_columns(self, names: Sequence[str]) -> "Recipe":
         """Returns the recipe for a file with these columns, on which a preset may depend."""
         found = {name.rpartition("/")[2].upper() for name in names}
@@ -162,7 +185,7 @@ class Recipe:
     @property
     def expressions(self) -> list[Expression]:
         """All formulas in use."""
-        return [x for x in (self.select, self.weight, self.velocity) if x]
+        return [x for x in (self.select, self.weight, self.values, self.velocity) if x]
 
 
 def _expression(text: str | None, option: str) -> Expression | None:

@@ -14,6 +14,5 @@ randoms, without bias, and a coarse mesh is enough to hold that copy.
 mock. To "paint" points is to spread their weights over the nearby mesh cells (mass assignment).
 """
 
-from pairspec.mesh.box import box_modes
 from pairspec.mesh.smoother import MESH_VERSION, Smoother
 from pairspec.mesh.terms import SmoothRandoms

@@ -1,32 +1,43 @@
 """The power of a periodic box's own Fourier modes, as an FFT code measures it."""
 
 import math
-from collections.abc import Iterator, Sequence
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pairspec import _core
 from pairspec.base import Floats
 from pairspec.catalog import Box, Catalog
+from pairspec.catalog.points import sums_of
 from pairspec.counting import Engine, FarPairs, Join, Layout
 from pairspec.counting.changes import Changes
 from pairspec.counting.far_pairs import BoxModes
 from pairspec.counting.layout import among
-from pairspec.counting.overlap import Places
 from pairspec.counting.tree import Tree
 from pairspec.mesh.field import Field
-from pairspec.mesh.modes import Amplitudes, Lattice, bessel_sums
+from pairspec.mesh.modes import Amplitudes, Lattice, Slab, bessel_sums
 from pairspec.mesh.painting import BoxPainter
-from pairspec.quadrature import grid_for, legendres, signs_of
+from pairspec.quadrature import grid_for, signs_of
+from pairspec.threads import in_order
 
 _NYQUIST_SHARE = 0.8  # the modes are used up to this share of the Nyquist wavenumber
 _FEWEST_SHELLS = 2000
 
 
-def lattice_of_box(box: Box, k_mesh: float) -> Lattice:
-    return Lattice.reaching(k_mesh, _NYQUIST_SHARE, np.array(box), np.eye(3))
+def lattice_of_box(box: Box, k_mesh: float, for_lattices: bool | None = None) -> Lattice:
+    """Returns the mesh of a box.
+
+    Points on a lattice have peaks at high k that are far above their power at low k. The cubic
+    spline falls much faster there than the Kaiser–Bessel function does, but needs a finer mesh.
+    """
+    share = _NYQUIST_SHARE / (1 + bool(for_lattices))
+    lattice = Lattice.reaching(k_mesh, share, np.array(box), np.eye(3))
+    return replace(lattice, is_cubic=for_lattices)
 
 
 def shell_edges(k_mesh: float, wanted: ArrayLike = ()) -> Floats:
@@ -58,52 +69,134 @@ def modes_in_shells(
         yield place, shells, k, mu, copies * (k > 0), gains
 
 
+class BoxTransform(NamedTuple):
+    """The Fourier amplitudes of one field in a box, as they come from a `BoxPainter`.
+
+    Attributes:
+        amplitudes: Those of the normalised weights, in the order of `Lattice.slabs`.
+        mean_value: If the points carry values, their mean. The amplitudes are divided by it.
+        squares: Σw² / (Σw)², if the points carry values.
+    """
+
+    amplitudes: Amplitudes
+    mean_value: float | None = None
+    squares: float = 0.0
+
+    @classmethod
+    def of(cls, points: Tree | Catalog, lattice: Lattice, threads: int) -> "BoxTransform":
+        (painter := BoxPainter(lattice, threads)).add_all(points)
+        amplitudes = Field(lattice, painter, threads).amplitudes()[0]
+        if not points.mean_value:
+            return cls(amplitudes)
+        if isinstance(points, Tree):
+            total, squares = points.total_weight, points.squared_weight
+        else:
+            total, squares = sums_of(points.weights)
+        return cls(amplitudes, points.mean_value, squares / total**2)
+
+
+def terms_of(tracers: int, is_shifted: bool) -> list[tuple[int, int, int]]:
+    """Returns DD, and then any DS, SD and SS, each as a sign and the places of its two fields.
+
+    The fields are those of the tracers, and then those of their shifted randoms.
+    """
+    last, own = tracers - 1, tracers
+    shifted = [(-1, 0, own + last), (-1, own, last), (1, own, own + last)]
+    return [(1, 0, last), *shifted * is_shifted]
+
+
 def box_modes(
-    tracers: Sequence[Tree | Catalog],
-    shifted: Sequence[Tree | Catalog],
+    fields: Sequence[BoxTransform],
+    overlaps: Sequence[float],
     layout: Layout,
     join: Join,
     wanted: ArrayLike,
+    with_bits: Sequence[Tree],
     engine: Engine,
 ) -> FarPairs:
     """Returns the power of the modes below `join.k_mesh`, for one tracer or between two.
 
-    Each tracer may have `shifted` randoms. The `wanted` wavenumbers become edges of shells. Pairs
-    at zero separation are left out of the power and of its norm, as in a count (§2.4). That
+    Pairs at zero separation are left out of the power and of its norm, as in a count (§2.4). That
     removes the shot noise.
+
+    Args:
+        fields: The fields, as in `terms_of`.
+        overlaps: The normalised weight at zero separation of each of those terms.
+        layout: The box and the line of sight.
+        join: The largest k, the multipoles and any slices of μ.
+        wanted: Wavenumbers that become edges of shells.
+        with_bits: The tracers, if their pairs have PIP weights.
+        engine: The threads and the progress display.
     """
     assert layout.box
-    lattice, edges = lattice_of_box(layout.box, join.k_mesh), shell_edges(join.k_mesh, wanted)
-    catalogs, last, threads = [*tracers, *shifted], len(tracers) - 1, engine.thread_count
-    # Each term is a sign and the places of its two catalogues: DD, and then DS, SD and SS.
-    terms, own = [(1, 0, last)], len(tracers)
-    terms += [(-1, 0, own + last), (-1, own, last), (1, own, own + last)] * bool(shifted)
-    places = [Places.of(points, layout.box, threads) for points in catalogs]
-    overlaps = [places[a].overlap(places[b]) for _, a, b in terms]
-    del places  # the meshes need the memory
-    fields = []
-    for index, points in enumerate(catalogs):
-        engine.report("Fourier modes", index / (len(catalogs) + 1))
-        fields.append(Field(lattice, BoxPainter(points, lattice, threads), threads).amplitudes()[0])
+    lattice = lattice_of_box(layout.box, join.k_mesh, join.for_lattices)
+    edges = shell_edges(join.k_mesh, wanted)
+    tracers = fields[: len(fields) // (1 + (len(overlaps) > 1))]
+    terms, in_norms = terms_of(len(tracers), len(overlaps) > 1), list(overlaps)
+    if any(x.mean_value for x in tracers):  # values do not enter the norm
+        in_norms[0] = tracers[0].squares * (len(tracers) == 1)
+    scale = lattice.volume * (tracers[0].mean_value or 1) * (tracers[-1].mean_value or 1)
+    factors = [sign / (1 - x) for (sign, _, _), x in zip(terms, in_norms, strict=True)]
+    shot_noise = float(np.dot(factors, overlaps))
 
-    ells, sums = np.array(join.ells), np.zeros((2 + len(join.ells), len(edges) - 1))
-    for place, shells, k, mu, copies, gains in modes_in_shells(lattice, edges, layout.los):
-        power = sum(
-            (_product(fields[a][place], fields[b][place], join) * gains - x) * (sign / (1 - x))
-            for (sign, a, b), x in zip(terms, overlaps, strict=True)
+    def products(place: slice) -> Any:
+        each = (
+            fields[a].amplitudes[place].conj() * fields[b].amplitudes[place] for _, a, b in terms
         )
-        parts = np.real(power) * copies, np.imag(power) * copies if join.odd else 0
-        each = (x * parts[ell % 2] for ell, x in zip(ells, legendres(mu, join.ells), strict=True))
-        sums += [np.bincount(shells, x, len(edges) - 1) for x in (copies, copies * k, *each)]
+        return reduce(operator.add, map(operator.imul, each, factors))
+
+    sums = shell_sums(lattice, edges, layout.los, join, products, shot_noise, engine.thread_count)
     engine.report("Fourier modes", 1.0)
-    modes = BoxModes(edges, sums[0], sums[1], sums[2:] * (2 * ells[:, None] + 1) * lattice.volume)
-    trees = [x for x in tracers if isinstance(x, Tree) and x.bits]
-    if len(trees) == len(tracers):
+    sliced = None
+    if join.mu_slices:
+        sliced = sums[3 + join.ell_max :].reshape(join.mu_slices, 2, -1).swapaxes(0, 1)
+        sliced = sliced * np.array([1, scale])[:, None, None]
+    power = multipoles_in(sums, join.ells) * scale
+    modes = BoxModes(edges, sums[0], sums[1], power, shot_noise * scale, sliced)
+    if with_bits:
         changes = Changes(join, min(layout.box) / 2, join.k_mesh, engine, layout.box, layout.los)
-        change = changes.of_bits(trees, overlaps[0])
-        added = in_shells(modes, join, changes.r, change * lattice.volume)
+        added = in_shells(modes, join, changes.r, changes.of_bits(with_bits, in_norms[0]) * scale)
         modes = replace(modes, power=modes.power + added)
     return FarPairs(join, np.array([lattice.sides]), modes)
+
+
+def shell_sums(
+    lattice: Lattice,
+    edges: Floats,
+    los: str,
+    join: Join,
+    products: Callable[[slice], Any],
+    shot_noise: float,
+    threads: int = 1,
+) -> Floats:
+    """Returns the sums of `BoxShells` in cpp/field.hpp, as [sum, shell].
+
+    `products` takes the place of some modes, and returns A* B there.
+    """
+    k, gains = lattice.k, lattice.gains(lattice.box_shares)
+    how = edges, "xyz".index(los), join.ell_max, join.mu_slices or 0, shot_noise
+
+    def of_slab(slab: Slab) -> Floats:
+        own = ([x[0], x[1][slab.rows], x[2]] for x in (k, gains))
+        return _core.box_sums(products(slab.place), slab.lengths, next(own), next(own), *how)
+
+    return np.asarray(reduce(operator.iadd, in_order(of_slab, lattice.slabs, threads)).T.copy())
+
+
+def multipoles_in(sums: Floats, ells: Sequence[int]) -> Floats:
+    """Returns the sums of (2ℓ + 1) L_ℓ(μ) P(k) among those of `shell_sums`, as [ℓ, shell]."""
+    return np.asarray(sums[np.add(ells, 2)] * (2 * np.array(ells)[:, None] + 1))
+
+
+def flat_power(modes: BoxModes, layout: Layout, join: Join) -> Floats:
+    """Returns what a flat spectrum of 1 adds to `modes.power`. Few modes are not isotropic."""
+    assert layout.box
+
+    def nothing(place: slice) -> Any:
+        return np.zeros(place.stop - place.start, np.complex64)
+
+    lattice = lattice_of_box(layout.box, join.k_mesh)
+    return multipoles_in(shell_sums(lattice, modes.edges, layout.los, join, nothing, -1), join.ells)
 
 
 def in_shells(modes: BoxModes, join: Join, r: Floats, xi: Floats) -> Floats:
@@ -115,9 +208,3 @@ def in_shells(modes: BoxModes, join: Join, r: Floats, xi: Floats) -> Floats:
     return np.asarray(
         CubicSpline(k, power, axis=1)(modes.k / modes.modes.clip(min=1)) * modes.modes
     )
-
-
-def _product(first: Amplitudes, second: Amplitudes, join: Join) -> Any:
-    """Returns A* B, or only its real part if no odd multipole is wanted."""
-    product = first.conj() * second
-    return product if join.odd else product.real

@@ -10,6 +10,7 @@ from pairspec.catalog import Catalog
 from pairspec.counting import Engine, FarPairs, Join, Weighting
 from pairspec.counting.changes import Changes, SkyRandoms
 from pairspec.counting.far_pairs import Band
+from pairspec.counting.overlap import overlap_in_norm
 from pairspec.counting.tree import Tree
 from pairspec.mesh.bands import as_on_mesh
 from pairspec.mesh.lattices import Meshes
@@ -79,7 +80,8 @@ class FarRandoms:
         own, mixed = overlaps[0], sum(overlaps[1:])
         # The norms of DD and RR leave out the pairs at zero separation. For DD that is done by
         # scaling the data's field, and the right multiple of RR is restored afterwards.
-        scale = 1 / (1 - own)
+        overlaps = [overlap_in_norm(data, own), *overlaps[1:]]
+        scale = 1 / (1 - overlaps[0])
         overlap = own * scale**2 - mixed * scale + self.overlap
         restored = 1 / (1 - self.overlap) - 1 / scale - mixed
 
@@ -102,6 +104,7 @@ class FarRandoms:
             changes = _changes(join, self.diameter, engine)
             if (change := changes.total(data, self.on_sky, overlaps, weighting)).any():
                 total += np.array([as_on_mesh(x, ells, changes.r, change, r) for x in bands])
+        total *= (data[0].mean_value or 1) * (data[-1].mean_value or 1)
         return FarPairs(join, np.array(shapes), None, self.diameter, total, self.window)
 
     def _spectra(

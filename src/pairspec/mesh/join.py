@@ -22,6 +22,11 @@ from pairspec.mesh.lattices import Meshes, meshes_for
 from pairspec.mesh.resolution import NARROW_K, repeating, widened
 from pairspec.mesh.shape import Shape
 
+NO_POINTS = (
+    "a grid has no points whose pairs could be counted, so it gives only the power spectrum and "
+    "its wedges, without r0 or a near_radius"
+)
+
 _BAO_K = 0.45  # h/Mpc; beyond this, the acoustic wiggles are below 0.15% of P_0
 _FINGERS_RADIUS = 20.0  # Mpc/h; a near window within this radius cuts the fingers of God,
 _FINGERS_PHASE = 40.0  # and then needs this in place of PHASE
@@ -55,10 +60,12 @@ class Region(NamedTuple):
     Attributes:
         sizes: The number of data points of one tracer, or of each of two.
         points: Positions that fill a survey's footprint, with shape (N, 3). None in a box.
+        has_grid: Whether a tracer is a grid, which has no pairs to count.
     """
 
     sizes: Sequence[int]
     points: Floats | None = None
+    has_grid: bool = False
 
     @classmethod
     def of_survey(
@@ -92,6 +99,7 @@ def choose_join(
     bins: Sequence[Floats] = (),
     odd: bool = False,
     alone: bool = False,
+    for_lattices: bool = False,
 ) -> Candidate:
     """Returns the quickest way to measure one mock, or refuses it if it needs over `memory` bytes.
 
@@ -108,14 +116,20 @@ def choose_join(
         bins: The k bins of each spectrum.
         odd: Whether odd multipoles are wanted.
         alone: Whether the counts serve only these spectra, and so may be made for them alone.
+        for_lattices: Whether the points of a box may lie on a lattice.
     """
     # Φ mixes the multipoles of linear theory, so all three are needed.
     base = Join(0.0, k_max, k_max, max(ell_max + ell_max % 2, 4), odd or None)
     if near_radius == 0 and (box is None or k_max == math.inf):
         raise InputError("near_radius must be above 0, except for a spectrum in a box")
+    if regions[0].has_grid:
+        if near_radius or k_max == math.inf:
+            raise InputError(NO_POINTS)
+        near_radius = 0.0
     radii = None if near_radius is None else [near_radius]
     regions = [x._replace(sizes=list(map(_typical, x.sizes))) for x in regions]
     if box:
+        base = replace(base, for_lattices=for_lattices or None)
         candidates = list(_in_box(base, regions[0].sizes, box, radii, bins))
     else:
         is_large = max(max(x.sizes) for x in regions) >= _MANY_GALAXIES
@@ -137,6 +151,7 @@ def choose_join(
     if (needed := needs(best)) > memory:
         fitting = [x for x in candidates if needs(x) <= memory]
         other = "a larger near_radius, or none" if radii else "r0"
+        other = "a lower k" + f", or {other}" * (not regions[0].has_grid) if radii == [0] else other
         if fitting:
             other = f"near_radius = {min(fitting, key=rank).join.near_radius:g}, which fits"
         raise _too_large(needed, memory, regions, "wider bins, or " * bool(best.join.reach) + other)
@@ -148,7 +163,9 @@ def candidate_of(
 ) -> Candidate:
     """Returns the meshes of a join that is chosen already. They must fit in `memory` bytes."""
     each = [meshes_for(x.points, join).cells for x in regions if x.points is not None]
-    cells = [lattice_of_box(box, join.k_mesh).size] if box else max(each, key=sum)
+    cells = (
+        [lattice_of_box(box, join.k_mesh, join.for_lattices).size] if box else max(each, key=sum)
+    )
     if (needed := _memory_for(join, cells, len(regions[0].sizes), bool(box))) > memory:
         raise _too_large(needed, memory, regions, "no result to follow")
     return Candidate(join, 0.0, cells)
@@ -271,7 +288,9 @@ def _in_box(
             join = replace(join, near_radius=float(radius), k_mesh=k_mesh, k_exact=k_mesh)
             join = _for_bins(join, bins, True)
             seconds = _PAIR_SECONDS * pairs + _SORT_SECONDS * sum(sizes)
-        yield Candidate(join, seconds, [lattice_of_box(box, join.k_mesh).size])
+        cells = [lattice_of_box(box, join.k_mesh, join.for_lattices).size]
+        # A lattice has its pairs at a few separations, which a moment table follows badly.
+        yield Candidate(join, seconds, cells, 1e6 if radius and join.for_lattices else 1.0)
 
 
 def _in_survey(

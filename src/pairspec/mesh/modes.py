@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from pairspec import _core
 from pairspec.base import Floats
-from pairspec.mesh.assignment import KAISER_BESSEL, point_power
+from pairspec.mesh.assignment import CUBIC_SPLINE, KAISER_BESSEL, point_power
 from pairspec.threads import in_order
 
 Amplitudes: TypeAlias = NDArray[np.complex64]  # Fourier amplitudes; the last index is the mode
@@ -55,12 +55,14 @@ class Lattice:
         lengths: The lengths of the sides, in Mpc/h.
         sides: The number of mesh cells along each side.
         k_stop: Only the modes below this wavenumber are used, in h/Mpc.
+        is_cubic: True if a box's points are painted with the cubic spline, and else None.
     """
 
     axes: Floats
     lengths: Floats
     sides: tuple[int, ...]
     k_stop: float
+    is_cubic: bool | None = None
 
     @classmethod
     def reaching(cls, k_stop: float, share: float, lengths: Floats, axes: Floats) -> "Lattice":
@@ -70,6 +72,11 @@ class Lattice:
         fewest = np.ceil(lengths * k_stop / (share * np.pi)).clip(8, 2.0**40)
         sides = tuple(next_fast_len(int(x), real=axis == 2) for axis, x in enumerate(fewest))
         return cls(axes, lengths, sides, k_stop)
+
+    @property
+    def box_shares(self) -> Floats:
+        """The function with which a box's points are painted."""
+        return CUBIC_SPLINE if self.is_cubic else KAISER_BESSEL
 
     @property
     def size(self) -> int:

@@ -12,7 +12,7 @@ from pairspec import _core
 from pairspec.base import Floats
 from pairspec.catalog import Catalog
 from pairspec.counting import Engine
-from pairspec.counting.overlap import points_of
+from pairspec.counting.overlap import points_of, total_of
 from pairspec.counting.tree import Tree
 from pairspec.mesh.assignment import KAISER_BESSEL, spread
 from pairspec.mesh.grid import Grid, Values
@@ -87,18 +87,25 @@ class BrickPainter(Painter):
 
 
 class BoxPainter(BrickPainter):
-    """Paints the points of a periodic box, with a total weight of 1. They need not be sorted."""
+    """Paints the points of a periodic box. They may come in pieces, and need not be sorted."""
 
-    def __init__(self, points: Tree | Catalog, lattice: Lattice, threads: int) -> None:
-        self.corner = np.full(3, -1.0)
+    def __init__(self, lattice: Lattice, threads: int) -> None:
+        self.corner, self._box, self._threads = np.full(3, -1.0), lattice.lengths.tolist(), threads
         values = np.zeros((1, *(side + 4 for side in lattice.sides)), np.float32)
-        mesh = values, (np.diag(lattice.sides / lattice.lengths), self.corner[None], KAISER_BESSEL)
-        if isinstance(points, Tree):
-            _core.paint(*mesh, [points], 1 / points.total_weight, threads, None)
-        else:
-            box, scale = lattice.lengths.tolist(), 1 / points.summary.total_weight
-            _core.paint_unsorted(*mesh, points.positions, points.weights, box, scale, threads)
+        axes = np.diag(lattice.sides / lattice.lengths)
+        self._mesh = values, (axes, self.corner[None], lattice.box_shares)
         super().__init__(values)
+
+    def add(self, positions: Floats, weights: Floats, factor: float) -> None:
+        """Adds some points, whose weights are multiplied by the `factor`."""
+        _core.paint_unsorted(*self._mesh, positions, weights, self._box, factor, self._threads)
+
+    def add_all(self, points: Tree | Catalog) -> None:
+        """Adds a whole catalogue, and normalises its weights."""
+        if isinstance(points, Tree):
+            _core.paint(*self._mesh, [points], 1 / points.total_weight, self._threads, None)
+        else:
+            self.add(*points_of(points), 1 / total_of(points))
 
 
 class CellPainter(Painter):
@@ -149,9 +156,9 @@ class SurveyPainter(Painter):
         self._centroids: list[Cells] = []
         self._width = max(self.shape[3], lattice.sides[2])  # the transform then needs no copy
         nearest, rest = nearest_cells * lattice.cells.max(), []
-        for (positions, weights), (_, total) in zip(every, catalogs, strict=True):
+        for (positions, weights), (points, total) in zip(every, catalogs, strict=True):
             shares = np.empty(len(weights), np.float32)
-            np.divide(weights, weights.mean(dtype=np.float64), out=shares)
+            np.divide(weights, np.float64(total_of(points) / len(weights)), out=shares)
             scale, close = total / len(shares), slice(None)
             if len(shares) * _CELLS_PER_POINT > np.prod(self.shape) and shares.min() >= 0:
                 self._centroids.append(self._painted(positions, shares, scale, nearest, engine))

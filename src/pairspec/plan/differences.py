@@ -43,6 +43,8 @@ DIFFERENCES = {
     "geometry": Difference((SUITE, LIKE), (RESULT, THEORY)),
     "box": Difference((SUITE,), (RESULT, THEORY), "a larger box has a smaller covariance"),
     "tracers": Difference((*_COVARIANCES, REGIONS, LIKE)),
+    "field": Difference((*_COVARIANCES, REGIONS)),
+    "lines of sight": Difference((SUITE,), (RESULT, THEORY), "their mean has less noise"),
     "theta_cut": Difference((*_COVARIANCES, REGIONS, LIKE)),
     "shifted randoms": Difference((SUITE, RESULT, REGIONS, LIKE), (THEORY,)),
     "bitweights": Difference((SUITE, REGIONS, LIKE), (RESULT,), "they add noise"),
@@ -100,6 +102,9 @@ def _sample_facts(catalogs: Mapping[str, CatalogSummary]) -> Facts:
     size = sum(x.size for role, x in catalogs.items() if role.startswith("data"))
     noise, clustered = math.sqrt(1 / size), math.sqrt(_CLUSTER / size)
     facts: Facts = {"fingerprint": data.fingerprint[:12]}
+    tracers = (catalogs[role] for role in ("data", "data2") if role in catalogs)
+    kinds = ("a grid" if x.assignment else "values" if x.mean_value else "density" for x in tracers)
+    facts |= {"field": " and ".join(dict.fromkeys(kinds)), "lines of sight": len(data.axes or "z")}
     facts["galaxies"] = Rough(f"{size:,}", [size], size * (1 / 3 + clustered))
     facts["radial constraint"] = randoms and randoms.has_distances_of(data)
     if cosmology := data.cosmology or (randoms and randoms.cosmology):

@@ -9,7 +9,7 @@ import operator
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -29,7 +29,7 @@ from pairspec.counting.overlap import Places
 from pairspec.counting.randoms import random_part
 from pairspec.counting.tree import Tree, sort
 from pairspec.memory import available_memory
-from pairspec.mesh import box_modes
+from pairspec.mesh.box import box_modes, lattice_of_box, terms_of
 from pairspec.mesh.far import FarRandoms
 from pairspec.mesh.join import checked_meshes
 from pairspec.mesh.lattices import Meshes
@@ -56,12 +56,13 @@ def run(part: Part, inputs: Inputs, layout: AnyLayout, engine: Engine) -> Any:
     if part.origin is Origin.MESH:
         data = {role: inputs.prepared(role) for role in counting.roles_of("DD", inputs.cross)}
         return inputs.smoothed().count(data, engine, inputs.weighting)
-    if part.term == "DD":
-        inputs.check_twins()
     if part.origin is Origin.MODES:
         assert isinstance(layout, Layout)
-        return _with_modes(inputs, layout, engine)
-    counts = _counted(part, inputs, layout, engine)
+        counts = (_in_box if layout.box else _with_modes)(inputs, layout, engine)
+    else:
+        counts = _counted(part, inputs, layout, engine)
+    if part.term == "DD":
+        inputs.check_twins()
     if part.term == "RR" and inputs.join and inputs.dr != "mesh" and engine.is_first:
         randoms = _distinct(inputs, "RR")
         meshes = _meshes(randoms, inputs.join, engine)
@@ -92,31 +93,44 @@ def _with_few_randoms(ready: dict[str, Prepared], engine: Engine) -> dict[str, P
     return ready | {role: replace(ready[role], tree=tree)}
 
 
-def _with_modes(inputs: Inputs, layout: Layout, engine: Engine) -> PairCounts:
-    """Returns DD, and the far pairs of these catalogues. Only the first chunk has those.
+def _in_box(inputs: Inputs, layout: Layout, engine: Engine) -> PairCounts:
+    """Returns DD, and the modes of a box. Only the first part of a count has those."""
+    assert inputs.join
+    assert layout.box
+    join, tracers, counts = inputs.join, counting.roles_of("DD", inputs.cross), None
+    with_bits = []
+    if join.near_radius or not inputs.catalogs or inputs.has_bits:
+        counts = _counted(Part("DD"), inputs, layout, engine)
+        with_bits = [inputs.prepared(role).tree for role in tracers]
+        with_bits *= all(tree.bits for tree in with_bits)
+    if counts and not engine.is_first:
+        return cast(PairCounts, counts)
+    roles = [*tracers, *counting.roles_of("SS", inputs.cross) * inputs.is_shifted]
+    lattice = lattice_of_box(layout.box, join.k_mesh, join.for_lattices)
+    terms = terms_of(len(tracers), inputs.is_shifted)
+    overlaps, fields = inputs.overlaps([(roles[a], roles[b]) for _, a, b in terms], lattice), []
+    for index, role in enumerate(roles):
+        engine.report("Fourier modes", index / (len(roles) + 1))
+        fields.append(inputs.transform(role, lattice))
+    far = box_modes(fields, overlaps, layout, join, inputs.k_edges, with_bits, engine)
+    if not counts:  # no pair is counted, so the points were never sorted
+        table = MomentTable(
+            layout, np.zeros((len(layout.edges) - 1, 2, layout.orders)), 1.0, 0, 0, 0.0
+        )
+        counts = PairCounts({"DD": table}, {"DD": 1.0}, {x: inputs.summary(x) for x in tracers})
+    return replace(counts, far=far)
 
-    In a survey the shares of that chunk divide the far pairs among them.
+
+def _with_modes(inputs: Inputs, layout: Layout, engine: Engine) -> PairCounts:
+    """Returns DD, and the far pairs of a survey. Only the first chunk has those.
+
+    The shares of that chunk divide the far pairs among them.
     """
     assert inputs.join
-    roles = counting.roles_of("DD", inputs.cross)
-    tracers: list[Any]
-    if inputs.join.near_radius or not inputs.catalogs or inputs.catalogs["data"].bitweights:
-        counts: PairCounts = _counted(Part("DD"), inputs, layout, engine)
-        tracers = [inputs.prepared(role).tree for role in roles]
-    else:  # no pair is counted, so the points need not be sorted
-        nothing = np.zeros((len(layout.edges) - 1, 2, layout.orders))
-        summaries = {role: inputs.catalogs[role].summary for role in roles}
-        table = MomentTable(layout, nothing, 1.0, 0, 0, 0.0)
-        counts = PairCounts({"DD": table}, {"DD": 1.0}, summaries)
-        tracers = [inputs.catalogs[role] for role in roles]
-    if engine.chunk or (layout.box and engine.share):
+    counts: PairCounts = _counted(Part("DD"), inputs, layout, engine)
+    if engine.chunk:
         return counts
-    if layout.box:
-        roles = counting.roles_of("SS", inputs.cross) * inputs.is_shifted
-        shifted = [inputs.prepared(role).tree for role in roles]
-        far = box_modes(tracers, shifted, layout, inputs.join, inputs.k_edges, engine)
-        return replace(counts, far=far)
-
+    tracers = [inputs.prepared(role).tree for role in counting.roles_of("DD", inputs.cross)]
     randoms, threads = _distinct(inputs, "SS" if inputs.is_shifted else "RR"), engine.thread_count
     ours, theirs = ([Places.of(x, None, threads) for x in each] for each in (tracers, randoms))
     ends = itertools.product([ours[0], theirs[0]], [ours[-1], theirs[-1]])

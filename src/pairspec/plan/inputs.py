@@ -1,21 +1,25 @@
 """What the parts are made from: sorted catalogues, subsets and smoothed randoms."""
 
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike
 
 from pairspec import counting
-from pairspec.catalog import Box, Catalog
+from pairspec.catalog import Box, Catalog, CatalogSummary
 from pairspec.catalog.footprint import Footprint
 from pairspec.counting import BinLayout, Engine, Join, Layout, Prepared, Weighting
 from pairspec.counting.counts import counter_for
 from pairspec.counting.grading import ONLY_FOR_PHI
+from pairspec.counting.overlap import Places
 from pairspec.counting.randoms import SplitRandoms, Subset
-from pairspec.counting.tree import sort
+from pairspec.counting.tree import Tree, sort
 from pairspec.counting.twins import check_twins
 from pairspec.mesh import Smoother, SmoothRandoms
+from pairspec.mesh.box import BoxTransform
+from pairspec.mesh.modes import Lattice
 from pairspec.plan.parts import AnyLayout
 from pairspec.threads import beside
 
@@ -67,6 +71,27 @@ class Inputs:
             tracers = [self.catalogs.get(x) or self.ready[x] for x in ("data", "data2")]
             points = [x.tree if isinstance(x, Prepared) else x for x in tracers]
             check_twins(points, [x.summary.name for x in tracers], self.box)
+
+    @property
+    def has_bits(self) -> bool:
+        return bool(self.catalogs["data"].bitweights)
+
+    def summary(self, role: str) -> CatalogSummary:
+        return self.catalogs[role].summary
+
+    def transform(self, role: str, lattice: Lattice) -> BoxTransform:
+        """Returns the modes of a box's catalogue."""
+        return BoxTransform.of(self._points(role), lattice, self.engine.thread_count)
+
+    def overlaps(self, pairs: Sequence[tuple[str, str]], lattice: Lattice) -> list[float]:
+        """Returns `Places.overlap` for each pair of roles in a box. They go on this `lattice`."""
+        roles, threads = {*itertools.chain(*pairs)}, self.engine.thread_count
+        places = {role: Places.of(self._points(role), self.box, threads) for role in roles}
+        return [places[a].overlap(places[b]) for a, b in pairs]
+
+    def _points(self, role: str) -> Tree | Catalog:
+        """Returns a catalogue, or its tree if that exists. A tree is quicker to paint."""
+        return self.ready[role].tree if role in self.ready else self.catalogs[role]
 
     def counter(self, layout: Layout | BinLayout) -> Callable[..., Any]:
         """Returns the function that sums the pairs of some trees in this layout."""

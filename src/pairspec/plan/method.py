@@ -6,6 +6,7 @@ from typing import Any
 
 from pairspec.base import InputError
 from pairspec.catalog import Box, as_box
+from pairspec.catalog.box import as_axes
 from pairspec.counting import BinnedCounts, PairCounts
 from pairspec.counting.angular import as_theta_cut
 from pairspec.counting.layout import default_sight
@@ -73,6 +74,8 @@ def features_of(request: Collection[str], options: Mapping[str, Any]) -> set[str
         options: The count options and the catalogues, by keyword. Those that are None are left out.
     """
     features = {*request, *given_names(options)}
+    if "box" in features and len(as_axes(options.get("los"))) > 1:
+        features.add(rules.AXES)
     if "box" not in features:
         features |= {rules.MIDPOINT} if options.get("los") == "midpoint" else set()
         is_counted = features & {rules.MIDPOINT, *rules.SINGLE_PAIRS}
@@ -95,6 +98,7 @@ def resolve(request: Collection[str], options: Mapping[str, Any]) -> Method:
     if "mesh_cell" in features and dr != "mesh":
         raise InputError("mesh_cell is the cell of a mesh, so it needs mesh too")
     los = options.get("los") or ("firstpoint" if far and not box else default_sight(box))
+    los = "z" if rules.AXES in features else los  # the box is turned so that each axis becomes z
     features |= {"angular_weights"} if "parent" in features else set()
     treatments = tuple(x for x in ("bitweights", "angular_weights", "shifted") if x in features)
     cut, cross = as_theta_cut(options.get("theta_cut")), "data2" in features

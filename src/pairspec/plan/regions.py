@@ -19,6 +19,7 @@ from pairspec.counting.layout import CELL_PHASE, cell_edges
 from pairspec.counting.terms import Table, Terms
 from pairspec.counting.triple_table import TripleCounts, TripleTable
 from pairspec.mesh.bands import rejoined
+from pairspec.plan import rules
 from pairspec.plan.differences import REGIONS, compare, facts_of
 from pairspec.plan.method import Method
 
@@ -173,6 +174,7 @@ def _check(regions: Sequence[Any]) -> None:
         return
     if any(region.layout.box for region in regions):
         raise InputError("periodic boxes are not regions of a survey")
+    rules.check({"regions", *["values"] * any(region.has_values for region in regions)})
     facts = [facts_of(Method.of(x), x.catalogs) for x in regions]
     for each, region in zip(facts, regions, strict=True):
         each["far pairs"] = (

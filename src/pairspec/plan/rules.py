@@ -16,10 +16,12 @@ SYMMETRIC = "one tracer and a line of sight that treats both points alike"
 MIDPOINT, NO_PHI = "los midpoint", "phi none"
 THEORY, JACKKNIFE, WINDOW = "theory", "jackknife", "window matrix"
 OMEGA, WINDOWS = "integrals omega", "integrals windows"  # the two ways to compute the theory
+AXES, EXACT = "several lines of sight", "exact wedges"
 INTEGRALS = "omega", "windows"
 
 _ANGLES = "angular_weights", "parent", "theta_cut"
 SINGLE_PAIRS = (*_ANGLES, "bitweights", "shifted")  # with an R0, all pairs are then counted
+_FIELDS = "values", "stretch", AXES
 _MOCKS = "use the sample covariance of mocks"
 _BY_WINDOWS = "use the integrals windows"
 
@@ -43,6 +45,19 @@ class Rule(NamedTuple):
 RULES = (
     Rule(("box",), ("mesh", "graded"), "{} is for a survey's randoms, and a periodic box has none"),
     Rule(("box",), _ANGLES, "{} needs angles on the sky, and a periodic box has none"),
+    Rule(("randoms",), ("stretch", EXACT), "only a periodic box can have {}"),
+    Rule((EXACT,), ("bitweights",), "exact wedges are sums over modes, which take no PIP weights"),
+    Rule(
+        (AXES,),
+        ("shifted",),
+        "shifted randoms belong to one line of sight",
+        "reconstruct and measure along each axis apart",
+    ),
+    Rule((TRIPLES,), ("values",), "the bispectrum is of a density, and takes no values"),
+    Rule((TRIPLES,), (AXES,), "the bispectrum has no mean over axes", "measure along each apart"),
+    Rule(("values",), ("regions",), "each region has its own mean value", "measure them apart"),
+    Rule((THEORY,), _FIELDS, "the theory covariance has no model of {}", _MOCKS),
+    Rule((JACKKNIFE,), _FIELDS, "a jackknife does not take {}", _MOCKS),
     Rule(
         (HISTOGRAMS,),
         ("mesh", "mesh_cell", "graded", "mu_orders"),

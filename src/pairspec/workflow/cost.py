@@ -211,6 +211,25 @@ def measuring(
     return _on_ranks(Cost(seconds + meshes.seconds, memory, disk, pairs), ranks)
 
 
+def measuring_field(
+    far: Mapping[str, Any] | None,
+    tracers: Sequence[CatalogSize],
+    pairs: Cost,
+    axes: int,
+    layout: Layout,
+) -> Cost:
+    """Estimates the cost of one request of a box along some `axes`. `pairs` is that of DD."""
+    points = sum(x["data"] for x in tracers)
+    each = far_pairs(far, len(tracers), layout) if far else Cost(0, 0, 0)
+    if far and not far["join"]["near_radius"]:  # the points pass through in pieces
+        held = 8 * sum(x["data"] for x in tracers if "grid" in x) + min(60 * points, 5e8)
+        each = plus(each, Cost(_READ_SECONDS * points, held, 0))
+    else:
+        each = plus(plus(each, pairs), preparing(points)._replace(disk=0))
+    seconds, memory = START_SECONDS + axes * each.seconds, PROCESS_BYTES + axes * each.memory
+    return Cost(seconds, memory, pairs.disk, axes * each.pairs)
+
+
 def counting_triples(
     term: str,
     typical: CatalogSize,

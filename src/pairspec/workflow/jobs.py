@@ -32,6 +32,7 @@ THREADED = (
     "windows",
     "reconstruct",
     "write_reconstructed",
+    "measure_field",
 )
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -44,6 +45,7 @@ _RULES = {
     "lsstypes": "export_lsstypes",
     "pycorr": "export_pycorr",
     "measure": "count_all",
+    "measure_field": "count_field",
     "triples": "count_triples",
     "fit": "fit_correction",
     "omega": "sample_omega",

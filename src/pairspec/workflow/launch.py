@@ -77,7 +77,8 @@ def _check(config: Path, local: bool) -> list[tuple[str, str]]:
     with warnings.catch_warnings(action="ignore"):  # the run will give the same warnings
         plan = plan_for(samples := read_samples(config))
         if local and any(
-            job.stage in ("smooth", "measure", "reconstruct") for job in plan.pending()
+            job.stage in ("smooth", "measure", "measure_field", "reconstruct")
+            for job in plan.pending()
         ):
             level = log.level
             log.setLevel("ERROR")  # or the messages of the first call would be repeated

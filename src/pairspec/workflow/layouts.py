@@ -148,5 +148,7 @@ def _join_suits(
     """
     if like or any(x.lack_of(join) for x in requests) or (box and 2 * join.near_radius > min(box)):
         return join == like
+    if box and not join.for_lattices and any(x.keeps_shot_noise for x in requests):
+        return False
     is_older = join.tube is None
     return is_older or all(widened(join, x.k_bins, bool(box)) == join for x in requests)

@@ -11,8 +11,9 @@ from pairspec.counting import Layout
 from pairspec.counting.tree import sort
 from pairspec.files.catalogs import outline, read_with_conversions
 from pairspec.mesh.choice import check_memory, finest_grid
+from pairspec.mesh.given_grid import check_nyquist
 from pairspec.mesh.grid import sample_of
-from pairspec.mesh.join import Region
+from pairspec.mesh.join import NO_POINTS, Region
 from pairspec.plan import Method
 from pairspec.reconstruction.periodic_mesh import PeriodicMesh
 from pairspec.workflow.config import Config
@@ -35,6 +36,7 @@ class CatalogSize(TypedDict):
         cells: The largest number of mesh cells. It is present only if a mesh is used.
         shifted: The number of shifted randoms, which is missing in older manifests.
         flow_cells: The number of mesh cells of the reconstruction, if there is one.
+        grid: The shape of the data, if they are a grid.
         stated: Those of "data" and "randoms" whose points depend on what their files state.
     """
 
@@ -44,6 +46,7 @@ class CatalogSize(TypedDict):
     cells: NotRequired[int]
     shifted: NotRequired[int]
     flow_cells: NotRequired[int]
+    grid: NotRequired[list[int]]
     stated: NotRequired[list[str]]
 
 
@@ -98,7 +101,8 @@ def regions_for_join(config: Config, members: Mapping[str, Member]) -> list[Regi
         roles = ["data" + tracer for tracer in config.tracers_in_use()]
         recipes = {role: config.recipe(observed, role) for role in roles}
         if config.catalogs.box:
-            return Region([outline(files[role], recipes[role]).rows for role in roles])
+            each = [outline(files[role], recipes[role]) for role in roles]
+            return Region([x.rows for x in each], None, any(x.grid for x in each))
         sizes = [len(read_with_conversions(files[role], recipes[role])[0]) for role in roles]
         randoms = [some_of(observed, files, x.replace("data", "randoms")) for x in roles]
         return Region.of_survey(sizes, randoms)
@@ -143,6 +147,9 @@ def _size_of(
         size = outlines["data"].rows
         neighbours = size * 4 / 3 * math.pi * radius**3 / math.prod(box)
         typical |= {"data": size, "neighbours": neighbours}
+        if shape := outlines["data"].grid:
+            _check_grid(config, paths[0], shape, int(tracer or 1))
+            typical["grid"] = list(shape)
         return _with_reconstruction(typical, config, tracer, None, memory)
     randoms = outlines["randoms"].rows
     data, _ = read_with_conversions(paths, recipes["data"])
@@ -155,6 +162,15 @@ def _size_of(
         check_memory(grid, points, layout, 1, memory)
         typical["cells"] = max(grid.size, typical.get("cells", 0))
     return _with_reconstruction(typical, config, tracer, data, memory)
+
+
+def _check_grid(config: Config, name: str, shape: tuple[int, ...], tracer: int) -> None:
+    """Refuses what a grid cannot give, before any job runs."""
+    own = [x for x, y in config.requests.items() if tracer in config.tracers_of(y)]
+    if config.covariances or config.reconstruction or {*own} - config.joined_requests.keys():
+        raise InputError(f"{name}: {NO_POINTS}. Its covariance can only be that of mocks")
+    for request in own if config.catalogs.sides and not config.stretch else ():
+        check_nyquist(name, shape, config.catalogs.box, config.joined_requests[request].k_needed)
 
 
 def _with_reconstruction(

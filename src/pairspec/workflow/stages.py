@@ -34,7 +34,7 @@ from pairspec.counting.upweights import DESI_THETA, measure_upweights, within_ra
 from pairspec.estimators import STATISTICS, BinnedEstimator, fit_correction
 from pairspec.files import load, prepared, save
 from pairspec.files.angular_files import as_upweights
-from pairspec.files.catalogs import read_with_conversions
+from pairspec.files.catalogs import Unread, read_with_conversions
 from pairspec.files.parts import other_parts
 from pairspec.files.read_options import ReadOptions
 from pairspec.files.recipe import Recipe
@@ -347,6 +347,27 @@ def measure(
         task.kernel_seconds = time.process_time() - start
         share += run(on_meshes, inputs, layout, engine)
     _save_total(task, share)
+
+
+def measure_field(
+    task: Task,
+    paths: list[str],
+    files: dict[str, tuple[list[str], ReadOptions]],
+    cosmology: dict[str, float] | None,
+    request: dict[str, Any],
+    options: dict[str, Any],
+) -> None:
+    """Makes the counts of one request of a box with the function that the command calls.
+
+    `paths` and `files` are as in `measure`, and `options` are keywords of that function.
+    """
+    from pairspec.api.measure import measure  # most jobs do not need it
+
+    remember, request = _remembering(paths, task), dict(request)
+    unread = {x: Unread(y, _recipe(z, cosmology, options["box"])) for x, (y, z) in files.items()}
+    options = options | unread | {"threads": task.threads, "progress": True}
+    save(measure(request.pop("statistic"), **request, **options).counts, task.outputs[0])
+    remember()
 
 
 def by_role(task: Task, roles: list[str]) -> dict[str, Prepared]:

@@ -43,9 +43,8 @@ def table_in(path: Path, file: h5py.File, part: str | int | None) -> Table:
         names = {x if y.dtype.names else x.rpartition("/")[0] or "/" for x, (y, _) in found.items()}
         if snapshot and not wanted and "," in str(part):
             raise InputError(
-                f"{path}: several particle types or tables cannot be joined, so choose one of "
-                f"{part} with --table. For the total matter, write all the particles to one "
-                "catalogue, with their masses as weights"
+                f"{path}: only types of particle can be joined, as in PartType0,PartType1, so "
+                f"choose one of {part} with --table"
             )
         if snapshot and not wanted and snapshot.is_elsewhere(str(part)):
             found = {}

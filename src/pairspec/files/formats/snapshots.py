@@ -124,7 +124,7 @@ class Snapshot:
         if shares and is_empty and not any(share.holds for share in shares.values()):
             table = Table(str(self.path), "HDF5", [], lambda columns: iter(()), 0)
         else:
-            table = table_of(self.path, "HDF5", sources)
+            table = table_of(self.path, "HDF5", sources | self._masses(sources))
         found = _PART.fullmatch(self.path.name)
         is_part = any(share.holds != share.whole for share in shares.values())
         numbers = range(min(self._files, 2**17)) if found and is_part and self._files > 1 else ()
@@ -141,6 +141,20 @@ class Snapshot:
             siblings=[self.path.with_name(f"{found[1]}{i}{found[2]}") for i in numbers if found],
             shares=shares,
         )
+
+    def _masses(self, sources: dict[str, StoredArray]) -> dict[str, StoredArray]:
+        """Returns an array Masses for each type of particle that has its mass in another place."""
+        stated, masses = np.ravel(self.header.get("masstable", [])), {}
+        for name in (x for x in sources if x.endswith("/Coordinates")):
+            folder, shape = name.rpartition("/")[0], sources[name].array.shape[:1]
+            number = int(folder[-1]) if re.fullmatch(r"PartType\d", folder) else len(stated)
+            if f"{folder}/Masses" in sources:
+                continue
+            if own := sources.get(f"{folder}/DynamicalMasses") or sources.get(f"{folder}/Mass"):
+                masses[f"{folder}/Masses"] = replace(own, is_link=True)  # SWIFT and EAGLE
+            elif stated[number : number + 1].any():
+                masses[f"{folder}/Masses"] = StoredArray(np.broadcast_to(stated[number], shape))
+        return masses
 
     def _shares(self, sources: dict[str, StoredArray], part: str | int | None) -> dict[str, Share]:
         """Returns how much this file holds of each table that was chosen with `part`."""

@@ -106,9 +106,9 @@ class Catalogs(Reading):
 
     @property
     def given(self) -> set[str]:
-        """The names of the `COMPANIONS` that any member has, and "bitweights" if any has those."""
+        """The names of the `COMPANIONS` that any member has, and likewise of bits and values."""
         sections = [self] * bool(self.mocks) + [self.observed()] * bool(self.data)
-        names = (*COMPANIONS, "bitweights")
+        names = (*COMPANIONS, "bitweights", "values", "values2")
         return {x for x in names for each in sections if getattr(each, x) not in ([], None, "none")}
 
     def observed(self) -> "Catalogs":

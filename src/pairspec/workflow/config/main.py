@@ -130,7 +130,7 @@ class Config(Section):
         files |= set() if self.catalogs.box else {"randoms"}
         files |= {"shifted"} if self.reconstruction else set()
         geometry = {"box": self.catalogs.sides, "regions": self.catalogs.regions or None}
-        return dict.fromkeys(files, True) | geometry | self.stated(*METHOD_KEYS)
+        return dict.fromkeys(files, True) | geometry | self.stated(*METHOD_KEYS, "stretch")
 
     @cached_property
     def counts(self) -> dict[Method, dict[str, Estimator[Any]]]:
@@ -319,6 +319,8 @@ class Config(Section):
         if not self.reconstruction:
             return self
         with naming_keys("reconstruction"):
+            if self.stretch:
+                raise InputError("it takes no stretch: stretch the catalogues before")
             if self.catalogs.given & {"shifted", "shifted2"}:
                 raise InputError("it makes the shifted randoms, so leave catalogs.shifted out")
             if ("2" in self.tracers_in_use()) != (self.reconstruction.bias2 is not None):
@@ -426,7 +428,8 @@ class Config(Section):
         shares = role.startswith("randoms") and not self.catalogs.observed_has_own_randoms
         own = observed and not (shares and self.catalogs.mocks)
         given = dict(self.catalogs.observed() if own else self.catalogs)
-        given |= {"axis": None if given["rsd"] is None else axis or self.los, "seed": self.seed}
+        axis = axis or (self.los and self.los[-1])  # with several axes, a job sets each in turn
+        given |= {"axis": None if given["rsd"] is None else axis, "seed": self.seed}
         return options_for_role(role, given)
 
     def recipe(self, observed: bool, role: str) -> Recipe:

@@ -10,7 +10,17 @@ from pairspec.workflow.manifest import Manifest
 from pairspec.workflow.names import visible_root
 
 # These stages are slow, so a change to pairspec's Python code does not make them run again.
-COUNTING = ("prepare", "reconstruct", "split", "smooth", "upweights", "count", "measure", "triples")
+COUNTING = (
+    "prepare",
+    "reconstruct",
+    "split",
+    "smooth",
+    "upweights",
+    "count",
+    "measure",
+    "triples",
+    "measure_field",
+)
 INTERMEDIATE = (*COUNTING, "fit", "omega", "windows")  # their outputs are only inputs of later jobs
 RETIRED = "retired"  # the folder for old results that the config does not ask for
 SAMPLES_FILE = "samples.json"  # holds a config of several samples; each has its own manifest

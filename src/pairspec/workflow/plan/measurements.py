@@ -12,7 +12,7 @@ from pairspec.counting import BinLayout, Layout
 from pairspec.counting.grading import ONLY_FOR_PHI
 from pairspec.files.presets import PARENT_PRESETS
 from pairspec.mesh import MESH_VERSION
-from pairspec.plan import Method, Origin, Part, parts_of
+from pairspec.plan import Method, Origin, Part, parts_of, rules
 from pairspec.plan.execute import has_few_randoms
 from pairspec.workflow import cost
 from pairspec.workflow.config.catalogs import WHOLE_SKY
@@ -26,6 +26,7 @@ from pairspec.workflow.sizes import CatalogSize
 from pairspec.workflow.suite import OBSERVED, files_of
 
 CHUNKS_PER_DD = 8  # in a survey DD is far less work than DR
+_LARGE_BOX = 30_000_000  # points
 _UPWEIGHT_ROLES = ("data", "parent", "randoms")
 _RR = Part("RR", Origin.SUBSETS)
 
@@ -326,6 +327,49 @@ class Measurements(Preparations):
             theta_cut=method.theta_cut,
         )
 
+    def _is_field(self, name: str, scope: Scope) -> bool:
+        """Says whether one job takes a box from its files to a request's counts, with no tree file.
+
+        That is so for a grid, for a box that is turned or stretched, and for one that is so large
+        that it is painted piece by piece.
+        """
+        sizes, join = self._sizes(scope), self.manifest.far.get("join", {})
+        if self.config.resolved[name].features & {rules.AXES, "stretch"}:
+            return True
+        is_painted = name in self.config.joined_requests and join["near_radius"] == 0
+        is_large = max(x["data"] for x in sizes) > _LARGE_BOX and not scope.method.treatments
+        return is_painted and (is_large or any("grid" in x for x in sizes))
+
+    def _field(self, name: str, scope: Scope) -> Job:
+        """Returns the job that measures one request of a box, as a single command would."""
+        id_, config, files = scope.id_, self.config, {}
+        member, observed = self.manifest.members[id_][""], self.manifest.is_observed(id_)
+        los = config.requests[name].los or config.los
+        for ending, data in zip(("", "2"), scope.data_roles, strict=False):
+            for kind in (x for x in ("data", "shifted") if data.replace("data", x) in member):
+                role = data.replace("data", kind)
+                files[kind + ending] = member[role], config.reading(observed, role, los and los[-1])
+        paths, sizes = [x for each, _ in files.values() for x in each], self._sizes(scope)
+        options = {x: getattr(config, x) for x in ("stretch", "seed", "subsets", "mu_orders")}
+        if any("grid" in x for x in sizes):
+            options |= {"assignment": config.assignment, "centred": config.centred}
+        far = self.manifest.far if name in config.joined_requests else None
+        work = far, sizes[: len(scope.data_roles)], self._cost(scope, "DD"), len(los or "z")
+        return self._add(
+            "measure_field",
+            path := f"field/{name}/{escape(id_)}",
+            self._subject(id_),
+            [f"counts/{path}.h5"],
+            [],
+            cost.measuring_field(*work, scope.count.layout),
+            [counting.KERNEL_VERSION, MESH_VERSION, self._versions(paths)],
+            paths=paths,
+            files=files,
+            cosmology=config.cosmology and asdict(config.cosmology),
+            request=self._requests[name],
+            options=options | {"box": self.layout.box, "los": los},
+        )
+
     def _jobs_of(self, scope: Scope) -> list[Job]:
         """Returns the jobs whose outputs add up to the pair counts of a scope."""
         if self._is_whole(scope):
@@ -400,8 +444,9 @@ class Measurements(Preparations):
         for name, request in self.config.requests.items():
             scopes = [self._scope(name, id_, x) for x in self.config.regions_of(request)]
             every_scope += scopes
-            counts = [place(self._jobs_of(x)) for x in scopes]
-            table = self.manifest.triples.get(name)
+            field = self._field(name, scopes[0]) if self._is_field(name, scopes[0]) else None
+            counts = [place([field] if field else self._jobs_of(x)) for x in scopes]
+            table = None if field else self.manifest.triples.get(name)
             triples = [place(self._triples(x, table)) for x in scopes if table]
             fit = [] if scopes[1:] else self._fit(name, scopes[0])
             inputs = {"counts": counts, "triples": triples, "fit": place(fit)}

@@ -1,0 +1,201 @@
+"""The emulator's loop, fields that are prepared once, and boxes that are painted in pieces."""
+
+import re
+
+import numpy as np
+import pytest
+from conftest import ROOT
+from suites import assert_same, run, work
+from test_fields import BOX, EDGES, REQUEST, assert_close, auto, haloes, write_snapshot
+
+import pairspec
+from pairspec import (
+    BoxField,
+    Catalog,
+    Cosmology,
+    InputError,
+    PairspecWarning,
+    correlation_function,
+    load,
+    power_spectrum,
+    projected_correlation,
+)
+from pairspec.api import box_field, views
+from pairspec.mesh import streaming
+
+SIDE, STRETCH, RSD = 130.0, (1.06, 0.97), {"rsd": 0.5, "omega_m": 0.3}
+STATISTICS = [
+    (power_spectrum, {"k": EDGES, "near_radius": 0}),
+    (power_spectrum, {"k": [0.3, 0.6, 1, 2], "near_radius": 40}),
+    (correlation_function, {"r": [2, 5, 10, 20]}),
+    (projected_correlation, {"rp": [1, 3, 9], "pi_max": 20}),
+]
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def by_hand(function, request, x, v, axes):
+    """Moves and stretches the points along each axis, without turning the box."""
+    each = []
+    for los in axes:
+        along = np.array([*"xyz"]) == los
+        moved, q = x + along * v * 1.5 / Cosmology(0.3).hubble_rate(0.5), np.where(along, *STRETCH)
+        each.append(function(moved % SIDE / q, box=SIDE / q, los=los, **request).vector)
+    return np.mean(each, axis=0)
+
+
+def assert_near(found, expected, share=2e-5):
+    np.testing.assert_allclose(found, expected, atol=share * np.abs(expected).max())
+
+
+def assert_as_by_hand(result, statistic, x, v, axes):
+    """A turned box may get other sides for its mesh, and so other aliases."""
+    assert_near(result.vector, by_hand(*statistic, x, v, axes), 1e-3 if result.method.far else 2e-5)
+
+
+@pytest.mark.parametrize("axes", ["xyz", "zx", "y"])
+def test_stretched_axes_and_their_mean_equal_those_made_by_hand(axes):
+    x, _, v = haloes(0, np.full(3, SIDE))
+    field = BoxField({"pos": x, "vel": v}, SIDE, los=axes, stretch=STRETCH, **RSD)
+    for function, request in STATISTICS:
+        result = function(field, **request)
+        assert_as_by_hand(result, (function, request), x, v, axes)
+        pairspec.save(result, "result.h5")  # the mean has counts, as any result has
+        np.testing.assert_allclose(function(load("result.h5"), **request).vector, result.vector)
+
+
+@pytest.mark.parametrize("runner", [work, pytest.param(run, marks=pytest.mark.slow)])
+def test_the_command_and_the_workflow_give_the_same_mean(runner, tmp_path, command):
+    x, _, v = haloes(0, np.full(3, SIDE))
+    np.savez("mock_0.npz", pos=x, vel=v)
+    flags = f"--box {SIDE} --los xyz --stretch 1.06,0.97 --rsd 0.5 --omega-m 0.3 -o wp.h5".split()
+    assert command("wp", "mock_0.npz", "--rp", "1,3,9", "--pi-max", 20, *flags)[0] == 0
+    assert_near(load("wp.h5").vector, by_hand(*STATISTICS[3], x, v, "xyz"))
+    config = {"catalogs": {"mocks": "mock_{id}.npz", "box": SIDE, "rsd": 0.5}, "los": "xyz"}
+    config |= {"cosmology": {"omega_m": 0.3}, "stretch": list(STRETCH)}
+    config |= {"spectra": {"p": STATISTICS[1][1]}, "correlations": {"xi": STATISTICS[2][1]}}
+    config |= {"wp": {"wp": STATISTICS[3][1] | {"los": "x"}}}
+    done = work(config) if runner is work else run(tmp_path, config)
+    assert getattr(done, "returncode", 0) == 0, done.stderr
+    for path, own, axes in (("power/p", 1, "xyz"), ("xi/xi", 2, "xyz"), ("wp/wp", 3, "x")):
+        assert_as_by_hand(load(f"results/{path}/0.h5"), STATISTICS[own], x, v, axes)
+
+
+def test_a_field_is_read_sorted_and_transformed_once(monkeypatch):
+    calls = []
+    for owner, name in ((box_field, "_read"), (views.Prepared, "of"), (views.BoxTransform, "of")):
+        original = getattr(owner, name)
+        noting = lambda *x, f=original, o=owner: calls.append(o) or f(*x)  # noqa: E731
+        monkeypatch.setattr(owner, name, noting)
+    matter, tracers = haloes(0)[0], [haloes(seed)[0] for seed in (1, 2)]
+    field, request = BoxField(matter, BOX), {"k": EDGES, "near_radius": 0}
+    for function, own in STATISTICS[2:]:
+        function(field, **own)
+    power_spectrum(field, **request)
+    assert calls == [box_field, views.Prepared, views.BoxTransform]
+    for index, x in enumerate(tracers, 1):
+        crossed = power_spectrum(x, data2=field, **request)
+        assert (calls.count(box_field), calls.count(views.BoxTransform)) == (1 + index,) * 2
+    assert_near(crossed.vector, power_spectrum(x, data2=matter, **REQUEST).vector)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda x: BoxField(x, BOX, los="xz"), "other sides along each of these axes"),
+        (lambda x: BoxField(x, BOX, los="zz"), "los in a box must be"),
+        (lambda x: BoxField(x, BOX, stretch=1.1), "stretch must be two numbers"),
+        (lambda x: BoxField(Catalog(x), BOX, **RSD), "a Catalog is read already"),
+        (lambda x: power_spectrum(BoxField(x, BOX), k=EDGES, box=99), "has its own box"),
+        (lambda x: power_spectrum(BoxField(x, BOX), k=EDGES, values="m"), "when it is made"),
+        (lambda x: power_spectrum(BoxField(x, BOX), x, k=EDGES), "either randoms"),
+        (lambda x: pairspec.theory_covariance(BoxField(x, BOX), box=BOX, k=EDGES), "a BoxField"),
+    ],
+)
+def test_bad_fields_are_refused(call, message):
+    with pytest.raises(InputError, match=message):
+        call(haloes(0)[0])
+
+
+def test_a_covariance_refuses_a_mixture_of_fields():
+    x, _, v = haloes(0)
+    results = [power_spectrum(x, **REQUEST), power_spectrum(x, values=v[:, 0], **REQUEST)]
+    with pytest.raises(InputError, match=r"has field = density, but .* has values"):
+        pairspec.sample_covariance(results)
+
+
+@pytest.fixture
+def in_pieces(monkeypatch):
+    """Makes a few thousand points a large box, and fails any attempt to hold them all."""
+    monkeypatch.setattr(box_field, "_STREAMED", (1000, 1000))
+    monkeypatch.setattr(box_field, "_PIECE", 700)
+    monkeypatch.setattr(streaming, "_SHEET_POINTS", (600, 600))
+    monkeypatch.setattr(views, "_POINTS_AT_ONCE", 1100)
+    monkeypatch.setattr(views.View, "catalog", property(lambda _: pytest.fail("read whole")))
+
+
+@pytest.mark.parametrize("columns", [3, 4])
+def test_an_array_in_pieces_gives_what_its_catalogue_gives(in_pieces, columns):
+    x, w, _ = haloes(1)
+    rows = np.column_stack([x, w * (w > 0.6)])[:, :columns].astype(np.float32)
+    whole = Catalog(rows[:, :3], rows[:, 3] if columns == 4 else None, name="data")
+    result = power_spectrum(rows, **REQUEST)
+    assert_close(result, auto(whole.positions, whole.weights))
+    ours = result.catalogs["data"]
+    assert (ours.fingerprint, ours.size) == (whole.summary.fingerprint, len(whole))
+    rows[2345, 1] = np.nan
+    with pytest.raises(InputError, match="row 2346, column y"):
+        power_spectrum(rows, **REQUEST)
+
+
+def test_files_in_pieces_give_the_direct_sum(in_pieces, monkeypatch):
+    x, masses, v = haloes(2)
+    arrays = {"Coordinates": x, "Masses": 1e40 * masses / 1e12, "Velocities": v}
+    write_snapshot("snap", {0: arrays}, [0] * 6, files=3)
+    reading = {"weight": "Masses", "values": "vz"}
+    result = power_spectrum(BoxField("snap.1.hdf5", "auto", **reading), k=EDGES, near_radius=0)
+    assert_close(result, auto(x, masses, v[:, 2] / 2))
+    whole = pairspec.read_catalog("snap.0.hdf5", **reading).summary
+    assert result.catalogs["data"].fingerprint == whole.fingerprint
+
+    monkeypatch.setattr("pairspec.workflow.plan.measurements._LARGE_BOX", 1000)
+    catalogs = {"data": "snap.0.hdf5", "box": "auto", **reading}
+    work({"catalogs": catalogs, "spectra": {"p": {"k": EDGES.tolist(), "near_radius": 0}}})
+    assert_same("results/power/p/data.h5", result)
+
+
+@pytest.mark.parametrize("case", ["satellites", "one place", "subset"])
+def test_pairs_at_zero_separation_are_left_out_in_pieces_too(in_pieces, case):
+    x = haloes(3)[0]
+    x = {"satellites": [x, x[::4]], "one place": [x, [[90, 5, 5]] * 40], "subset": [x]}[case]
+    x = np.vstack(x)
+    other = {"data2": x[::2].copy()} if case == "subset" else {}
+    whole = {role: Catalog(y) for role, y in {"data": x, **other}.items()}
+    assert_near(
+        power_spectrum(x, **other, **REQUEST).vector, power_spectrum(**whole, **REQUEST).vector
+    )
+
+
+def test_points_in_pieces_are_still_checked(in_pieces):
+    x = haloes(4)[0]
+    with pytest.warns(PairspecWarning, match="check its size and units"):
+        power_spectrum(x / 3, **REQUEST)
+    with pytest.warns(PairspecWarning, match="repeats points to within rounding"):
+        power_spectrum(np.vstack([x, x + 2e-5]), **REQUEST)
+
+
+def test_the_emulator_loop_of_the_manual():
+    text = (ROOT / "docs/simulations.md").read_text().partition("## An emulator's loop")[2]
+    code = re.search(r"```python\n(.*?)```", text, re.S)[1]
+    assert len(code.splitlines()) < 20
+
+    def populate(seed):
+        return haloes(seed, np.full(3, 1000.0), 6000)[::2]
+
+    names = {"populate": populate, "training_set": [(0, 1.02, 0.99), (1, 0.9, 1.1)]}
+    exec(code, names)
+    assert np.shape(names["vectors"]) == (2, 3 * 24 + 3 * 14 + 10)
+    assert np.isfinite(names["vectors"]).all()
