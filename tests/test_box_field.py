@@ -84,6 +84,12 @@ def test_the_command_and_the_workflow_give_the_same_mean(runner, tmp_path, comma
         assert_as_by_hand(load(f"results/{path}/0.h5"), STATISTICS[own], x, v, axes)
 
 
+def test_two_equal_sides_are_enough_for_their_mean():
+    x, request = haloes(0, [100, 100, 150])[0], {"box": [100, 100, 150], "r": [2, 5, 10]}
+    each = [correlation_function(x, los=los, **request).vector for los in ("x", "y", "xy")]
+    assert_near(each[2], (each[0] + each[1]) / 2)
+
+
 def test_a_field_is_read_sorted_and_transformed_once(monkeypatch):
     calls = []
     for owner, name in ((box_field, "_read"), (views.Prepared, "of"), (views.BoxTransform, "of")):
@@ -167,13 +173,14 @@ def test_files_in_pieces_give_the_direct_sum(in_pieces, monkeypatch):
     assert_same("results/power/p/data.h5", result)
 
 
-@pytest.mark.parametrize("case", ["satellites", "one place", "subset"])
+@pytest.mark.parametrize("case", ["satellites", "one place", "heavy", "subset"])
 def test_pairs_at_zero_separation_are_left_out_in_pieces_too(in_pieces, case):
     x = haloes(3)[0]
-    x = {"satellites": [x, x[::4]], "one place": [x, [[90, 5, 5]] * 40], "subset": [x]}[case]
-    x = np.vstack(x)
+    more = {"satellites": x[::4], "one place": [[90, 5, 5]] * 40, "heavy": [[90, 5, 5]] * 2}
+    x = np.vstack([x, more.get(case, x[:0])])
+    x = np.column_stack([x, np.where(np.all(x == [90, 5, 5], axis=1) & (case == "heavy"), 30, 1)])
     other = {"data2": x[::2].copy()} if case == "subset" else {}
-    whole = {role: Catalog(y) for role, y in {"data": x, **other}.items()}
+    whole = {role: Catalog(y[:, :3], y[:, 3]) for role, y in {"data": x, **other}.items()}
     assert_near(
         power_spectrum(x, **other, **REQUEST).vector, power_spectrum(**whole, **REQUEST).vector
     )

@@ -189,6 +189,58 @@ def test_what_a_grid_cannot_give_is_refused(call, message):
         call(histogram(haloes(3)[0]))
 
 
+@pytest.mark.parametrize("unit", [1e-30, 1e25])
+def test_a_grid_may_be_in_any_unit(unit):
+    grid = histogram(haloes(3)[0])
+    result = power_spectrum((grid * unit).astype(np.float32), box=BOX, k=EDGES)
+    assert_close(result, BOX.prod() * np.abs(unit * grid_amplitudes(grid)) ** 2, 1e-5)
+
+
+@pytest.mark.parametrize("by_column", [False, True])
+def test_a_catalogue_with_an_array_in_each_row_is_no_grid(by_column):
+    x = haloes(3)[0]
+    with h5py.File("haloes.h5", "w") as file:
+        file.update(dict(zip("xyz", x.T, strict=True)) if by_column else {"pos": x})
+        file["history"] = np.ones((len(x), 8, 8))
+    assert_close(power_spectrum("haloes.h5", **REQUEST), auto(x, np.ones(len(x))))
+
+
+def test_values_follow_their_rows_and_can_be_dropped():
+    x, w, v = haloes(0)
+    w, v = w * (w > 0.7), v[:, 0]
+    assert_close(power_spectrum(np.column_stack([x, w]), values=v, **REQUEST), auto(x, w, v))
+    assert_close(power_spectrum(Catalog(x, w, values=v), values=1, **REQUEST), auto(x, w))
+    field = BoxField(np.column_stack([x, w]), BOX, values=v)
+    assert_close(power_spectrum(field, **REQUEST), auto(x, w, v))
+
+
+def test_a_list_of_catalogues_is_treated_as_each_of_them_is():
+    x, _, v = haloes(0)
+    halves = [{"pos": x[i::2], "vel": v[i::2]} for i in (0, 1)]
+    parts = [read_catalog(each, rsd=0.5, omega_m=0.3, axis="x") for each in halves]
+    assert power_spectrum(parts, **REQUEST).method.los == "x"
+    assert power_spectrum(histogram(x), data2=parts, centred=True, **REQUEST).method.los == "x"
+    with pytest.raises(InputError, match="not shifted along the same axis"):
+        power_spectrum([parts[0], Catalog(x)], **REQUEST)
+    with pytest.raises(InputError, match="has no model of values"):
+        pairspec.theory_covariance([Catalog(x, values=v[:, 0])], box=BOX, k=EDGES)
+
+
+def test_later_steps_refuse_what_they_cannot_describe():
+    x, _, v = haloes(0)
+    plain, kept = (power_spectrum(x, **REQUEST, keep_shot_noise=y) for y in (False, True))
+    with pytest.raises(InputError, match="has form = the usual"):
+        pairspec.sample_covariance([plain, kept])
+    with pytest.raises(InputError, match="has no model of values"):
+        pairspec.theory_covariance(x, box=BOX, like=power_spectrum(x, values=v[:, 0], **REQUEST))
+    with pytest.raises(InputError, match="bins without a mode"):
+        pairspec.window_matrix(power_spectrum(plain, k=[0.001, 0.01, 0.1], keep_empty_bins=True))
+    with pytest.raises(InputError, match="los in a box must be"):
+        pairspec.reconstruct(x, box=BOX, los="xy", bias=2, growth_rate=0.8)
+    with pytest.raises(InputError, match="take no PIP weights"):
+        power_wedges(BoxField(Catalog(x, bitweights=np.full(len(x), -2)), BOX), k=EDGES, exact=True)
+
+
 def write_snapshot(stem, types, masses, files=1):
     """Gadget's files, at redshift 3. `types` has the arrays of each type of particle."""
     totals = [len(types[i]["Coordinates"]) if i in types else 0 for i in range(6)]
@@ -276,6 +328,7 @@ def test_exact_wedges_are_means_over_the_modes(wedges):
         share = sum((low < mu + tiny) & (mu + tiny < high) * 1 for tiny in (-1e-15, 1e-15))
         expected = [np.average(power[i == BIN], weights=share[i == BIN]) for i in range(4)]
         assert np.all(np.abs(values - expected) < 1e-3 * np.maximum(expected, multipoles(power)[0]))
+    assert wedges != 5 or result.modes.sum() == np.sum(BIN >= 0)
     pairspec.save(result, "wedges.h5")
     np.testing.assert_array_equal(load("wedges.h5").modes, result.modes)
     again = power_wedges(load("wedges.h5"), k=EDGES, wedges=wedges, exact=True)
@@ -320,6 +373,11 @@ def test_the_workflow_measures_grids_values_and_exact_wedges():
     expected = power_wedges(data, box=BOX, k=EDGES, exact=True, like="results/power/own/1.h5")
     np.testing.assert_allclose(
         load("results/power-wedges/exact/1.h5").values, expected.values, rtol=1e-5
+    )
+    same = {"mocks": "haloes_{id}.npz", "values": 1, "values2": "vz"}
+    work({"catalogs": catalogs | same, "spectra": {"p": bins}, "output": "same"})
+    assert_same(
+        "same/power/p/1.h5", power_spectrum(Catalog(x, w), data2=data, box=BOX, k=EDGES), 1e-5
     )
     with pytest.raises(InputError, match="a grid has no points"):
         work(config | {"correlations": {"xi": {"r": "5:20:5"}}})

@@ -18,7 +18,7 @@ from pairspec.catalog.box import AUTO, as_axes, as_box, as_box_or_auto, as_stret
 from pairspec.catalog.density import sample_rows
 from pairspec.catalog.frame import Frame
 from pairspec.catalog.grid_field import GridField
-from pairspec.catalog.points import Sink
+from pairspec.catalog.points import Sink, catalogs_among
 from pairspec.counting.options import CountOptions, Points
 from pairspec.files.catalogs import Preview, Unread, is_readable, outline, read_with_conversions
 from pairspec.files.gathering import SAMPLED_ROWS
@@ -29,6 +29,7 @@ from pairspec.options import options_of
 
 _STREAMED = 2**17, 2**21  # more rows are painted in pieces: in one measurement, and in a BoxField
 _PIECE = 2**15  # rows of an array; they stay in the processor's cache
+_HAS_POINTS = "has points"  # an option that says whether points are read with the same options
 _ROLES = "data", "data2", "shifted", "shifted2"
 
 
@@ -62,11 +63,14 @@ class BoxField:
         if unknown := reading.keys() - (options_of(ReadOptions).keys() - {"axis", "randoms"}):
             raise TypeError(f"BoxField got an unexpected keyword argument {min(unknown)!r}")
         check_second_weights(reading, has_second=False)
+        values = (
+            None if isinstance(reading.get("values"), str | int) else reading.pop("values", None)
+        )
         if any(x is not None for x in reading.values()):
             if isinstance(data, Catalog):
                 raise InputError(f"a Catalog is read already, so it takes no {min(reading)}")
             data = Unread(data, Recipe(None, options_for(False, reading), as_box_or_auto(box)))
-        options = {"box": box, "los": los, "stretch": stretch}
+        options = {"box": box, "los": los, "stretch": stretch, "values": values}
         self._settle(data, "data", options | {"assignment": assignment, "centred": centred})
         self._fewest_streamed = _STREAMED[1]
         if (assignment or centred) and not self._grid:
@@ -83,6 +87,7 @@ class BoxField:
         preview = None if self._grid else _preview_of(data, role, options)
         if not (self._grid or preview or _moves(data)):
             data = as_catalog(data, role, self._options)
+            self._options |= {"values": None, "values2": None, "bitweights": None}  # it has them
         self._data, self._may_stream = data, bool(preview)
         self._rows = self._grid.values.size if self._grid else preview.rows if preview else 0
         self._rows = len(data) if isinstance(data, Catalog) else self._rows
@@ -138,7 +143,7 @@ def views_for(
             raise InputError(f"a BoxField has its own {name}, and all that meet must have the same")
     options |= fixed[0] if fixed else {}
     others = {x: y for x, y in given.items() if not isinstance(y, BoxField)}
-    has_grid = any(grid_shape(*_source_of(x)) for x in others.values())
+    has_grid = bool(grids := [x for x in others.values() if grid_shape(*_source_of(x))])
     if (options.get("assignment") or options.get("centred")) and not has_grid:
         raise InputError("assignment and centred are for a grid that is not in a BoxField yet")
     if options.get("box") is None:
@@ -151,9 +156,12 @@ def views_for(
     for name in ("values", "values2", "bitweights"):
         if options.get(name) is not None and ("data" + "2" * name.endswith("2")) not in others:
             raise InputError(f"a BoxField is read already, so give {name} when it is made")
+    options["los"] = options.get("los") or next(
+        filter(None, (x.rsd_axis for x in catalogs_among(data, options.get("data2")))), None
+    )
     for role, points in others.items():
         given[role] = field = object.__new__(BoxField)
-        field._settle(points, role, options)
+        field._settle(points, role, options | {_HAS_POINTS: len(grids) < len(others)})
         options |= field._geometry
     axes = options["los"]
     return [{role: x._view(axis) for role, x in given.items()} for axis in axes], options
@@ -182,9 +190,10 @@ def _grid_of(data: Any, role: str, options: Mapping[str, Any]) -> GridField | No
     if not grid_shape(*(source := _source_of(data))):
         return None
     name, recipe = _name_of(data, role), data.recipe if isinstance(data, Unread) else None
-    is_unused = recipe and (recipe.expressions or recipe.subsample < 1)
-    if (is_unused or options.get("values") is not None) and options.get("data2") is None:
-        raise InputError(f"{name} is a grid, and takes no weights, values, cuts or rsd")
+    is_unused = recipe and (recipe.expressions or recipe.subsample < 1 or recipe.is_cartesian)
+    is_unused = is_unused or options.get("values") is not None
+    if is_unused and not options.get(_HAS_POINTS):
+        raise InputError(f"{name} is a grid, and takes no weights, values, cuts, units or rsd")
     how = options.get("assignment") or "none", bool(options.get("centred"))
     return GridField(read_grid(*source), name, *how)
 

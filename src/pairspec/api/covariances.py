@@ -14,6 +14,7 @@ from pairspec.api.clustering import (
 from pairspec.api.data_vector import (
     all_features,
     block_endings,
+    check_field,
     options_like,
     requests_of,
     statistics_for,
@@ -204,6 +205,7 @@ def theory_features(
 
 def _check_like(like: Multipoles, theta_cut: float | None, has_second: bool) -> None:
     """Refuses a result that a covariance with this θ cut and these tracers cannot follow."""
+    check_field(like, rules.THEORY)
     if like.method.theta_cut != theta_cut:
         raise InputError(
             f"like has theta_cut = {like.method.theta_cut}, but this covariance has {theta_cut}"

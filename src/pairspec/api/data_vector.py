@@ -30,6 +30,7 @@ from pairspec.estimators.power import joined_form, power_estimator
 from pairspec.estimators.statistic import DEFAULT_ELLS, R0, EvenElls, KBins, Phi, R0dk, RBins
 from pairspec.estimators.xi import xi_estimator
 from pairspec.files import resolve_bins
+from pairspec.plan import rules
 
 
 def statistics_of(
@@ -95,6 +96,14 @@ def statistics_of_blocks(blocks: Mapping[str, Block], ells: EvenElls | None) -> 
     if not statistics:
         raise InputError("give k for the power spectrum, r for ξ, or like for a bispectrum")
     return statistics
+
+
+def check_field(like: Measurement, kind: str) -> None:
+    """Refuses a result whose field this `kind` of covariance cannot describe."""
+    data, has_values = like.catalogs["data"], like.counts.has_values
+    rules.check({kind, *["values"] * has_values, *[rules.AXES] * bool(data.axes)})
+    if any(x.assignment for x in like.catalogs.values()):
+        raise InputError("like is the result of a grid, whose covariance must come from mocks")
 
 
 def options_like(result: Multipoles | None) -> CountOptions:

@@ -9,6 +9,7 @@ from pairspec.api.data_vector import block_endings
 from pairspec.api.inputs import checked_catalogs, engine_for, layout_for
 from pairspec.base import InputError
 from pairspec.catalog import Catalog
+from pairspec.catalog.points import catalogs_among
 from pairspec.counting.options import CountOptions
 from pairspec.covariance import JackknifeCovariance
 from pairspec.covariance.jackknife import JackknifeRequest, by_jackknife
@@ -31,7 +32,7 @@ class GivenSurvey:
 
     def __post_init__(self) -> None:
         tracers = (x.get(role) for x in self.regions.values() for role in ("data", "data2"))
-        if any(isinstance(x, Catalog) and x.values is not None for x in tracers):
+        if any(x.values is not None for x in catalogs_among(*tracers)):
             rules.check({rules.THEORY, "values"})
         if self.method.cross and "angular_weights" in self.method.treatments:
             raise InputError(

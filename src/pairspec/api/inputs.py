@@ -11,7 +11,7 @@ from pairspec.api.views import View, ViewInputs
 from pairspec.base import InputError, log, warn
 from pairspec.catalog import Box, Catalog
 from pairspec.catalog.box import AUTO, as_box_or_auto, box_from
-from pairspec.catalog.points import is_in_sequence, joined
+from pairspec.catalog.points import catalogs_among, is_in_sequence, joined
 from pairspec.counting import Engine, Join, Layout, Weighting, check_countable
 from pairspec.counting.checks import check_rsd_axis
 from pairspec.counting.options import CountOptions, Points, check_geometry, given_names
@@ -51,16 +51,14 @@ def method_for(
 ) -> Method:
     """Returns the method of a request that has these features, or refuses it."""
     given: dict[str, Any] = {**options, "randoms": randoms}
-    if any(getattr(x, "bitweights", None) for x in (data, options.get("data2"))):
-        given["bitweights"] = True
-    tracers = data, options.get("data2")
-    if any(isinstance(x, Catalog) and x.values is not None for x in tracers):
-        given["values"] = True
+    tracers = catalogs_among(data, options.get("data2"))
+    for name in ("bitweights", "values"):
+        given |= {name: True} if any(getattr(x, name) is not None for x in tracers) else {}
     if given.get("box") is not None and not given.get("los"):  # the data may have one already
-        given["los"] = next(filter(None, (getattr(x, "rsd_axis", None) for x in tracers)), None)
+        given["los"] = next(filter(None, (x.rsd_axis for x in tracers)), None)
     check_geometry(given_names(given))
     method = resolve(request, given)
-    for catalog in (x for x in tracers if isinstance(x, Catalog)):
+    for catalog in tracers:
         check_rsd_axis(catalog, method.los)
     return method
 
@@ -141,7 +139,11 @@ def as_catalog(points: Points, role: str, options: CountOptions) -> Catalog:
             what = "the bits" if name == "bitweights" else "an array"
             raise InputError(f"{name} names a column, but {role} is no file or table: give {what}")
     catalog = _read(points, role, options)
-    if not (values is None or _is_column(values)):
+    if _is_column(values) and not is_readable(points):
+        catalog = catalog.changed(values=None)
+    elif not (values is None or _is_column(values)):
+        if isinstance(points, np.ndarray) and points.shape == (np.size(values), 4):
+            values = np.asarray(values)[points[:, 3] != 0]  # those rows have been dropped
         carried = Catalog(catalog.positions, name=catalog.name, values=values).values
         catalog = catalog.changed(values=carried)
     if bits is None or _is_column(bits):
@@ -203,6 +205,8 @@ def _read(points: Points, role: str, options: CountOptions) -> Catalog:
             raise InputError(f"{error}{_HINT * ('--' in str(error))}") from None
 
     is_list = isinstance(points, list | tuple)
+    if isinstance(points, list | tuple) and points and np.ndim(points[0]) > 1:
+        raise InputError(f"{role} is a list of arrays: to join them, make each a Catalog")
     array: Any = np.asanyarray(in_unit(points, LENGTH, role) if is_list else points)
     if array.ndim == 2 and array.shape[1] == 4:
         catalog = Catalog(array[:, :3], array[:, 3], name=role)

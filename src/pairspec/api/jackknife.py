@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, Any, Unpack
 
-from pairspec.api.data_vector import all_features, estimator_like, statistics_of
+from pairspec.api.data_vector import all_features, check_field, estimator_like, statistics_of
 from pairspec.api.given_survey import GivenSurvey
 from pairspec.api.inputs import (
     method_for,
@@ -87,6 +87,7 @@ def _further_statistics(
         raise InputError("give rp and pi_max together")
     for result in like:
         check_type(result, "like", Measurement)
+        check_field(result, rules.JACKKNIFE)
         if result.symbol in statistics:
             raise InputError(f"the data vector can hold only one {result.symbol}")
         if result.method.far:

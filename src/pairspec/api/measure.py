@@ -215,8 +215,8 @@ def _from_catalogs(
         count = _counted_in_bins if is_binned else counted
         requests, parts = zip(*(count(request, method, x, options) for x in each), strict=True)
         request, counts = requests[0], mean_over_axes(parts, options.get("los"))
-        if counts.has_values:  # a table or a BoxField shows only now that it has some
-            rules.check({*features, "values"})
+        # A table or a BoxField shows only now whether it has bits or values.
+        rules.check({*features, *counts.treatments, *["values"] * counts.has_values})
         if is_binned:
             return request.estimate(counts)
         return request.estimate(counts, request.pairs(method.box).fit(counts))

@@ -47,7 +47,7 @@ def reconstruction_of(
     others: Any = {x: y for x, y in options.items() if x in options_of(CountOptions)}
     data, others = with_stated_box(data, others)
     method = method_for((), data, randoms, others)
-    check_sight(method.los, method.box)
+    check_sight(others.get("los") or method.los, method.box)
     catalogs = checked_catalogs(data, randoms, method.box, others)
     geometry = catalogs.get("randoms"), method.box, method.los
     with engine_for(others) as engine:

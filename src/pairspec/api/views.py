@@ -27,6 +27,7 @@ from pairspec.mesh.streaming import Sheet, Streamed, streamed
 from pairspec.plan import Inputs
 
 _HARMLESS = 1e-3  # pairs at zero separation with this share of the shot noise may stay
+_FEWEST_TO_CHECK = 100
 _POINTS_AT_ONCE = 2**23  # in the search for such pairs
 
 
@@ -102,8 +103,10 @@ class View:
             # Many points at one place may lie outside the sheet, but a sample has some of them.
             sample = self._streamed.sample
             repeats = len(sample) - len(Places.of(sample).keys)
-            if abs(found - own) <= _HARMLESS * own and repeats < 2:
-                return (self.summary.squared_weight or 0) / self._total**2
+            squares = self.summary.squared_weight or 0
+            is_light = 2 * self._streamed.largest**2 < _HARMLESS * squares  # as any one pair is
+            if abs(found - own) <= _HARMLESS * own and repeats < 2 and is_light:
+                return squares / self._total**2
         elif abs(found) <= _HARMLESS * own:
             return 0.0
         edges = np.linspace(0, 1, math.ceil(max(map(len, views)) / _POINTS_AT_ONCE) + 1).tolist()
@@ -128,10 +131,16 @@ class View:
             points = self._prepared.tree if self._prepared else self.catalog
             return BoxTransform.of(points, lattice, threads)
         is_new = self._streamed is None
-        self._streamed = found = streamed(self._scan, self.rows, self.frame.sides, lattice, threads)
+        try:
+            found = streamed(self._scan, self.rows, self.frame.sides, lattice, threads)
+        except InputError:  # a sample may be refused where all the points are not
+            if self.rows > _POINTS_AT_ONCE:
+                raise
+            return BoxTransform.of(self.catalog, lattice, threads)
+        self._streamed = found
         if is_new and found.sample.weights.min() < 0:  # only all of them show if they cancel
             self._check(self.read(None))
-        elif is_new:
+        elif is_new and len(found.sample) > _FEWEST_TO_CHECK:
             self._check(found.sample, is_sample=True)
             _check_twins([self], [found.sheet])
         return found.transform

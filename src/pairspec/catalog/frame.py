@@ -31,8 +31,10 @@ class Frame(NamedTuple):
     @property
     def order(self) -> list[int]:
         """The old axis of each new one."""
-        first = ("xyz".index(self.axis) + 1) * self.is_turned
-        return [(first + i) % 3 for i in range(3)]
+        if not self.is_turned:
+            return [0, 1, 2]
+        last = "xyz".index(self.axis)
+        return [*sorted({0, 1, 2} - {last}, key=lambda i: (self.box[i], i)), last]
 
     @property
     def sides(self) -> Box:
@@ -41,7 +43,7 @@ class Frame(NamedTuple):
 
     def seen(self, positions: Floats) -> Floats:
         """Returns (N, 3) positions in this frame."""
-        if self.axis == self.los and self.stretch == (1, 1):
+        if self.order == [0, 1, 2] and self.stretch == (1, 1):
             return positions
         seen = positions.take(self.order, axis=1)
         seen /= [self.stretch[axis != self.los] for axis in "xyz"]

@@ -361,6 +361,12 @@ def usable_mean(total: float, squares: float, field_total: float, field_squares:
     return float(mean if abs(mean) > least else least)
 
 
+def catalogs_among(*given: Any) -> list[Catalog]:
+    """Returns those arguments that are catalogues, and the catalogues in those that are lists."""
+    each = (y for x in given for y in (x if isinstance(x, list | tuple) else [x]))
+    return [x for x in each if isinstance(x, Catalog)]
+
+
 def joined(parts: Sequence[Catalog]) -> Catalog:
     """Returns one catalogue of the positions, weights, values and bits of several."""
     if len(parts) == 1:
@@ -372,7 +378,9 @@ def joined(parts: Sequence[Catalog]) -> Catalog:
         " + ".join(x.name for x in parts),
         [x.values for x in parts if x.values is not None],
     )
-    for kind in ("values", "bitweights", "rsd_axis"):
+    if len({x.rsd_axis for x in parts}) > 1:
+        raise InputError(f"{name} cannot be joined, since they are not shifted along the same axis")
+    for kind in ("values", "bitweights"):
         if len({getattr(x, kind) is None for x in parts}) > 1:
             raise InputError(f"{name} cannot be joined, since only some of them have {kind}")
     whole = Catalog(positions, weights, name=name, values=np.hstack(values) if values else None)

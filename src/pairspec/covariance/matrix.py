@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pairspec.base import Floats, InputError, check_type, warn
 from pairspec.catalog import Box, CatalogSummary
 from pairspec.estimators import Measurement, Multipoles, Sliced, Statistic, statistic_of
+from pairspec.estimators.wedges import PowerWedges
 from pairspec.mesh.resolution import repeating
 from pairspec.plan.differences import Facts, Use, compare, facts_of
 from pairspec.plan.method import Method, dr_source
@@ -36,11 +37,12 @@ class Block:
         theta_cut: The θ cut in degrees, if there is one.
         slices: The slices in μ or π as rows of [low, high), for a statistic without multipoles.
         treatments: Those of "bitweights", "angular_weights" and "shifted" that were used, if any.
-        los: The line of sight. Files of formats 1 to 3 lack it and the three fields below.
+        los: The line of sight. Files of formats 1 to 3 lack it and the fields below.
         box: The sides of the periodic box, or None for a survey.
         graded: True if DR is from graded randoms, and else None.
         catalogs: The summary of each catalogue by role. For a suite they are the first mock's.
         repeating: With far pairs, the number of k bins that are too narrow for the meshes.
+        form: Says in words if the shot noise was kept, or if wedges are exact.
     """
 
     symbol: str
@@ -59,6 +61,7 @@ class Block:
     graded: bool | None = None
     catalogs: dict[str, CatalogSummary] | None = None
     repeating: int | None = None
+    form: str | None = None
 
     @classmethod
     def of(cls, result: Measurement) -> "Block":
@@ -77,6 +80,9 @@ class Block:
                 # The footprint's own limit is left out, since it is only estimated.
                 found = repeating(replace(far.join, extent=None), source.bins, bool(far.modes))
                 block = replace(block, repeating=len(found))
+        forms = ["kept shot noise"] * (getattr(source, "kept_shot_noise", None) is not None)
+        forms += ["exact wedges"] * (isinstance(result, PowerWedges) and result.modes is not None)
+        block = replace(block, form=" and ".join(forms) or None)
         if isinstance(result, Sliced):
             slices = result.slices[result.distinct]
             block = replace(block, ells=tuple(range(len(slices))), slices=slices)
@@ -104,6 +110,7 @@ class Block:
         facts["near_radius"] = "none" if self.near_radius is None else f"{self.near_radius:g}"
         return facts | {
             "phi": self.phi,
+            "form": self.form or "the usual",
             "survey correction": self.phi != "none",
             "repeating bins": self.repeating,
         }

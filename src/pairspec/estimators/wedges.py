@@ -98,6 +98,7 @@ class PowerWedges(Sliced):
         spectrum: The multipoles. Unless the wedges are exact, P(k, μ) is their sum, and a model
             must be cut to the same ℓ.
         modes: If the wedges are means over a box's modes, the number of those, as [slice, bin].
+            Unless a wedge has negative μ, that is the number at both signs of μ.
     """
 
     variable = "k"
@@ -194,6 +195,7 @@ class ExactWedgeEstimator(PowerWedgeEstimator):
         middles, low, high = (np.arange(slices) + 0.5) / slices, *self.wedges.T[..., None]
         # A slice of |μ| has half of its modes at each sign of μ.
         shares = sum(((low < x) & (x < high)) / 2 for x in (middles, -middles))
+        shares = shares * (1 + (low.min() >= 0))  # such wedges also stand for the other sign
         modes, power = shares @ stored.in_bins(stored.sliced, spectrum.bins)
         if (empty := np.count_nonzero(modes == 0)) and not self.power.keeps.empty_bins:
             warn(

@@ -1,5 +1,6 @@
 """Finds and reads a field on a grid: an array of three dimensions, in memory, .npy or HDF5."""
 
+import itertools
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +15,8 @@ from pairspec.catalog.grid_field import is_grid_shape
 from pairspec.files.formats.arrays import parsing
 from pairspec.files.paths import reading
 from pairspec.files.records import open_hdf5
+
+_FEW_NUMBERS = 4  # an array with no more than these describes the file, as the sides of a box do
 
 
 def grid_shape(given: Any, part: str | int | None) -> tuple[int, ...] | None:
@@ -76,9 +79,17 @@ def _chosen(file: h5py.File, part: str | int | None) -> h5py.Dataset | None:
         return next(
             (x for y, x in grids.items() if y.lower() == str(part).strip("/").lower()), None
         )
-    sides = max((max(x.shape) for x in grids.values()), default=0)
-    if any(len(x) > sides + 1 for x in arrays.values()):  # shorter ones may be the grid's axes
-        return None
+    others = [x for name, x in arrays.items() if name not in grids and x.size > _FEW_NUMBERS]
+    if not all(_are_axes(others, grid.shape) for grid in grids.values()):
+        return None  # the file is a catalogue that has an array in each row
     if len(grids) > 1:
         raise InputError(f"{file.filename} holds the grids {', '.join(grids)}: choose with --table")
     return next(iter(grids.values()), None)
+
+
+def _are_axes(arrays: list[Any], shape: tuple[int, ...]) -> bool:
+    """Says whether each of these arrays can hold the centres or the edges of another axis."""
+    if any(x.ndim > 1 or x.dtype.names for x in arrays):
+        return False
+    choices = itertools.permutations(shape, len(arrays))
+    return any(all(len(x) - n in (0, 1) for x, n in zip(arrays, y, strict=True)) for y in choices)

@@ -74,7 +74,8 @@ class BoxTransform(NamedTuple):
 
     Attributes:
         amplitudes: Those of the normalised weights, in the order of `Lattice.slabs`.
-        mean_value: If the points carry values, their mean. The amplitudes are divided by it.
+        mean_value: If the points carry values, their mean, by which the amplitudes are divided.
+            For a grid it is its largest value.
         squares: Σw² / (Σw)², if the points carry values.
     """
 

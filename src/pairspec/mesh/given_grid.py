@@ -17,7 +17,7 @@ def check_nyquist(name: str, shape: tuple[int, ...], box: Box, k_max: float) -> 
     if k_max > (nyquist := float(np.pi * np.min(np.divide(shape, box)))) * (1 + 1e-9):
         raise InputError(
             f"{name} is a grid of {' × '.join(map(str, shape))} cells, so its Nyquist wavenumber "
-            f"is {nyquist:.4g} h/Mpc: end the bins there, and not at {k_max:g}"
+            f"is {nyquist:.6g} h/Mpc: end the bins below that, and not at {k_max:g}"
         )
 
 
@@ -34,10 +34,14 @@ def transform_of_grid(grid: GridField, lattice: Lattice, threads: int) -> BoxTra
         indices.append(waves % cells)
         factors.append(np.exp(-1j * np.pi * grid.centred * waves / cells) / window / np.sqrt(gain))
     # Only the wanted k_z are kept, so a fine grid needs little more memory than it has.
-    precision = np.result_type(grid.values.dtype, np.complex64)
+    precision: Any = np.complex64 if grid.values.itemsize <= 4 else np.complex128
     modes = np.empty((shape[0], len(k_y), len(k_z)), precision)
+    # Numbers in cgs units may be too small or too large for their squares to fit float32.
+    unit = max(abs(float(grid.values.min())), abs(float(grid.values.max()))) or 1.0
     for own, plane in zip(modes, grid.values, strict=True):
-        along_z = fft.rfft(plane, norm="forward")[:, indices[2].clip(max=shape[2] // 2)]
+        along_z = fft.rfft(np.asarray(plane / np.float64(unit), modes.real.dtype), norm="forward")[
+            :, indices[2].clip(max=shape[2] // 2)
+        ]
         own[:] = fft.fft(along_z, axis=0, norm="forward")[indices[1]]
     modes = fft.fft(modes, axis=0, norm="forward", overwrite_x=True, workers=threads)
     amplitudes = np.empty(lattice.slabs[-1].place.stop, np.complex64)
@@ -45,7 +49,7 @@ def transform_of_grid(grid: GridField, lattice: Lattice, threads: int) -> BoxTra
         x, y, z = slab.select(factors)
         block = modes[indices[0], slab.rows, : z.size] * (x * (y * z))
         amplitudes[slab.place] = block[slab.wanted]
-    return BoxTransform(amplitudes)
+    return BoxTransform(amplitudes, unit)
 
 
 def check_origin(grid: GridField, own: BoxTransform, other: BoxTransform, lattice: Lattice) -> None:

@@ -63,6 +63,7 @@ class Streamed(NamedTuple):
         sample: A random sample of them.
         sheet: The points of one sheet.
         width: The fraction of the box's side at which that sheet ends. It starts at 0.
+        largest: The largest weight, times any value, without its sign.
     """
 
     transform: BoxTransform
@@ -70,6 +71,7 @@ class Streamed(NamedTuple):
     sample: Catalog
     sheet: Sheet
     width: float
+    largest: float
 
 
 def streamed(scan: Scan, rows: int, box: Box, lattice: Lattice, threads: int) -> Streamed:
@@ -77,11 +79,13 @@ def streamed(scan: Scan, rows: int, box: Box, lattice: Lattice, threads: int) ->
     painter, sums, parts = BoxPainter(lattice, threads), np.zeros(5), []
     digest, of_values, distinct = hashlib.sha256(), hashlib.sha256(), set[float]()
     width, unit = min(float(np.clip(_SHEET_WIDTH / box[0] * rows, *_SHEET_POINTS)) / rows, 1.0), 0.0
+    largest = 0.0
 
     def add(positions: Floats, weights: Floats, values: Floats | None) -> None:
-        nonlocal unit
+        nonlocal unit, largest
         field, own = weights if values is None else weights * values, sums_of(weights)
-        unit = unit or float(np.abs(field).max())  # masses may be too large for float32
+        largest = max(largest, float(field.max()), -float(field.min()))
+        unit = unit or largest  # masses may be too large for float32
         painter.add(positions, field, 1 / (unit or 1))
         sums[:] += len(weights), *own, *(own if values is None else sums_of(field))
         parts.append(Sheet.of(positions, field, box, 0, width))
@@ -111,5 +115,5 @@ def streamed(scan: Scan, rows: int, box: Box, lattice: Lattice, threads: int) ->
     summary = replace(summary, total_weight=total, squared_weight=field_squares, mean_value=mean)
     sheet = Sheet(*map(np.concatenate, zip(*parts, strict=True)))
     return Streamed(
-        BoxTransform(amplitudes, mean, squares / total**2), summary, sample, sheet, width
+        BoxTransform(amplitudes, mean, squares / total**2), summary, sample, sheet, width, largest
     )

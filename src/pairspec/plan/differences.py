@@ -49,6 +49,7 @@ DIFFERENCES = {
     "shifted randoms": Difference((SUITE, RESULT, REGIONS, LIKE), (THEORY,)),
     "bitweights": Difference((SUITE, REGIONS, LIKE), (RESULT,), "they add noise"),
     "angular_weights": Difference((SUITE, REGIONS, LIKE), (RESULT,), "they add noise"),
+    "form": Difference((SUITE,)),
     "phi": Difference((SUITE,)),
     "survey correction": Difference((RESULT, THEORY), note="phi = none turns it off"),
     "near_radius": Difference((SUITE, RESULT), (THEORY,), "it sets the noise at high k"),
@@ -103,7 +104,7 @@ def _sample_facts(catalogs: Mapping[str, CatalogSummary]) -> Facts:
     noise, clustered = math.sqrt(1 / size), math.sqrt(_CLUSTER / size)
     facts: Facts = {"fingerprint": data.fingerprint[:12]}
     tracers = (catalogs[role] for role in ("data", "data2") if role in catalogs)
-    kinds = ("a grid" if x.assignment else "values" if x.mean_value else "density" for x in tracers)
+    kinds = map(_field_of, tracers)
     facts |= {"field": " and ".join(dict.fromkeys(kinds)), "lines of sight": len(data.axes or "z")}
     facts["galaxies"] = Rough(f"{size:,}", [size], size * (1 / 3 + clustered))
     facts["radial constraint"] = randoms and randoms.has_distances_of(data)
@@ -119,6 +120,12 @@ def _sample_facts(catalogs: Mapping[str, CatalogSummary]) -> Facts:
         facts["radius on the sky"] = Rough(across, [radius], radius * (0.07 + 2 * noise))
         facts["distances"] = Rough(along, ends, margin)
     return facts
+
+
+def _field_of(data: CatalogSummary) -> str:
+    if data.assignment:
+        return f"a grid with assignment {data.assignment}"
+    return "values" if data.mean_value else "density"
 
 
 def compare(use: Use, *described: tuple[str, Facts]) -> None:

@@ -2,7 +2,9 @@
 
 from typing import Annotated, TypeAlias, TypedDict, overload
 
-from pairspec.base import log, warn
+import numpy as np
+
+from pairspec.base import InputError, log, warn
 from pairspec.estimators import CorrelationFunction, PowerEstimator, PowerSpectrum
 from pairspec.estimators.layers import layers_of
 from pairspec.options import Option
@@ -52,6 +54,11 @@ def window_for(
 
     If the result was measured without Φ, the matrix includes the survey's geometry (Eq. 4.4).
     """
+    if np.isnan(result.multipoles).any():
+        raise InputError(
+            "this result has bins without a mode, which no window matrix can describe: bin its "
+            "counts again without keep_empty_bins"
+        )
     if isinstance(result, CorrelationFunction):
         if radial_constraint:
             warn("the window of ξ has no radial constraint: only that of P gets it")

@@ -86,7 +86,8 @@ def _matched(catalogs: Catalogs, observed: dict[str, Member]) -> dict[str, Membe
     # mock_{id}.fits also matches mock_7_randoms.fits, which holds randoms and is not a mock.
     firsts = {id_: [roles["data"][0] for roles in mock.values()] for id_, mock in mocks.items()}
     taken = {x for id_, mock in mocks.items() for _, x in files_of(mock) if x not in firsts[id_]}
-    taken |= {x for mock in mocks.values() for role, x in files_of(mock) if role != "data"}
+    tracers = ("data", "data2")  # both may be one file, with other weights or values
+    taken |= {x for mock in mocks.values() for role, x in files_of(mock) if role not in tracers}
     taken |= {path for member in observed.values() for _, path in files_of(member)}
     taken = set(map(os.path.realpath, taken))
     mocks = {x: y for x, y in mocks.items() if taken.isdisjoint(map(os.path.realpath, firsts[x]))}

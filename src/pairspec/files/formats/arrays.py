@@ -112,7 +112,8 @@ def table_of(name: str | Path, format_: str, sources: Mapping[str, StoredArray])
             columns = [Column("", x, names[i] if names else ()) for i, x in enumerate(units)]
             places = [_Place(column, only, "", i) for i, column in enumerate(columns)]
     elif not any(place.column.name for place in places):
-        raise InputError(f"{name} holds no table: expected named columns or an (N, 3) array")
+        hint = ". A grid is read from .npy or HDF5" * bool(only and len(only.array.shape) == 3)
+        raise InputError(f"{name} holds no table: expected named columns or an (N, 3) array{hint}")
 
     def stored(indices: Sequence[int]) -> Iterator[list[Any]]:
         chosen = [places[i] for i in indices]
