@@ -238,7 +238,7 @@ def test_later_steps_refuse_what_they_cannot_describe():
     with pytest.raises(InputError, match="los in a box must be"):
         pairspec.reconstruct(x, box=BOX, los="xy", bias=2, growth_rate=0.8)
     with pytest.raises(InputError, match="take no PIP weights"):
-        power_wedges(BoxField(Catalog(x, bitweights=np.full(len(x), -2)), BOX), k=EDGES, exact=True)
+        power_wedges(BoxField(Catalog(x, bitweights=np.full(len(x), -1)), BOX), k=EDGES, exact=True)
 
 
 def write_snapshot(stem, types, masses, files=1):

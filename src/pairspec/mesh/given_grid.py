@@ -1,5 +1,7 @@
 """The Fourier modes of a field that the user gives on a grid."""
 
+from typing import Any
+
 import numpy as np
 
 from pairspec.base import InputError, warn
