@@ -117,11 +117,13 @@ def test_the_pairs_of_values_equal_the_direct_sum():
     [{"r0": 20}, {"r0": 20, "mesh": True}, {"near_radius": 40, "theta_cut": 1.0}],
     ids=["counted", "mesh", "far pairs and a cut"],
 )
-def test_values_in_a_survey_are_a_difference_of_weighted_densities(how):
+@pytest.mark.parametrize("mean", [0.2, 0])
+def test_values_in_a_survey_are_a_difference_of_weighted_densities(how, mean):
     """The spectrum is quadratic in the values. So positive ones, as weights, give signed ones."""
     rows, rng = clumpy(900, 100, 0, CORNER), np.random.default_rng(0)
     x, w, randoms = rows[:, :3], rows[:, 3], CORNER + 100 * rng.random((6000, 3))
-    v = np.sin(x[:, 0] / 7) + 0.2
+    v = np.sin(x[:, 0] / 7)
+    v += mean - w @ v / w.sum()
     request = how | {"k": [0.2, 0.4, 0.6], "ells": [0, 2], "subsets": 4}
 
     def by_weights(marks):

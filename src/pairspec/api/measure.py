@@ -1,7 +1,7 @@
 """The measurements, from catalogues or from saved counts."""
 
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, TypeAlias, Unpack, cast
 
@@ -211,7 +211,9 @@ def _from_catalogs(
         request = joined_form(request) if method.far else request
         request.pairs(method.box).check(layout_for([request], method, options))
     each = each or [checked_catalogs(data, randoms, method.box, options)]
-    with without_blas_threads() if method.far else nullcontext():
+    with ExitStack() as stack:
+        if method.far and not method.box:
+            stack.enter_context(without_blas_threads())
         count = _counted_in_bins if is_binned else counted
         requests, parts = zip(*(count(request, method, x, options) for x in each), strict=True)
         request, counts = requests[0], mean_over_axes(parts, options.get("los"))
@@ -219,6 +221,8 @@ def _from_catalogs(
         rules.check({*features, *counts.treatments, *["values"] * counts.has_values})
         if is_binned:
             return request.estimate(counts)
+        if method.far and method.box and request.near_radius:  # a box's modes need no BLAS
+            stack.enter_context(without_blas_threads())
         return request.estimate(counts, request.pairs(method.box).fit(counts))
 
 

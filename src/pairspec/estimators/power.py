@@ -55,29 +55,19 @@ def power_estimator(
     keep_empty_bins: bool | None = False,
 ) -> PowerEstimator:
     """Returns the paper's estimator, or the one that takes its far pairs from meshes."""
-    estimator = _estimator(bins, ells, phi, r0, r0_dk, near_radius, like)
-    estimator.keeps = Keeps(bool(keep_shot_noise), bool(keep_empty_bins))
-    return estimator
-
-
-def _estimator(
-    bins: Floats,
-    ells: tuple[int, ...],
-    phi: str,
-    r0: float | None,
-    r0_dk: float | None,
-    near_radius: float | None,
-    like: Any,
-) -> PowerEstimator:
+    estimator: PowerEstimator
     if r0 is not None and near_radius is None and like is None:
-        return PowerEstimator(bins, ells, phi, r0, r0_dk)
-    if r0_dk is not None:
+        estimator = PowerEstimator(bins, ells, phi, r0, r0_dk)
+    elif r0_dk is not None:
         raise InputError("r0_dk lowers the R0 of each bin, so it needs r0 and takes no near_radius")
-    if r0 is not None and positive(r0, "r0") < LARGE_R0:
+    elif r0 is not None and positive(r0, "r0") < LARGE_R0:
         name = "like" if near_radius is None else "near_radius"
         raise InputError(f"{name} is for a spectrum without r0, or with r0 ≥ {LARGE_R0:g}")
-    near_radius = near_radius and positive(near_radius, "near_radius")
-    return JoinedEstimator(bins, ells, phi, r0, near_radius, like)
+    else:
+        near_radius = near_radius and positive(near_radius, "near_radius")
+        estimator = JoinedEstimator(bins, ells, phi, r0, near_radius, like)
+    estimator.keeps = Keeps(bool(keep_shot_noise), bool(keep_empty_bins))
+    return estimator
 
 
 def joined_form(estimator: Any) -> Joined[Any]:

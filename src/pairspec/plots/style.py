@@ -95,7 +95,10 @@ def scaled_label(block: Block, symbol: str = "") -> str:
     factor = f"{variable(block)}^{statistic.plot_power}".removesuffix("^1")
     arguments = ", ".join([variable(block)] * (statistic.points - 1))
     quantity = symbol + ell if symbol else f"{statistic.latex}{ell}({arguments})"
-    return rf"${factor}\,{quantity}\ \ [{statistic.plot_unit}]$"
+    tracers = [x for role, x in (block.catalogs or {}).items() if role.startswith("data")]
+    values = 2 * sum(bool(x.mean_value) for x in tracers) // max(len(tracers), 1)
+    unit = statistic.plot_unit + ("", r"\,v", r"\,v^2")[values]  # v is the unit of any values
+    return rf"${factor}\,{quantity}\ \ [{unit}]$"
 
 
 def frame(ax: "Axes", title: str = "") -> None:
