@@ -66,6 +66,7 @@ def change_a_mock():
 
 
 SHIFTED = {"catalogs": SURVEY["catalogs"] | {"shifted": "shifted_{id}.txt"}}
+RECONSTRUCTION = {"bias": 2, "growth_rate": 0.8}
 UPWEIGHTED = {"catalogs": SURVEY["catalogs"] | {"angular_weights": "upweights_{id}.txt"}}
 
 
@@ -103,7 +104,14 @@ ROWS = {
     "`subsets` or `seed`": [(None, {"seed": 1}, "RR/shared")],
     "The bins of w_p": [],  # see test_what_is_counted_again in test_survey_jobs.py
     "A mock's shifted": [(change_shifted_randoms, SHIFTED, "DS/a SS/a")],
-    "A sample's parent": [(change_upweights, UPWEIGHTED, "DD/a DR/a")],
+    "A key of `reconstruction`": [
+        (
+            lambda: work(SURVEY | {"reconstruction": RECONSTRUCTION}),
+            {"reconstruction": RECONSTRUCTION | {"bias": 3}},
+            "DD/a DD/b DS/a DS/b SS/a SS/b",
+        )
+    ],
+    "A catalogue's parent": [(change_upweights, UPWEIGHTED, "DD/a DR/a")],
     "`mesh_cell`": [
         (lambda: work(SURVEY | {"mesh": True}), {"mesh": True, "mesh_cell": 9}, "DD/a DD/b")
     ],
