@@ -18,7 +18,7 @@ from pairspec.catalog.box import AUTO, as_axes, as_box, as_box_or_auto, as_stret
 from pairspec.catalog.density import sample_rows
 from pairspec.catalog.frame import Frame
 from pairspec.catalog.grid_field import GridField
-from pairspec.catalog.points import Sink, catalogs_among
+from pairspec.catalog.points import LARGEST, Sink, rsd_axis_among
 from pairspec.counting.options import CountOptions, Points
 from pairspec.files.catalogs import Preview, Unread, is_readable, outline, read_with_conversions
 from pairspec.files.gathering import SAMPLED_ROWS
@@ -156,9 +156,7 @@ def views_for(
     for name in ("values", "values2", "bitweights"):
         if options.get(name) is not None and ("data" + "2" * name.endswith("2")) not in others:
             raise InputError(f"a BoxField is read already, so give {name} when it is made")
-    options["los"] = options.get("los") or next(
-        filter(None, (x.rsd_axis for x in catalogs_among(data, options.get("data2")))), None
-    )
+    options["los"] = options.get("los") or rsd_axis_among(data, options.get("data2"))
     for role, points in others.items():
         given[role] = field = object.__new__(BoxField)
         field._settle(points, role, options | {_HAS_POINTS: len(grids) < len(others)})
@@ -231,7 +229,7 @@ def _read(data: Any, role: str, options: Any, axis: str, sink: Sink | None) -> C
     ones = np.ones(_PIECE)
     for start in range(0, len(data), _PIECE):
         rows = data[start : start + _PIECE]
-        if not -1e30 <= float(rows.min()) <= float(rows.max()) <= 1e30:
+        if not -LARGEST <= float(rows.min()) <= float(rows.max()) <= LARGEST:
             as_catalog(data, role, options)  # this raises an error that names the row
         if rows.shape[1] == 3:
             sink(np.ascontiguousarray(rows, float), ones[: len(rows)], None)

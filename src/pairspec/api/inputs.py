@@ -11,7 +11,7 @@ from pairspec.api.views import View, ViewInputs
 from pairspec.base import InputError, log, warn
 from pairspec.catalog import Box, Catalog
 from pairspec.catalog.box import AUTO, as_box_or_auto, box_from
-from pairspec.catalog.points import catalogs_among, is_in_sequence, joined
+from pairspec.catalog.points import catalogs_among, is_in_sequence, joined, rsd_axis_among
 from pairspec.counting import Engine, Join, Layout, Weighting, check_countable
 from pairspec.counting.checks import check_rsd_axis
 from pairspec.counting.options import CountOptions, Points, check_geometry, given_names
@@ -55,7 +55,7 @@ def method_for(
     for name in ("bitweights", "values"):
         given |= {name: True} if any(getattr(x, name) is not None for x in tracers) else {}
     if given.get("box") is not None and not given.get("los"):  # the data may have one already
-        given["los"] = next(filter(None, (x.rsd_axis for x in tracers)), None)
+        given["los"] = rsd_axis_among(*tracers)
     check_geometry(given_names(given))
     method = resolve(request, given)
     for catalog in tracers:

@@ -23,7 +23,7 @@ from pairspec.threads import row_blocks
 # Takes the positions, the weights and any values of one piece of a catalogue.
 Sink: TypeAlias = Callable[[Floats, Floats, Floats | None], None]
 
-_LARGEST = 1e30  # a larger coordinate or weight must be a fill value or an overflow
+LARGEST = 1e30  # a larger coordinate or weight must be a fill value or an overflow
 _LEAST_MEAN = 1e-6  # of the values, over their r.m.s.
 _HASHED_ROWS = 2**22  # many, since after each block the hash may wait for another Python thread
 _UNITS = {"positions": units.LENGTH, "nbar": units.DENSITY, "redshift": units.NUMBER}
@@ -166,7 +166,7 @@ class Catalog:
             raise InputError(f"{name} is empty")
         if xyz.ndim != 2 or xyz.shape[1] != 3:
             raise InputError(f"{name}: positions must have shape (N, 3), not {xyz.shape}")
-        if not -_LARGEST <= xyz.min() <= xyz.max() <= _LARGEST:  # quicker than column by column
+        if not -LARGEST <= xyz.min() <= xyz.max() <= LARGEST:  # quicker than column by column
             for axis, values in zip("xyz", xyz.T, strict=True):
                 check_range(values, name, f"column {axis}")
         w = np.ones(len(xyz)) if weights is None else _column(weights, len(xyz), name, "weight")
@@ -367,6 +367,11 @@ def catalogs_among(*given: Any) -> list[Catalog]:
     return [x for x in each if isinstance(x, Catalog)]
 
 
+def rsd_axis_among(*given: Any) -> str | None:
+    """Returns the axis along which the first of these catalogues that has `rsd` was moved."""
+    return next(filter(None, (x.rsd_axis for x in catalogs_among(*given))), None)
+
+
 def joined(parts: Sequence[Catalog]) -> Catalog:
     """Returns one catalogue of the positions, weights, values and bits of several."""
     if len(parts) == 1:
@@ -474,7 +479,7 @@ def check_range(
     name: str,
     what: str,
     low: float | None = None,
-    high: float = _LARGEST,
+    high: float = LARGEST,
     rows: Any = None,
     hint: str = "",
     nan_hint: str = "",
@@ -485,7 +490,7 @@ def check_range(
     or for NaN with `nan_hint`. If some rows of a file were left out, `rows` gives each value's row
     index in the file.
     """
-    low = -_LARGEST if low is None else low
+    low = -LARGEST if low is None else low
     if not values.size or (values.min() >= low and values.max() <= high):
         return
     first = int(np.argmin((values >= low) & (values <= high)))

@@ -225,8 +225,8 @@ def _check_convergence(spectrum: PowerSpectrum) -> None:
 
     A series that ends before ℓ = 4 does not even hold linear theory, so the user has chosen that.
     """
-    ell, effective = max(spectrum.ells), spectrum.effective
-    if ell < 4 or 0 not in spectrum.ells or not effective.volume:
+    ell = max(spectrum.ells)
+    if ell < 4 or 0 not in spectrum.ells or not (effective := spectrum.effective).volume:
         return
     last, monopole = np.abs(spectrum.multipole(ell)), np.abs(spectrum.multipole(0))
     modes = effective.volume * shell_volumes(*spectrum.bins.T) / (2 * np.pi) ** 3

@@ -109,6 +109,7 @@ def terms_of(tracers: int, is_shifted: bool) -> list[tuple[int, int, int]]:
 def box_modes(
     fields: Sequence[BoxTransform],
     overlaps: Sequence[float],
+    lattice: Lattice,
     layout: Layout,
     join: Join,
     wanted: ArrayLike,
@@ -123,6 +124,7 @@ def box_modes(
     Args:
         fields: The fields, as in `terms_of`.
         overlaps: The normalised weight at zero separation of each of those terms.
+        lattice: The modes that the fields have.
         layout: The box and the line of sight.
         join: The largest k, the multipoles and any slices of μ.
         wanted: Wavenumbers that become edges of shells.
@@ -130,7 +132,6 @@ def box_modes(
         engine: The threads and the progress display.
     """
     assert layout.box
-    lattice = lattice_of_box(layout.box, join.k_mesh, join.for_lattices)
     edges = shell_edges(join.k_mesh, wanted)
     tracers = fields[: len(fields) // (1 + (len(overlaps) > 1))]
     terms, in_norms = terms_of(len(tracers), len(overlaps) > 1), list(overlaps)

@@ -112,7 +112,7 @@ def _in_box(inputs: Inputs, layout: Layout, engine: Engine) -> PairCounts:
     for index, role in enumerate(roles):
         engine.report("Fourier modes", index / (len(roles) + 1))
         fields.append(inputs.transform(role, lattice))
-    far = box_modes(fields, overlaps, layout, join, inputs.k_edges, with_bits, engine)
+    far = box_modes(fields, overlaps, lattice, layout, join, inputs.k_edges, with_bits, engine)
     if not counts:  # no pair is counted, so the points were never sorted
         table = MomentTable(
             layout, np.zeros((len(layout.edges) - 1, 2, layout.orders)), 1.0, 0, 0, 0.0
