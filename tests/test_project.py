@@ -16,7 +16,7 @@ from pairspec import load, mocks, window_matrix
 LAYERS = [
     {"base", "_core", "memory", "options"},
     {"units", "threads"},
-    {"quadrature", "bins", "distortions"},
+    {"quadrature", "bins", "distortions", "harmonics"},
     {"catalog", "transforms", "bessels"},
     {"counting", "mocks"},
     {"mesh"},
@@ -34,6 +34,7 @@ LAYERS = [
 SCIENCE = {
     "quadrature",
     "transforms",
+    "harmonics",
     "bessels",
     "bins",
     "catalog",

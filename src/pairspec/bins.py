@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,11 @@ Ells: TypeAlias = str | int | Sequence[int]
 MAX_BINS = 10_000
 MAX_ELL = 8
 MAX_BISPECTRUM_ELL = 10
+_MULTIPOLES = {
+    f"{first}{second}{sight}"
+    for first, second, sight in np.ndindex(5, 5, 5)
+    if sight % 2 == 0 and sight in range(abs(first - second), first + second + 1, 2)
+}
 FORMS = "START:STOP:STEP, log:START:STOP:COUNT, a list of edges, or a file that exists"
 
 
@@ -112,6 +117,22 @@ def as_wedges(spec: str | ArrayLike) -> list[list[float]]:
 def as_bispectrum_ells(spec: Ells) -> tuple[int, ...]:
     """Returns distinct multipoles ℓ, which may be even or odd."""
     return _orders(spec, range(MAX_BISPECTRUM_ELL + 1), "whole numbers")
+
+
+def as_multipoles(spec: Any) -> tuple[str, ...]:
+    """Returns distinct names such as "202", from text, from numbers or from triples of degrees."""
+    given = spec.split(",") if isinstance(spec, str) else spec
+    given = given if isinstance(given, list | tuple | np.ndarray) else [given]
+    names = tuple(
+        x.strip() if isinstance(x, str) else "".join(map(str, np.ravel(x))).zfill(3) for x in given
+    )
+    if not names or len({*names}) < len(names) or not {*names} <= _MULTIPOLES:
+        raise InputError(
+            f"multipoles must be distinct names such as 000,202, not {spec}. Their digits ℓ1, ℓ2 "
+            "and L are at most 4 and form a triangle, and both L and ℓ1 + ℓ2 are even. In a "
+            "config, put them in quotes"
+        )
+    return names
 
 
 def _orders(spec: Ells, allowed: range, kind: str) -> tuple[int, ...]:

@@ -21,7 +21,8 @@ from pairspec.catalog import Catalog
 from pairspec.counting import BinnedCounts, PairCounts, log_counts
 from pairspec.counting.options import CountOptions, Points, check_nothing_to_count, given_names
 from pairspec.estimators import STATISTICS, BinnedEstimator, Measurement, XiEstimator
-from pairspec.estimators.bispectrum import Bispectrum, BispectrumOptions
+from pairspec.estimators.bispectra import BispectrumOptions
+from pairspec.estimators.bispectrum import Bispectrum
 from pairspec.estimators.joined import JoinedEstimator, beyond_near_pairs
 from pairspec.estimators.joining import far_pairs_of
 from pairspec.estimators.power import PowerOptions, joined_form

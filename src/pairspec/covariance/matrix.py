@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 from pairspec.base import Floats, InputError, check_type, warn
 from pairspec.catalog import Box, CatalogSummary
 from pairspec.estimators import Measurement, Multipoles, Sliced, Statistic, statistic_of
+from pairspec.estimators.three_point import Indices, ThreePoint, elements_of, sides_of
 from pairspec.estimators.wedges import PowerWedges
+from pairspec.harmonics import degrees_of
 from pairspec.mesh.resolution import repeating
 from pairspec.plan.differences import Facts, Use, compare, facts_of
 from pairspec.plan.method import Method, dr_source
@@ -43,11 +45,12 @@ class Block:
         catalogs: The summary of each catalogue by role. For a suite they are the first mock's.
         repeating: With far pairs, the number of k bins that are too narrow for the meshes.
         form: Says in words if the shot noise was kept, or if wedges are exact.
+        sides: For a statistic of triangles, its `ThreePoint.sides`. None means all pairs of bins.
     """
 
     symbol: str
     bins: Floats
-    ells: tuple[int, ...]
+    ells: tuple[Any, ...]
     r0: Floats | None
     phi: str
     fingerprints: tuple[str, ...]
@@ -62,6 +65,7 @@ class Block:
     catalogs: dict[str, CatalogSummary] | None = None
     repeating: int | None = None
     form: str | None = None
+    sides: Indices | None = None
 
     @classmethod
     def of(cls, result: Measurement) -> "Block":
@@ -83,6 +87,9 @@ class Block:
         forms = ["kept shot noise"] * (getattr(source, "kept_shot_noise", None) is not None)
         forms += ["exact wedges"] * (isinstance(result, PowerWedges) and result.modes is not None)
         block = replace(block, form=" and ".join(forms) or None)
+        if isinstance(result, ThreePoint):
+            r0 = radii_of(result.symbol, result)
+            block = replace(block, ells=result.ells, r0=r0, sides=result.sides)
         if isinstance(result, Sliced):
             slices = result.slices[result.distinct]
             block = replace(block, ells=tuple(range(len(slices))), slices=slices)
@@ -105,8 +112,10 @@ class Block:
         facts = facts_of(self._method, self.catalogs)
         if self.los is None:
             facts |= dict.fromkeys(["geometry", "los", "tracers"])
-        if self.statistic.points == 3 or (self.ells == (0,) and self.slices is None):
-            facts |= dict.fromkeys(["los", "los axis"])  # neither B nor a monopole depends on them
+        if self.statistic.points == 3:
+            facts["los"] = None  # in a survey it always points at one corner
+        if self.is_isotropic:
+            facts |= dict.fromkeys(["los", "los axis"])
         facts["near_radius"] = "none" if self.near_radius is None else f"{self.near_radius:g}"
         return facts | {
             "phi": self.phi,
@@ -119,7 +128,8 @@ class Block:
         parts = f"ell = {self.ells}"
         parts = parts if self.slices is None else f"slices {self.slices.round(9).tolist()}"
         bins = f"{len(self.bins)} bins from {self.bins.min():g} to {self.bins.max():g}"
-        bins += " for k1 <= k2, k2 fastest" * (self.statistic.points == 3)
+        if self.statistic.points == 3:
+            bins += f" for {self._form_of_sides}".replace("k", self.statistic.result.variable)
         bins += "" if self.r0 is None else f", R0 = {self.r0.max():g}"
         return f"{self.symbol}, {parts}, each in {bins}"
 
@@ -128,20 +138,48 @@ class Block:
         return statistic_of(self.symbol)
 
     def __len__(self) -> int:
-        return len(self.ells) * len(self.cells)
+        return len(self.elements)
+
+    @property
+    def elements(self) -> Indices:
+        """For each element, the index of its ℓ or slice, and then those of its bins."""
+        if self.statistic.points == 2:
+            return np.indices([len(self.ells), len(self.bins)]).reshape(2, -1).T
+        sides = sides_of(len(self.bins), False) if self.sides is None else self.sides
+        return elements_of(self.ells, sides)
 
     @property
     def cells(self) -> Floats:
-        """The bin edges of each element of one ℓ. A bispectrum has two bins there, with k1 ≤ k2."""
-        if self.statistic.points == 2:
-            return self.bins
-        return np.hstack([self.bins[index] for index in np.triu_indices(len(self.bins))])
+        """The bin edges of each element of the first ℓ. A bispectrum has several bins there."""
+        bins = self.elements[self.elements[:, 0] == 0, 1:]
+        return self.bins[bins].reshape(len(bins), -1)
+
+    @property
+    def sizes(self) -> list[int]:
+        """The number of elements of each ℓ or slice."""
+        return list(np.bincount(self.elements[:, 0], minlength=len(self.ells)).tolist())
+
+    @property
+    def is_isotropic(self) -> bool:
+        """Whether the statistic does not depend on the line of sight."""
+        if self.statistic.points == 2 or self.elements.shape[1] == 4:
+            return self.ells == (0,) and self.slices is None
+        return not any(degrees_of(ell)[2] for ell in self.ells)
+
+    @property
+    def _form_of_sides(self) -> str:
+        _, first, second, *third = self.elements.T
+        if third:
+            return "k1 <= k2 <= k3, k3 fastest"
+        relation = "=" if (first == second).all() else "<=" if (first <= second).all() else "and"
+        return f"k1 {relation} k2" + ", k2 fastest" * (relation != "=")
 
     def has_bins_of(self, other: "Block") -> bool:
         """Says whether both blocks have the same statistic, multipoles or slices, bins and R0."""
         return (
             (self.symbol, self.ells) == (other.symbol, other.ells)
             and np.array_equal(self.bins, other.bins)
+            and np.array_equal(self.elements, other.elements)
             and np.array_equal(np.asarray(self.r0), np.asarray(other.r0))
             and np.array_equal(np.asarray(self.slices), np.asarray(other.slices))
         )

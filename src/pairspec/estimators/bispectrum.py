@@ -2,48 +2,30 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, Required
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from pairspec.base import Floats, InputError, positive
-from pairspec.bins import Ells, as_bispectrum_ells
 from pairspec.catalog import Box
 from pairspec.counting import PairCounts, TripleLayout, check_randoms_match
 from pairspec.counting.checks import check_collisions
-from pairspec.counting.options import CountOptions
 from pairspec.estimators.correction import SurveyCorrection, fit_correction
 from pairspec.estimators.kernels import binned_bessel
-from pairspec.estimators.measurement import edge_names
 from pairspec.estimators.multipoles import Multipoles
-from pairspec.estimators.statistic import R0, KBins, Phi, Statistic
+from pairspec.estimators.three_point import ThreePoint
 from pairspec.estimators.triangles import Triangles, windowed_rule
 from pairspec.estimators.triple_correction import TripleCorrection, fit_triple_correction
 from pairspec.estimators.windowed import PowerEstimator
-from pairspec.options import Option
 from pairspec.plan import rules
 
 MOST_BINS = 200
 _TAIL = 200  # the transform of a bin kernel is negligible this many 1 / R0 past its bin
 
 
-class BispectrumOptions(CountOptions, total=False):
-    r0: Required[R0]
-    k: Required[KBins]
-    ells: Annotated[
-        Ells,
-        Option(
-            "The multipoles, even or odd, up to 10.",
-            default=(0, 1, 2, 3, 4),
-            parse=as_bispectrum_ells,
-        ),
-    ]
-    phi: Phi
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Bispectrum(Multipoles):
+class Bispectrum(ThreePoint, Multipoles):
     """B_ℓ(k1, k2; R0) of Eq. 7.13, in (Mpc/h)⁶. It has no shot noise.
 
     `multipoles` is indexed by ℓ, k1 and k2.
@@ -65,18 +47,9 @@ class Bispectrum(Multipoles):
         return self.centres
 
     @property
-    def vector(self) -> Floats:
-        """The data vector. B is symmetric, so each ℓ has only k1 ≤ k2, and k2 changes fastest."""
-        return self.multipoles[:, *np.triu_indices(len(self.bins))].ravel()
-
-    @property
-    def rows(self) -> tuple[Floats, Floats]:
-        edges = self.bins[np.indices([len(self.bins)] * 2).reshape(2, -1).T].reshape(-1, 4)
-        return edges, self.multipoles.reshape(len(self.ells), -1).T
-
-    @property
-    def columns(self) -> list[str]:
-        return [*edge_names("k1", "k2"), *super().columns[2:]]
+    def header(self) -> dict[str, object]:
+        """What the header of a text file adds."""
+        return {"r0": self.r0, "los": None}
 
 
 class BispectrumEstimator:
@@ -88,10 +61,12 @@ class BispectrumEstimator:
 
     result = Bispectrum
 
-    def __init__(self, bins: Floats, ells: tuple[int, ...], phi: str, r0: float) -> None:
+    def __init__(
+        self, bins: Floats, ells: tuple[Any, ...], phi: str, r0: float, diagonal: bool = False
+    ) -> None:
         if len(bins) > MOST_BINS:
             raise InputError(f"k: {len(bins)} bins are more than the limit of {MOST_BINS}")
-        self.bins, self.ells, self.phi = bins, ells, phi
+        self.bins, self.ells, self.phi, self.diagonal = bins, ells, phi, diagonal
         self.r0 = self.radius = positive(r0, "r0")
         self.sides = PowerEstimator(bins, (0,), phi, self.radius)
         self.features = {rules.TRIPLES} | (self.sides.features & {rules.NO_PHI})
@@ -189,18 +164,3 @@ class BispectrumEstimator:
                 sides = np.outer(monopole, kernels.sum(axis=1))
                 sums[-1] += sides + sides.T
         return np.array(sums)
-
-
-STATISTIC = Statistic(
-    name="bispectrum",
-    config_key="bispectra",
-    title="isotropic bispectrum multipoles",
-    options=BispectrumOptions,
-    estimator=BispectrumEstimator,
-    result=Bispectrum,
-    latex="B",
-    plot_unit=r"h^{-4}\,\mathrm{Mpc}^4",
-    points=3,
-    truncated=True,
-    header=lambda result: {"r0": result.r0, "los": None},
-)

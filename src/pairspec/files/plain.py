@@ -60,9 +60,11 @@ def write_mean(suite: SampleCovariance, path: PathLike) -> None:
         [i, *x] for i, block in enumerate(suite.blocks.values()) for x in elements_of(block)
     ]
     values = np.column_stack([suite.mean, suite.sigma]).tolist()
-    # An element of a bispectrum has two bins. In the same file, other elements repeat their bin.
-    names = ["block", "ell", "min", "max", "min2", "max2"][: max(map(len, elements))]
-    rows = ((x + x[2:])[: len(names)] + y for x, y in zip(elements, values, strict=True))
+    # An element of a bispectrum has several bins. In the same file, others repeat their last bin.
+    names = ["block", "ell", "min", "max", "min2", "max2", "min3", "max3"][
+        : max(map(len, elements))
+    ]
+    rows = ((x + 2 * x[-2:])[: len(names)] + y for x, y in zip(elements, values, strict=True))
     write_table(path, _describe(suite, "mean"), [*names, "mean", "sigma"], rows)
 
 
@@ -116,7 +118,8 @@ def write_bao_fit(fit: BaoFit, path: PathLike) -> None:
 
 def elements_of(block: Block) -> list[list[float]]:
     """Returns ℓ, or the slice's index, and the bin edges of each element of a data vector."""
-    return [[ell, *edges] for ell in block.ells for edges in block.cells.tolist()]
+    ells = [int(ell) for ell in block.ells]  # the multipole 022 becomes 22
+    return [[ells[x[0]], *block.bins[x[1:]].ravel().tolist()] for x in block.elements]
 
 
 def _describe(result: Covariance, kind: str) -> dict[str, object]:

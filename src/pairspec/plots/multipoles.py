@@ -114,10 +114,12 @@ def _root(ax: "Axes") -> "Figure":
 
 
 def _curves(block: Block, vectors: Floats) -> Floats:
-    """Reshapes data vectors to [..., ℓ, bin]. For a bispectrum it keeps the bins with k1 = k2."""
-    cells = block.cells
-    values = vectors.reshape(*vectors.shape[:-1], len(block.ells), len(cells))
-    return np.asarray(values[..., cells[:, 0] == cells[:, -2]])
+    """Reshapes data vectors to [..., ℓ, bin]. Of triangles it keeps those with equal sides."""
+    ells, *sides = block.elements.T
+    curves = np.full((*vectors.shape[:-1], len(block.ells), len(block.bins)), np.nan)
+    shown = np.ptp(sides, axis=0) == 0
+    curves[..., ells[shown], sides[0][shown]] = vectors[..., shown]
+    return curves
 
 
 def _common(results: Sequence[Measurement]) -> Block:
