@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from pairspec.estimators import (
         Bispectrum,
         CorrelationFunction,
+        MeshBispectrum,
         PowerSpectrum,
         PowerWedges,
         ProjectedCorrelation,
@@ -86,6 +87,7 @@ __all__ = [
     "InputError",
     "JackknifeCovariance",
     "MatterPower",
+    "MeshBispectrum",
     "PairCounts",
     "PairspecWarning",
     "PowerSpectrum",

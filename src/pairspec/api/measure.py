@@ -16,15 +16,19 @@ from pairspec.api.inputs import (
     method_for,
     with_stated_box,
 )
+from pairspec.api.mesh_bispectrum import triples_of
 from pairspec.base import InputError, log
 from pairspec.catalog import Catalog
 from pairspec.counting import BinnedCounts, PairCounts, log_counts
+from pairspec.counting.mesh_triples import MeshTriples
 from pairspec.counting.options import CountOptions, Points, check_nothing_to_count, given_names
+from pairspec.counting.terms import Terms
 from pairspec.estimators import STATISTICS, BinnedEstimator, Measurement, XiEstimator
 from pairspec.estimators.bispectra import BispectrumOptions
 from pairspec.estimators.bispectrum import Bispectrum
 from pairspec.estimators.joined import JoinedEstimator, beyond_near_pairs
 from pairspec.estimators.joining import far_pairs_of
+from pairspec.estimators.mesh_bispectrum import MeshBispectrum, MeshBispectrumEstimator
 from pairspec.estimators.power import PowerOptions, joined_form
 from pairspec.estimators.projected import ProjectedCorrelation, RpPiOptions, XiRpPi
 from pairspec.estimators.wedges import (
@@ -43,6 +47,7 @@ from pairspec.files.catalogs import Unread
 from pairspec.options import with_options
 from pairspec.plan import Method, execute, parts_of, rules, run
 from pairspec.plan.axes import mean_over_axes
+from pairspec.plan.mesh_triples import shells_for
 from pairspec.threads import thread_count, without_blas_threads
 
 Data: TypeAlias = Points | PairCounts | BinnedCounts | Measurement
@@ -86,15 +91,18 @@ def correlation_function(
 @with_options
 def bispectrum(
     data: Data, randoms: Points | None = None, **options: Unpack[BispectrumOptions]
-) -> Bispectrum:
-    """Measures the multipoles B_ℓ(k1, k2) of the isotropic bispectrum (Eq. 7.13).
+) -> Bispectrum | MeshBispectrum:
+    """Measures the multipoles of the bispectrum of one tracer.
 
-    B(k1, k2, cos θ) is Σ B_ℓ L_ℓ(cos θ). In a survey, (D − R)³ is counted with each subset of the
-    randoms in turn. `data` and `randoms` are as for `power_spectrum`, but an earlier result can
-    only be binned again with the same R0. The options `data2`, `randoms2`, `graded` and `mesh`
-    are refused, and so are weights of pairs and shifted randoms.
+    Without `r0` they come from a mesh, which suits large scales, and the result is a
+    `MeshBispectrum`. With `r0` the triples are counted (Eq. 7.13), which suits small scales, and it
+    is a `Bispectrum`. Both have the basis of Sugiyama et al. (2019), in which the isotropic B_ℓ of
+    B(k1, k2, cos θ) = Σ B_ℓ L_ℓ(cos θ) is the multipole ℓℓ0.
+
+    `data` and `randoms` are as for `power_spectrum`. But counted triples can only be binned again
+    with the same R0, and a result from a mesh gives only some of its own bins.
     """
-    return cast(Bispectrum, measure("bispectrum", data, randoms, **options))
+    return cast(Bispectrum | MeshBispectrum, measure("bispectrum", data, randoms, **options))
 
 
 @with_options
@@ -155,7 +163,7 @@ def measure(name: str, data: Data, randoms: Points | None = None, **options: Any
     wanted = estimator.power if is_wedges else estimator
 
     data = data.counts if isinstance(data, Measurement) else data
-    if isinstance(data, PairCounts | BinnedCounts):
+    if isinstance(data, Terms):
         rules.check({*estimator.features, *(given := given_names({**options, "randoms": randoms}))})
         check_nothing_to_count(given, "saved counts have")
         result = from_saved(wanted, data)
@@ -166,6 +174,12 @@ def measure(name: str, data: Data, randoms: Points | None = None, **options: Any
 
 def from_saved(estimator: Any, saved: object) -> Any:
     """Returns the result of a request from saved counts, or refuses them."""
+    if isinstance(estimator, MeshBispectrumEstimator):
+        return estimator.estimate(estimator.usable(saved))
+    if isinstance(saved, MeshTriples):
+        raise InputError(
+            "these sums give only a bispectrum without r0: measure from the catalogues"
+        )
     if isinstance(estimator, BinnedEstimator):
         return estimator.estimate(estimator.usable(saved))
     if not isinstance(saved, PairCounts):
@@ -206,6 +220,12 @@ def _from_catalogs(
         method = method_for(features, data, randoms, options)
 
     # Catalogues can take long to read, so a request that is too large is refused first.
+    if isinstance(request, MeshBispectrumEstimator):
+        layout = request.layout(method.los, method.box)
+        if method.box:
+            shells_for(layout)
+        each = each or [checked_catalogs(data, randoms, method.box, options)]
+        return request.estimate(triples_of(each, layout, options))
     if is_binned := isinstance(request, BinnedEstimator):
         request.layout(method.los, method.box)
     else:

@@ -18,8 +18,8 @@ from pairspec.cli.inputs import (
 )
 from pairspec.cli.options import flags, given, output_flag
 from pairspec.cli.outputs import outputs_flag, write_outputs
-from pairspec.counting import BinnedCounts, PairCounts
 from pairspec.counting.options import CountOptions
+from pairspec.counting.terms import Terms
 from pairspec.estimators import Measurement, PowerEstimator, PowerSpectrum, Statistic
 from pairspec.files import check_output, is_product, load, save
 from pairspec.options import options_of
@@ -86,6 +86,6 @@ def _measure(statistic: Statistic, outputs: list[str], options: dict[str, Any]) 
 
 def _counts_in(path: str) -> Any:
     product = load(path)
-    if not isinstance(product, PairCounts | BinnedCounts | Measurement):
+    if not isinstance(product, Terms | Measurement):
         raise InputError(f"{path} holds a {type(product).__name__}, and no counts")
     return product.counts if isinstance(product, Measurement) else product

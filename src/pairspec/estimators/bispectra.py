@@ -6,8 +6,10 @@ from pairspec.base import Floats, InputError
 from pairspec.bins import Ells, as_bispectrum_ells, as_multipoles
 from pairspec.counting.options import CountOptions
 from pairspec.estimators.bispectrum import Bispectrum, BispectrumEstimator
+from pairspec.estimators.mesh_bispectrum import MeshBispectrumEstimator
 from pairspec.estimators.statistic import KBins, Phi, Statistic
 from pairspec.options import Option
+from pairspec.plan import rules
 
 
 class BispectrumOptions(CountOptions, total=False):
@@ -59,9 +61,11 @@ def bispectrum_estimator(
         raise InputError("give multipoles or ells, and not both: B_ℓ is the multipole ℓℓ0")
     if triangles and (r0 is not None or multipoles or diagonal):
         raise InputError("triangles come from a mesh, and take no r0, multipoles or diagonal")
-    assert r0 is not None
-    wanted: Any = multipoles or ells or (0, 1, 2, 3, 4)
-    return BispectrumEstimator(bins, wanted, phi, r0, bool(diagonal))
+    given: Any = multipoles or ells
+    if r0 is not None:
+        return BispectrumEstimator(bins, given or (0, 1, 2, 3, 4), phi, r0, bool(diagonal))
+    default = (0, 2) if triangles else ("000", "202")
+    return MeshBispectrumEstimator(bins, given or default, bool(diagonal), bool(triangles))
 
 
 STATISTIC = Statistic(
@@ -74,6 +78,7 @@ STATISTIC = Statistic(
     latex="B",
     plot_unit=r"h^{-4}\,\mathrm{Mpc}^4",
     points=3,
+    may_have=rules.MESH_TRIPLES,
     truncated=True,
     header=lambda result: result.header,
 )

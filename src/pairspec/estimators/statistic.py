@@ -57,6 +57,7 @@ class Statistic:
         plot_power: A plot shows the multipoles times this power of k or r.
         plot_unit: The unit of that product, in LaTeX.
         points: 2 if it counts pairs. 3 if it counts triples, and so has two bins in each value.
+        may_have: A feature of some requests, which lifts refusals that the others meet.
         is_map: Whether a plot shows it as a map over its bins and slices, and not as curves.
         truncated: Whether its results have a truncation radius, `r0`.
         header: Takes a result, and returns what the header of a text file should add.
@@ -72,6 +73,7 @@ class Statistic:
     plot_power: int = 2
     plot_unit: str = r"h^{-2}\,\mathrm{Mpc}^2"
     points: int = 2
+    may_have: str = ""
     is_map: bool = False
     truncated: bool = False
     header: Callable[[Any], dict[str, object]] = lambda result: {}
@@ -90,7 +92,7 @@ class Statistic:
 
     def refuses(self, option: str) -> bool:
         """Says whether no request for this statistic can take a count option."""
-        return bool(rules.refusal({*self.features, option}))
+        return bool(rules.refusal({*self.features, self.may_have, option}))
 
     def estimator_for(self, request: Mapping[str, Any]) -> Any:
         """Makes the estimator from a request's options, whose bins must be rows of numbers."""

@@ -7,11 +7,12 @@ import h5py
 
 from pairspec.base import InputError
 from pairspec.counting import AngularWeights, BinnedCounts, PairCounts, TripleCounts
+from pairspec.counting.mesh_triples import MeshTriples
 from pairspec.covariance import Covariance, JackknifeCovariance, SampleCovariance, TheoryCovariance
 from pairspec.covariance.given import GivenCovariance
 from pairspec.covariance.omega import Omega
 from pairspec.covariance.windows.functions import RegionWindows
-from pairspec.estimators import STATISTICS, Measurement, SurveyCorrection
+from pairspec.estimators import STATISTICS, Measurement, MeshBispectrum, SurveyCorrection
 from pairspec.files import plain, records
 from pairspec.files.angular_files import write_upweights
 from pairspec.files.paths import PathLike, check_output, reading
@@ -23,6 +24,7 @@ Product: TypeAlias = (
     | BinnedCounts
     | XiWindow
     | TripleCounts
+    | MeshTriples
     | SurveyCorrection
     | Covariance
     | Omega
@@ -34,7 +36,9 @@ Product: TypeAlias = (
 )
 _KINDS: dict[str, type[Product]] = {
     **{name: statistic.result for name, statistic in STATISTICS.items()},
+    "mesh_bispectrum": MeshBispectrum,
     "counts": PairCounts,
+    "mesh_triples": MeshTriples,
     "histograms": BinnedCounts,
     "xi_window": XiWindow,
     "triples": TripleCounts,

@@ -10,6 +10,7 @@ from pairspec.catalog.box import as_axes
 from pairspec.counting import BinnedCounts, PairCounts
 from pairspec.counting.angular import as_theta_cut
 from pairspec.counting.layout import default_sight
+from pairspec.counting.mesh_triples import MeshTriples
 from pairspec.counting.options import given_names
 from pairspec.plan import rules
 
@@ -37,7 +38,7 @@ class Method:
     far: bool = False
 
     @classmethod
-    def of(cls, counts: PairCounts | BinnedCounts) -> "Method":
+    def of(cls, counts: PairCounts | BinnedCounts | MeshTriples) -> "Method":
         """Returns the method by which finished counts were made."""
         box, mesh, graded, far = counts.layout.box, None, None, None
         if isinstance(counts, PairCounts):

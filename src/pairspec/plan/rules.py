@@ -12,6 +12,7 @@ FAR = "far pairs"  # a spectrum without R0, or another whose far pairs come from
 LARGE = "a large r0"  # a spectrum whose far pairs may come from meshes, if the user has one
 ODD, ODD_FAR = "odd ells", "odd ells with far pairs"
 HISTOGRAMS, WEDGES, TRIPLES = "histograms", "power wedges", "bispectrum"
+MESH_TRIPLES = "a bispectrum without r0"
 SYMMETRIC = "one tracer and a line of sight that treats both points alike"
 MIDPOINT, NO_PHI = "los midpoint", "phi none"
 THEORY, JACKKNIFE, WINDOW = "theory", "jackknife", "window matrix"
@@ -29,13 +30,15 @@ _BY_WINDOWS = "use the integrals windows"
 class Rule(NamedTuple):
     """Refuses all of the `features` together with any one of the `others`.
 
-    In the `cause` and the `remedy`, {} stands for that other feature.
+    In the `cause` and the `remedy`, {} stands for that other feature. The rule does not apply to a
+    request that has the feature `unless`.
     """
 
     features: tuple[str, ...]
     others: tuple[str, ...]
     cause: str
     remedy: str = "leave {} out"
+    unless: str | None = None
 
     def message(self, other: str) -> str:
         return f"{self.cause}: {self.remedy}".replace("{}", other)
@@ -53,8 +56,13 @@ RULES = (
         "shifted randoms belong to one line of sight",
         "reconstruct and measure along each axis apart",
     ),
-    Rule((TRIPLES,), ("values",), "the bispectrum is of a density, and takes no values"),
-    Rule((TRIPLES,), (AXES,), "the bispectrum has no mean over axes", "measure along each apart"),
+    Rule(
+        (TRIPLES,),
+        ("values", AXES, "bitweights", "shifted"),
+        "counted triples take no {}",
+        "use the bispectrum without r0",
+        MESH_TRIPLES,
+    ),
     Rule(("values",), ("regions",), "each region has its own mean value", "measure them apart"),
     Rule((THEORY,), _FIELDS, "the theory covariance has no model of {}", _MOCKS),
     Rule((JACKKNIFE,), _FIELDS, "a jackknife does not take {}", _MOCKS),
@@ -67,9 +75,9 @@ RULES = (
     Rule(
         (TRIPLES,),
         ("mesh", "mesh_cell", "graded"),
-        "the bispectrum counts its randoms, and takes no mesh and no grading",
+        "{} is for the DR of pairs, and statistics of triples have none",
     ),
-    Rule((TRIPLES,), SINGLE_PAIRS, "{} is for pairs, and the bispectrum counts triples"),
+    Rule((TRIPLES,), _ANGLES, "{} is for pairs, and statistics of triples have no such remedy"),
     Rule(("mesh",), ("graded",), "a mesh leaves no DR to grade", "give mesh or graded, not both"),
     Rule(
         (FAR,),
@@ -109,12 +117,18 @@ RULES = (
     Rule((JACKKNIFE,), ("graded",), "a jackknife counts DR with all the randoms"),
     Rule(
         (OMEGA,),
-        (FAR, *_ANGLES, "shifted", NO_PHI, "power", "pk"),
+        (FAR, MESH_TRIPLES, *_ANGLES, "shifted", NO_PHI, "power", "pk"),
         "the integrals Ω do not describe a covariance that has {}",
         _BY_WINDOWS,
     ),
     Rule((WINDOWS,), ("noise",), "noise is for sampling Ω, and the window functions need none"),
-    Rule((WINDOWS,), (TRIPLES,), "the theory of a bispectrum needs the integrals Ω", _MOCKS),
+    Rule(
+        (WINDOWS,),
+        (TRIPLES,),
+        "the theory of counted triples needs the integrals Ω",
+        _MOCKS,
+        MESH_TRIPLES,
+    ),
     Rule(("box",), ("pk",), "pk gives the waves that are longer than a survey, and a box has none"),
     Rule(
         (THEORY,),
@@ -125,8 +139,9 @@ RULES = (
     Rule(
         (THEORY, TRIPLES),
         ("randoms",),
-        "the theory of a bispectrum is for one tracer in a periodic box",
+        "the theory of counted triples is for one tracer in a periodic box",
         _MOCKS,
+        MESH_TRIPLES,
     ),
     Rule(
         (OMEGA, "data2"),
@@ -146,7 +161,7 @@ def integrals_for(features: Collection[str], chosen: str | None) -> str:
 
 def refusal(features: Collection[str]) -> str | None:
     """Returns the message that refuses these features, or None if they work together."""
-    for rule in (x for x in RULES if set(x.features).issubset(features)):
+    for rule in (x for x in RULES if {*x.features} <= {*features} and x.unless not in features):
         for other in (x for x in rule.others if x in features):
             return rule.message(other)
     return None
