@@ -3,7 +3,9 @@
 import itertools
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 from scipy.special import eval_legendre, spherical_jn
+from scipy.stats import qmc
 
 
 def sugiyama(name, a, b, n):
@@ -12,7 +14,7 @@ def sugiyama(name, a, b, n):
     return {
         "000": lambda: 1 + 0 * ab,
         "110": lambda: 3 * ab,
-        "220": lambda: 5 * eval_legendre(2, ab),
+        "220": lambda: 7.5 * ab * ab - 2.5,
         "202": lambda: 5 * eval_legendre(2, an) + 0 * ab,
         "022": lambda: 5 * eval_legendre(2, bn) + 0 * ab,
         "112": lambda: 6 * (3 * an * bn - ab) / 2,
@@ -86,12 +88,12 @@ def bin_bessels(ell, bins, r):
     return np.column_stack([np.interp(r, grid, column) for column in table.T])
 
 
-def over_triples(rows, bins, names, fading=lambda r: 1):
+def over_triples(rows, bins, names):
     """The sum over all distinct triples of signed weights, as [multipole, k1, k2]."""
     total = np.zeros((len(names), len(bins), len(bins)))
     gaps = rows[None, :, :3] - rows[:, None, :3]
     r = np.linalg.norm(gaps, axis=-1)
-    factors = (rows[:, 3] * fading(r) * (r > 0))[..., None]
+    factors = (rows[:, 3] * (r > 0))[..., None]
     ells = {int(x) for name in names for x in name[:2]}
     legs = {x: bin_bessels(x, bins, r.ravel()).reshape(*r.shape, -1) * factors for x in ells}
     for centre, row in enumerate(rows):
@@ -102,3 +104,27 @@ def over_triples(rows, bins, names, fading=lambda r: 1):
             sign = (-1) ** ((first + second) // 2)
             own += sign * row[3] * legs[first][centre].T @ angular @ legs[second][centre]
     return total
+
+
+def over_triples_in_three_bins(rows, bins, samples=2**15):
+    """Scoccimarro's ℓ = 0 and 2 of signed weights, from quasi-random triangles of modes."""
+    uniform = qmc.Sobol(6, seed=0).random(samples).T
+    k1, k2, k3 = (low + (high - low) * x for (low, high), x in zip(bins, uniform, strict=False))
+    cosine, zero = (k1**2 - k2**2 - k3**2) / (2 * k2 * k3), 0 * k1
+    angles = np.column_stack(
+        [2 * np.pi * uniform[3], np.arccos(2 * uniform[4] - 1), 2 * np.pi * uniform[5]]
+    )
+    turn = Rotation.from_euler("ZYZ", angles)
+    second = turn.apply(np.column_stack([np.sqrt(1 - cosine**2), zero, cosine])) * k2[:, None]
+    third = turn.apply([0, 0, 1.0]) * k3[:, None]
+    a, b, c = (
+        rows[:, 3] * np.exp(-1j * x @ rows[:, :3].T) for x in (-second - third, second, third)
+    )
+    mu, means = unit(third) @ unit(rows[:, :3]).T, []
+    for ell in (0, 2):
+        d = c * (2 * ell + 1) * eval_legendre(ell, mu)
+        sums = [x.sum(axis=1) for x in (a, b, d, a * b, a * d, b * d, a * b * d)]
+        distinct = sums[0] * sums[1] * sums[2] + 2 * sums[6]
+        distinct -= sums[3] * sums[2] + sums[4] * sums[1] + sums[5] * sums[0]
+        means.append(np.average(distinct.real, weights=k1 * k2 * k3))
+    return np.array(means)

@@ -61,6 +61,7 @@ if TYPE_CHECKING:
     from pairspec.plots import plot
     from pairspec.theory import (
         BaoFit,
+        BispectrumWindow,
         Fit,
         Forecast,
         MatterPower,
@@ -77,6 +78,7 @@ __all__ = [
     "BaoFit",
     "BinnedCounts",
     "Bispectrum",
+    "BispectrumWindow",
     "BitWeights",
     "BoxField",
     "Catalog",

@@ -58,9 +58,10 @@ rule count_all:
 
 
 rule count_field:
-    """Measures a box from its files: a grid, a huge snapshot, or several or stretched axes."""
+    """Measures from the files: a mesh's bispectrum, a grid, a huge box, or turned or stretched axes."""
     input:
         catalogs=bridge.user_files("measure_field"),
+        displaced=bridge.inputs("measure_field", "prepared/*.h5"),
     output:
         counts=bridge.path("counts/{name}.h5"),
     log:

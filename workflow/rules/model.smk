@@ -105,9 +105,9 @@ rule fit_bao:
 
 
 rule export:
-    """Writes a power spectrum, its covariance and its window matrix for a likelihood code."""
+    """Writes P, B or both, with the covariance and the window matrix, for a likelihood code."""
     input:
-        spectrum=bridge.inputs("export", "power/*.h5"),
+        results=bridge.inputs("export", *RESULTS),
         covariance=bridge.inputs("export", "covariance/*.h5"),
     output:
         data=bridge.path("export/{name}_data.txt"),

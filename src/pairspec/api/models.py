@@ -7,7 +7,9 @@ from pairspec.api.measure import power_spectrum
 from pairspec.base import InputError, check_type, positive
 from pairspec.bins import as_ells
 from pairspec.estimators import (
+    Bispectrum,
     CorrelationFunction,
+    MeshBispectrum,
     Multipoles,
     PowerEstimator,
     PowerSpectrum,
@@ -20,6 +22,7 @@ from pairspec.files import resolve_bins
 from pairspec.options import Option, with_options
 from pairspec.quadrature import Model
 from pairspec.theory import Forecast, MatterPower, WindowMatrix
+from pairspec.theory.bispectrum import bispectrum_window
 from pairspec.theory.forecast import forecast_of, forecast_through
 from pairspec.theory.result_window import WindowOptions, window_for
 from pairspec.theory.window_matrix import Mixing, window_of
@@ -27,7 +30,7 @@ from pairspec.theory.window_matrix import Mixing, window_of
 
 @with_options
 def window_matrix(
-    result: PowerSpectrum | CorrelationFunction | None = None,
+    result: PowerSpectrum | CorrelationFunction | Bispectrum | MeshBispectrum | None = None,
     *,
     r0: R0 | None = None,
     k: KBins | None = None,
@@ -40,12 +43,19 @@ def window_matrix(
 
     Args:
         result: A measured spectrum, whose bins and settings are used. Without it, give `r0` and
-            `k`. A measured ξ_ℓ gives an `XiWindow`, which takes a model's ξ_ℓ(r).
+            `k`. A measured ξ_ℓ gives an `XiWindow`, which takes a model's ξ_ℓ(r), and a
+            measured bispectrum gives a `BispectrumWindow`.
         survey: A result or a survey correction, if the spectrum is measured without Φ in that
             survey (Eq. 4.4). With `k` and no `r0`, a spectrum that was measured without `r0`. A
             result's θ cut is applied too.
     """
     if result is not None and all(x is None for x in (r0, k, r0_dk, survey)):
+        if isinstance(result, Bispectrum | MeshBispectrum):
+            if any(options.values()):
+                raise InputError(
+                    "the window of a bispectrum has no short form or radial constraint"
+                )
+            return bispectrum_window(result)
         if not isinstance(result, CorrelationFunction):
             check_type(result, "the first argument", PowerSpectrum)
         return window_for(result, **options)

@@ -113,7 +113,9 @@ class Mask:
         def multipole(ours: int, theirs: int, sight: int) -> Floats:
             factors = np.diagonal(couplings((ours, theirs, sight))[..., 0])
             a, b = first[ours][..., : len(factors)], second[theirs][..., : len(factors)]
-            return np.tensordot(a * np.outer(weights * signs, factors)[:, None], b, [(0, 2)] * 2)
+            return np.tensordot(
+                a * np.outer(weights * signs, factors)[:, None], b, ((0, 2), (0, 2))
+            )
 
         each = (multipole(*x) + multipole(x[1], x[0], x[2]).T for x in multipoles)
         found = np.array([inverse_norm(x) * y / 2 for x, y in zip(multipoles, each, strict=True)])

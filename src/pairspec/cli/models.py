@@ -156,28 +156,33 @@ def bao(result: str, covariance: str, outputs: list[str], **options: Any) -> Non
 
 
 @click.command()
-@click.argument("result")
+@click.argument("results", nargs=-1, required=True)
 @click.option("--covariance", metavar="FILE", help=_COVARIANCE)
 @mocks_flag
-@click.option("--block", help=_BLOCK)
+@click.option("--block", multiple=True, help=f"{_BLOCK} Give it once for each result.")
 @flags(files.export)
 @outputs_flag(
     text=".h5 (lsstypes), .npy (pycorr), .sacc or .fits (SACC), or .txt (three tables). Repeatable."
 )
 def export(
-    result: str, covariance: str | None, mocks: int | None, outputs: list[str], **options: Any
+    results: list[str],
+    covariance: str | None,
+    mocks: int | None,
+    outputs: list[str],
+    **options: Any,
 ) -> None:
     """Write a saved result for another code, with its covariance and its window matrix.
 
-    lsstypes takes the multipoles of P or ξ, with or without a covariance. SACC and text take those
-    of P, and need a covariance. pycorr takes the counts of w_p, ξ(r_p, π), ξ(s, μ) or its wedges.
+    lsstypes takes the multipoles of P, ξ and B, with or without a covariance. Text takes those of P
+    and B, and SACC those of P; both need a covariance. lsstypes and text also take several results
+    together. pycorr takes the counts of w_p, ξ(r_p, π), ξ(s, μ) or its wedges.
     """
     for output in outputs:
-        check_output(output, EXPORT_SUFFIXES, filter(None, [result, covariance]))
-    measured = load(result, Measurement)
+        check_output(output, EXPORT_SUFFIXES, filter(None, [*results, covariance]))
+    measured = [load(path, Measurement) for path in results]
     if mocks is not None and not covariance:
         raise InputError("--mocks needs --covariance")
-    matrix = _covariance(covariance, [measured], mocks) if covariance else None
+    matrix = _covariance(covariance, measured, mocks) if covariance else None
     for output in outputs:
         check_export(measured, matrix, output)
     with all_or_nothing():

@@ -50,13 +50,20 @@ class Effective:
         return cls(effective_redshift(catalogs), volume, norm, shot_noise)
 
 
-def effective_redshift(catalogs: Mapping[str, CatalogSummary]) -> float | None:
-    """Returns `Effective.redshift`. It needs no Φ, so a result in bins has it too."""
+def effective_redshift(catalogs: Mapping[str, CatalogSummary], points: int = 2) -> float | None:
+    """Returns `Effective.redshift`. It needs no Φ, so a result in bins has it too.
+
+    The weight is the density to the power of the `points` in the statistic.
+    """
     cosmology = next(filter(None, (x.cosmology for x in catalogs.values())), None)
     if not (cosmology and (overlap := _overlap(catalogs))):
         return None
     distances, volumes, w = overlap
-    return float(np.average(cosmology.redshift(distances), weights=w * volumes))
+    return float(
+        np.average(
+            cosmology.redshift(distances), weights=np.abs(w) ** (points / 2 - 1) * w * volumes
+        )
+    )
 
 
 def _overlap(catalogs: Mapping[str, CatalogSummary]) -> tuple[Floats, Floats, Floats] | None:

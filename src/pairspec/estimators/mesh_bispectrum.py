@@ -129,7 +129,7 @@ def _closing(bins: Floats) -> Indices:
     """
     k = bins.mean(axis=1)
     ends = np.searchsorted(k, np.add.outer(k, k) * (1 + 1e-9), side="right")
-    return np.triu(ends - np.arange(len(k)))
+    return np.asarray(np.triu(ends - np.arange(len(k))))
 
 
 def _triangles(bins: Floats) -> Indices:

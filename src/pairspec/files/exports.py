@@ -1,23 +1,26 @@
 """Exports a result, its covariance and its window matrix, for use in other programs."""
 
+import itertools
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, Unpack
+from typing import Annotated, Any, Unpack
 
 import numpy as np
 
-from pairspec.base import Floats, InputError, check_type, extra, log, positive, warn
+from pairspec.base import Floats, InputError, check_type, extra, log, warn
 from pairspec.covariance import Block, Covariance
-from pairspec.covariance.matrix import DOUBTFUL, correlation_of
-from pairspec.estimators import Binned, Measurement, Multipoles, PowerSpectrum
+from pairspec.estimators import Binned, Measurement, PowerSpectrum
+from pairspec.estimators.measurement import edge_names
 from pairspec.files import lsstypes, plain, pycorr
+from pairspec.files.likelihoods import AnyBispectrum, Exported, JointLikelihood
 from pairspec.files.paths import PathLike, all_or_nothing, atomic, check_output
 from pairspec.files.products import is_product
 from pairspec.files.records import stamp
+from pairspec.harmonics import degrees_of
 from pairspec.options import Option, with_options
 from pairspec.plan import rules
-from pairspec.theory import WindowMatrix
-from pairspec.theory.fitted_data import part_for
-from pairspec.theory.result_window import Fitted, Window, WindowOptions, window_for
+from pairspec.theory import BispectrumWindow, WindowMatrix
+from pairspec.theory.result_window import Fitted, WindowOptions
 
 SACC_SUFFIXES = (".sacc", ".fits")
 EXPORT_SUFFIXES = (".h5", ".npy", *SACC_SUFFIXES, ".txt")
@@ -27,11 +30,11 @@ TEXT_PARTS = ("data", "covariance", "window")
 
 @with_options
 def export(
-    result: Measurement,
+    result: Measurement | Sequence[Measurement],
     covariance: Covariance | None,
     path: PathLike,
     *,
-    block: str | None = None,
+    block: str | Sequence[str] | None = None,
     redshift: Annotated[
         float | None,
         Option(
@@ -45,98 +48,71 @@ def export(
 
     The end of the `path` chooses the format:
 
-    - NAME.h5 is for lsstypes, and takes P_ℓ or ξ_ℓ. It gives NAME_data.h5 and NAME_window.h5. With
-      a covariance it also gives NAME_covariance.h5, and NAME.h5, the likelihood that holds all
-      three.
+    - NAME.h5 is for lsstypes, and takes P_ℓ, ξ_ℓ or B. It gives NAME_data.h5 and NAME_window.h5.
+      With a covariance it also gives NAME_covariance.h5, and NAME.h5, the likelihood that holds
+      all three.
     - NAME.npy is for pycorr, and takes a result that has histograms, such as w_p or ξ(s, μ).
     - NAME.sacc or NAME.fits is one SACC file of P_ℓ, and needs pairspec's extra `sacc`.
-    - NAME.txt gives P_ℓ in NAME_data.txt, NAME_covariance.txt and NAME_window.txt.
+    - NAME.txt gives P_ℓ or B in NAME_data.txt, NAME_covariance.txt and NAME_window.txt.
 
     In every format the window matrix times a model is the mean of the data. So the data lack the
     `offset` of a radial constraint, and the covariance holds the `templates` of a short window.
 
     Args:
-        result: The result.
+        result: The result. For lsstypes and text it may be a list, such as P and B together.
         covariance: A covariance that has the bins, multipoles and R0 of `result`. It may be None
             for lsstypes, and must be None for pycorr.
         path: The file.
         block: The name of the block of a joint covariance that belongs to `result`. It is needed
-            only if several blocks have the same bins.
+            only if several blocks have the same bins. For a list of results it is a list.
 
     Returns:
         The paths of the files that were written.
     """
-    suffix = check_export(result, covariance, path)
-    if isinstance(result, Binned):
-        pycorr.write(result.counts, path)
+    results: Any = [result] if isinstance(result, Measurement) else result
+    suffix = check_export(results, covariance, path)
+    if isinstance(results[0], Binned):
+        pycorr.write(results[0].counts, path)
         return [Path(path)]
-    assert isinstance(result, Fitted)
+    blocks: Any = [block] if isinstance(block, str) else block or [None] * len(results)
+    if len(blocks) != len(results):
+        raise InputError(f"name one block for each of the {len(results)} results")
     if options.get("short_window") is None:
         options["short_window"] = suffix == ".h5"
-    likelihood = _Likelihood.of(result, covariance, block, redshift, options)
+    likelihood = JointLikelihood.of(results, covariance, blocks, redshift, options)
+    is_spectrum = len(results) == 1 and isinstance(results[0], PowerSpectrum)
+    write = (
+        _write_lsstypes if suffix == ".h5" else _write_spectrum if is_spectrum else _write_tables
+    )
     with all_or_nothing():
-        return (_write_lsstypes if suffix == ".h5" else _write_spectrum)(likelihood, Path(path))
+        return write(likelihood, Path(path))
 
 
-def check_export(result: Measurement, covariance: Covariance | None, path: PathLike) -> str:
-    """Refuses a format that cannot hold the result, or returns the suffix of the `path`."""
-    check_type(result, "the first argument", Measurement)
-    suffix = check_output(path, EXPORT_SUFFIXES)
-    is_possible = {
-        ".npy": isinstance(result, Binned) and covariance is None,
-        ".h5": isinstance(result, Fitted),
-    }
-    if not is_possible.get(suffix, isinstance(result, PowerSpectrum) and covariance is not None):
+def check_export(
+    results: Sequence[Measurement], covariance: Covariance | None, path: PathLike
+) -> str:
+    """Refuses a format that cannot hold the results, or returns the suffix of the `path`."""
+    for result in results if isinstance(results, list | tuple) and results else [results]:
+        check_type(result, "the first argument", Measurement)
+    suffix, is_alone = check_output(path, EXPORT_SUFFIXES), len(results) == 1
+    kinds: Any = {".npy": Binned, ".h5": Exported, ".txt": PowerSpectrum | AnyBispectrum}
+    is_possible = all(isinstance(x, kinds.get(suffix, PowerSpectrum)) for x in results)
+    is_possible &= suffix == ".h5" or (covariance is None) == (suffix == ".npy")
+    if not (is_possible and (is_alone or suffix in (".h5", ".txt"))):
         raise InputError(
-            f"cannot export this {type(result).__name__} as {suffix}. Multipoles of P or ξ go to "
-            ".h5 (lsstypes); those of P with a covariance also to .txt or .sacc; and w_p or ξ in "
-            "bins, without a covariance, to .npy (pycorr)"
+            f"cannot export this {' and '.join(type(x).__name__ for x in results)} as {suffix}. "
+            "Multipoles of P, ξ and B go to .h5 (lsstypes); those of P and B with a covariance "
+            "also to .txt, and of one P to .sacc; and w_p or ξ in bins, without a covariance, to "
+            ".npy (pycorr)"
         )
     if suffix in SACC_SUFFIXES:
         extra("sacc")
     return suffix
 
 
-class _Likelihood(NamedTuple):
-    """A result, in the form in which the `window` times a model is the mean of the `vector`.
-
-    So the window's offset is taken from the vector, and its templates are in the `matrix`.
-    """
-
-    result: Fitted
-    vector: Floats
-    matrix: Floats | None
-    window: Window | None
-    notes: dict[str, Any]
-
-    @classmethod
-    def of(
-        cls,
-        result: Fitted,
-        covariance: Covariance | None,
-        block: str | None,
-        redshift: float | None,
-        options: WindowOptions,
-    ) -> "_Likelihood":
-        matrix = None if covariance is None else _checked_part(result, covariance, block)
-        notes: dict[str, Any] = plain.sample_notes(result)
-        if redshift is not None:
-            notes["z_eff"] = positive(redshift, "redshift", or_zero=True)
-        if covariance:  # a likelihood needs it to correct the inverse (Eq. 6.10); 0 means no mocks
-            notes["mocks"] = covariance.mocks
-        is_joined = isinstance(result, PowerSpectrum) and result.method.far
-        if any(ell % 2 for ell in result.ells) and not is_joined:
-            return cls(result, result.vector, matrix, None, notes)
-        window = window_for(result, **options)
-        if matrix is not None and window.templates is not None:
-            matrix = matrix + window.templates.T @ window.templates
-        offset = getattr(window, "offset", None)
-        return cls(result, result.vector - (0 if offset is None else offset), matrix, window, notes)
-
-
-def _write_spectrum(likelihood: _Likelihood, path: Path) -> list[Path]:
+def _write_spectrum(likelihood: JointLikelihood, path: Path) -> list[Path]:
     """Writes one SACC file, or three tables."""
-    result, vector, matrix, window, notes = likelihood
+    ((result, vector, window, notes),), matrix = likelihood
     if window is None:
         rules.check({rules.ODD, rules.WINDOW})
     assert isinstance(result, PowerSpectrum)
@@ -160,18 +136,37 @@ def _write_spectrum(likelihood: _Likelihood, path: Path) -> list[Path]:
     return paths
 
 
-def _checked_part(result: Multipoles, covariance: Covariance, block: str | None) -> Floats:
-    """Returns the result's part of the covariance, with a warning if it cannot be inverted."""
-    matrix = part_for(result, covariance, block)
-    if (least := np.linalg.eigvalsh(correlation_of(matrix))[0]) < DOUBTFUL:
-        cause, mocks = "the bins repeat each other: use wider ones", covariance.mocks
-        if 0 < mocks < 1.1 * len(matrix) + 2:
-            cause = f"{mocks} mocks are too few for {len(matrix)} bins"
-        warn(
-            "this covariance is singular or nearly so, and a likelihood with it may be wrong. The "
-            f"least eigenvalue of its correlation matrix is {least:.1g}, because {cause}"
-        )
-    return matrix
+def _write_tables(likelihood: JointLikelihood, path: Path) -> list[Path]:
+    """Writes three tables of a bispectrum, or of several results. Each row names its multipole."""
+    from scipy.linalg import block_diag  # slow to import
+
+    (parts, matrix), paths = likelihood, paths_of(path)[1:]
+    assert matrix is not None
+    notes: dict[str, Any] = stamp("export") | {"mocks": parts[0].notes["mocks"]}
+    data, theory = [], []
+    for index, (result, vector, window, own) in enumerate(parts):
+        notes[f"block_{index}"] = block = Block.of(result)
+        notes |= {f"block_{index}_{name}": value for name, value in own.items() if name != "mocks"}
+        for (ell, *bins), value in zip(block.elements, vector.tolist(), strict=True):
+            ell, edges = block.ells[ell], block.bins[(bins + 2 * bins[-1:])[:3]].ravel().tolist()
+            data.append(
+                [index, *(degrees_of(ell) if len(bins) == 2 else (0, 0, ell)), *edges, value]
+            )
+        if isinstance(window, BispectrumWindow):
+            nodes = itertools.product(window.theory_ells.tolist(), *[window.k.tolist()] * 2)
+            theory += [[index, *degrees, k1, k2] for degrees, k1, k2 in nodes]
+        elif isinstance(window, WindowMatrix):
+            each = zip(*(x.tolist() for x in _theory_points(window)), strict=True)
+            theory += [[index, 0, 0, ell, k, k] for ell, k in each]
+    names = ["block", "ell1", "ell2", "L"]
+    plain.write_table(paths[0], notes, [*names, *edge_names("k1", "k2", "k3"), "value"], data)
+    plain.write_table(paths[1], notes, [], matrix.tolist())
+    # A block without a window has no columns, so its rows of the matrix are zero.
+    blocks = (x.window.matrix if x.window else np.empty((len(x.vector), 0)) for x in parts)
+    rows = (x + y.tolist() for x, y in zip(theory, block_diag(*blocks).T, strict=True))
+    weights = (f"weight_{i}" for i in range(len(matrix)))
+    plain.write_table(paths[2], notes, [*names, "k1", "k2", *weights], rows)
+    return paths
 
 
 def paths_of(path: PathLike) -> list[Path]:
@@ -179,19 +174,22 @@ def paths_of(path: PathLike) -> list[Path]:
     return [Path(path), *(Path(path).with_stem(f"{Path(path).stem}_{x}") for x in TEXT_PARTS)]
 
 
-def _write_lsstypes(likelihood: _Likelihood, path: Path) -> list[Path]:
-    result, vector, matrix, window, notes = likelihood
-    whole, data, errors, windowed = paths_of(path)
-    trees = {data: (observable := lsstypes.observable_of(result, vector, notes))}
+def _write_lsstypes(likelihood: JointLikelihood, path: Path) -> list[Path]:
+    (parts, matrix), (whole, data, errors, windowed) = likelihood, paths_of(path)
+    each, notes = (
+        [lsstypes.observable_of(x.result, x.vector, x.notes) for x in parts],
+        parts[0].notes,
+    )
+    trees = {data: (observable := lsstypes.together(each))}
     if matrix is not None:
         trees[errors] = lsstypes.covariance_of(matrix, observable, notes["mocks"])
-    if window is None:
+    if any(x.window is None and isinstance(x.result, Fitted) for x in parts):
         warn("these odd multipoles have no window matrix, so none is written, and no likelihood")
-    else:
-        trees[windowed] = lsstypes.window_of(window, observable)
+    if len(windows := [x.window for x in parts if x.window]) == len(parts):
+        trees[windowed] = lsstypes.window_of(windows, each)
         if matrix is not None:
             trees[whole] = lsstypes.likelihood_of(observable, trees[windowed], trees[errors])
-        elif window.templates is not None:
+        elif any(len(x.templates) for x in parts):
             warn(
                 f"the window in {windowed} is right only with its `templates` T: add TᵀT to your "
                 "covariance, or export the covariance too, or export the full window"
@@ -200,14 +198,14 @@ def _write_lsstypes(likelihood: _Likelihood, path: Path) -> list[Path]:
         raise InputError(
             f"cannot write {own[0]}: it is a result of pairspec, so choose another name"
         )
-    if "shot_noise" not in notes:
+    if any(isinstance(x.result, Fitted) and "shot_noise" not in x.notes for x in parts):
         warn("this result is too old to know its shot noise, which models need: measure it again")
     if "z_eff" not in notes:
         log.info("this result has no redshift. If your model needs one, give --redshift")
     if notes.get("mocks"):
         log.info("the covariance is that of %d mocks, without Hartlap's factor", notes["mocks"])
-    for each, tree in trees.items():
-        lsstypes.write(tree, each)
+    for file, tree in trees.items():
+        lsstypes.write(tree, file)
     return list(trees)
 
 

@@ -11,22 +11,33 @@ import h5py
 import numpy as np
 
 from pairspec.base import Floats
-from pairspec.estimators import PowerSpectrum
+from pairspec.estimators import MeshBispectrum, PowerSpectrum
+from pairspec.estimators.three_point import is_distinct, sides_of
+from pairspec.files.likelihoods import AnyBispectrum, Exported
 from pairspec.files.paths import PathLike
 from pairspec.files.plain import window_notes
 from pairspec.files.records import creating
+from pairspec.harmonics import degrees_of
 from pairspec.quadrature import bin_rule, shell_volumes
-from pairspec.theory import WindowMatrix
-from pairspec.theory.result_window import Fitted, Window
+from pairspec.theory import BispectrumWindow, WindowMatrix
+from pairspec.theory.result_window import Window
 
 Tree: TypeAlias = dict[str, Any]
 
+_LABELS = {
+    "mesh2_spectrum_poles": "spectrum2",
+    "count2_correlation_poles": "correlation2",
+    "mesh3_spectrum_poles": "spectrum3",
+}
 
-def observable_of(result: Fitted, vector: Floats, notes: Mapping[str, Any]) -> Tree:
+
+def observable_of(result: Exported, vector: Floats, notes: Mapping[str, Any]) -> Tree:
     """Returns a result's multipoles, with this data `vector`. The `notes` become attributes."""
-    known, sight = result.effective, {"los": result.counts.layout.los}
+    sight = {"los": result.counts.layout.los}
     attributes = {"zeff" if name == "z_eff" else name: value for name, value in notes.items()}
-    nodes, modes = _mean_by_volume(result.bins), None
+    if isinstance(result, AnyBispectrum):
+        return _bispectrum(result, attributes | ({} if result.r0 < np.inf else sight))
+    known, nodes, modes = result.effective, _mean_by_volume(result.bins), None
     if isinstance(result, PowerSpectrum):
         nodes, modes = result.k_mean, result.modes
     poles = _poles(result.variable, result.bins, nodes, result.ells, vector, modes)
@@ -39,19 +50,78 @@ def observable_of(result: Fitted, vector: Floats, notes: Mapping[str, Any]) -> T
     return poles | {"attrs": attributes | sight}
 
 
-def window_of(window: Window, observable: Tree) -> Tree:
+def together(parts: Sequence[Tree]) -> Tree:
+    """Returns one tree of several statistics, each under a label such as "spectrum3"."""
+    if len(parts) == 1:
+        return parts[0]
+    kinds = [_LABELS[x["name"]] for x in parts]
+    labels = [x + "x" * kinds[:index].count(x) for index, x in enumerate(kinds)]
+    tree = {"name": "tree_base", "labels_names": "observables", "labels_values": labels}
+    return tree | dict(zip(labels, parts, strict=True))
+
+
+def window_of(windows: Sequence[Window | BispectrumWindow], observables: Sequence[Tree]) -> Tree:
     """Returns a window matrix. Its `theory` has the model's nodes, and values of zero."""
+    from scipy.linalg import block_diag  # slow to import
+
+    theories, notes = list(map(_theory_of, windows)), Tree()
+    for theory, observable, window in zip(theories, observables, windows, strict=True):
+        for label in theory["labels_values"] if "zeff" in observable["attrs"] else ():
+            theory[label]["meta"]["z"] = observable["attrs"]["zeff"]
+        notes |= {} if isinstance(window, BispectrumWindow) else window_notes(window)
+    tree = {"observable": together(observables), "theory": together(theories), "attrs": notes}
+    return {"name": "window_matrix", "value": block_diag(*(x.matrix for x in windows)), **tree}
+
+
+def _theory_of(window: Window | BispectrumWindow) -> Tree:
+    zeros = np.zeros(window.matrix.shape[1])
+    if not isinstance(window, WindowMatrix | BispectrumWindow):
+        return _poles("r", window.shells, window.r, window.theory_ells, zeros)
+    ends = np.pad(window.k, 1, "reflect", reflect_type="odd")
+    middles = ((ends[1:] + ends[:-1]) / 2).clip(min=0)
+    edges = np.column_stack([middles[:-1], middles[1:]])
     if isinstance(window, WindowMatrix):
-        ends = np.pad(window.k, 1, "reflect", reflect_type="odd")
-        middles = ((ends[1:] + ends[:-1]) / 2).clip(min=0)
-        variable, edges, nodes = "k", np.column_stack([middles[:-1], middles[1:]]), window.k
-    else:
-        variable, edges, nodes = "r", window.shells, window.r
-    theory = _poles(variable, edges, nodes, window.theory_ells, np.zeros(window.matrix.shape[1]))
-    for ell in window.theory_ells if "zeff" in observable["attrs"] else ():
-        theory[str(ell)]["meta"]["z"] = observable["attrs"]["zeff"]
-    tree = {"value": window.matrix, "observable": observable, "theory": theory}
-    return {"name": "window_matrix", **tree, "attrs": window_notes(window)}
+        return _poles("k", edges, window.k, window.theory_ells, zeros)
+    sides = sides_of(len(edges), diagonal=False)
+    each = (
+        _bispectrum_pole(tuple(x), "sugiyama", window.k[sides], edges[sides], zeros[: len(sides)])
+        for x in window.theory_ells.tolist()
+    )
+    return _bispectrum_poles(list(each))
+
+
+def _bispectrum(result: AnyBispectrum, attributes: Tree) -> Tree:
+    """Returns the multipoles of a bispectrum. Each has those of its bins that are in the vector."""
+    bins, elements, poles = result.bins, result.elements, []
+    triangles = shell_volumes(*bins.T)[result.sides].prod(axis=1)
+    if isinstance(result, MeshBispectrum):
+        triangles = result.counts.triangles
+    basis = "sugiyama" + "-diagonal" * (len(result.sides) == len(bins))
+    basis = "scoccimarro" if result.sides.shape[1] == 3 else basis
+    for index, rows in enumerate(is_distinct(result.ells, result.sides)):
+        sides, ell = result.sides[rows], result.ells[index]
+        label = ell if basis == "scoccimarro" else degrees_of(ell)
+        values = result.vector[elements[:, 0] == index]
+        pole = _bispectrum_pole(label, basis, _mean_by_volume(bins)[sides], bins[sides], values)
+        pole |= {"norm": attributes["norm"] * pole["norm"], "nmodes": triangles[rows]}
+        poles += [pole | {"attrs": attributes}] * bool(rows.any())
+    return _bispectrum_poles(poles) | {"attrs": attributes}
+
+
+def _bispectrum_pole(ell: Any, basis: str, k: Floats, edges: Floats, values: Floats) -> Tree:
+    ones = np.ones(len(values))
+    arrays = {"value": values, "num_shotnoise": 0 * ones, "norm": ones, "nmodes": ones}
+    names = {"name": "mesh3_spectrum_pole", "coords_names": ["k"], "values_names": [*arrays]}
+    return {**names, **arrays, "k": k, "k_edges": edges, "meta": {"ell": ell, "basis": basis}}
+
+
+def _bispectrum_poles(each: Sequence[Tree]) -> Tree:
+    poles = {"_".join(map(str, np.ravel(x["meta"]["ell"]))): x for x in each}
+    return {
+        "name": "mesh3_spectrum_poles",
+        "labels_names": "ells",
+        "labels_values": [*poles],
+    } | poles
 
 
 def covariance_of(matrix: Floats, observable: Tree, mocks: int) -> Tree:

@@ -18,7 +18,7 @@ def write_result(result: Measurement, path: PathLike) -> None:
     """Writes one row for each bin, with one column for each ℓ; or a row for each bin and slice."""
     counts, layout, statistic = result.counts, result.counts.layout, statistic_of(result.symbol)
     settings: dict[str, object] = {**stamp(statistic.name), "los": layout.los, "box": layout.box}
-    settings["z_eff"] = effective_redshift(counts.catalogs)
+    settings["z_eff"] = None  # this gives the line its place
     if isinstance(multipoles := getattr(result, "spectrum", result), Multipoles):
         settings |= {"phi": multipoles.correction.method, **sample_notes(multipoles)}
         if counts.randoms:
@@ -28,6 +28,7 @@ def write_result(result: Measurement, path: PathLike) -> None:
         if mesh := counts.mesh:
             settings |= {"mesh_cell": mesh.cell, "mesh_shape": mesh.shape}
             settings["mesh_filter"] = mesh.k_pass, mesh.k_stop
+    settings["z_eff"] = effective_redshift(counts.catalogs, statistic.points)
     settings |= {"theta_cut": counts.theta_cut, "angular_weights": counts.upweighted}
     settings |= statistic.header(result)
     settings |= _catalogs(counts.catalogs)

@@ -136,6 +136,9 @@ def read_unsorted(path: PathLike, threads: int = 1) -> Catalog:
         weights = view(file["weights"])
     catalog = Catalog(positions, weights, name=prepared.summary.name)
     catalog.summary = prepared.summary
+    if tree.mean_value:  # the tree holds each weight times its value
+        catalog.values = np.empty(len(tree))
+        catalog.values[rows] = tree.points[1] * (tree.weight_unit / weights[rows])
     if tree.bits:  # the stored weights hold each galaxy's own weight already
         catalog.bitweights = BitWeights.of_words(tree.bits.words, tree.bits.settings)[
             np.argsort(rows)

@@ -16,7 +16,7 @@ from pairspec.estimators import STATISTICS, Measurement, MeshBispectrum, SurveyC
 from pairspec.files import plain, records
 from pairspec.files.angular_files import write_upweights
 from pairspec.files.paths import PathLike, check_output, reading
-from pairspec.theory import BaoFit, Fit, Forecast, WindowMatrix, XiWindow
+from pairspec.theory import BaoFit, BispectrumWindow, Fit, Forecast, WindowMatrix, XiWindow
 
 Product: TypeAlias = (
     Measurement
@@ -30,6 +30,7 @@ Product: TypeAlias = (
     | Omega
     | RegionWindows
     | WindowMatrix
+    | BispectrumWindow
     | Forecast
     | Fit
     | BaoFit
@@ -50,6 +51,7 @@ _KINDS: dict[str, type[Product]] = {
     "omega": Omega,
     "region_windows": RegionWindows,
     "window": WindowMatrix,
+    "bispectrum_window": BispectrumWindow,
     "forecast": Forecast,
     "fit": Fit,
     "bao_fit": BaoFit,

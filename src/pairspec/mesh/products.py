@@ -60,7 +60,7 @@ class ProductMesh:
         each = in_order(
             of_planes, blocks(self.sides[0], 2 * math.prod(self.sides[1:])), self._threads
         )
-        return np.asarray(sum(np.asarray(x, np.float64) for x in each)) / math.prod(self.sides)
+        return np.asarray(sum(np.asarray(x, np.float64) for x in each) / math.prod(self.sides))
 
     def triangles(
         self, first: Sequence[Any], second: Sequence[Any], third: Sequence[Any]

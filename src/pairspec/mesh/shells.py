@@ -17,7 +17,7 @@ from pairspec.catalog import Box
 from pairspec.harmonics import harmonics
 from pairspec.mesh.lattices import axes_for
 from pairspec.mesh.modes import Lattice, bessel_sums
-from pairspec.quadrature import bin_rule, shell_volumes
+from pairspec.quadrature import bin_rule
 
 # The modes reach this share of the Nyquist wavenumber. Aliases then add a noise of about 0.01 σ.
 _NYQUIST_SHARE = 0.8
@@ -165,7 +165,7 @@ class Shells(NamedTuple):
         first, last = max(low - self.softness, 0), high + self.softness
         r = np.arange(1, math.ceil(2 * self.reach * last)) / last
         (nodes,), shares = bin_rule(np.array([[low, high]]), 6 + int(self.reach * (high - low)))
-        volume = 4 * np.pi * r**2 / last * shell_volumes(low, high) / (2 * np.pi) ** 3
+        volume = 4 * np.pi * r**2 / last * (high**3 - low**3) / (6 * np.pi**2)
         kernels = bessel_sums(shares.repeat(len(ells), 0), ells, nodes, r) * faded(r, self.reach)
         grid = np.linspace(first, last, math.ceil(3 * self.reach * (last - first)) + 4)
         weights = CubicSpline(grid, bessel_sums(kernels * volume, ells, r, grid), axis=1)(k)

@@ -64,8 +64,10 @@ def difference(data: Catalog, others: Catalog | None, box: Box | None, threads: 
 def _distinct(catalog: Catalog, box: Box | None, threads: int) -> Catalog:
     positions, weights = catalog.positions, catalog.field_weights
     if len(Places.of(catalog, box, threads).keys) < len(catalog):
-        positions, places = np.unique(positions % box if box else positions, False, True, axis=0)
-        weights = np.bincount(places.ravel(), weights)
+        positions, places = np.unique(
+            positions % box if box else positions, return_inverse=True, axis=0
+        )
+        weights = np.bincount(places.ravel(), weights).astype(float)
     return catalog.changed(positions=positions, weights=weights, values=None)
 
 
@@ -117,7 +119,7 @@ def in_survey(
             weights = catalog.weights[rows] * factor
             return np.concatenate([harmonics(x, turned) @ (weights * weights**2) for x in ells])
 
-        return np.sum(by_blocks(of_block, len(catalog), threads), axis=0)
+        return np.asarray(np.sum(by_blocks(of_block, len(catalog), threads), axis=0))
 
     cubes = np.sum([cubes_of(*x) for x in points], axis=0).tolist()
     each = map(Sighted, painted(1), painted(2), cubes)

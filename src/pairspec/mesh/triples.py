@@ -103,7 +103,7 @@ class TriangleSums:
             return sums
 
         signs = np.array([(-1) ** x[0] for x in multipoles])  # of the two phases
-        return mesh.mean(of_planes) * signs[:, None, None]
+        return np.asarray(mesh.mean(of_planes) * signs[:, None, None])
 
     def _terms(self, degrees: Degrees) -> list[tuple[Any, ...]]:
         """Lists the products in S, as a factor and then the (ℓ, index) of its three harmonics."""

@@ -55,6 +55,13 @@ class Clusters:
         """
         return binned(self.power, as_bins(k, "k", WAVENUMBER), as_ells(ells))
 
+    def triangles(self, k1: Floats, k2: Floats, k3: Floats, mu1: Floats, mu2: Floats) -> Floats:
+        """Returns the exact B in (Mpc/h)⁶, from three sides and the cosines of the first two."""
+        along = (k1 * mu1) ** 2 + (k2 * mu2) ** 2 + (k1 * mu1 + k2 * mu2) ** 2
+        across = k1**2 + k2**2 + k3**2 - along
+        spread = self.sigma_perp**2 * across + self.sigma_par**2 * along
+        return np.asarray(np.exp(-spread / 2) / self.density**2)
+
     def bispectrum(self, k: str | ArrayLike, ells: Sequence[int] = (0, 1, 2, 3, 4)) -> Floats:
         """Returns the exact B_ℓ, averaged over orientations and over the bins `k`, as [ℓ, k1, k2].
 

@@ -24,14 +24,17 @@ from pairspec.mesh.triples import GROUP, TriangleSums
 _BOX_VOLUME = 1e9  # (Mpc/h)³; a survey's triangles are given for this volume
 
 
-def shells_for(layout: ShellLayout, points: Any = None) -> Shells:
-    """Returns the mesh of a box, or of a survey that these (N, 3) points fill, if it fits."""
+def shells_for(layout: ShellLayout, points: Any = None, memory: float | None = None) -> Shells:
+    """Returns the mesh of a box, or of a survey that these (N, 3) points fill.
+
+    It must fit in `memory` bytes, or by default in those that are free.
+    """
     k_third = float(layout.bins.max()) * (1 if layout.sides.shape[1] == 3 else 2)
     if layout.box:
         shells = Shells.of_box(layout.bins, k_third, layout.box)
     else:
         shells = Shells.of_survey(layout.bins, k_third, points)
-    if (needed := bytes_for(layout, shells)) > (free := available_memory()):
+    if (needed := bytes_for(layout, shells)) > (free := memory or available_memory()):
         stray = None if layout.box else stray_in(points)
         all_pairs = len(layout.sides) > len(layout.bins)
         remedy = "lower the largest k" + ", ask only for the diagonal" * all_pairs
@@ -68,7 +71,7 @@ def mesh_triples(catalogs: Mapping[str, Any], layout: ShellLayout, engine: Engin
         shells, summaries = shells_for(layout), {x: y.summary for x, y in catalogs.items()}
         norm = shells.lattice.volume**-2
     else:
-        shells = shells_for(layout, outline_of([subtracted.positions], threads=threads))
+        shells = shells_for(layout, outline_of([(subtracted or data).positions], threads=threads))
         summaries = {x: y.survey_summary(x != "data") for x, y in catalogs.items()}
         mask = _checked_mask(catalogs)
         norm, total = mask.cubed, summaries["data"].total_weight

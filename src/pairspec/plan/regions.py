@@ -16,6 +16,7 @@ from pairspec.counting.counts import PairCounts
 from pairspec.counting.depths import joined_depths
 from pairspec.counting.far_pairs import FarPairs
 from pairspec.counting.layout import CELL_PHASE, cell_edges
+from pairspec.counting.mesh_triples import MeshTriples
 from pairspec.counting.terms import Table, Terms
 from pairspec.counting.triple_table import TripleCounts, TripleTable
 from pairspec.mesh.bands import rejoined
@@ -23,7 +24,7 @@ from pairspec.plan import rules
 from pairspec.plan.differences import REGIONS, compare, facts_of
 from pairspec.plan.method import Method
 
-Counts = TypeVar("Counts", PairCounts, BinnedCounts)
+Counts = TypeVar("Counts", PairCounts, BinnedCounts, MeshTriples)
 _WIDEST = "k_mesh", "reach", "extent", "tube"  # the fields of a join that take their largest value
 
 
@@ -41,19 +42,26 @@ def combine_regions(regions: Sequence[Counts]) -> Counts:
     _check(regions)
     if len(regions) == 1:
         return regions[0]
+    if isinstance(regions[0], MeshTriples):
+        return MeshTriples.of_regions(regions, _summaries(regions))
     regions = _with_one_join(regions)
     if any(region.layout != regions[0].layout for region in regions):
         raise InputError("regions must be counted alike: with the same R0, bins and mu_orders")
     first = regions[0]
-    tables, catalogs = combined_tables(regions), {}
-    for role in first.catalogs:
-        summaries = [region.catalogs[role] for region in regions]
-        weights = _weights(regions, "data" + "2" * role.endswith("2"))
-        catalogs[role] = CatalogSummary.of_regions(summaries, weights.tolist())
+    tables, catalogs = combined_tables(regions), _summaries(regions)
     whole = replace(first, tables=tables, coverage=dict.fromkeys(tables, 1.0), catalogs=catalogs)
     if isinstance(whole, PairCounts):
         return replace(whole, **_records(regions))
     return whole
+
+
+def _summaries(regions: Sequence[Terms[Any]]) -> dict[str, CatalogSummary]:
+    catalogs = {}
+    for role in regions[0].catalogs:
+        summaries = [region.catalogs[role] for region in regions]
+        weights = _weights(regions, "data" + "2" * role.endswith("2"))
+        catalogs[role] = CatalogSummary.of_regions(summaries, weights.tolist())
+    return catalogs
 
 
 def _with_one_join(regions: Sequence[Any]) -> Sequence[Any]:
@@ -167,7 +175,7 @@ def _check(regions: Sequence[Any]) -> None:
     """Checks that the regions can be combined and, if there are several, checks each one."""
     if not regions:
         raise InputError("there are no regions to combine")
-    kind = BinnedCounts if isinstance(regions[0], BinnedCounts) else PairCounts
+    kind = type(regions[0]) if isinstance(regions[0], BinnedCounts | MeshTriples) else PairCounts
     for region in regions:
         check_type(region, "each region (take a result's `counts`)", kind)
     if len(regions) == 1:

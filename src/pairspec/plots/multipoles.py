@@ -26,7 +26,8 @@ def plot(
 ) -> "Figure":
     """Draws a result, such as k P_ℓ(k) or r_p w_p(r_p), and saves the figure if a path is given.
 
-    A new figure of a bispectrum also has maps over k1 and k2. ξ(s, μ) and ξ(r_p, π) are drawn as a
+    A new figure of a bispectrum also has maps over k1 and k2, or all its triangles.
+    ξ(s, μ) and ξ(r_p, π) are drawn as a
     map: of the result, or else of the mean of the mocks.
 
     Args:
@@ -57,10 +58,10 @@ def plot(
 def plot_with_bars(result: Measurement, sigma: Floats) -> "Figure":
     """Draws a result with the error bars `sigma`, which has a value for each of its elements."""
     block, figure = Block.of(result), plot(result)
-    if not block.statistic.is_map and block.statistic.points == 2:
+    if not block.statistic.is_map:
         values, errors = (style.scale(block) * _curves(block, x) for x in (result.vector, sigma))
         for look, y, bar in zip(style.looks(block), values, errors, strict=True):
-            figure.axes[0].errorbar(result.centres, y, bar, fmt="none", color=look["color"], lw=1)
+            figure.axes[-1].errorbar(result.centres, y, bar, fmt="none", color=look["color"], lw=1)
     return figure
 
 
@@ -98,12 +99,11 @@ def plot_with_errors(observed: Measurement | None, suite: SampleCovariance) -> "
 
 
 def _canvas(block: Block, height: float, vector: Floats) -> "Figure | SubFigure":
-    """Returns the figure for the curves. For a bispectrum, maps of `vector` are drawn below it."""
-    if block.statistic.points == 2:
+    """Returns the figure for the curves. For a bispectrum, all of `vector` is drawn below it."""
+    if not (heights := [height, bispectrum.height_of(block)])[1]:
         return style.new_figure(height=height)
-    heights = [height, 2.1 * -(-len(block.ells) // bispectrum.MAPS_IN_A_ROW)]
     parts: Any = style.new_figure(9, sum(heights)).subfigures(2, height_ratios=heights)
-    bispectrum.draw_maps(parts[1], block, vector)
+    bispectrum.draw_all(parts[1], block, vector)
     return cast("SubFigure", parts[0])
 
 
@@ -139,6 +139,8 @@ def _draw(ax: "Axes", block: Block, result: Measurement | None, samples: Floats)
     samples = scale * _curves(block, samples.reshape(mocks, len(block)))
     ax.axhline(0, color="0.7", linewidth=0.8)
     for i, look in enumerate(style.looks(block)):
+        if not block.sizes[i]:  # this multipole only repeats another
+            continue
         if mocks:
             mean, scatter = samples[:, i].mean(axis=0), samples[:, i].std(0, ddof=min(1, mocks - 1))
             low, high = mean - scatter, mean + scatter

@@ -61,12 +61,15 @@ def points(ell: int, bins: int = 0) -> dict[str, Any]:
 
 def looks(block: Block) -> list[dict[str, Any]]:
     """Returns `points` for each curve of a block: for each ℓ, or for each slice."""
+    order = [0, 2, 4, 6, 1, 3, 5, 7, 9]  # the most distinct colours come first
+    if isinstance(block.ells[0], str):
+        labels = enumerate(rf"$\ell = {name}$" for name in block.ells)
+        return [points(order[i % len(order)], len(block.bins)) | {"label": x} for i, x in labels]
     if block.slices is None:
         each = {ell: points(ell, len(block.bins)) for ell in block.ells}
         for ell in (ell for ell in each if ell % 2 and block.symbol == "P"):
             each[ell]["label"] += ", imaginary part"
         return list(each.values())
-    order = [0, 2, 4, 6, 1, 3, 5, 7, 9]  # the most distinct colours come first
     return [
         points(order[i % len(order)], len(block.bins))
         | {"label": rf"${low:.3g} \leq {across(block)} < {high:.3g}$"}
@@ -93,11 +96,13 @@ def scaled_label(block: Block, symbol: str = "") -> str:
     """Returns the label of an axis that shows `scale` times the statistic, or another `symbol`."""
     statistic, ell = block.statistic, r"_\ell" * (block.slices is None)
     factor = f"{variable(block)}^{statistic.plot_power}".removesuffix("^1")
-    arguments = ", ".join([variable(block)] * (statistic.points - 1))
+    arguments = ", ".join([variable(block)] * (block.elements.shape[1] - 1))
     quantity = symbol + ell if symbol else f"{statistic.latex}{ell}({arguments})"
     tracers = [x for role, x in (block.catalogs or {}).items() if role.startswith("data")]
-    values = 2 * sum(bool(x.mean_value) for x in tracers) // max(len(tracers), 1)
-    unit = statistic.plot_unit + ("", r"\,v", r"\,v^2")[values]  # v is the unit of any values
+    values = statistic.points * sum(bool(x.mean_value) for x in tracers) // max(len(tracers), 1)
+    unit = (
+        statistic.plot_unit + ("", r"\,v", r"\,v^2", r"\,v^3")[values]
+    )  # v is the unit of any values
     return rf"${factor}\,{quantity}\ \ [{unit}]$"
 
 

@@ -99,7 +99,8 @@ def label_blocks(ax: "style.Axes", result: Covariance) -> None:
 
 def _variables(block: Block) -> str:
     name = style.variable(block)
-    return name if block.statistic.points == 2 else rf"{name}_1 \leq {name}_2"
+    sides = range(1, block.elements.shape[1])
+    return ", ".join(f"{name}_{side}" for side in sides) if block.statistic.points == 3 else name
 
 
 def _multipoles(result: Covariance) -> tuple[Floats, Floats, list[str]]:
@@ -121,7 +122,9 @@ def _parts(block: Block) -> list[tuple[int, str]]:
     """Returns the length and the label of each multipole or wedge. Many slices are one part."""
     latex, size = block.statistic.latex, len(block.cells)
     if block.slices is None:
-        return [(size, f"${latex}_{{{ell}}}$") for ell in block.ells]
+        return [
+            (n, f"${latex}_{{{ell}}}$") for n, ell in zip(block.sizes, block.ells, strict=True) if n
+        ]
     if block.statistic.is_map or not 1 < len(block.slices) <= _MOST_NAMED:
         return [(len(block), f"${latex}$")]
     return [(size, rf"${latex}_{{\mu = {x:.2g}}}$") for x in block.slices.mean(axis=1)]

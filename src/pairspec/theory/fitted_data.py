@@ -15,7 +15,7 @@ from pairspec.covariance import (
     JackknifeCovariance,
     TheoryCovariance,
 )
-from pairspec.estimators import CorrelationFunction, Multipoles
+from pairspec.estimators import CorrelationFunction, Measurement, Multipoles
 from pairspec.plan import rules
 from pairspec.plan.differences import FIT, RESULT, compare
 from pairspec.theory.matter import MatterPower
@@ -111,7 +111,7 @@ class FittedData:
         """
         is_named = strict and len(covariance.blocks) > 1
         names = (x if is_named or x in covariance.blocks else None for x in self._blocks)
-        found = [_block_for(x, covariance, y) for x, y in zip(self._results, names, strict=True)]
+        found = [block_for(x, covariance, y) for x, y in zip(self._results, names, strict=True)]
         if len(set(found)) < len(found):
             raise InputError("two of the results belong to the same block of the covariance")
         # Blocks of the same catalogues need results of one catalogue. Other blocks do not.
@@ -167,11 +167,11 @@ def lack_of_mocks(bins: int, mocks: int, has_theory: bool) -> str | None:
 
 def part_for(result: Multipoles, covariance: Covariance, block: str | None = None) -> Floats:
     """Returns the rows and columns of a covariance matrix that belong to this result."""
-    rows = covariance.rows_of([_block_for(result, covariance, block)])
+    rows = covariance.rows_of([block_for(result, covariance, block)])
     return covariance.covariance[np.ix_(rows, rows)]
 
 
-def _block_for(result: Multipoles, covariance: Covariance, block: str | None) -> str:
+def block_for(result: Measurement, covariance: Covariance, block: str | None) -> str:
     """Returns the name of a result's block in a covariance, after comparing the two.
 
     `block` names the result's block. It is needed only if several blocks have the same bins.

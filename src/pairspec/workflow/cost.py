@@ -230,6 +230,13 @@ def measuring_field(
     return Cost(seconds, memory, pairs.disk, axes * each.pairs)
 
 
+def mesh_triples(typical: CatalogSize, name: str, axes: int, has_three_sides: bool) -> Cost:
+    """Estimates the cost of a bispectrum without R0. Its time follows the size of its meshes."""
+    held, points = typical["shell_bytes"][name], typical["data"] + typical["randoms"]
+    seconds = 1.5e-8 * held * (1 + 4 * has_three_sides) + 5 * _READ_SECONDS * points
+    return Cost(2 * START_SECONDS + axes * seconds, PROCESS_BYTES + held + 100 * points, 3e6)
+
+
 def counting_triples(
     term: str,
     typical: CatalogSize,

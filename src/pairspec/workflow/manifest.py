@@ -74,7 +74,7 @@ class Manifest:
 
     def count_of(self, name: str) -> SharedCount:
         """Returns the count of a request. For histograms it is the first, which has the subsets."""
-        if name in self.config.bin_layouts:
+        if name in self.config.bin_layouts or name in self.config.shell_layouts:
             return self.counts[0]
         method = self.config.resolved[name].method.of_count
         return next(count for count in self.counts if count.method == method)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pairspec import api
 from pairspec.covariance import Covariance
-from pairspec.estimators import Binned, Multipoles, PowerSpectrum
+from pairspec.estimators import Binned, PowerSpectrum
 from pairspec.files import export as write_export
 from pairspec.files import load, plain, read_matter_power, save
 from pairspec.files.exports import paths_of
@@ -84,13 +84,13 @@ def _save(task: Task, result: Any, draw: Callable[[Any], Any]) -> None:
 
 
 def export(task: Task, sacc: bool, **options: Any) -> None:
-    """Exports a spectrum and its covariance. The SACC file is optional, so it is not an output."""
-    spectrum, covariance = load(task.inputs[0], PowerSpectrum), load(task.inputs[1], Covariance)
+    """Exports results and their covariance. The SACC file is optional, so it is not an output."""
+    results, covariance = _exported(task)
     stem = task.outputs[0].removesuffix("_data.txt")
     (optional := Path(f"{stem}.sacc")).unlink(missing_ok=True)
     task.extras += [optional] * sacc
     for suffix in (".txt", ".sacc")[: 1 + sacc]:
-        write_export(spectrum, covariance, stem + suffix, **options)
+        write_export(results, covariance, stem + suffix, **options)
 
 
 def lsstypes(task: Task, **options: Any) -> None:
@@ -98,9 +98,14 @@ def lsstypes(task: Task, **options: Any) -> None:
     paths = paths_of(task.outputs[0].removesuffix("_data.h5") + ".h5")
     for path in paths:
         path.unlink(missing_ok=True)
-    covariance = load(task.inputs[1], Covariance) if task.inputs[1:] else None
-    result = load(task.inputs[0], Multipoles)
-    task.extras += write_export(result, covariance, paths[0], **options)[1:]
+    task.extras += write_export(*_exported(task), paths[0], **options)[1:]
+
+
+def _exported(task: Task) -> tuple[list[Any], Covariance | None]:
+    """Returns the inputs of an export: its results, and the covariance that may follow them."""
+    products: list[Any] = [load(path) for path in task.inputs]
+    covariance = products.pop() if isinstance(products[-1], Covariance) else None
+    return products, covariance
 
 
 def pycorr(task: Task) -> None:

@@ -12,13 +12,14 @@ from pairspec.counting.tree import sort
 from pairspec.files.catalogs import outline, read_with_conversions
 from pairspec.mesh.choice import check_memory, finest_grid
 from pairspec.mesh.given_grid import check_nyquist
-from pairspec.mesh.grid import sample_of
+from pairspec.mesh.grid import outline_of, sample_of
 from pairspec.mesh.join import NO_POINTS, Region
 from pairspec.plan import Method
+from pairspec.plan.mesh_triples import bytes_for, shells_for
 from pairspec.reconstruction.periodic_mesh import PeriodicMesh
 from pairspec.workflow.config import Config
 from pairspec.workflow.suite import OBSERVED, Member, Paths
-from pairspec.workflow.wording import with_config_keys
+from pairspec.workflow.wording import naming_keys, with_config_keys
 
 Value = TypeVar("Value")
 Layouts: TypeAlias = Mapping[Method, Layout]  # of the counts that are in use
@@ -37,6 +38,7 @@ class CatalogSize(TypedDict):
         shifted: The number of shifted randoms, which is missing in older manifests.
         flow_cells: The number of mesh cells of the reconstruction, if there is one.
         grid: The shape of the data, if they are a grid.
+        shell_bytes: The memory of the meshes of each bispectrum without R0, by name.
         stated: Those of "data" and "randoms" whose points depend on what their files state.
     """
 
@@ -47,6 +49,7 @@ class CatalogSize(TypedDict):
     shifted: NotRequired[int]
     flow_cells: NotRequired[int]
     grid: NotRequired[list[int]]
+    shell_bytes: NotRequired[dict[str, float]]
     stated: NotRequired[list[str]]
 
 
@@ -150,7 +153,9 @@ def _size_of(
         if shape := outlines["data"].grid:
             _check_grid(config, paths[0], shape, int(tracer or 1))
             typical["grid"] = list(shape)
-        return _with_reconstruction(typical, config, tracer, None, memory)
+        return _with_reconstruction(
+            _with_shells(typical, config, None, memory), config, tracer, None, memory
+        )
     randoms = outlines["randoms"].rows
     data, _ = read_with_conversions(paths, recipes["data"])
     tree = sort(data, None).probed(radius, None)
@@ -161,12 +166,27 @@ def _size_of(
         grid = finest_grid(points, layout, randoms, config.mesh_cell)
         check_memory(grid, points, layout, 1, memory)
         typical["cells"] = max(grid.size, typical.get("cells", 0))
+    typical = _with_shells(typical, config, data, memory)
     return _with_reconstruction(typical, config, tracer, data, memory)
+
+
+def _with_shells(
+    typical: CatalogSize, config: Config, data: Catalog | None, memory: float
+) -> CatalogSize:
+    """Adds the meshes of the bispectra without R0. A survey's `data` stand in for its randoms."""
+    sizes = {}
+    for name, layout in config.shell_layouts.items():
+        with naming_keys(f"bispectra.{name}"):
+            points = data and outline_of([data.positions])
+            sizes[name] = bytes_for(layout, shells_for(layout, points, memory))
+    return typical | {"shell_bytes": sizes} if sizes else typical
 
 
 def _check_grid(config: Config, name: str, shape: tuple[int, ...], tracer: int) -> None:
     """Refuses what a grid cannot give, before any job runs."""
-    own = [x for x, y in config.requests.items() if tracer in config.tracers_of(y)]
+    own = [
+        x for x, y in config.requests.items() if tracer in config.tracers_of(y) and not y.is_on_mesh
+    ]
     if config.covariances or config.reconstruction or {*own} - config.joined_requests.keys():
         raise InputError(f"{name}: {NO_POINTS}. Its covariance can only be that of mocks")
     for request in own if config.catalogs.sides and not config.stretch else ():

@@ -31,7 +31,7 @@ from pairspec.counting import (
 from pairspec.counting.grading import ONLY_FOR_PHI
 from pairspec.counting.randoms import SplitRandoms
 from pairspec.counting.upweights import DESI_THETA, measure_upweights, within_randoms
-from pairspec.estimators import STATISTICS, BinnedEstimator, fit_correction
+from pairspec.estimators import STATISTICS, BinnedEstimator, MeshBispectrumEstimator, fit_correction
 from pairspec.files import load, prepared, save
 from pairspec.files.angular_files import as_upweights
 from pairspec.files.catalogs import Unread, read_with_conversions
@@ -356,16 +356,19 @@ def measure_field(
     cosmology: dict[str, float] | None,
     request: dict[str, Any],
     options: dict[str, Any],
+    displaced: Sequence[str] = (),
 ) -> None:
-    """Makes the counts of one request of a box with the function that the command calls.
+    """Makes the counts of one request with the function that the command calls.
 
-    `paths` and `files` are as in `measure`, and `options` are keywords of that function.
+    `paths` and `files` are as in `measure`, and `options` are keywords of that function. The inputs
+    are the reconstructed catalogues, which have the roles `displaced`.
     """
     from pairspec.api.measure import measure  # most jobs do not need it
 
     remember, request = _remembering(paths, task), dict(request)
     unread = {x: Unread(y, _recipe(z, cosmology, options["box"])) for x, (y, z) in files.items()}
     options = options | unread | {"threads": task.threads, "progress": True}
+    options |= zip(displaced, map(prepared.read_unsorted, task.inputs), strict=True)
     save(measure(request.pop("statistic"), **request, **options).counts, task.outputs[0])
     remember()
 
@@ -442,7 +445,7 @@ def assemble(
         for region, each in enumerate(wanted["triples"]):
             regions[region] = replace(regions[region], triples=add_up(products[i] for i in each))
         counts = combine_regions(regions)
-        if isinstance(estimator, BinnedEstimator):
+        if isinstance(estimator, BinnedEstimator | MeshBispectrumEstimator):
             result = estimator.estimate(counts)
         else:
             shared = next((products[i] for i in wanted["fit"]), None)

@@ -31,7 +31,7 @@ def _sample(plan: Plan) -> list[str]:
     subject = " and ".join(suite).capitalize()
     radii = [x.radius for x in plan.config.bin_layouts.values()]
     radii += [plan.layout.radius] * bool(plan.config.estimators)
-    lines = [f"{subject}, with pairs counted to r = {max(radii):g}."]
+    lines = [f"{subject}, with pairs counted to r = {max(radii):g}." if radii else f"{subject}."]
     for region, tracers in manifest.typical_sizes.items():
         for role, typical in tracers.items():
             where = " ".join(filter(None, [region, "tracer 2" * role.endswith("2")]))
@@ -69,6 +69,8 @@ def _methods(plan: Plan) -> list[str]:
         cut = f", θ cut {method.theta_cut:g}°" if method.theta_cut else ""
         dr = "from a mesh, within the jobs of DD" if method.dr == "mesh" else method.dr
         lines.append(f"The pairs of {names}: los {method.los}{cut}, DR {dr}.")
+    if on_mesh := ", ".join(config.shell_layouts):
+        lines.append(f"The triples of {on_mesh} come from a mesh.")
     if joined := ", ".join(plan.config.joined_requests):
         join = Join(**plan.manifest.far["join"])
         lines.append(f"The far pairs of {joined} come from meshes: {join}.")

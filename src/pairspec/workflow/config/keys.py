@@ -68,7 +68,8 @@ def _key(option: Option, default: Any) -> tuple[Any, Any]:
     """Returns the type and the pydantic field of an option's key."""
     hint: Any = Union[*option.types]
     if option.parse:
-        hint = Annotated[Any, BeforeValidator(option.parse, str | float | list[float])]
+        forms = str | float | (list[float | str] if list[str] in option.types else list[float])
+        hint = Annotated[Any, BeforeValidator(option.parse, forms)]
     elif str in option.types:
         hint = Annotated[hint, BeforeValidator(_as_text, hint | float)]
     if option.limits:

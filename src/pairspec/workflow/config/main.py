@@ -13,6 +13,7 @@ from pairspec.base import InputError
 from pairspec.catalog import Cosmology
 from pairspec.counting import BinLayout, Layout
 from pairspec.counting.layout import default_sight
+from pairspec.counting.mesh_triples import ShellLayout
 from pairspec.counting.options import CountOptions
 from pairspec.covariance.cuts import MOST_REGIONS
 from pairspec.covariance.matrix import MOST_ELEMENTS
@@ -25,6 +26,7 @@ from pairspec.estimators import (
     layout_settings,
 )
 from pairspec.estimators.power import joined_form
+from pairspec.estimators.three_point import elements_of
 from pairspec.files.read_options import ReadOptions, options_for_role
 from pairspec.files.recipe import Recipe
 from pairspec.plan import Method, resolve, rules
@@ -44,6 +46,7 @@ from pairspec.workflow.config.requests import METHOD_KEYS, Bins, RequestSection,
 from pairspec.workflow.wording import naming_keys
 
 Export = Literal["text", "sacc", "lsstypes", "pycorr"]
+_UNUSED_RADIUS = 1.0  # Mpc/h; for the catalogues of a config that counts nothing
 _KEYS = [statistic.config_key for statistic in STATISTICS.values()]
 
 
@@ -87,8 +90,9 @@ class Config(Section):
     window: WindowSection | None = None
     """Changes the window matrix of the fits and the exports."""
     export: Export | list[Export] | None = None
-    """One or more formats for other codes. text and sacc take each spectrum with its covariance and
-    its window matrix, lsstypes also each correlation, and pycorr each statistic in bins."""
+    """One or more formats for other codes. sacc takes each spectrum with its covariance and its
+    window matrix, text also each bispectrum, lsstypes also each correlation, and pycorr each
+    statistic in bins. A joint that has a bispectrum is exported as a whole too."""
     upweight_bins: Bins | None = None
     """The bins in θ, in degrees, for upweights from catalogs.parent. By default DESI's."""
     chunks: Annotated[int, Field(ge=1, le=1000)] = 1
@@ -106,7 +110,18 @@ class Config(Section):
     @property
     def triple_requests(self) -> dict[str, RequestSection]:
         """The requests that need triples to be counted, such as bispectra."""
-        return {name: x for name, x in self.requests.items() if x.statistic.points == 3}
+        each = self.requests.items()
+        return {name: x for name, x in each if x.statistic.points == 3 and not x.is_on_mesh}
+
+    @cached_property
+    def shell_layouts(self) -> dict[str, ShellLayout]:
+        """The layout of each bispectrum that comes from a mesh."""
+        each, box = self.bispectra.items(), self.catalogs.sides
+        return {
+            x: y.estimator().layout(self.resolved[x].method.los, box)
+            for x, y in each
+            if y.is_on_mesh
+        }
 
     @property
     def exports(self) -> list[str]:
@@ -147,7 +162,8 @@ class Config(Section):
     def estimators(self) -> dict[str, Estimator[Any]]:
         """For each request with moment tables, the estimator that says which pairs it needs."""
         requests, sides = self.requests.items(), self.catalogs.sides
-        counted = {name: x.estimator().pairs(sides) for name, x in requests if not x.is_binned}
+        own = ((name, x) for name, x in requests if not (x.is_binned or x.is_on_mesh))
+        counted = {name: x.estimator().pairs(sides) for name, x in own}
         return counted | self.joined_requests
 
     @cached_property
@@ -169,12 +185,15 @@ class Config(Section):
 
     @cached_property
     def oversized(self) -> list[str]:
-        """The requests in two dimensions that have too many bins for a covariance."""
-        return [name for name in self.bin_layouts if self.elements(name) > MOST_ELEMENTS]
+        """The requests in two or three dimensions that have too many bins for a covariance."""
+        names = [*self.bin_layouts, *self.shell_layouts]
+        return [name for name in names if self.elements(name) > MOST_ELEMENTS]
 
     def elements(self, name: str) -> int:
-        """Returns the length of a request's data vector. For a bispectrum it is a lower limit."""
+        """Returns the length of a request's data vector. For counted triples it is a minimum."""
         request = self.requests[name]
+        if shells := self.shell_layouts.get(name):
+            return len(elements_of(shells.ells, shells.sides))
         if layout := self.bin_layouts.get(name):
             return int(request.estimator().elements(layout, self.resolved[name].method.cross))
         return len(self.estimators[name].bins) * len(self.estimators[name].ells)
@@ -244,7 +263,7 @@ class Config(Section):
             return cause if any(axes) else None
         if len({(self.resolved[x].method.of_count, self.requests[x].region) for x in names}) > 1:
             return "a joint theory needs requests with the same los, mesh, graded and region"
-        triples = (x.estimator() for x in requests if x.statistic.points == 3)
+        triples = (x.estimator() for x in requests if x.statistic.points == 3 and not x.is_on_mesh)
         if any(tracers != [""] or seconds_for(x) == np.inf for x in triples):
             return "the theory of a bispectrum is for the first tracer, with few enough bins"
         return None
@@ -384,7 +403,10 @@ class Config(Section):
             raise InputError(f"matrices.{min(unknown)}: name one of {', '.join(self.groups)}")
         if self.jackknife and self.jackknife < 2 * (regions := len(self.catalogs.regions)):
             raise InputError(f"jackknife: {regions} regions need at least {2 * regions}, two each")
-        kinds = {"pycorr": self.bin_layouts, "lsstypes": self.spectra | self.correlations}
+        kinds = {
+            "pycorr": self.bin_layouts,
+            "lsstypes": self.spectra | self.correlations | self.bispectra,
+        }
         if idle := [x for x in self.exports if x in kinds and not kinds[x]]:
             raise InputError(f"export: {idle[0]} takes none of this config's statistics")
         return self
@@ -406,7 +428,7 @@ class Config(Section):
         """Returns the arguments of `Layout.for_request` that suit all requests of one count."""
         estimators = list(self.counts[count].values())
         if not estimators:  # no moment table is counted, but the costs are estimated at its radius
-            radius = min(x.edges[-1] for x in self.bin_layouts.values())
+            radius = min((x.edges[-1] for x in self.bin_layouts.values()), default=_UNUSED_RADIUS)
             radius = min(radius, min(count.box or [np.inf]) / 2)
             estimators = [XiEstimator(np.array([[0, radius]]), (0,), "none")]
         geometry = {"los": count.los, "box": count.box, "orders": self.mu_orders}

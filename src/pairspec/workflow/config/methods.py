@@ -60,7 +60,9 @@ def _resolved(name: str, request: RequestSection, defaults: Mapping[str, Any]) -
                 raise InputError(f"{cause}. To unset the top-level {key}, give it `{key}: null`")
         method = resolve(estimator.features, options)
         check_sight(method.los, method.box)
-        if request.is_binned:  # both calls refuse a request that is too large for the box
+        if (
+            request.is_binned or request.is_on_mesh
+        ):  # both calls refuse a request that is too large for the box
             estimator.layout(method.los, method.box)
         else:
             estimator.pairs(method.box)

@@ -8,6 +8,7 @@ from pairspec.base import InputError
 from pairspec.counting.options import CountOptions
 from pairspec.estimators import STATISTICS, Binned, Statistic
 from pairspec.files import resolve_bins
+from pairspec.plan import rules
 from pairspec.workflow.config.keys import Kind, Name, Section, extended, with_keys
 
 
@@ -42,6 +43,11 @@ class RequestSection(Section):
     def is_binned(self) -> bool:
         """Whether the statistic comes from histograms, and not from moment tables."""
         return issubclass(self.statistic.result, Binned)
+
+    @property
+    def is_on_mesh(self) -> bool:
+        """Whether it is a bispectrum from a mesh, which needs no pairs at all."""
+        return self.statistic.may_have == rules.MESH_TRIPLES and self.r0 is None
 
     def estimator(self) -> Any:
         return self.statistic.estimator_for(dict(self))

@@ -26,7 +26,7 @@ class Plan(Covariances):
     """All the jobs of one sample.
 
     Attributes:
-        fit_notes: A line for the user on each fit that is left out, or that is sure to fail.
+        fit_notes: A line for the user on each fit or export that is left out, or is sure to fail.
     """
 
     def __init__(self, manifest: Manifest, output: str = "", sample: str = "") -> None:
@@ -42,6 +42,7 @@ class Plan(Covariances):
             if {"text", "sacc"} & {*self.config.exports}:
                 self._export(name)
         self._export_for_desi()
+        self._export_triples()
         if not sample:
             self._finish()
 
@@ -73,7 +74,7 @@ class Plan(Covariances):
 
         # Two statistics have further figures of their own.
         for name, request in config.bispectra.items():
-            if self.layout.box is None and request.phi != "none":
+            if self.layout.box is None and request.phi != "none" and not request.is_on_mesh:
                 first = self.result(self._reference, name)
                 self._small("plot_triangles", name, [f"plots/{name}/triangles.png"], [first])
         radii = sorted({spectrum.r0 for spectrum in config.spectra.values()} - {None})
@@ -191,10 +192,40 @@ class Plan(Covariances):
         if not (covariance := self._covariance(name, self._kind_for(name))):
             raise InputError(f"export: {name} {self._lack_of_covariance(name)}")
         outputs = [f"export/{name}_{part}.txt" for part in TEXT_PARTS]
-        sources = [self.result(self._reference, name), covariance]
-        self._small(
-            "export", name, outputs, sources, sacc="sacc" in self.config.exports, **self._window()
-        )
+        sacc = "sacc" in self.config.exports and name in self.config.spectra
+        self._export_job("export", name, outputs, covariance, sacc=sacc)
+
+    def _export_lsstypes(self, name: str) -> None:
+        covariance = self._covariance(name, self._kind_for(name))
+        self._export_job("lsstypes", name, [f"export/lsstypes/{name}_data.h5"], covariance)
+
+    def _export_job(
+        self, stage: str, name: str, outputs: list[str], covariance: Source | None, **settings: Any
+    ) -> None:
+        parts = self.config.joint.get(name, [name])
+        sources = [*(self.result(self._reference, x) for x in parts), *filter(None, [covariance])]
+        settings |= {"block": parts} if covariance and parts[1:] else {}
+        self._small(stage, name, outputs, sources, **settings, **self._window())
+
+    def _export_triples(self) -> None:
+        """Adds the exports of each bispectrum and of its joints, or says why there is none."""
+        config, kinds = self.config, {*self.config.exports}
+        triples = [name for name, x in config.requests.items() if x.statistic.points == 3]
+        for name, parts in ({x: [x] for x in triples} | config.joint).items() if kinds else ():
+            if not {*parts} & {*triples}:
+                continue
+            others = {*parts} - config.spectra.keys() - config.bispectra.keys()
+            if "lsstypes" in kinds and others <= config.correlations.keys():
+                self._export_lsstypes(name)
+            if kinds & {"text", "sacc"} and not others:
+                if self._covariance(name, None):
+                    self._export(name)
+                else:
+                    lack = self._lack_of_covariance(name)
+                    self.fit_notes.append(f"warning: {name} is not exported as text: it {lack}.")
+            elif self._key("lsstypes", name) not in self.jobs:
+                formats = " or ".join(sorted(kinds))
+                self.fit_notes.append(f"warning: {name} is not exported: {formats} cannot hold it.")
 
     def _window(self, *unused: str) -> dict[str, Any]:
         """Returns the keys of the section `window` that the user gave."""
@@ -205,10 +236,7 @@ class Plan(Covariances):
         """Adds the exports for lsstypes and for pycorr, of the data or else of the first mock."""
         config = self.config
         for name in config.spectra | config.correlations if "lsstypes" in config.exports else ():
-            kind = self._kind_for(name)
-            sources = [self.result(self._reference, name), self._covariance(name, kind)]
-            outputs = [f"export/lsstypes/{name}_data.h5"]
-            self._small("lsstypes", name, outputs, list(filter(None, sources)), **self._window())
+            self._export_lsstypes(name)
         for name in config.bin_layouts if "pycorr" in config.exports else ():
             result = self.result(self._reference, name)
             self._small("pycorr", name, [f"export/pycorr/{name}.npy"], [result])
@@ -246,8 +274,7 @@ class Plan(Covariances):
             and config.has_released_theory
             and config.uses_windows(name, self._all_roles)
         ):
-            each = (config.estimators[part] for part in config.groups[name])
-            bins = bins or sum(len(x.bins) * len(x.ells) for x in each)
+            bins = bins or sum(map(config.elements, config.groups[name]))
             theories = theories if lack_of_mocks(bins, len(self.manifest.mocks), True) else {}
         return (self.suites | theories | self._matrices).get(name)
 

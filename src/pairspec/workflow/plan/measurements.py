@@ -130,7 +130,11 @@ class Measurements(Preparations):
         bins, files = config.bin_layouts.get(name), self._roles_of(id_, region)
         roles = {"angular_weights": WHOLE_SKY, "shifted": ("shifted", "shifted2")}
         treatments = tuple(kind for kind in roles if files & {*roles[kind]})
-        sharing = () if bins else config.counts[count.method].keys() & config.joined_requests
+        sharing = (
+            ()
+            if bins or name in config.shell_layouts
+            else config.counts[count.method].keys() & config.joined_requests
+        )
         whole = (config.requests[each] for each in sharing)
         far |= any(
             config.tracers_of(x) == tracers and region in config.regions_of(x) for x in whole
@@ -328,46 +332,58 @@ class Measurements(Preparations):
         )
 
     def _is_field(self, name: str, scope: Scope) -> bool:
-        """Says whether one job takes a box from its files to a request's counts, with no tree file.
+        """Says whether one job takes a member from its files to a request's counts.
 
         That is so for a grid, for a box that is turned or stretched, and for one that is so large
-        that it is painted piece by piece.
+        that it is painted piece by piece. It is also so for a bispectrum without R0, in any survey.
         """
         sizes, join = self._sizes(scope), self.manifest.far.get("join", {})
-        if self.config.resolved[name].features & {rules.AXES, "stretch"}:
+        if self.config.resolved[name].features & {rules.AXES, "stretch", rules.MESH_TRIPLES}:
             return True
         is_painted = name in self.config.joined_requests and join["near_radius"] == 0
         is_large = max(x["data"] for x in sizes) > _LARGE_BOX and not scope.method.treatments
         return is_painted and (is_large or any("grid" in x for x in sizes))
 
     def _field(self, name: str, scope: Scope) -> Job:
-        """Returns the job that measures one request of a box, as a single command would."""
-        id_, config, files = scope.id_, self.config, {}
-        member, observed = self.manifest.members[id_][""], self.manifest.is_observed(id_)
-        los = config.requests[name].los or config.los
+        """Returns the job that measures one request in one region, as a single command would."""
+        id_, region, config, files = scope.id_, scope.region, self.config, {}
+        member, observed = self.manifest.members[id_][region], self.manifest.is_observed(id_)
+        los = scope.method.box and (config.requests[name].los or config.los)
+        displaced = {}
+        for kind in ("data", "shifted") if config.reconstruction else ():
+            role = scope.data_roles[0].replace("data", kind)
+            displaced[kind] = self._prepared(id_, region, role, scope.method.los)
         for ending, data in zip(("", "2"), scope.data_roles, strict=False):
-            for kind in (x for x in ("data", "shifted") if data.replace("data", x) in member):
-                role = data.replace("data", kind)
-                files[kind + ending] = member[role], config.reading(observed, role, los and los[-1])
+            for kind in (x for x in ("data", "randoms", "shifted") if x not in displaced):
+                if (role := data.replace("data", kind)) in member:
+                    reading = config.reading(observed, role, los and los[-1])
+                    files[kind + ending] = member[role], reading
         paths, sizes = [x for each, _ in files.values() for x in each], self._sizes(scope)
         options = {x: getattr(config, x) for x in ("stretch", "seed", "subsets", "mu_orders")}
         if any("grid" in x for x in sizes):
             options |= {"assignment": config.assignment, "centred": config.centred}
         far = self.manifest.far if name in config.joined_requests else None
-        work = far, sizes[: len(scope.data_roles)], self._cost(scope, "DD"), len(los or "z")
+        if shells := config.shell_layouts.get(name):
+            estimate = cost.mesh_triples(
+                sizes[0], name, len(los or "z"), shells.sides.shape[1] == 3
+            )
+        else:
+            work = far, sizes[: len(scope.data_roles)], self._cost(scope, "DD"), len(los or "z")
+            estimate = cost.measuring_field(*work, scope.count.layout)
         return self._add(
             "measure_field",
-            path := f"field/{name}/{escape(id_)}",
+            path := joined("field", name, escape(id_), region),
             self._subject(id_),
             [f"counts/{path}.h5"],
-            [],
-            cost.measuring_field(*work, scope.count.layout),
+            list(displaced.values()),
+            estimate,
             [counting.KERNEL_VERSION, MESH_VERSION, self._versions(paths)],
             paths=paths,
             files=files,
             cosmology=config.cosmology and asdict(config.cosmology),
             request=self._requests[name],
             options=options | {"box": self.layout.box, "los": los},
+            **_given(displaced=[*displaced]),
         )
 
     def _jobs_of(self, scope: Scope) -> list[Job]:
@@ -443,12 +459,12 @@ class Measurements(Preparations):
         results, outputs, copies, every_scope = [], [], [], []
         for name, request in self.config.requests.items():
             scopes = [self._scope(name, id_, x) for x in self.config.regions_of(request)]
-            every_scope += scopes
-            field = self._field(name, scopes[0]) if self._is_field(name, scopes[0]) else None
-            counts = [place([field] if field else self._jobs_of(x)) for x in scopes]
+            field = self._is_field(name, scopes[0])
+            every_scope += [] if field else scopes
+            counts = [place([self._field(name, x)] if field else self._jobs_of(x)) for x in scopes]
             table = None if field else self.manifest.triples.get(name)
             triples = [place(self._triples(x, table)) for x in scopes if table]
-            fit = [] if scopes[1:] else self._fit(name, scopes[0])
+            fit = [] if scopes[1:] or field else self._fit(name, scopes[0])
             inputs = {"counts": counts, "triples": triples, "fit": place(fit)}
             results.append({"request": self._requests[name], **inputs})
             for suffix in (".h5", ".txt"):
