@@ -212,16 +212,25 @@ Array count_sky(const py::object& first, const py::object& second, const Angular
 
 // A tree, the factor on its weights, and the range of the centres to count.
 using FieldParts = std::tuple<py::object, double, std::uint32_t, std::uint32_t>;
+// The three degrees of a coupling, and its factors.
+using CouplingParts = std::tuple<int, int, int, std::vector<float>>;
 
 py::tuple triples(const std::vector<FieldParts>& parts, double radius, int radial, int orders,
-                  const Run& how, const py::object& progress) {
+                  const std::vector<double>& edges, const std::vector<CouplingParts>& couplings,
+                  int axis, const Run& how, const py::object& progress) {
   std::vector<Field> fields;
   for (const auto& [tree, factor, begin, end] : parts)
     fields.push_back({view(tree), factor, {begin, end}});
-  const TripleSettings settings{how, radius, radial, orders};
+  TripleSettings settings{how, radius, radial, orders, edges, {}, axis};
+  for (const auto& [first, second, sight, factors] : couplings) {
+    require(factors.size() <= most_triple_orders, "a coupling has too many factors");
+    settings.couplings.push_back({first, second, sight, {}});
+    std::copy(factors.begin(), factors.end(), settings.couplings.back().factors);
+  }
   const auto work = [&](Monitor& monitor) { return count_triples(fields, settings, monitor); };
   const TripleMoments moments = run(work, progress);
-  return py::make_tuple(Array({orders, radial, radial}, moments.sums.data()), moments.pairs,
+  const int tables = orders + int(couplings.size());
+  return py::make_tuple(Array({tables, radial, radial}, moments.sums.data()), moments.pairs,
                         moments.coincident, moments.coincident_weight);
 }
 

@@ -83,6 +83,17 @@ void radial_functions_of(Floats x, Floats w, int radial, float* rows) {
   }
 }
 
+// Writes a row for each lane, which is w in the bin that holds r and zero elsewhere.
+void bins_of(Floats r, Floats w, const Basis basis, float* rows) {
+  for (int n = 0; n < basis.radial; n += lanes) {
+    const Floats low = load(basis.edges + n), high = load(basis.edges + n + 1);
+    for (int lane = 0; lane < lanes; ++lane) {
+      const Ints inside = (low <= r[lane]) & (high > r[lane]);
+      store(rows + lane * basis.radial + n, where(inside, splat(w[lane])));
+    }
+  }
+}
+
 // Part of a matrix product, `height` rows by radial_group columns, held in registers.
 template <int height>
 struct Panel {
@@ -116,12 +127,12 @@ void for_each_panel(int rows, const Fill& fill) {
   for (; row < rows; row += low) fill(row, Panel<low>{});
 }
 
-Met expand(const float* centre, const Tile& tile, float scale, const Basis& given,
+Met expand(const Centre& centre, const Tile& tile, float scale, const Basis& given,
            float* expansion) {
   const Basis basis = given;  // a local copy, which the compiler can keep in registers
   const int radial = basis.radial;
   Neighbours near;
-  select(centre, tile, basis.radius, near);
+  select(centre.position, tile, basis.radius, near);
 
   alignas(64) float harmonics[most_triple_orders * most_triple_orders * strip];
   alignas(64) float functions[strip * most_radial + max_lanes];
@@ -140,9 +151,17 @@ Met expand(const float* centre, const Tile& tile, float scale, const Basis& give
       coincident -= zero;
       coincident_weight += zero ? w : none;
       const Floats inverse = zero ? none : 1 / r;
-      harmonics_of(x * inverse, y * inverse, z * inverse, basis, harmonics + j);
-      radial_functions_of(2 * r / basis.radius - 1, zero ? none : w, radial,
-                          functions + j * radial);
+      Floats unit[3] = {x, y, z};
+      for (int axis = 0; axis < 3 && basis.sights > 1; ++axis) {
+        const float* along = centre.frame[axis];
+        unit[axis] = x * along[0] + y * along[1] + z * along[2];
+      }
+      harmonics_of(unit[0] * inverse, unit[1] * inverse, unit[2] * inverse, basis, harmonics + j);
+      float* rows = functions + j * radial;
+      if (basis.edges)
+        bins_of(r, zero ? none : w, basis, rows);
+      else
+        radial_functions_of(2 * r / basis.radius - 1, zero ? none : w, radial, rows);
     }
     functions[size * radial] = 0;  // read below, but only for a product that is never used
 
@@ -153,12 +172,18 @@ Met expand(const float* centre, const Tile& tile, float scale, const Basis& give
         panel.add_to(expansion + row * radial + n, radial);
       });
     }
-    for (int n = 0; n < radial; n += lanes) {
-      Floats same = {}, next = {};
-      for (const float* f = functions + n; f < functions + size * radial; f += radial)
-        same += load(f) * load(f), next += load(f) * load(f + 1);
-      increase(expansion + basis.harmonics * radial + n, same);
-      increase(expansion + (basis.harmonics + 1) * radial + n, next);
+    for (int l = 0; l < 2 * basis.sights; l += 2) {
+      const float* legendre = harmonics + (l * l + l) * strip;
+      for (int n = 0; n < radial; n += lanes) {
+        Floats same = {}, next = {};
+        for (int j = 0; j < size; ++j) {
+          const float* f = functions + j * radial + n;
+          const Floats weighted = load(f) * legendre[j];
+          same += weighted * load(f), next += weighted * load(f + 1);
+        }
+        increase(expansion + (basis.harmonics + l) * radial + n, same);
+        increase(expansion + (basis.harmonics + l + 1) * radial + n, next);
+      }
     }
   }
   Met met{std::uint64_t(near.size), 0, 0};
@@ -171,7 +196,7 @@ Met expand(const float* centre, const Tile& tile, float scale, const Basis& give
 
 void multiply(const float* expansions, const float* weights, int centres, const Basis& basis,
               double* table) {
-  const int radial = basis.radial, stride = (basis.harmonics + 2) * radial;
+  const int radial = basis.radial, stride = (basis.harmonics + 2 * basis.sights) * radial;
   for (int l = 0; l < basis.orders; ++l) {
     for (int m = 0; m < radial; m += radial_group) {
       for_each_panel(m + radial_group, [&](int n, auto panel) {
@@ -183,6 +208,25 @@ void multiply(const float* expansions, const float* weights, int centres, const 
         panel.add_to(table + (l * radial + n) * radial + m, radial);
       });
     }
+  }
+}
+
+void couple(const float* expansions, const float* weights, int centres, const Basis& basis,
+            const Coupling& coupling, double* table) {
+  const int radial = basis.radial, stride = (basis.harmonics + 2 * basis.sights) * radial;
+  const int l1 = coupling.first, l2 = coupling.second;
+  for (int column = 0; column < radial; column += radial_group) {
+    for_each_panel(radial, [&](int n, auto panel) {
+      for (int i = 0; i < centres; ++i) {
+        const float* first = expansions + i * stride + (l1 * l1 + l1) * radial + n;
+        const float* second = expansions + i * stride + (l2 * l2 + l2) * radial + column;
+        for (int m = -l1; m <= l1; ++m) {
+          const float factor = weights[i] * coupling.factors[m < 0 ? -m : m];
+          panel.add(first + m * radial, 1, second + m * radial, factor);
+        }
+      }
+      panel.add_to(table + n * radial + column, radial);
+    });
   }
 }
 

@@ -114,6 +114,7 @@ void flush(float* rows, std::size_t size, double factor, double* totals) {
 
 }  // namespace
 
-const Kernel PAIRSPEC_KERNEL = {gather, accumulate, bin, flush, expand, multiply, sum_on_sky};
+const Kernel PAIRSPEC_KERNEL = {gather, accumulate, bin,    flush,
+                                expand, multiply,   couple, sum_on_sky};
 
 }  // namespace pairspec

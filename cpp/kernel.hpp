@@ -133,13 +133,27 @@ struct Tally {
 constexpr int radial_group = 16, most_radial = 256, most_triple_orders = 16;
 
 // The functions in which a triple count expands the neighbours of a centre. An expansion has a row
-// of `radial` sums for each harmonic, and two more rows for the neighbours' products with
-// themselves: f_n f_n and f_n f_n+1.
+// of `radial` sums for each harmonic. Then it has two rows for each L = 0, 2, ... of the `sights`,
+// with the neighbours' products with themselves: f_n f_n L_L(mu) and f_n f_n+1 L_L(mu).
 struct Basis {
   float radius;
   int radial, orders;
   int harmonics;  // orders^2, rounded up to a multiple of four
+  int sights;
   const float* recurrence;
+  const float* edges;  // of `radial` sharp bins; null for the window times Chebyshev polynomials
+};
+
+struct Centre {
+  float position[3];
+  float frame[3][3];  // three unit vectors; the last is the line of sight. Unused if `sights` is 1.
+};
+
+// A multipole about the line of sight. With that as the polar axis, it is a sum over the orders m
+// of a factor times two harmonics, whose degrees are first <= second.
+struct Coupling {
+  int first, second, sight;
+  float factors[most_triple_orders];  // for each |m|
 };
 
 struct Met {
@@ -184,10 +198,13 @@ struct Kernel {
   // Adds the rows, times a factor, to the totals, and sets the rows to zero.
   void (*flush)(float* rows, std::size_t size, double factor, double* totals);
   // Adds a tile, with its weights scaled, to the expansion about one centre.
-  Met (*expand)(const float* centre, const Tile&, float scale, const Basis&, float* expansion);
+  Met (*expand)(const Centre&, const Tile&, float scale, const Basis&, float* expansion);
   // Adds weight * expansion^2 of each centre to table[l][n][m]. Only n <= m is sure to be filled.
   void (*multiply)(const float* expansions, const float* weights, int centres, const Basis&,
                    double* table);
+  // Does the same for one multipole about the line of sight, and fills all of table[n][m].
+  void (*couple)(const float* expansions, const float* weights, int centres, const Basis&,
+                 const Coupling&, double* table);
   // Adds the pairs of `count` stretches to the table.
   void (*sum_on_sky)(const Stretch*, int count, const Weighing&, const SkyTable&);
 };

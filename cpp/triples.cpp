@@ -29,22 +29,53 @@ std::vector<float> recurrence_factors(int orders) {
   return factors;
 }
 
+// Returns the edges of the sharp bins, followed by those of empty bins. It may return none.
+std::vector<float> padded_edges(const TripleSettings& settings) {
+  std::vector<float> edges(settings.edges.begin(), settings.edges.end());
+  if (!edges.empty()) edges.resize(settings.radial + 1, edges.back());
+  return edges;
+}
+
+int sights_of(const TripleSettings& settings) {
+  int largest = 0;
+  for (const Coupling& coupling : settings.couplings) largest = std::max(largest, coupling.sight);
+  return largest / 2 + 1;
+}
+
+// Sets the frame whose polar axis lies along `sight`. A centre at the observer takes the z axis.
+void set_frame(const Vec3& sight, Centre& centre) {
+  const double polar = std::atan2(std::hypot(sight[0], sight[1]), sight[2]);
+  const double azimuth = std::atan2(sight[1], sight[0]);
+  const double c = std::cos(polar), s = std::sin(polar);
+  const double x = std::cos(azimuth), y = std::sin(azimuth);
+  const double frame[3][3] = {{c * x, c * y, -s}, {-y, x, 0}, {s * x, s * y, c}};
+  for (int i = 0; i < 9; ++i) centre.frame[i / 3][i % 3] = float(frame[i / 3][i % 3]);
+}
+
 class Worker {
  public:
   Worker(const std::vector<Field>& fields, const TripleSettings& settings, const Kernel& kernel,
          Monitor& monitor)
       : fields_(fields),
+        settings_(settings),
         kernel_(kernel),
         search_(kernel, settings.radius, settings, monitor),
         factors_(recurrence_factors(settings.orders)),
-        basis_{float(settings.radius), settings.radial, settings.orders,
-               (settings.orders * settings.orders + 3) / 4 * 4, factors_.data()},
-        groups_((basis_.harmonics + 2) * basis_.radial / radial_group),
+        edges_(padded_edges(settings)),
+        basis_{float(settings.radius),
+               settings.radial,
+               settings.orders,
+               (settings.orders * settings.orders + 3) / 4 * 4,
+               sights_of(settings),
+               factors_.data(),
+               edges_.empty() ? nullptr : edges_.data()},
+        groups_((basis_.harmonics + 2 * basis_.sights) * basis_.radial / radial_group),
         expansions_(largest_block * groups_),
-        own_(2 * settings.radial) {
+        own_(2 * basis_.sights * settings.radial) {
     for (const Field& field : fields)
       unit_ = std::max(unit_, std::abs(field.factor) * field.tree.weight_unit);
-    moments_.sums.resize(std::size_t(settings.orders) * settings.radial * settings.radial);
+    moments_.sums.resize((settings.orders + settings.couplings.size()) * settings.radial *
+                         settings.radial);
   }
 
   void count(const Task& task) {
@@ -53,18 +84,22 @@ class Worker {
   }
 
   TripleMoments finish() {
-    // T_n T_m = (T_n+m + T_n-m) / 2, so the products of a neighbour with itself follow from those
-    // with m = n and m = n + 1.
     const int size = basis_.radial;
-    const auto own = [&](int p) { return 2 * own_[p % 2 * size + p / 2] - own_[p % 2 * size]; };
+    const auto finished = [&](double sum, int sight, int n, int m) {
+      return (sum - own(sight, n, m)) * unit_ * unit_ * unit_;
+    };
     for (int l = 0; l < basis_.orders; ++l) {
-      double* sums = &moments_.sums[std::size_t(l) * size * size];
+      double* sums = table(l);
       for (int n = 0; n < size; ++n) {
-        for (int m = n; m < size; ++m) {
-          const double distinct = sums[n * size + m] - (own(m + n) + own(m - n)) / 2;
-          sums[n * size + m] = sums[m * size + n] = distinct * unit_ * unit_ * unit_;
-        }
+        for (int m = n; m < size; ++m)
+          sums[n * size + m] = sums[m * size + n] = finished(sums[n * size + m], 0, n, m);
       }
+    }
+    int index = basis_.orders;
+    for (const Coupling& coupling : settings_.couplings) {
+      double* sums = table(index++);
+      for (int i = 0; i < size * size; ++i)
+        sums[i] = finished(sums[i], coupling.sight, i / size, i % size);
     }
     moments_.coincident_weight *= unit_ * unit_;
     return moments_;
@@ -79,13 +114,29 @@ class Worker {
     return float(field.factor * field.tree.weight_unit / unit_);
   }
   float* expansion(int centre) { return reinterpret_cast<float*>(&expansions_[centre * groups_]); }
+  double* table(int index) { return &moments_.sums[index * basis_.radial * basis_.radial]; }
+
+  // Returns the sum of f_n f_m L_sight(mu) over the products of each neighbour with itself.
+  double own(int sight, int n, int m) const {
+    const int size = basis_.radial;
+    const double* rows = &own_[sight * size];
+    if (basis_.edges) return n == m ? rows[n] : 0;
+    // T_n T_m = (T_n+m + T_n-m) / 2, so all the products follow from those with m = n and n + 1.
+    const auto single = [&](int p) { return 2 * rows[p % 2 * size + p / 2] - rows[p % 2 * size]; };
+    return (single(m + n) + single(std::abs(m - n))) / 2;
+  }
 
   void count_block(const Field& own, const Block& block) {
     const int size = int(block.end - block.begin);
-    float positions[largest_block][3], weights[largest_block];
+    Centre centres[largest_block];
+    float weights[largest_block];
     for (int i = 0; i < size; ++i) {
       const Vec3 x = own.tree.position(block.begin + i);
-      for (int axis = 0; axis < 3; ++axis) positions[i][axis] = float(x[axis] - block.origin[axis]);
+      for (int axis = 0; axis < 3; ++axis)
+        centres[i].position[axis] = float(x[axis] - block.origin[axis]);
+      const int fixed = settings_.axis;
+      const Vec3 along = {double(fixed == 0), double(fixed == 1), double(fixed == 2)};
+      if (basis_.sights > 1) set_frame(fixed < 0 ? x : along, centres[i]);
       weights[i] = own.tree.points.w[block.begin + i] * scale(own);
       moments_.coincident_weight -= double(weights[i]) * weights[i];
     }
@@ -95,24 +146,28 @@ class Worker {
     for (const Field& field : fields_) {
       search_.around(block, field.tree, [&](const Tile& tile) {
         for (int i = 0; i < size; ++i) {
-          const Met met = kernel_.expand(positions[i], tile, scale(field), basis_, expansion(i));
+          const Met met = kernel_.expand(centres[i], tile, scale(field), basis_, expansion(i));
           moments_.pairs += met.neighbours - met.coincident;
           moments_.coincident += met.coincident;
           moments_.coincident_weight += double(weights[i]) * met.coincident_weight;
         }
       });
     }
-    kernel_.multiply(expansion(0), weights, size, basis_, moments_.sums.data());
+    kernel_.multiply(expansion(0), weights, size, basis_, table(0));
+    int index = basis_.orders;
+    for (const Coupling& coupling : settings_.couplings)
+      kernel_.couple(expansion(0), weights, size, basis_, coupling, table(index++));
     for (int i = 0; i < size; ++i) {
       const float* squares = expansion(i) + basis_.harmonics * basis_.radial;
-      for (int n = 0; n < 2 * basis_.radial; ++n) own_[n] += double(weights[i]) * squares[n];
+      for (std::size_t n = 0; n < own_.size(); ++n) own_[n] += double(weights[i]) * squares[n];
     }
   }
 
   const std::vector<Field>& fields_;
+  const TripleSettings& settings_;
   const Kernel& kernel_;
   Search search_;
-  const std::vector<float> factors_;
+  const std::vector<float> factors_, edges_;
   const Basis basis_;
   const int groups_;  // the number of Groups in one centre's expansion
   std::vector<Group> expansions_;
@@ -140,6 +195,12 @@ TripleMoments count_triples(const std::vector<Field>& fields, const TripleSettin
       "the radial functions must be a multiple of 16, up to 256");
   require(settings.orders > 0 && settings.orders <= most_triple_orders,
           "there may be 1 to 16 orders");
+  require(int(settings.edges.size()) <= settings.radial + 1, "there are too many bins");
+  for (const Coupling& x : settings.couplings) {
+    require(0 <= x.first && x.first <= x.second && x.second < settings.orders && x.sight > 0 &&
+                x.sight % 2 == 0 && x.sight < settings.orders,
+            "a coupling needs rising degrees and an even sight, all below the orders");
+  }
   require(!fields.empty(), "there is nothing to count");
   const Kernel& kernel = kernel_for(settings.instruction_set);
 

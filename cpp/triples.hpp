@@ -17,14 +17,18 @@ struct Field {
 
 struct TripleSettings : Run {
   double radius = 1;
-  int radial = radial_group;  // a multiple of radial_group
-  int orders = 1;             // l = 0 ... orders - 1
+  int radial = radial_group;       // a multiple of radial_group
+  int orders = 1;                  // l = 0 ... orders - 1
+  std::vector<double> edges = {};  // of sharp bins, which then are the radial functions
+  std::vector<Coupling> couplings = {};
+  int axis = -1;  // their line of sight, or -1 for the direction of the centre
 };
 
 // Sums over centres i, and ordered pairs (j, k) of their neighbours.
 struct TripleMoments {
   // [l][n][m]: the sum of w_i w_j w_k f_n(r_ij) f_m(r_ik) L_l(cos theta), where f_n is the window
-  // times the Chebyshev polynomial T_n(2 r / radius - 1).
+  // times the Chebyshev polynomial T_n(2 r / radius - 1), or else is 1 in bin n. After the orders l
+  // come the same sums for each coupling, which takes the place of L_l.
   std::vector<double> sums;
   std::uint64_t pairs = 0;       // the number of pairs of a centre and a neighbour
   std::uint64_t coincident = 0;  // such pairs at zero separation, which are left out

@@ -1,26 +1,60 @@
-"""The bispectrum as float64 sums over every triple. Nothing here comes from pairspec."""
+"""The bispectrum and ζ as float64 sums over every triple. Nothing here comes from pairspec."""
 
 import itertools
+from math import factorial, prod, sqrt
 
 import numpy as np
 from direct import mean_bessel, window
 from scipy.integrate import simpson
 from scipy.interpolate import CubicSpline, make_interp_spline
 from scipy.spatial import KDTree
-from scipy.special import eval_chebyt, eval_legendre
+from scipy.special import eval_chebyt, eval_legendre, lpmv
 
 TOLERANCE = 1e-4  # of the largest bin
 
 
+def degrees(ell):
+    return tuple(map(int, ell)) if isinstance(ell, str) else (ell, ell, 0)
+
+
+def three_j(a, b, c, m):
+    """Wigner's symbol for the orders m, −m and 0, by Racah's formula."""
+    above = a + b - c, a - b + c, b + c - a, a + m, a - m, b + m, b - m, c, c
+    total = 0
+    for t in range(a + b - c + 1):
+        below = t, c - b + t + m, c - a + t + m, a + b - c - t, a - t - m, b - t - m
+        total += (-1) ** t / prod(map(factorial, below)) if min(below) >= 0 else 0
+    return (-1) ** (a - b) * total * sqrt(prod(map(factorial, above)) / factorial(a + b + c + 1))
+
+
+def shape(ell, cosines, mu1, mu2):
+    """Sugiyama's S, from the cosines between the two sides, and of each to the line of sight."""
+    a, b, c = degrees(ell)
+    if c == 0:
+        return eval_legendre(a, cosines)
+    sines = np.sqrt((1 - mu1**2) * (1 - mu2**2))
+    azimuths = np.arccos(np.clip((cosines - mu1 * mu2) / np.maximum(sines, 1e-300), -1, 1))
+    total = 0
+    for m in range(min(a, b) + 1):
+        norm = sqrt(factorial(a - m) * factorial(b - m) / factorial(a + m) / factorial(b + m))
+        factor = (-1) ** m * (2 if m else 1) * norm * three_j(a, b, c, m) / three_j(a, b, c, 0)
+        total += factor * lpmv(m, a, mu1) * lpmv(m, b, mu2) * np.cos(m * azimuths)
+    return total
+
+
+def inverse_norm(ell):
+    return prod(2 * x + 1 for x in degrees(ell)) * three_j(*degrees(ell), 0) ** 2
+
+
 def radial_kernels(bins, ells, r0):
-    """For each ℓ, a function of r that gives W j_ℓ as [r, bin]."""
+    """For each multipole and each side, a function of r that gives W j_ℓ as [r, bin]."""
     grid = np.linspace(0, r0, 200 + int(20 * np.max(bins) * r0))
 
     def of(ell):
         spline = CubicSpline(grid, np.column_stack([mean_bessel(ell, *b, grid) for b in bins]))
         return lambda r: spline(r) * window(r / r0)[..., None]
 
-    return {ell: of(ell) for ell in ells}
+    return {ell: tuple(map(of, degrees(ell)[:2])) for ell in ells}
 
 
 def separations(centre, rows, box):
@@ -28,7 +62,7 @@ def separations(centre, rows, box):
     return d if box is None else d - box * np.round(d / box)
 
 
-def triple_sum(centres, first, second, kernels, r0, inverse_density, box=None):
+def triple_sum(centres, first, second, kernels, r0, inverse_density, box=None, axis=2):
     """Σ w w w K / G as [ℓ, a, b]. Neighbours from the same array are distinct rows of it."""
     total = 0
     for centre in centres:
@@ -39,14 +73,15 @@ def triple_sum(centres, first, second, kernels, r0, inverse_density, box=None):
             near = (r > 0) & (r < r0)
             legs.append((d[near] / r[near, None], r[near], rows[near, 3]))
         (u, r1, w1), (v, r2, w2) = legs
-        cosines = (u @ v.T).clip(-1, 1)
+        sight = centre[:3] / np.linalg.norm(centre[:3]) if box is None else np.eye(3)[axis]
+        cosines, mu1, mu2 = (x.clip(-1, 1) for x in (u @ v.T, u @ sight[:, None], v @ sight))
         weights = centre[3] * np.outer(w1, w2) * inverse_density(r1, r2, cosines)
         if first is second:
             np.fill_diagonal(weights, 0)
         total += np.array(
             [
-                f(r1).T @ (weights * eval_legendre(ell, cosines)) @ f(r2)
-                for ell, f in kernels.items()
+                f(r1).T @ (weights * shape(ell, cosines, mu1, mu2)) @ g(r2)
+                for ell, (f, g) in kernels.items()
             ]
         )
     return total
@@ -70,39 +105,52 @@ def first_symmetric_sums(weights):
 
 
 def convention(ells):
-    return np.array([(-1) ** ell * (2 * ell + 1) for ell in ells])[:, None, None]
+    factors = [(-1) ** (sum(degrees(ell)[:2]) // 2) * inverse_norm(ell) for ell in ells]
+    return np.array(factors)[:, None, None]
 
 
 def survey(data, subsets, bins, ells, r0, inverse_density):
+    kernels = radial_kernels(bins, ells, r0)
+    return convention(ells) * excess(data, subsets, kernels, r0, inverse_density)
+
+
+def excess(data, subsets, kernels, r0, inverse_density):
     """All eight terms of (D − R)³, each summed over the subsets and divided by its summed norm."""
-    kernels, total = radial_kernels(bins, ells, r0), 0
+    total = 0
     for letters in itertools.product("DR", repeat=3):
         choices = [[data if x == "D" else subset for x in letters] for subset in subsets]
         sums = sum(triple_sum(*fields, kernels, r0, inverse_density) for fields in choices)
         norm = sum(distinct_norm(*fields) for fields in choices)
         total += (-1) ** letters.count("R") * sums / norm
-    return convention(ells) * total
+    return total
 
 
-def periodic(data, box, bins, ells, r0, nodes):
+def periodic(data, box, bins, ells, r0, nodes, axis=2):
     """The random terms are integrals over uniform points, done in configuration space."""
     box = np.broadcast_to(np.asarray(box, float), 3)
     kernels, volume = radial_kernels(bins, ells, r0), box.prod()
-    ddd = triple_sum(data, data, data, kernels, r0, lambda *_: volume**2, box)
+    ddd = triple_sum(data, data, data, kernels, r0, lambda *_: volume**2, box, axis)
     total = ddd / distinct_norm(data, data, data)
 
     i, j = KDTree(data[:, :3] % box, boxsize=box).query_pairs(2 * r0, output_type="ndarray").T
     d = data[j, :3] - data[i, :3]
-    s = np.linalg.norm(d - box * np.round(d / box), axis=1)
-    weights = 2 * data[i, 3] * data[j, 3] * volume / distinct_norm(data, data)
+    d -= box * np.round(d / box)
+    s = np.linalg.norm(d, axis=1)
+    pairs = 2 * data[i, 3] * data[j, 3] * volume / distinct_norm(data, data)
     for index, (ell, kernel) in enumerate(kernels.items()):
+        first, second, sight = degrees(ell)
+        # Each integral has the axis of its pair, so only L_L of that pair's μ can multiply it.
+        weights = pairs * eval_legendre(sight, d[:, axis] / np.maximum(s, 1e-300))
+        weights *= (s > 0) | (sight == 0)
         total[index] -= np.tensordot(weights, overlap(ell, kernel, r0, np.max(bins), nodes)(s), 1)
-        if ell == 0:
+        if first == 0 or second == 0:
+            inner, outer = kernel if first == 0 else kernel[::-1]
             r = np.linspace(0, r0, 4001)
-            integrals = simpson(4 * np.pi * r[:, None] ** 2 * kernel(r), x=r, axis=0)
+            integrals = simpson(4 * np.pi * r[:, None] ** 2 * inner(r), x=r, axis=0)
             near = (s > 0) & (s < r0)
-            ddr = np.outer(weights[near] @ kernel(s[near]), integrals)
-            total[index] += 2 * np.outer(integrals, integrals) - ddr - ddr.T
+            ddr = np.outer(weights[near] @ outer(s[near]), integrals)
+            total[index] += 2 * np.outer(integrals, integrals) * (sight == 0)
+            total[index] -= ddr * (second == 0) + ddr.T * (first == 0)
     return convention(ells) * total
 
 
@@ -114,8 +162,11 @@ def overlap(ell, kernel, r0, k_max, nodes):
         mean = (s / 2 + (r0 - s / 2) * (x + 1) / 2)[:, None]  # of the two distances
         r1, r2 = mean + s * y / 2, mean - s * y / 2
         cosines = ((r1**2 + r2**2 - s**2) / (2 * r1 * r2)).clip(-1, 1)
-        volumes = np.pi * r1 * r2 * np.outer(dx * (r0 - s / 2), dy) * eval_legendre(ell, cosines)
-        first, second = (kernel(np.minimum(r.ravel(), r0)) for r in (r1, r2))
+        mu1, mu2 = (mean * y + s / 2) / r1, (mean * y - s / 2) / r2
+        volumes = np.pi * r1 * r2 * np.outer(dx * (r0 - s / 2), dy) * shape(ell, cosines, mu1, mu2)
+        first, second = (
+            f(np.minimum(r.ravel(), r0)) for f, r in zip(kernel, (r1, r2), strict=True)
+        )
         values.append((first.T * volumes.ravel()) @ second)
     return make_interp_spline(grid, values, k=9)
 

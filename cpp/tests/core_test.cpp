@@ -197,9 +197,16 @@ bool cycles_add_up(bool periodic) {
 }
 
 // Compares the triple table's last entry (highest orders) with a loop over the triples of D - R.
-bool triples_agree(const std::string& instruction_set, int radial, int orders) {
+// If `sharp`, it is instead that of the last of some bins, and of L_2 of the second side's mu.
+bool triples_agree(const std::string& instruction_set, int radial, int orders, bool sharp) {
   const Catalog a(60, 0, 5), b(90, 0, 6);
-  const TripleSettings settings{{std::nullopt, instruction_set, 2}, side, radial, orders};
+  TripleSettings settings{{std::nullopt, instruction_set, 2}, side, radial, orders};
+  if (sharp) {
+    for (int n = 0; n < radial; ++n) settings.edges.push_back(side / 2 * n / (radial - 1));
+    settings.edges.push_back(side);
+    settings.couplings = {{0, 2, 2, {1}}};
+    settings.axis = 0;
+  }
   const Sorted first = a.sorted(settings), second = b.sorted(settings);
   Monitor monitor;
   const auto sums =
@@ -217,15 +224,16 @@ bool triples_agree(const std::string& instruction_set, int radial, int orders) {
       const double r = std::hypot(d[0], d[1], d[2]), t = 2 * r / side - 1, y = std::max(t, 0.0);
       if (r == 0 || r >= side) continue;
       const double window = y < 0.5 ? 1 - 8 * y * y * y * (1 - y) : 8 * std::pow(1 - y, 3) * y;
-      near.push_back(
-          {{d[0] / r, d[1] / r, d[2] / r}, w[j] * window * std::cos((radial - 1) * std::acos(t))});
+      const double f = sharp ? t >= 0 : window * std::cos((radial - 1) * std::acos(t));
+      near.push_back({{d[0] / r, d[1] / r, d[2] / r}, w[j] * f});
     }
     for (const auto& [u, f] : near) {
       for (const auto& [v, g] : near) {
         if (&u == &v) continue;
         const double cosine = u[0] * v[0] + u[1] * v[1] + u[2] * v[2];
         double term = w[i] * f * g, before = 0;
-        for (int l = 1; l < orders; ++l)
+        if (sharp) term *= 1.5 * v[0] * v[0] - 0.5;
+        for (int l = 1; l < orders && !sharp; ++l)
           before = std::exchange(term, ((2 * l - 1) * cosine * term - (l - 1) * before) / l);
         direct += term, squares += term * term;
       }
@@ -377,7 +385,8 @@ int main() {
     }
     for (const auto& [radial, orders] :
          {std::pair{16, 1}, {48, 5}, {most_radial, most_triple_orders}}) {
-      const bool sound = triples_agree(name, radial, orders);
+      const bool sound = triples_agree(name, radial, orders, false) &&
+                         triples_agree(name, radial, std::max(orders, 3), true);
       ++(sound ? passed : failed);
       if (!sound) std::printf("FAILED %s, triples of %d orders\n", name.c_str(), orders);
     }

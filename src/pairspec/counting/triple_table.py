@@ -1,13 +1,17 @@
 """The triple table, which is all that the counting kernel keeps of the triples, and its layout."""
 
+import itertools
 import math
+import zlib
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pairspec.base import Floats, InputError
 from pairspec.catalog import Box
+from pairspec.counting.layout import among
 from pairspec.counting.sums import added, check_whole, table_sum
+from pairspec.harmonics import Degrees
 
 RADIAL_GROUP = 16  # the counting kernel works on this many radial functions at once
 MOST_RADIAL = 256
@@ -26,6 +30,16 @@ def _degree(phase: float | Floats, box: Box | None) -> float | Floats:
     return phase + 4.3 * phase ** (1 / 3) + 2 + (0 if box else _PHI_RADIAL)
 
 
+def _orders(name: str, radius: float, ell_max: int, box: Box | None) -> int:
+    """Returns the orders that a request needs, or refuses its radius, which has this `name`."""
+    if box and 4 * radius > min(box):
+        raise InputError(
+            f"{name} = {radius:g} is too large for this box: a triangle's third side reaches "
+            f"2 {name}, so {name} may be at most a quarter of the shortest side, {min(box) / 4:g}"
+        )
+    return ell_max + (1 if box else PHI_ORDERS)
+
+
 @dataclass(frozen=True)
 class TripleLayout:
     """The radial functions, angular orders and geometry of a triple table.
@@ -36,23 +50,30 @@ class TripleLayout:
         radial: The number of radial functions; see `TripleTable`.
         orders: The number of angular orders. They are ℓ = 0, 1, ..., orders − 1.
         box: The three sides of the periodic box, in Mpc/h, or None for a survey.
+        sight: The largest L of the multipoles about the line of sight, or None if there are none.
+        los: With a `sight` in a box, the axis of that line. In a survey it points at the centre.
+        edges: For ζ, the edges of the sharp bins that are the radial functions, in Mpc/h. The last
+            is the `radius`, and there is no window.
     """
 
     radius: float
     radial: int
     orders: int
     box: Box | None
+    sight: int | None = None
+    los: str | None = None
+    edges: tuple[float, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if self.edges:  # a job's settings give a list
+            object.__setattr__(self, "edges", tuple(self.edges))
 
     @classmethod
     def for_request(
-        cls, radius: float, k_max: float, ell_max: int, box: Box | None
+        cls, radius: float, k_max: float, ell_max: int, box: Box | None, sight: int = 0
     ) -> "TripleLayout":
         """Returns the smallest layout for B up to `k_max` and `ell_max`, with R0 = `radius`."""
-        if box and 4 * radius > min(box):
-            raise InputError(
-                f"R0 = {radius:g} is too large for this box: a triangle's third side reaches 2 R0, "
-                f"so R0 may be at most a quarter of the shortest side, {min(box) / 4:g}"
-            )
+        orders = max(_orders("R0", radius, ell_max, box), sight + 1)
         degree = float(_degree(min(k_max * radius / 2, 1e9), box))
         if box is None:
             degree = max(degree, FEWEST_RADIAL_IN_A_SURVEY)
@@ -62,12 +83,48 @@ class TripleLayout:
                 f"the limit of {MOST_RADIAL}: lower R0 or the largest k"
             )
         radial = RADIAL_GROUP * math.ceil(degree / RADIAL_GROUP)
-        return cls(radius, radial, ell_max + (1 if box else PHI_ORDERS), box)
+        return cls(radius, radial, orders, box, sight or None)
+
+    @classmethod
+    def for_bins(cls, bins: Floats, ell_max: int, box: Box | None) -> "TripleLayout":
+        """Returns the smallest layout for ζ up to `ell_max`, in these bins of r."""
+        edges = tuple(np.unique(bins).tolist())
+        if (cells := len(edges) - 1) > MOST_RADIAL:
+            raise InputError(f"r: {cells} bins and gaps are more than the limit of {MOST_RADIAL}")
+        radial = RADIAL_GROUP * math.ceil(cells / RADIAL_GROUP)
+        return cls(edges[-1], radial, _orders("r", edges[-1], ell_max, box), box, edges=edges)
+
+    def along(self, los: str) -> "TripleLayout":
+        """Returns this layout for a measurement whose pairs have this line of sight."""
+        return replace(self, los=los) if self.sight and self.box else self
 
     def covers(self, wanted: "TripleLayout") -> bool:
         """Whether a triple table with this layout holds everything that `wanted` would hold."""
-        same = (self.radius, self.box) == (wanted.radius, wanted.box)
-        return same and self.radial >= wanted.radial and self.orders >= wanted.orders
+        if self.edges and wanted.edges:
+            has_radii = bool(among(np.array(wanted.edges), np.array(self.edges)).all())
+        else:
+            same = (self.radius, self.edges) == (wanted.radius, wanted.edges)
+            has_radii = same and self.radial >= wanted.radial
+        has_sight = (self.sight or 0) >= (wanted.sight or 0) and wanted.los in (None, self.los)
+        return has_radii and has_sight and self.box == wanted.box and self.orders >= wanted.orders
+
+    @property
+    def sighted(self) -> list[Degrees]:
+        """The multipoles with L > 0 and ℓ1 ≤ ℓ2, in the sequence in which a table has them."""
+        sides = list(itertools.combinations_with_replacement(range(self.orders), 2))
+        return [
+            (first, second, sight)
+            for sight in range(2, (self.sight or 0) + 1, 2)
+            for first, second in sides
+            if sight in range(second - first, first + second + 1, 2)
+        ]
+
+    @property
+    def name(self) -> str:
+        """A part of a file's name, which differs between layouts of one geometry."""
+        name = f"{self.radius!r}_{self.radial}_{self.orders}"
+        name += f"_L{self.sight}{self.los or ''}" if self.sight else ""
+        return name + (f"_{zlib.crc32(repr(self.edges).encode()):08x}" if self.edges else "")
 
     @property
     def k_max(self) -> float:
@@ -88,11 +145,14 @@ class TripleTable:
     `moments[ℓ, n, m]` is Σ w_i w_j w_k f_n(r_ij) f_m(r_ik) L_ℓ(cos θ). Here θ is the angle at the
     centre, and the radial function f_n is the window times the Chebyshev polynomial T_n(2 r / R0 −
     1). The triple count of Eq. 7.12, with the windows of Eq. 7.13, is a linear combination of these
-    sums. The paper calls the centre k.
+    sums. The paper calls the centre k. If the layout has `edges`, f_n is instead 1 in bin n.
+
+    After the orders ℓ come the same sums for each of the layout's `sighted`, with S_ℓ1ℓ2L of the
+    two sides and the line of sight in place of L_ℓ.
 
     Attributes:
         layout: The radial functions, angular orders and geometry.
-        moments: The sums, with shape (orders, radial, radial).
+        moments: The sums, with shape (orders + sighted, radial, radial).
         norm: Σ w_i w_j w_k over all ordered triples of distinct points, at any separation. For NNN
             it is the number that normalises the whole sum; see `TripleCounts.excess`.
         pairs: The number of pairs of a centre and a neighbour.
@@ -111,6 +171,13 @@ class TripleTable:
         if self.layout != other.layout:
             raise InputError("triple tables with different R0, k, ℓ or geometry cannot be added")
         return table_sum(self, other)
+
+    def sums(self, degrees: Degrees) -> Floats:
+        """Returns the `moments` [n, m] of one multipole with L > 0."""
+        first, second, sight = degrees
+        if first > second:
+            return self.sums((second, first, sight)).T
+        return np.asarray(self.moments[self.layout.orders + self.layout.sighted.index(degrees)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ Below, L_ℓ are Legendre polynomials of cos θ, and T_n are Chebyshev polynomia
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
@@ -16,6 +16,7 @@ from numpy.polynomial import chebyshev, legendre
 from pairspec.base import Floats
 from pairspec.counting import TripleTable
 from pairspec.estimators.kernels import window
+from pairspec.harmonics import Degrees, basis, directions, inverse_norm, sphere_rule
 from pairspec.quadrature import radial_rule
 
 
@@ -61,6 +62,12 @@ class Triangles:
         moments = table.moments[: self.orders, : self.radial, : self.radial] / table.norm
         return self._weights(moments)
 
+    def weights_times(self, table: TripleTable, degrees: Degrees) -> Floats:
+        """Returns the `weights` of the triples, each multiplied by S of these `degrees`, L > 0."""
+        products = _products(degrees, self.orders).items()
+        moments = sum(np.multiply.outer(factors, table.sums(x)) for x, factors in products)
+        return self._weights(np.asarray(moments) / table.norm)
+
     def volumes(self) -> Floats:
         """Returns the weight of each node, for integrals over W(r1) W(r2) d³r1 d³r2."""
         r, volumes = windowed_rule(self.radius, 4 * self.radial)
@@ -79,6 +86,26 @@ class Triangles:
         angular = legendre.legvander(self.cosines, self.orders - 1)
         radial = chebyshev.chebvander(2 * self.r / self.radius - 1, self.radial - 1)
         return np.linalg.inv(angular).astype(float), np.linalg.inv(radial).astype(float)
+
+
+@cache
+def _products(degrees: Degrees, orders: int) -> dict[Degrees, Floats]:
+    """Writes L_j(cos θ) S as a sum of multipoles. It returns the factor [j] on each, j < `orders`.
+
+    L_j does not change if both sides turn together, so all of them have the same L.
+    """
+    *sides, sight = degrees
+    degree = 2 * (max(sides) + orders - 1)
+    mu, weights = legendre.leggauss(degree // 2 + 1)
+    second, shares = sphere_rule(degree)
+    first, second = np.broadcast_arrays(directions(mu, 0)[:, None], second)
+    weighted = basis(degrees, first, second) * np.outer(weights / 2, shares)
+    products = legendre.legvander(np.sum(first * second, axis=-1), orders - 1) * weighted[..., None]
+    near = [range(max(0, ell - orders + 1), ell + orders) for ell in sides]
+    coupled = [
+        (a, b, sight) for a in near[0] for b in near[1] if sight in range(abs(a - b), a + b + 1, 2)
+    ]
+    return {x: inverse_norm(x) * np.tensordot(basis(x, first, second), products) for x in coupled}
 
 
 def windowed_rule(radius: float, shells: int) -> tuple[Floats, Floats]:

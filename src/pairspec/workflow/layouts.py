@@ -102,12 +102,24 @@ def _still_suits(counted: Layout, wanted: Layout, estimators: Mapping[str, Any])
 def choose_triples(config: Config, earlier: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """Chooses the triple layouts. Requests share one where they can, and keep an earlier one."""
     box = config.catalogs.box
-    wanted = {name: x.estimator().triple_layout(box) for name, x in config.triple_requests.items()}
+    wanted = {
+        name: x.estimator().triple_layout(box).along(config.resolved[name].method.los)
+        for name, x in config.triple_requests.items()
+    }
     kept = [TripleLayout(**each, box=box) for each in earlier.get("triples", {}).values()]
-    offered = kept + sorted(wanted.values(), key=lambda x: -x.radial * x.orders)
+    offered = kept + sorted(wanted.values(), key=_largest_first)
     chosen = {name: next(x for x in offered if x.covers(own)) for name, own in wanted.items()}
-    keys = "radius", "radial", "orders"
-    return {name: {key: getattr(x, key) for key in keys} for name, x in chosen.items()}
+    return {name: _settings(layout) for name, layout in chosen.items()}
+
+
+def _largest_first(layout: TripleLayout) -> tuple[int, ...]:
+    return -layout.radial * layout.orders, -(layout.sight or 0), -len(layout.edges or ())
+
+
+def _settings(layout: TripleLayout) -> dict[str, Any]:
+    """Returns all fields but the box. Any that is None is left out, and so changes no lineage."""
+    fields = asdict(layout) | {"box": None, "edges": layout.edges and list(layout.edges)}
+    return {key: value for key, value in fields.items() if value is not None}
 
 
 def choose_far_pairs(
