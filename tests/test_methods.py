@@ -116,6 +116,7 @@ class Case:
             rules.WEDGES: ("power-wedges", {}),
             rules.EXACT: ("power-wedges", {"exact": True, "r0": None}),
             rules.TRIPLES: ("bispectrum", {}),
+            rules.SIGHTED: ("bispectrum", {"diagonal": True}),
             "xi": ("xi", {"r": [5, 10, 20], "r0": None, "k": None}),
             rules.HISTOGRAMS: (
                 "wp",
@@ -162,9 +163,10 @@ class Case:
         if {rules.THEORY, rules.JACKKNIFE} & {*self.features}:
             if rules.JACKKNIFE in self.features:
                 options.pop("near_radius", None)
-            if rules.TRIPLES in self.features:
+            if STATISTICS[self.name].points == 3:
                 plain = {x: self.files.get(x) for x in ("data", "randoms", "box")}
-                options["like"] = pairspec.bispectrum(**plain, **self.request)
+                options["like"] = measure(self.name, **plain, **self.request)
+                options.pop("diagonal", None)
         if rules.THEORY in self.features:
             xi = dict(zip(("11", "12", "22"), self.xi, strict=False)) or None
             theory = pairspec.theory_covariance(**options, **self.theory, xi=xi)

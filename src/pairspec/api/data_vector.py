@@ -144,7 +144,8 @@ def estimator_like(result: Measurement) -> Any:
     if isinstance(result, CorrelationFunction):
         return XiEstimator(result.bins, result.ells, _phi_of(result))
     if isinstance(result, Bispectrum):
-        return BispectrumEstimator(result.bins, result.ells, "spline", result.r0)
+        diagonal = result.multipoles.ndim == 2
+        return BispectrumEstimator(result.bins, result.ells, "spline", result.r0, diagonal)
     assert isinstance(result, PowerSpectrum)
     estimator = PowerEstimator.of(result)
     estimator.phi = _phi_of(result)

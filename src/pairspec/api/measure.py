@@ -302,6 +302,7 @@ def counted(
             counts += run(part, inputs, layout, engine)
         log_counts(counts)
         if triples := request.triple_layout(box):
+            triples = triples.along(method.los)
             pairs.fit(counts)  # a footprint that is too narrow is refused before the long count
             log_counts(found := execute(parts_of(method, triples), inputs, triples, engine))
             counts = replace(counts, triples=found)

@@ -13,6 +13,7 @@ LARGE = "a large r0"  # a spectrum whose far pairs may come from meshes, if the 
 ODD, ODD_FAR = "odd ells", "odd ells with far pairs"
 HISTOGRAMS, WEDGES, TRIPLES = "histograms", "power wedges", "bispectrum"
 MESH_TRIPLES = "a bispectrum without r0"
+SIGHTED = "multipoles or a diagonal of counted triples"
 SYMMETRIC = "one tracer and a line of sight that treats both points alike"
 MIDPOINT, NO_PHI = "los midpoint", "phi none"
 THEORY, JACKKNIFE, WINDOW = "theory", "jackknife", "window matrix"
@@ -64,6 +65,7 @@ RULES = (
         MESH_TRIPLES,
     ),
     Rule(("values",), ("regions",), "each region has its own mean value", "measure them apart"),
+    Rule((THEORY,), (SIGHTED,), "the theory covariance has no model of {}", _MOCKS),
     Rule((THEORY,), _FIELDS, "the theory covariance has no model of {}", _MOCKS),
     Rule((JACKKNIFE,), _FIELDS, "a jackknife does not take {}", _MOCKS),
     Rule(

@@ -430,10 +430,10 @@ class Measurements(Preparations):
         # RR has the same randoms and subsets, and names their owner.
         randoms = [] if layout.box else [*self._counts(scope, _RR)[0].sources]
         work = self._sizes(scope)[0], count.layout.radius, self._subsets(scope), chunks
-        shape, jobs = f"{layout.radius!r}_{layout.radial}_{layout.orders}", []
+        jobs = []
         for (term, _), chunk in itertools.product(parts_of(method, layout), range(chunks)):
             owner = self._owner(id_, region, "randoms" + tracer if term == "RRR" else role)
-            path = joined(term + tracer, owner, region, shape, count.folder, str(chunk))
+            path = joined(term + tracer, owner, region, layout.name, count.folder, str(chunk))
             estimate = cost.counting_triples(term, *work, self.config.ranks, layout)
             subject, outputs = self._subject(id_, owner), [f"counts/{path}.h5"]
             sources = randoms if term == "RRR" else data + randoms
