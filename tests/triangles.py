@@ -171,6 +171,69 @@ def overlap(ell, kernel, r0, k_max, nodes):
     return make_interp_spline(grid, values, k=9)
 
 
+def sharp_kernels(bins, ells):
+    """As `radial_kernels`, but 1 inside each bin of r and 0 outside."""
+
+    def inside(r):
+        return (bins[:, 0] <= r[:, None]) & (r[:, None] < bins[:, 1])
+
+    return dict.fromkeys(ells, (inside, inside))
+
+
+def survey_zeta(data, subsets, bins, orders):
+    """Solves the coupling of Slepian & Eisenstein (2015), with Wigner's symbols."""
+    ells = np.arange(orders)
+    rest = sharp_kernels(bins, ells.tolist()), bins.max(), lambda *_: 1
+    nnn = excess(data, subsets, *rest)
+    rrr = sum(triple_sum(x, x, x, *rest) for x in subsets)
+    rrr /= sum(distinct_norm(x, x, x) for x in subsets)
+    squares = np.zeros([orders] * 3)
+    for j, k, ell in np.ndindex(squares.shape):
+        if abs(j - k) <= ell <= j + k:
+            squares[j, k, ell] = three_j(j, k, ell, 0) ** 2
+    coupling = np.einsum("j,jab,jkl->abkl", 2 * ells + 1, rrr, squares)
+    return np.linalg.solve(coupling, nnn.T[..., None])[..., 0].T
+
+
+def periodic_zeta(data, box, bins, ells):
+    """The terms with a random centre are integrals about each pair, by `shell_overlap`."""
+    box, kernels = np.asarray(box, float), sharp_kernels(bins, ells)
+    total = triple_sum(data, data, data, kernels, bins.max(), lambda *_: box.prod() ** 2, box)
+    total /= distinct_norm(data, data, data)
+
+    tree = KDTree(data[:, :3] % box, boxsize=box)
+    i, j = tree.query_pairs(2 * bins.max(), output_type="ndarray").T
+    d = data[j, :3] - data[i, :3]
+    s = np.linalg.norm(d - box * np.round(d / box), axis=1)
+    weights = 2 * data[i, 3] * data[j, 3] * box.prod() / distinct_norm(data, data)
+    shells = 4 * np.pi / 3 * np.diff(bins**3)[:, 0]
+    ddr = np.outer(weights[s > 0] @ kernels[ells[0]][0](s[s > 0]), shells)
+    grid = np.linspace(0, 2 * bins.max(), 601)
+    for index, ell in enumerate(ells):
+        overlaps = make_interp_spline(grid, shell_overlap(ell, bins, grid))
+        total[index] -= np.tensordot(weights, overlaps(s), 1)
+        total[index] += (2 * np.outer(shells, shells) - ddr - ddr.T) * (ell == 0)
+    return total / np.outer(shells, shells) * (2 * np.array(ells) + 1)[:, None, None]
+
+
+def shell_overlap(ell, bins, s):
+    """∫ L_ℓ d³x over centres, as [s, bin, bin]: in spherical coordinates about the first point.
+
+    The rule in r1 has many equal steps and knows nothing of the kinks. The second bin limits μ.
+    """
+    y, dy = np.polynomial.legendre.leggauss(12)
+    values, s = np.zeros((len(s), len(bins), len(bins))), np.maximum(s, 1e-6)[:, None]
+    for a, b in itertools.combinations_with_replacement(range(len(bins)), 2):
+        step = (bins[a, 1] - bins[a, 0]) / 200  # the weight of each of Gauss's two nodes
+        r1 = bins[a, 0] + step * np.add.outer(np.arange(1, 200, 2), [-(3**-0.5), 3**-0.5]).ravel()
+        high, low = (((r1**2 + s**2 - r2**2) / (2 * r1 * s)).clip(-1, 1) for r2 in bins[b])
+        along = s[..., None] * (low[..., None] + (high - low)[..., None] * (y + 1) / 2)
+        r2 = np.sqrt((r1**2 + s**2)[..., None] - 2 * r1[:, None] * along + 1e-12)
+        means = eval_legendre(ell, (r1[:, None] - along) / r2) @ dy * (high - low) / 2
+        values[:, a, b] = values[:, b, a] = means @ (2 * np.pi * r1**2 * step)
+    return values
+
+
 def stored_inverse_density(correction):
     """1 / G from the stored coefficients, by the formula in docs/formats.md."""
 
