@@ -52,6 +52,7 @@ TABLE = {
     ("xi",):                        "= . = = = = = .",
     (rules.HISTOGRAMS,):            "= . . = x x . .",
     (rules.TRIPLES,):               "= . . = x x . .",
+    (rules.ZETA,):                  "= . . = x x . .",
     (rules.WINDOW,):                "= = = = = = = =",
     (rules.OMEGA,):                 "= x x = = = x .",
     (rules.WINDOWS,):               "= = = = = = = =",
@@ -117,6 +118,7 @@ class Case:
             rules.EXACT: ("power-wedges", {"exact": True, "r0": None}),
             rules.TRIPLES: ("bispectrum", {}),
             rules.SIGHTED: ("bispectrum", {"diagonal": True}),
+            rules.ZETA: ("zeta", {"r": [5, 10, 20], "r0": None, "k": None}),
             "xi": ("xi", {"r": [5, 10, 20], "r0": None, "k": None}),
             rules.HISTOGRAMS: (
                 "wp",

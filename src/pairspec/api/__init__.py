@@ -9,6 +9,7 @@ from pairspec.api.measure import (
     power_spectrum,
     power_wedges,
     projected_correlation,
+    three_point_function,
     xi_rppi,
     xi_smu,
     xi_wedges,

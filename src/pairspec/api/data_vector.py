@@ -29,6 +29,7 @@ from pairspec.estimators.joined import JoinedEstimator
 from pairspec.estimators.power import joined_form, power_estimator
 from pairspec.estimators.statistic import DEFAULT_ELLS, R0, EvenElls, KBins, Phi, R0dk, RBins
 from pairspec.estimators.xi import xi_estimator
+from pairspec.estimators.zeta import ThreePointFunction, ZetaEstimator
 from pairspec.files import resolve_bins
 from pairspec.plan import rules
 
@@ -63,6 +64,8 @@ def statistics_for(
     """Does what `statistics_of` does, for a theory covariance that may be `like` a result."""
     if not isinstance(like, Multipoles | Bispectrum | None):
         raise InputError("like must be a result for the multipoles of P, ξ or B")
+    if isinstance(like, ThreePointFunction):
+        rules.check({rules.THEORY, rules.ZETA})
     if isinstance(like, Bispectrum):
         is_alone = all(x is None for x in (r0, k, r, others[2]))
         return ({} if is_alone else statistics_of(r0, k, r, *others)) | {"B": estimator_like(like)}
@@ -146,6 +149,8 @@ def estimator_like(result: Measurement) -> Any:
     if isinstance(result, Bispectrum):
         diagonal = result.multipoles.ndim == 2
         return BispectrumEstimator(result.bins, result.ells, "spline", result.r0, diagonal)
+    if isinstance(result, ThreePointFunction):
+        return ZetaEstimator(result.bins, result.ells, result.multipoles.ndim == 2)
     assert isinstance(result, PowerSpectrum)
     estimator = PowerEstimator.of(result)
     estimator.phi = _phi_of(result)

@@ -42,6 +42,7 @@ from pairspec.estimators.wedges import (
 )
 from pairspec.estimators.windowed import PowerSpectrum
 from pairspec.estimators.xi import CorrelationFunction, CorrelationOptions
+from pairspec.estimators.zeta import ThreePointFunction, ZetaOptions
 from pairspec.files import resolve_bins
 from pairspec.files.catalogs import Unread
 from pairspec.options import with_options
@@ -103,6 +104,18 @@ def bispectrum(
     with the same R0, and a result from a mesh gives only some of its own bins.
     """
     return cast(Bispectrum | MeshBispectrum, measure("bispectrum", data, randoms, **options))
+
+
+@with_options
+def three_point_function(
+    data: Data, randoms: Points | None = None, **options: Unpack[ZetaOptions]
+) -> ThreePointFunction:
+    """Measures the multipoles ζ_ℓ(r1, r2) of the three-point correlation function of one tracer.
+
+    ζ(r1, r2, cos θ) is Σ ζ_ℓ L_ℓ(cos θ). `data` and `randoms` are as for `power_spectrum`, but an
+    earlier result must be one of this function, and have the wanted edges.
+    """
+    return cast(ThreePointFunction, measure("zeta", data, randoms, **options))
 
 
 @with_options

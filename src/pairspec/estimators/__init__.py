@@ -15,3 +15,4 @@ from pairspec.estimators.three_point import ThreePoint
 from pairspec.estimators.wedges import PowerWedgeEstimator, PowerWedges, XiSMu, XiWedges
 from pairspec.estimators.windowed import PowerEstimator, PowerSpectrum
 from pairspec.estimators.xi import CorrelationFunction, XiEstimator
+from pairspec.estimators.zeta import ThreePointFunction

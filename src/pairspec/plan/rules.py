@@ -14,6 +14,7 @@ ODD, ODD_FAR = "odd ells", "odd ells with far pairs"
 HISTOGRAMS, WEDGES, TRIPLES = "histograms", "power wedges", "bispectrum"
 MESH_TRIPLES = "a bispectrum without r0"
 SIGHTED = "multipoles or a diagonal of counted triples"
+ZETA = "three-point function"
 SYMMETRIC = "one tracer and a line of sight that treats both points alike"
 MIDPOINT, NO_PHI = "los midpoint", "phi none"
 THEORY, JACKKNIFE, WINDOW = "theory", "jackknife", "window matrix"
@@ -57,6 +58,12 @@ RULES = (
         "shifted randoms belong to one line of sight",
         "reconstruct and measure along each axis apart",
     ),
+    Rule(
+        (ZETA,),
+        ("data2", "values", AXES, "bitweights", "shifted"),
+        "the three-point function is of one tracer's density, and takes no {}",
+    ),
+    Rule((ZETA,), (THEORY, JACKKNIFE), "the three-point function has no {} covariance", _MOCKS),
     Rule(
         (TRIPLES,),
         ("values", AXES, "bitweights", "shifted"),

@@ -512,12 +512,12 @@ class Measurements(Preparations):
         request = self.config.requests[name]
         has_rr = not (scope.bins or scope.method.box or self._is_whole(scope))
         rr = self._counts(scope, _RR) if has_rr else []
-        if not rr or rr[0].name.split("/")[1] != SHARED or request.phi == "none":
+        if not rr or rr[0].name.split("/")[1] != SHARED or request.estimator().phi == "none":
             return []
         if known := self.jobs.get(self._key("fit", name)):
             return [known]
         outputs, sources = [f"correction/{name}.h5"], list(map(first_output, rr))
-        how = {"radius": request.estimator().radius, "phi": request.phi}
+        how = {"radius": request.estimator().radius, "phi": request.estimator().phi}
         how |= _given(near=name in self.config.joined_requests)
         return [self._small("fit", name, outputs, sources, **how)]
 
