@@ -121,9 +121,9 @@ class TripleLayout:
 
     @property
     def name(self) -> str:
-        """A part of a file's name, which differs between layouts of one geometry."""
+        """A part of a file's name, which differs between layouts of one box and line of sight."""
         name = f"{self.radius!r}_{self.radial}_{self.orders}"
-        name += f"_L{self.sight}{self.los or ''}" if self.sight else ""
+        name += f"_L{self.sight}" if self.sight else ""
         return name + (f"_{zlib.crc32(repr(self.edges).encode()):08x}" if self.edges else "")
 
     @property
