@@ -90,31 +90,34 @@ def boss() -> None:
         row(name, f"{used.cpu:.1f}", f"{used.peak / 1e9:.2f}")
 
 
-def in_cone(mocks: int, **request: object) -> tuple[Floats, Floats]:
-    """Returns each mock's data vector, and the exact bispectrum through the window of the first."""
-    randoms = CONE.randoms(10)
-    each = [pairspec.bispectrum(CLUSTERS.sample(CONE, x), randoms, **request) for x in range(mocks)]
-    expected = pairspec.window_matrix(each[0])(CLUSTERS.triangles)
-    return np.array([x.vector for x in each]), expected
-
-
-def clusters(mocks: int = 300) -> None:
-    request = {"k": "0.02:0.16:0.02", "multipoles": NAMES, "diagonal": True}
-    vectors, expected = in_cone(mocks, **request)
-    sigma = vectors.std(axis=0, ddof=1)
-    np.save(harness.FOLDER / "bispectrum_sigma.npy", sigma)
-    exact = pairspec.window_matrix(
-        pairspec.bispectrum(CLUSTERS.sample(PeriodicBox(1500, 1e-4)), box=1500, **request)
-    )
-    heading(f"{mocks} mocks, in σ of one", *(f"{x:.2f}" for x in np.arange(0.03, 0.16, 0.02)))
-    for label, model in (
-        ("windowed", expected),
-        ("without the footprint", exact(CLUSTERS.triangles)),
-    ):
-        for name, offsets in zip(
-            NAMES, np.split((vectors.mean(axis=0) - model) / sigma, 2), strict=True
-        ):
-            row(f"{name} − {label}", *(f"{x:.2f}" for x in offsets))
+def clusters(mocks: int = 400, counted: int = 40) -> None:
+    """The mean of mocks in the cone, against their exact bispectrum. Some are also counted."""
+    request = {"k": "0.02:0.16:0.02", "multipoles": NAMES, "diagonal": True, "threads": 1}
+    randoms, vectors, windows = CONE.randoms(10), {None: [], 30: []}, {}
+    for seed in range(mocks):
+        for r0 in (None, 30)[: 1 + (seed < counted)]:
+            result = pairspec.bispectrum(CLUSTERS.sample(CONE, seed), randoms, r0=r0, **request)
+            vectors[r0].append(result.vector)
+            windows[r0] = windows.get(r0) or pairspec.window_matrix(result)
+    np.save(harness.FOLDER / "bispectrum_sigma.npy", sigma := np.std(vectors[None], 0, ddof=1))
+    expected = {r0: window(CLUSTERS.triangles) for r0, window in windows.items()}
+    uniform = 1500 * np.random.default_rng(0).random((9999, 3))
+    plain = pairspec.window_matrix(pairspec.bispectrum(uniform, box=1500, **request))
+    mean, gaps = np.mean(vectors[None], 0), np.subtract(vectors[None][:counted], vectors[30])
+    cases = {
+        "the mean": mean,
+        "minus the model without the footprint": mean - plain(CLUSTERS.triangles),
+        "minus the windowed model": mean - expected[None],
+        "mesh minus counted": gaps.mean(axis=0),
+        "the same, minus that of the windows": gaps.mean(axis=0) - expected[None] + expected[30],
+        "the noise of those two": gaps.std(axis=0, ddof=1) / np.sqrt(counted),
+        "counted minus its windowed model": np.mean(vectors[30], 0) - expected[30],
+        "the noise of that": np.std(vectors[30], 0, ddof=1) / np.sqrt(counted),
+    }
+    heading(f"{mocks} mocks, in σ of one", "", *(f"{x:.2f}" for x in np.arange(0.03, 0.16, 0.02)))
+    for label, values in cases.items():
+        for name, own in zip(NAMES, np.split(values / sigma, 2), strict=True):
+            row(label, name, *(f"{x:.2f}" for x in own))
 
 
 def triumvirate(side: float = 1500, grid: int = 256) -> None:
@@ -123,7 +126,6 @@ def triumvirate(side: float = 1500, grid: int = 256) -> None:
     ours = pairspec.bispectrum(*catalogs, k=edges, multipoles=NAMES, diagonal=True).multipoles
     mesh = {"boxsize": [side] * 3, "ngrid": [grid] * 3, "assignment": "pcs"}
     theirs = by_triumvirate(catalogs, edges, mesh)
-    np.save(harness.FOLDER / "bispectrum_theirs.npy", theirs)
     sigma = np.load(harness.FOLDER / "bispectrum_sigma.npy").reshape(ours.shape)
     heading("pairspec − Triumvirate, in σ", *(f"{x:.2f}" for x in edges[1:] - 0.01))
     for name, offsets in zip(NAMES, (ours - theirs) / sigma, strict=True):

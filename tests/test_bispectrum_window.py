@@ -70,9 +70,12 @@ def test_the_norm_is_that_of_the_true_density():
     assert Mask.of(randoms.positions, randoms.weights).cubed == pytest.approx(exact, rel=3 * noise)
 
 
-@pytest.mark.parametrize("r0", [None, 40])
+# The holes and edges of this small cone take away 45% of B. The accuracy is a share of B_000.
+@pytest.mark.parametrize(
+    ("r0", "accuracy"), [(None, 0.015), pytest.param(40, 0.02, marks=pytest.mark.slow)]
+)
 @pytest.mark.filterwarnings("ignore::pairspec.PairspecWarning")
-def test_a_footprint_has_the_mean_over_the_triples_of_clusters(r0):
+def test_a_footprint_has_the_mean_over_the_triples_of_clusters(r0, accuracy):
     """Each sampled triple of a cluster gets its kernel, and the true density at its points."""
     model, randoms, rng = Clusters(1.0, 5, 9), HOLES.randoms(60), np.random.default_rng(0)
     data, bins = HOLES.randoms(1, 1), np.array([[0.02, 0.06], [0.06, 0.12]])
@@ -101,8 +104,22 @@ def test_a_footprint_has_the_mean_over_the_triples_of_clusters(r0):
         samples += list((first * second).T * weights * angular)
     expected, noise = np.mean(samples, axis=1), np.std(samples, axis=1) / np.sqrt(len(centres))
     found = window_matrix(result)(model.triangles)
-    print(found, expected, noise)
-    assert (np.abs(found - expected) < 4 * noise + 0.01 * expected[0]).all()
+    assert (np.abs(found - expected) < 4 * noise + accuracy * expected[0]).all()
+
+
+@pytest.mark.slow
+def test_counted_triples_and_the_mesh_agree_through_their_windows():
+    """R0 takes much of these wide clusters away. The two estimators share most of their noise."""
+    model, request = Clusters(3e-4, 5, 9), {"k": "0.06:0.15:0.03", "multipoles": "000,202"}
+    request |= {"box": 300, "diagonal": True}
+    mocks = (model.sample(PeriodicBox(300, 3e-3), seed) for seed in range(40))
+    each = [[bispectrum(x, r0=r0, **request) for r0 in (None, 20)] for x in mocks]
+    differences = np.array([mesh.vector - counted.vector for mesh, counted in each])
+    expected = np.subtract(*(window_matrix(x)(model.triangles) for x in each[0]))
+    noise = differences.std(axis=0, ddof=1) / np.sqrt(len(each))
+    print(expected / noise, (differences.mean(axis=0) - expected) / noise)
+    assert np.abs(differences.mean(axis=0) / noise).max() > 6
+    assert np.abs((differences.mean(axis=0) - expected) / noise).max() < 3.5
 
 
 @pytest.fixture(scope="module")

@@ -17,7 +17,7 @@ Ells: TypeAlias = str | int | Sequence[int]
 MAX_BINS = 10_000
 MAX_ELL = 8
 MAX_BISPECTRUM_ELL = 10
-_MULTIPOLES = {
+MULTIPOLES = {
     f"{first}{second}{sight}"
     for first, second, sight in np.ndindex(5, 5, 5)
     if sight % 2 == 0 and sight in range(abs(first - second), first + second + 1, 2)
@@ -126,7 +126,7 @@ def as_multipoles(spec: Any) -> tuple[str, ...]:
     names = tuple(
         x.strip() if isinstance(x, str) else "".join(map(str, np.ravel(x))).zfill(3) for x in given
     )
-    if not names or len({*names}) < len(names) or not {*names} <= _MULTIPOLES:
+    if not names or len({*names}) < len(names) or not {*names} <= MULTIPOLES:
         raise InputError(
             f"multipoles must be distinct names such as 000,202, not {spec}. Their digits ℓ1, ℓ2 "
             "and L are at most 4 and form a triangle, and both L and ℓ1 + ℓ2 are even. In a "

@@ -15,6 +15,7 @@ import numpy as np
 
 from pairspec.base import Floats, InputError
 from pairspec.bessels import by_recurrence
+from pairspec.bins import MULTIPOLES
 from pairspec.counting.mesh_triples import MeshRegion
 from pairspec.estimators import Bispectrum, MeshBispectrum, fit_correction
 from pairspec.estimators.kernels import binned_bessel, window
@@ -31,10 +32,9 @@ from pairspec.theory.bispectrum.matrix import (
 )
 from pairspec.theory.window_matrix import check_entries
 
-# The multipoles of ζ that a footprint mixes into others, and those of Q that do so.
-_MIXED = [
-    degrees_of(x) for x in ["000", "110", "220", "202", "112", "222", "312", "224", "314", "404"]
-]
+# The multipoles of Q, and those of ζ that they mix into the measured ones.
+_COUPLED = sorted(map(degrees_of, MULTIPOLES))
+_MIXED = [x for x in _COUPLED if x[0] >= x[1]]
 _BEYOND = 1.0, 60.0  # the model's k passes the bins by this, or by this over R0 if that is more
 _FADED_AT = 1.5  # times the reach
 _RADII = 24  # at which Q is given
@@ -92,11 +92,11 @@ def bispectrum_window(result: Bispectrum | MeshBispectrum) -> BispectrumWindow:
 
 
 def _of_mask(region: MeshRegion, norm: float) -> _Geometry:
-    mask, mixed = region.mask, list(dict.fromkeys([*_MIXED, *map(_swapped, _MIXED)]))
+    mask = region.mask
 
     def ratio(r: Floats, first: Floats, second: Floats) -> Floats:
-        series = np.array([basis(x, first, second) for x in mixed])
-        return np.tensordot(mask.three_point(r, mixed), series, (0, 0)) * share
+        series = np.array([basis(x, first, second) for x in _COUPLED])
+        return np.tensordot(mask.three_point(r, _COUPLED), series, (0, 0)) * share
 
     share, radius = region.norm / norm / mask.cubed, _FADED_AT * region.reach
     return _Geometry(radius, lambda r: faded(r, region.reach), 5 * mask.resolution, ratio)
@@ -105,8 +105,10 @@ def _of_mask(region: MeshRegion, norm: float) -> _Geometry:
 def _of_counted(result: Bispectrum) -> _Geometry:
     """Φ has divided out the isotropic part of Q, unless it is "none". The rest follows from RR.
 
-    The share of small triangles that an edge removes is half the sum of the shares of their sides.
+    As in the fit of Φ, Q is taken to follow the square root of F along each of the three sides.
     """
+    from scipy.interpolate import RegularGridInterpolator  # slow to import
+
     r0, counts = result.r0, result.counts
     plain = _Geometry(r0, lambda r: window(r, r0), r0 / 4)
     if counts.layout.box:
@@ -117,18 +119,21 @@ def _of_counted(result: Bispectrum) -> _Geometry:
     if result.correction.method == "none":
         fitted = fit_triple_correction(counts, counts.triples.whole("RRR"), pairs)
 
+    grid = np.linspace(0, r0, 65), np.linspace(0, 1, 33)
+    roots = RegularGridInterpolator(grid, np.sqrt(pairs.pair_density(*grid).clip(min=1e-300)))
+
     def ratio(r: Floats, first: Floats, second: Floats) -> Floats:
         r, cosines = r.clip(max=r0), np.sum(first * second, axis=1)
         isotropic = applied.inverse_density(r, r, cosines) / fitted.inverse_density(r, r, cosines)
         ends = r[:, None, None, None] * first, r[:, None, None] * second
-        even = pairs.multipoles(r)
-        quadrupole = even[:, 1] / even[:, 0] if even.shape[1] > 1 else 0 * r
-        anisotropy: Any = 0
+        shape: Any = 1
         for side in (*ends, ends[0] - ends[1]):
             length = np.linalg.norm(side, axis=-1).clip(min=1e-9)
-            along = np.interp(length, r, quadrupole) * np.maximum(length / r0, 1)
-            anisotropy = anisotropy + along * (1.5 * (side[..., 0] / length) ** 2 - 0.5)
-        return np.asarray(np.moveaxis(isotropic, 0, -1) * (1 + anisotropy / 2))
+            shape = shape * roots((length.clip(max=r0), np.abs(side[..., 0] / length).clip(max=1)))
+        # Each angle between the two sides has its own mean over the triangle's orientations.
+        shape, shares = shape.reshape(len(r), len(r), _ANGLES[0], -1), orientations(*_ANGLES)[2]
+        shape /= np.average(shape, -1, shares[: shape.shape[-1]], keepdims=True)
+        return np.asarray(np.moveaxis(isotropic, 0, -1) * shape.reshape(len(r), len(r), -1))
 
     return plain._replace(ratio=ratio)
 
