@@ -43,8 +43,9 @@ spectra:
   # paper: {r0: 100, k: "0.05:1:0.05", ells: [0, 2, 4], mesh: true}
 # correlations: # with far_pairs and the same cut, ξ comes from the counts of `standard`
 #   xi: {r: "20:200:10", ells: [0, 2], far_pairs: true, theta_cut: 0.05}
-# bispectra: # each R0 is a count of its own, and far dearer than one of pairs
-#   b: {r0: 30, k: "0.2:1:0.2", ells: [0, 1, 2]}
+# bispectra:
+#   large: {k: "0.01:0.2:0.01", multipoles: "000,202", diagonal: true}
+#   b: {r0: 30, k: "0.2:1:0.2", ells: [0, 1, 2]} # each R0 is a count, far dearer than one of pairs
 # wp: # likewise xi_rppi; and xi_smu, xi_wedges and power_wedges, which take s or k
 #   projected: {rp: "log:0.5:30:10", pi_max: 40}
 # joint: # covariances of several of the above together

@@ -106,25 +106,28 @@ def over_triples(rows, bins, names):
     return total
 
 
-def over_triples_in_three_bins(rows, bins, samples=2**15):
-    """Scoccimarro's ℓ = 0 and 2 of signed weights, from quasi-random triangles of modes."""
+def sampled_triangles(bins, samples):
+    """Quasi-random closed triangles whose sides lie in three bins, and the weight of each."""
     uniform = qmc.Sobol(6, seed=0).random(samples).T
     k1, k2, k3 = (low + (high - low) * x for (low, high), x in zip(bins, uniform, strict=False))
-    cosine, zero = (k1**2 - k2**2 - k3**2) / (2 * k2 * k3), 0 * k1
-    angles = np.column_stack(
-        [2 * np.pi * uniform[3], np.arccos(2 * uniform[4] - 1), 2 * np.pi * uniform[5]]
-    )
-    turn = Rotation.from_euler("ZYZ", angles)
-    second = turn.apply(np.column_stack([np.sqrt(1 - cosine**2), zero, cosine])) * k2[:, None]
+    cosine = (k1**2 - k2**2 - k3**2) / (2 * k2 * k3)
+    weights, cosine = k1 * k2 * k3 * (np.abs(cosine) < 1), cosine.clip(-1, 1)
+    angles = 2 * np.pi * uniform[3], np.arccos(2 * uniform[4] - 1), 2 * np.pi * uniform[5]
+    turn = Rotation.from_euler("ZYZ", np.column_stack(angles))
+    second = turn.apply(np.column_stack([np.sqrt(1 - cosine**2), 0 * k1, cosine])) * k2[:, None]
     third = turn.apply([0, 0, 1.0]) * k3[:, None]
-    a, b, c = (
-        rows[:, 3] * np.exp(-1j * x @ rows[:, :3].T) for x in (-second - third, second, third)
-    )
-    mu, means = unit(third) @ unit(rows[:, :3]).T, []
+    return np.array([-second - third, second, third]), weights
+
+
+def over_triples_in_three_bins(rows, bins):
+    """Scoccimarro's ℓ = 0 and 2 of signed weights."""
+    vectors, weights = sampled_triangles(bins, 2**14)
+    a, b, c = (rows[:, 3] * np.exp(-1j * x @ rows[:, :3].T) for x in vectors)
+    mu, means = unit(vectors[2]) @ unit(rows[:, :3]).T, []
     for ell in (0, 2):
         d = c * (2 * ell + 1) * eval_legendre(ell, mu)
         sums = [x.sum(axis=1) for x in (a, b, d, a * b, a * d, b * d, a * b * d)]
         distinct = sums[0] * sums[1] * sums[2] + 2 * sums[6]
         distinct -= sums[3] * sums[2] + sums[4] * sums[1] + sums[5] * sums[0]
-        means.append(np.average(distinct.real, weights=k1 * k2 * k3))
+        means.append(np.average(distinct.real, weights=weights))
     return np.array(means)

@@ -36,6 +36,25 @@ def test_a_box_has_the_mean_over_its_own_modes(points):
     np.testing.assert_allclose(window_matrix(result)(MODEL.triangles), expected, atol=5e-4 * 1e8)
 
 
+def tree_level(k1, k2, k3, mu1, mu2):
+    """It has a sharp peak at a short third side, and is far from isotropic."""
+    sides = (k1, mu1), (k2, mu2), (k3, (k1 * mu1 + k2 * mu2) / k3)
+    a, b, c = (k / (1 + (k / 0.025) ** 2) ** 1.1 * (1 + 0.4 * mu**2) ** 2 for k, mu in sides)
+    return a * b + b * c + c * a
+
+
+def test_bins_in_three_sides_have_the_mean_over_their_triangles(points):
+    result = bispectrum(points, box=BOX, k="0.02:0.14:0.04", triangles=True)
+    found = window_matrix(result)(tree_level).reshape(2, -1)
+    for sides, values in zip(result.sides, found.T, strict=True):
+        vectors, weights = modes.sampled_triangles(result.bins[sides], 2**16)
+        k, mu = np.linalg.norm(vectors, axis=2), modes.unit(vectors)[..., 2]
+        model = tree_level(*k, *mu[:2])
+        expected = [np.average(model * x, weights=weights) for x in (1, 7.5 * mu[2] ** 2 - 2.5)]
+
+        np.testing.assert_allclose(values, expected, atol=0.01 * expected[0])
+
+
 def test_an_r0_has_the_integral_of_zeta_times_the_window(points):
     """For round clusters, ζ is a Gaussian in the three sides. R0 takes a sixth of it away."""
     sigma, r0, bins = 3.0, 12.0, np.array([[0.1, 0.3], [0.3, 0.6]])
@@ -117,7 +136,6 @@ def test_counted_triples_and_the_mesh_agree_through_their_windows():
     differences = np.array([mesh.vector - counted.vector for mesh, counted in each])
     expected = np.subtract(*(window_matrix(x)(model.triangles) for x in each[0]))
     noise = differences.std(axis=0, ddof=1) / np.sqrt(len(each))
-    print(expected / noise, (differences.mean(axis=0) - expected) / noise)
     assert np.abs(differences.mean(axis=0) / noise).max() > 6
     assert np.abs((differences.mean(axis=0) - expected) / noise).max() < 3.5
 
@@ -168,12 +186,12 @@ def test_the_command_exports_both_for_lsstypes(both, command):
     assert (status, "cannot export this MeshBispectrum as .sacc" in messages) == (2, True)
 
 
-def test_triangles_are_exported_without_a_window(points, tmp_path):
-    result = bispectrum(points, box=BOX, k=BINS, triangles=True)
-    with pytest.raises(InputError, match="three sides have no window matrix"):
-        window_matrix(result)
+def test_a_window_that_is_too_large_leaves_the_data(both, tmp_path, monkeypatch):
+    monkeypatch.setattr("pairspec.theory.window_matrix.MOST_ENTRIES", 1000)
+    with pytest.raises(InputError, match=r"over the limit.*only the diagonal"):
+        window_matrix(both[0][1])
     with pytest.warns(PairspecWarning, match="the export has no window matrix"):
-        assert [x.name for x in export(result, None, tmp_path / "b.h5")] == ["b_data.h5"]
+        assert [x.name for x in export(both[0][1], None, tmp_path / "b.h5")] == ["b_data.h5"]
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -101,6 +101,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
         "docs/calibration.md",
         "docs/jackknife.md",
         "docs/bispectrum.md",
+        "docs/mesh-bispectrum.md",
         "docs/fibres.md",
         "docs/projected.md",
     ],

@@ -1,4 +1,4 @@
-"""The window matrix of a bispectrum. `matrix` has its columns, and `windows` fills them."""
+"""The window of a bispectrum: its `matrix`, its `rows`, and the `windows` that fill them."""
 
 from pairspec.theory.bispectrum.matrix import BispectrumWindow
-from pairspec.theory.bispectrum.windows import bispectrum_window, lack_of_window
+from pairspec.theory.bispectrum.windows import bispectrum_window

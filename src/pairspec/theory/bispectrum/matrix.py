@@ -18,7 +18,7 @@ TriangleModel: TypeAlias = Callable[[Floats, Floats, Floats, Floats, Floats], An
 _STEPS = 0.003, 0.01  # h/Mpc; the range of the step between nodes, where they follow the BAO
 _BAO_END = 0.35
 _GROWTH = 1 / 8  # otherwise a step is this share of k
-_ANGLES = 32, 16, 12  # the nodes in the angle between two sides, in μ1, and in the azimuth
+_ANGLES = 48, 16, 12  # the nodes in the angle between two sides, in μ1, and in the azimuth
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +31,7 @@ class BispectrumWindow:
     Attributes:
         bins: The measured k bins in h/Mpc, as rows of (low, high).
         ells: The measured multipoles.
-        elements: For each row, the index of its multipole and those of its two bins.
+        elements: For each row, the index of its multipole and those of its bins.
         k: The wavenumbers at which the model is needed along each of two sides, in h/Mpc.
         theory_ells: The multipoles that are needed of the model, as rows of ℓ1, ℓ2 and L. One with
             ℓ1 > ℓ2 also stands for the one whose sides are swapped.

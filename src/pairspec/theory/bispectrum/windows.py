@@ -2,7 +2,7 @@
 
 The mean of every estimator is an integral over triangles in real space: ζ, times the bin kernels,
 times the three-point function Q of the survey's density. Q couples the multipoles of ζ (Sugiyama et
-al. 2019, equation 63). Only a box without R0 differs, since its bins are sums over its own modes.
+al. 2019, equation 63). A box's mesh differs, since its bins in two sides are sums over its modes.
 """
 
 import itertools
@@ -27,9 +27,9 @@ from pairspec.theory.bispectrum.matrix import (
     BispectrumWindow,
     nodes_for,
     orientations,
-    projectors,
     splines,
 )
+from pairspec.theory.bispectrum.rows import Rows, parts_of_bins, rows_of
 from pairspec.theory.window_matrix import check_entries
 
 # The multipoles of Q, and those of ζ that they mix into the measured ones.
@@ -37,6 +37,8 @@ _COUPLED = sorted(map(degrees_of, MULTIPOLES))
 _MIXED = [x for x in _COUPLED if x[0] >= x[1]]
 _BEYOND = 1.0, 60.0  # the model's k passes the bins by this, or by this over R0 if that is more
 _FADED_AT = 1.5  # times the reach
+_FAR = 1500.0  # Mpc/h; the reach of the integral that stands for the modes of a box
+_NEGLIGIBLE = 1e-4  # a coupling
 _RADII = 24  # at which Q is given
 _ANGLES = 24, 8, 10  # for `orientations`
 _FINEST = 5e-4  # h/Mpc; the largest step of an integral over the splines
@@ -59,36 +61,35 @@ class _Geometry(NamedTuple):
     ratio: Callable[[Floats, Floats, Floats], Floats] | None = None
 
 
-def lack_of_window(result: Bispectrum | MeshBispectrum) -> str | None:
-    """Says why a result has no window matrix, or returns None if it has one."""
-    if result.sides.shape[1] == 3:
-        return "bins in three sides have no window matrix: measure multipoles in two sides"
-    if np.isnan(result.multipoles).any():
-        return "this result has bins without a triangle, which no window matrix can describe"
-    return None
-
-
 def bispectrum_window(result: Bispectrum | MeshBispectrum) -> BispectrumWindow:
-    if lack := lack_of_window(result):
-        raise InputError(lack)
+    if np.isnan(result.multipoles).any():
+        raise InputError("this result has bins without a triangle, which no window can describe")
     is_mesh, box, last = isinstance(result, MeshBispectrum), result.method.box, result.bins.max()
-    own = [(max(x[:2]), min(x[:2]), x[2]) for x in map(degrees_of, result.ells)]
-    theory = list(dict.fromkeys(own if box and not is_mesh else [*_MIXED, *own]))
-    k = nodes_for(last, last + (0 if box and is_mesh else max(_BEYOND[0], _BEYOND[1] / result.r0)))
-    shape = len(elements := result.elements), len(theory), len(k), len(k)
-    check_entries(math.prod(shape), ", fewer multipoles or only the diagonal")
-    matrix = np.zeros(shape)
-    found = BispectrumWindow(
-        result.bins, result.ells, elements, k, np.array(theory), matrix.reshape(len(matrix), -1)
-    )
+    has_modes = bool(is_mesh and box and result.sides.shape[1] == 2)
+    k = nodes_for(last, last if is_mesh and box else last + max(_BEYOND[0], _BEYOND[1] / result.r0))
+    _check_size(len(elements := result.elements) * len(k) ** 2)
+    rows = list(rows_of(result))
+    own = sorted({(max(x.degrees[:2]), min(x.degrees[:2]), x.degrees[2]) for x in rows})
+    theory = sorted({*own, *_MIXED}) if has_modes or not box else own
+    _check_size(len(elements) * len(k) ** 2 * len(theory))
+    matrix = np.zeros((len(elements), len(theory) * len(k) ** 2))
+    found = BispectrumWindow(result.bins, result.ells, elements, k, np.array(theory), matrix)
     if isinstance(result, Bispectrum):
-        _add_integral(found, _of_counted(result))
-    elif box:
-        _add_modes(found, result)
+        geometries = [_of_counted(result)]
+    elif has_modes:
+        _add_modes(found, rows, result)
+        return found
     else:
-        for region in result.counts.regions.values():
-            _add_integral(found, _of_mask(region, result.counts.norm))
+        regions = result.counts.regions.values()
+        whole = _Geometry(_FADED_AT * _FAR, lambda r: faded(r, _FAR), _FAR)
+        geometries = [_of_mask(x, result.counts.norm) for x in regions] or [whole]
+    for geometry in geometries:
+        _add_integral(found, rows, parts_of_bins(result), geometry)
     return found
+
+
+def _check_size(entries: int) -> None:
+    check_entries(entries, ", fewer multipoles or only the diagonal")
 
 
 def _of_mask(region: MeshRegion, norm: float) -> _Geometry:
@@ -131,14 +132,17 @@ def _of_counted(result: Bispectrum) -> _Geometry:
             length = np.linalg.norm(side, axis=-1).clip(min=1e-9)
             shape = shape * roots((length.clip(max=r0), np.abs(side[..., 0] / length).clip(max=1)))
         # Each angle between the two sides has its own mean over the triangle's orientations.
-        shape, shares = shape.reshape(len(r), len(r), _ANGLES[0], -1), orientations(*_ANGLES)[2]
-        shape /= np.average(shape, -1, shares[: shape.shape[-1]], keepdims=True)
+        shares = orientations(1, *_ANGLES[1:])[2]
+        shape = shape.reshape(len(r), len(r), -1, len(shares))
+        shape /= (shape @ shares)[..., None]
         return np.asarray(np.moveaxis(isotropic, 0, -1) * shape.reshape(len(r), len(r), -1))
 
     return plain._replace(ratio=ratio)
 
 
-def _add_integral(found: BispectrumWindow, geometry: _Geometry) -> None:
+def _add_integral(
+    found: BispectrumWindow, rows: Sequence[Rows], parts: Floats, geometry: _Geometry
+) -> None:
     """Adds the integral over r1 and r2. With Q as a spline, it is a product of two single ones."""
     radius, last = geometry.radius, found.k[-1]
     shells = 4 * math.ceil((last + found.bins.max()) * radius / 24)  # W has joints at its quarters
@@ -150,30 +154,38 @@ def _add_integral(found: BispectrumWindow, geometry: _Geometry) -> None:
     k = np.arange(step / 2, last, step)
     modes = splines(found.k, k) * (k**2 * step / (2 * np.pi**2))[:, None]
     ells = sorted({*found.theory_ells[:, :2].ravel().tolist()})
-    parts = np.array_split(r, math.ceil(r.size * k.size / 2**20))
-    each = ([x @ modes for x in by_recurrence(ells, np.outer(part, k))] for part in parts)
+    pieces_of_r = np.array_split(r, math.ceil(r.size * k.size / 2**20))
+    each = ([x @ modes for x in by_recurrence(ells, np.outer(part, k))] for part in pieces_of_r)
     unsigned = np.concatenate(list(each), axis=1) * signs_of(ells)[:, None, None]
     of_nodes = dict(zip(ells, unsigned, strict=True))
 
     @cache
+    def kernels(ell: int) -> Floats:
+        return binned_bessel(ell, parts[:, :-1].reshape(-1, 1), parts[:, 1:].reshape(-1, 1), r)
+
+    @cache
     def along(measured: int, ell: int) -> Floats:
-        """Returns the integral along one side, as [bin, r of Q, k of the model]."""
-        kernels = binned_bessel(measured, found.bins[:, :1], found.bins[:, 1:], r)
-        return np.array([pieces * kernel @ of_nodes[ell] for kernel in kernels])
+        """Returns the integral along one side, as [bin, part, r of Q, k of the model]."""
+        each = np.array([pieces * kernel @ of_nodes[ell] for kernel in kernels(measured)])
+        return each.reshape(len(parts), -1, *each.shape[1:])
 
-    first, second, shares = orientations(*_ANGLES)
-    ratio: Any = np.ones((_RADII, _RADII, 1))
-    if geometry.ratio:
-        ratio = geometry.ratio(geometry.scale * np.sinh(nodes), first, second)
-    for ours, theirs, (a, b), block in _couples(found):
-        weights = projectors([ours], first, second, shares)[0] * basis(theirs, first, second)
-        coupling = ratio @ (weights if geometry.ratio else [float(ours == theirs)])
-        sign = (-1) ** ((sum(ours[:2]) + sum(theirs[:2])) // 2)
-        left = along(ours[0], theirs[0]).swapaxes(1, 2) @ (sign * coupling)
-        block[:] += left[a] @ along(ours[1], theirs[1])[b]
+    first, second, shares = orientations(_ANGLES[0] + 2 * max(ells[-1] - 4, 0), *_ANGLES[1:])
+    functions = cache(lambda degrees: basis(degrees, first, second))
+    ratio = geometry.ratio and geometry.ratio(geometry.scale * np.sinh(nodes), first, second)
+    for (ours, _, (a, b), factors), theirs, block in _couples(found, rows):
+        coupling = np.full((_RADII, _RADII), float(ours == theirs))
+        if ratio is not None and max(np.abs(np.subtract(ours, theirs))) <= _COUPLED[-1][0]:
+            coupling = ratio @ (inverse_norm(ours) * shares * functions(ours) * functions(theirs))
+        if np.abs(coupling).max() > _NEGLIGIBLE:
+            sign = (-1) ** ((sum(ours[:2]) + sum(theirs[:2])) // 2)
+            left = (sign * coupling.T @ along(ours[0], theirs[0]))[a].reshape(
+                len(a), -1, len(found.k)
+            )
+            right = factors @ along(ours[1], theirs[1])[b].reshape(*factors.shape[:2], -1)
+            block[:] += left.swapaxes(1, 2) @ right.reshape(left.shape)
 
 
-def _add_modes(found: BispectrumWindow, result: MeshBispectrum) -> None:
+def _add_modes(found: BispectrumWindow, rows: Sequence[Rows], result: MeshBispectrum) -> None:
     """Adds the means over a box's pairs of modes, without those of two opposite modes."""
     layout = result.counts.layout
     assert layout.box
@@ -191,7 +203,7 @@ def _add_modes(found: BispectrumWindow, result: MeshBispectrum) -> None:
             [x @ y * ((measured + ell) % 2 == 0) for x, y in zip(products, weighted, strict=True)]
         )
 
-    for ours, theirs, (a, b), block in _couples(found):
+    for (ours, _, (a, b), _), theirs, block in _couples(found, rows):
         factors = couplings(ours)[..., 0], couplings(theirs)[..., 0]
         left = np.einsum("aikp,ij,kl->apjl", along(ours[0], theirs[0]), *factors)
         right = along(ours[1], theirs[1]).reshape(len(each), -1, len(found.k))
@@ -203,21 +215,16 @@ def _add_modes(found: BispectrumWindow, result: MeshBispectrum) -> None:
         block[:] += sums * inverse_norm(ours) / (modes[a] * (modes[b] - (a == b)))[:, None, None]
 
 
-def _couples(found: BispectrumWindow) -> Iterator[tuple[Degrees, Degrees, Any, Floats]]:
-    """Yields each measured multipole with each of the model's, and the two bins of its rows.
-
-    The last item is their part of the matrix, as a view [row, k1, k2].
-    """
+def _couples(
+    found: BispectrumWindow, rows: Sequence[Rows]
+) -> Iterator[tuple[Rows, Degrees, Floats]]:
+    """Yields each of the `rows` with each multipole of the model, and a view [row, k1, k2]."""
     blocks = found.matrix.reshape(len(found.matrix), len(found.theory_ells), len(found.k), -1)
     theory: Sequence[Degrees] = list(map(tuple, found.theory_ells.tolist()))
-    for (index, ours), (column, theirs) in itertools.product(
-        enumerate(found.ells), enumerate(theory)
-    ):
-        if len(rows := np.flatnonzero(found.elements[:, 0] == index)):
-            block, bins = blocks[rows[0] : rows[-1] + 1, column], found.elements[rows, 1:].T
-            yield degrees_of(ours), theirs, bins, block
-            if theirs != _swapped(theirs):
-                yield degrees_of(ours), _swapped(theirs), bins, block.swapaxes(1, 2)
+    for own, (column, theirs) in itertools.product(rows, enumerate(theory)):
+        yield own, theirs, blocks[own.rows, column]
+        if theirs != _swapped(theirs):
+            yield own, _swapped(theirs), blocks[own.rows, column].swapaxes(1, 2)
 
 
 def _swapped(degrees: Degrees) -> Degrees:
