@@ -99,6 +99,7 @@ void add_to_shells(const Amplitude* products, const BoxRow& row, const BoxShells
     const double k_z = row.k_z[i], length = std::sqrt(across + k_z * k_z), k = length * nudge;
     const double mu = (shells.axis == 0 ? row.k_x : shells.axis == 1 ? row.k_y : k_z) / length;
     int shell = shells.starts[int(k * per_step)];
+    shell += (shell + 1 < shells.count) & (k >= shells.edges[shell + 1]);  // spares a branch
     while (shell + 1 < shells.count && k >= shells.edges[shell + 1]) ++shell;
     const double copies = i ? 2 : 1, gain = row.gain * row.gain_z[i];
     const double parts[] = {copies * (products[i].real() * gain - shells.shot_noise),

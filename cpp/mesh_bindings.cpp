@@ -10,6 +10,8 @@
 namespace pairspec {
 namespace {
 
+constexpr std::size_t brief = 1 << 20;  // this many points are painted before Ctrl-C is missed
+
 // Adds to `values`, which must therefore be the caller's own array and never a converted copy.
 using Values = py::array_t<float, py::array::c_style>;
 using Placement = std::tuple<std::array<Vec3, 3>, std::vector<Vec3>, Shares>;
@@ -36,7 +38,22 @@ void paint_unsorted(Values values, const Placement& placement, const Array& posi
     throw std::invalid_argument("expected three coordinates for each weight");
   const Mesh mesh = mesh_of(values, placement);
   const Unsorted points{positions.data(), weights.data(), std::size_t(weights.size()), box};
-  run([&](Monitor& monitor) { paint(points, factor, mesh, threads, monitor); }, py::none());
+  const auto work = [&](Monitor& monitor) { paint(points, factor, mesh, threads, monitor); };
+  if (points.size > brief) return run(work, py::none());
+  Monitor unused;
+  without_gil([&] { work(unused); });
+}
+
+// Returns the rows whose coordinate is at least `low` and below `high`, after it is wrapped.
+auto rows_in_slab(const py::array_t<double>& coordinates, double side, double low, double high) {
+  const auto x = coordinates.unchecked<1>();
+  std::vector<py::ssize_t> rows;
+  without_gil([&, x, side, low, high] {
+    for (py::ssize_t i = 0; i < x.shape(0); ++i)
+      if (const double place = wrapped(x(i), side); (place >= low) & (place < high))
+        rows.push_back(i);
+  });
+  return py::array(py::ssize_t(rows.size()), rows.data());
 }
 
 void paint_placed(Values values, const Shares& shares, const Singles& places,
@@ -225,6 +242,7 @@ void bind_meshes(py::module_& module) {
   module.def("paint_centroids", &centroids, "cells"_a.noconvert(), "frame"_a, "shares"_a,
              "positions"_a, "weights"_a, "factor"_a, "threads"_a, "progress"_a);
   module.def("vectors_at", &vectors_at, "values"_a.noconvert(), "placement"_a, "positions"_a);
+  module.def("rows_in_slab", &rows_in_slab);
   module.def("weigh", &weighed);
   module.def("add_at", &add_at, "values"_a.noconvert(), "cells"_a, "first"_a, "weights"_a);
   module.def("add_modes", &modes, "sums"_a.noconvert(), "values"_a, "lengths"_a, "k"_a,

@@ -13,6 +13,7 @@ namespace {
 constexpr int fewest_planes = 16;  // per slab, since a point near a slab's face is visited twice
 constexpr int slabs_per_thread = 4;
 constexpr int batch = 32;                 // of unsorted points
+constexpr std::size_t streams = 8;        // of their rows, which are painted in turn
 constexpr std::uint32_t small_node = 64;  // a node this small is painted whole
 
 // The planes [begin, end) of one brick. Only one thread writes to them.
@@ -53,6 +54,8 @@ class Painter {
 
   // Most points have all their mesh cells in the slab. Their shares are first computed for a whole
   // batch, and then added, so that the processor can work on several points at once.
+  // Neighbouring rows are often neighbours in space, and would wait for each other's mesh cells. So
+  // the rows are visited in a fixed order that jumps between several streams.
   [[gnu::always_inline]] void run(const Unsorted& points, double factor,
                                   const Monitor& monitor) const {
     using Doubles = double __attribute__((vector_size(32)));
@@ -76,14 +79,14 @@ class Painter {
           add_plane(point->cells + p * plane, row, point->along * point->across[p], point->down);
       next = waiting;
     };
-    for (std::size_t n = 0; n < points.size && (n % 1024 || !monitor.stopped()); ++n) {
+    const std::size_t size = points.size;
+    const std::size_t jump = size / streams + 9;  // caches are slow with a power of two
+    for (std::size_t done = 0, n = 0, start = 0; done < size && (done % 1024 || !monitor.stopped());
+         ++done, n = n + jump < size ? n + jump : ++start) {
       Vec3 x;
 #pragma GCC unroll 3
-      for (int axis = 0; axis < 3; ++axis) {
-        const double place = points.positions[3 * n + axis], side = box[axis];
-        const bool stays = (place >= 0 && place < side) || side == 0;
-        x[axis] = __builtin_expect(stays, 1) ? place : place - side * std::floor(place / side);
-      }
+      for (int axis = 0; axis < 3; ++axis)
+        x[axis] = wrapped(points.positions[3 * n + axis], box[axis]);
       const float weight = float(factor * points.weights[n]);
       const Doubles places = of_x * x[0] + of_y * x[1] + of_z * x[2] - corner;
       const Ints own = __builtin_convertvector(places, Ints);

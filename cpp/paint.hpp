@@ -2,6 +2,8 @@
 #pragma once
 
 #include <array>
+#include <cmath>
+#include <cstdint>
 #include <cstring>
 #include <vector>
 
@@ -25,6 +27,15 @@ inline Four shares_at(const Shares& shares, float t) {
 }
 
 inline double dot(const Vec3& a, const Vec3& b) { return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]; }
+
+// Wraps a coordinate into a box, unless its side is 0. Positive numbers are in the same order as
+// their bits, and those are quicker to compare.
+inline double wrapped(double place, double side) {
+  std::uint64_t bits, limit;
+  std::memcpy(&bits, &place, sizeof bits), std::memcpy(&limit, &side, sizeof limit);
+  if (__builtin_expect(bits <= limit - 1, 1)) return place;
+  return place - side * std::floor(place / side);
+}
 
 // Bricks (cuboids of mesh cells) of one shape. In a brick, a point x is at cell (axes x - corner).
 struct Mesh {

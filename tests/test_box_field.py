@@ -22,6 +22,9 @@ from pairspec import (
 )
 from pairspec.api import box_field, views
 from pairspec.mesh import streaming
+from pairspec.mesh.box import lattice_of_box
+from pairspec.mesh.field import last_amplitudes
+from pairspec.mesh.painting import BoxPainter
 
 SIDE, STRETCH, RSD = 130.0, (1.06, 0.97), {"rsd": 0.5, "omega_m": 0.3}
 STATISTICS = [
@@ -206,3 +209,19 @@ def test_the_emulator_loop_of_the_manual():
     exec(code, names)
     assert np.shape(names["vectors"]) == (2, 3 * 24 + 3 * 14 + 10)
     assert np.isfinite(names["vectors"]).all()
+
+
+@pytest.mark.parametrize("size", [1, 9, 10, 83, 5000])
+def test_every_row_is_painted_once_and_alike_with_any_threads(size):
+    rng, box = np.random.default_rng(size), (120.0, 50.0, 70.0)
+    x, w = rng.uniform(-1, 2, (size, 3)) * box, rng.uniform(1, 2, size)
+    lattice, found = lattice_of_box(box, 1.2, for_lattices=True), []
+    for threads in (1, 3):
+        (painter := BoxPainter(lattice, threads)).add(x, w, 1.0)
+        found.append(last_amplitudes(painter, lattice, threads))
+    np.testing.assert_array_equal(*found)
+    for place, k, _, gains in lattice.modes(lattice.box_shares):
+        low = np.linalg.norm(k, axis=0) < 0.3
+        direct = w @ np.exp(-1j * x @ k[:, low])
+        error = (found[0][place] * np.sqrt(gains))[low] - direct
+        assert np.all(np.abs(error) < 1e-3 * np.linalg.norm(w))

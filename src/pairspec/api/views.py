@@ -178,7 +178,9 @@ def _overlaps(views: Sequence[View], sheets: Sequence[Sheet], threads: int) -> t
 def _check_twins(views: Sequence[View], sheets: Sequence[Sheet]) -> None:
     """Runs `check_twins` on sheets that are thick enough to hold the neighbours of their points."""
     side = views[0].frame.sides[0]
-    places = [x.positions - np.floor(x.positions[:, :1] / side) * [side, 0, 0] for x in sheets]
+    places = [x.positions.copy() for x in sheets]
+    for x in places:
+        x[:, 0] -= np.floor(x[:, 0] / side) * side
     if all(len(x) > 1 and np.ptp(x[:, 0]) >= 1 for x in places):
         check_twins(list(map(Catalog, places)), [x.summary.name for x in views], None)
 

@@ -11,11 +11,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from pairspec import _core
 from pairspec.base import Floats, warn
 from pairspec.catalog import Box, Catalog
 from pairspec.counting.overlap import points_of, total_of
 from pairspec.counting.tree import Tree
-from pairspec.threads import row_blocks
 
 _Points: TypeAlias = tuple[Floats, Any, float]  # the positions, the weights and their total
 
@@ -58,16 +58,17 @@ def _close_pairs(few: _Points, many: _Points, box: Box | None) -> tuple[Floats, 
 
     The probes are among the `few` points. The weights are scaled up as if all those were probes.
     """
-    sample = _wrapped(few[0][:: math.ceil(len(few[0]) / _PROBES)], box)[:, 0]
+    sample = _wrapped(few[0][:: math.ceil(len(few[0]) / _PROBES), 0], box and box[0])
     share = min(max(4 * _PROBES / len(many[0]), 100 / len(few[0])), 1)
-    slab = np.quantile(sample, [(1 - share) / 2, (1 + share) / 2])
+    slab = np.interp([-share, share], np.linspace(-1, 1, len(sample)), np.sort(sample))
     slab += np.array([-1, 1]) * _THINNEST / 2
     theirs = _in_slab(*many, slab, box)
     ours = theirs if few[0] is many[0] else _in_slab(*few, slab, box)
 
     reach = _SHELL * _ROUNDINGS[-1]
+    ours = ours[:: math.ceil(len(ours) / _PROBES)]
     starts, ends = (np.searchsorted(theirs[:, 1], ours[:, 1] + x) for x in (-reach, reach))
-    step = math.ceil(max(len(ours) / _PROBES, np.sum(ends - starts) / _MOST_PAIRS))
+    step = max(math.ceil(np.sum(ends - starts) / _MOST_PAIRS), 1)
     ours, starts, sizes = ours[::step], starts[::step], (ends - starts)[::step]
     first = np.repeat(np.arange(len(ours)), sizes)
     second = np.arange(len(first)) + (starts - np.cumsum(sizes) + sizes)[first]
@@ -81,13 +82,13 @@ def _in_slab(
     positions: Floats, weights: Any, total: float, slab: Floats, box: Box | None
 ) -> Floats:
     """Returns x, y, z and w / Σw of the points whose x is within `slab`, sorted by y."""
-    found = []
-    for block in row_blocks(len(weights)):
-        x = _wrapped(positions[block, 0], box and box[0])
-        found.append(block.start + np.flatnonzero((x >= slab[0]) & (x <= slab[1])))
-    rows = np.concatenate(found)
+    rows = _core.rows_in_slab(positions[:, 0], box[0] if box else 0, *slab)
     rows = rows.take(np.argsort(_wrapped(positions[:, 1][rows], box and box[1])))
-    return np.column_stack([_wrapped(positions[rows], box), weights[rows] / np.float64(total)])
+    found = np.empty((4, len(rows)))
+    for axis in range(3):
+        found[axis] = _wrapped(positions[:, axis][rows], box and box[axis])
+    found[3] = weights[rows] / np.float64(total)
+    return found.T
 
 
 def _wrapped(values: Floats, sides: Any) -> Floats:

@@ -33,9 +33,9 @@ def point_power(shares: Floats, phases: Floats) -> Floats:
     `phases` are wavenumbers times the side of a mesh cell. Dividing by this power removes the
     smoothing by the painting, and makes shot noise exactly flat (Jing 2005, equation 20).
     """
-    x, weights = legendre.leggauss(_DEGREE + 1)
-    values = np.vander((x + 1) / 2) @ shares
-    products = values.T * weights / 2 @ values  # the mean over t, for each two mesh cells
+    powers = np.arange(_DEGREE, -1, -1)
+    means = 1 / (powers[:, None] + powers + 1)  # over t, of each two of its powers
+    products = shares.T @ means @ shares  # the same for each two mesh cells
     return np.asarray(sum(products.trace(lag) * np.cos(lag * phases) for lag in range(-3, 4)))
 
 

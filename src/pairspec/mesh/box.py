@@ -19,7 +19,7 @@ from pairspec.counting.changes import Changes
 from pairspec.counting.far_pairs import BoxModes
 from pairspec.counting.layout import among
 from pairspec.counting.tree import Tree
-from pairspec.mesh.field import Field
+from pairspec.mesh.field import last_amplitudes
 from pairspec.mesh.modes import Amplitudes, Lattice, Slab, bessel_sums
 from pairspec.mesh.painting import BoxPainter
 from pairspec.quadrature import grid_for, signs_of
@@ -86,7 +86,7 @@ class BoxTransform(NamedTuple):
     @classmethod
     def of(cls, points: Tree | Catalog, lattice: Lattice, threads: int) -> "BoxTransform":
         (painter := BoxPainter(lattice, threads)).add_all(points)
-        amplitudes = Field(lattice, painter, threads).amplitudes()[0]
+        amplitudes = last_amplitudes(painter, lattice, threads)
         if not points.mean_value:
             return cls(amplitudes)
         if isinstance(points, Tree):

@@ -15,9 +15,7 @@ from pairspec import _core
 from pairspec.counting import Engine
 from pairspec.mesh.grid import Values
 from pairspec.mesh.modes import Amplitudes, Lattice, Slab, blocks
-from pairspec.mesh.painting import BrickPainter, Harmonic, Painter
-
-_FEWEST_PLANES = 10  # in a block, since a point near the face of a block is painted twice
+from pairspec.mesh.painting import BoxPainter, BrickPainter, Harmonic, Painter, SpentPainter
 
 
 class Field:
@@ -27,7 +25,7 @@ class Field:
         self._lattice, self._painter, self._threads = lattice, painter, threads
         self._shape, (_, y, z) = (painter.shape[0], lattice.slabs[-1].place.stop), lattice.k
         # The transform along z and y, as [brick, x, k_y, k_z].
-        self._partial = np.empty((*painter.shape[:2], len(y), len(z)), np.complex64)
+        self._partial = painter.room((*painter.shape[:2], len(y), len(z)))
         self._azimuths = np.arctan2(z, y[:, None])
         _, y_corner, z_corner = painter.corner * lattice.cells
         self._to_origin = np.exp(-1j * (y[:, None] * y_corner + z * z_corner)).astype(np.complex64)
@@ -94,13 +92,18 @@ class Field:
             wavenumbers = k[0], k[1][rows], k[2]
             _core.add_modes(amplitudes[bricks, place], block, lengths, wavenumbers, harmonic)
 
-        self._each(along_z_and_y, blocks(len(partial), y * z // 2, _FEWEST_PLANES))
+        self._each(along_z_and_y, self._painter.blocks(len(partial), y * z))
         bricks = blocks(len(amplitudes), self._partial[0].size)
         self._each(along_x, itertools.product(bricks, self._lattice.slabs))
 
     def _each(self, work: Callable[[Any], None], parts: Iterable[Any]) -> None:
         with ThreadPoolExecutor(self._threads) as pool:
             list((pool.map if self._threads > 1 else map)(work, parts))
+
+
+def last_amplitudes(painter: BoxPainter, lattice: Lattice, threads: int) -> Amplitudes:
+    """Returns A_0 of a box as [mode]. It is computed in the painter's mesh, which is then lost."""
+    return np.asarray(Field(lattice, SpentPainter(painter), threads).amplitudes()[0])
 
 
 def amplitudes_of(values: Values, lattice: Lattice, engine: Engine) -> Amplitudes:
@@ -126,7 +129,13 @@ def folded(values: Any, axis: int, side: int) -> Any:
 
 
 def _wrapped(values: Amplitudes, start: int, side: int) -> Amplitudes:
-    """Returns one period of `side` planes per brick, with `values` from the plane `start` on."""
+    """Returns one period of `side` planes per brick, with `values` from the plane `start` on.
+
+    The `values` are overwritten.
+    """
+    if max(side - values.shape[1], -side) <= start <= 0:  # they hold that period, so need no copy
+        values[:, side : side - start] += values[:, :-start]
+        return np.asarray(folded(values[:, -start:], 1, side))
     values, start = folded(values, 1, side), start % side
     whole = np.zeros((len(values), side, *values.shape[2:]), values.dtype)
     fitting = min(side - start, values.shape[1])

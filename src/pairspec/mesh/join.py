@@ -285,6 +285,8 @@ def _in_box(
             chance = 4 / 3 * math.pi * radius**3 / math.prod(box) * (1 + (8 / radius) ** 1.5)
             pairs = sizes[0] * sizes[-1] * chance * len(sizes) / 2
             k_mesh = float(k_mesh_for(radius, base.ell_max))
+            if k_mesh >= base.k_mesh and not radii:  # the modes alone need no more than this
+                continue
             join = replace(join, near_radius=float(radius), k_mesh=k_mesh, k_exact=k_mesh)
             join = _for_bins(join, bins, True)
             seconds = _PAIR_SECONDS * pairs + _SORT_SECONDS * sum(sizes)

@@ -16,7 +16,7 @@ from pairspec.counting.overlap import points_of, total_of
 from pairspec.counting.tree import Tree
 from pairspec.mesh.assignment import KAISER_BESSEL, spread
 from pairspec.mesh.grid import Grid, Values
-from pairspec.mesh.modes import Lattice, blocks
+from pairspec.mesh.modes import Amplitudes, Lattice, blocks
 from pairspec.threads import by_blocks
 
 Planes: TypeAlias = NDArray[np.float32]  # the value in each mesh cell, as [plane, j, k]
@@ -24,6 +24,7 @@ Planes: TypeAlias = NDArray[np.float32]  # the value in each mesh cell, as [plan
 Sources: TypeAlias = NDArray[np.float32]
 
 _CELLS_PER_POINT = 4  # with more mesh cells for each point, it is quicker to paint every harmonic
+_FEWEST_PLANES = 10  # in a block, since a point near the face of a block is painted twice
 
 
 class Harmonic(NamedTuple):
@@ -75,6 +76,14 @@ class Painter(ABC):
     def planes(self, planes: slice, harmonic: Harmonic) -> Planes:
         """Returns some planes, with each weight times a harmonic. The caller may overwrite them."""
 
+    def blocks(self, count: int, cells: int) -> list[slice]:
+        """Groups `count` planes, of this many `cells` each, for the calls of `planes`."""
+        return blocks(count, cells // 2, _FEWEST_PLANES)
+
+    def room(self, shape: tuple[int, ...]) -> Amplitudes:
+        """Returns an array [brick, i, k_y, k_z] that can take the transforms of the planes."""
+        return np.empty(shape, np.complex64)
+
 
 class BrickPainter(Painter):
     """Gives bricks that `Grid.paint` has painted already. They have only a monopole."""
@@ -106,6 +115,23 @@ class BoxPainter(BrickPainter):
             _core.paint(*self._mesh, [points], 1 / points.total_weight, self._threads, None)
         else:
             self.add(*points_of(points), 1 / total_of(points))
+
+
+class SpentPainter(Painter):
+    """Gives the planes of a painted box once. The transform of each plane then takes its place."""
+
+    def __init__(self, box: BoxPainter) -> None:
+        self.shape, self.corner, self._values = box.shape, box.corner, box._values
+
+    def planes(self, planes: slice, harmonic: Harmonic) -> Planes:
+        return self._values[planes]
+
+    def blocks(self, count: int, cells: int) -> list[slice]:
+        return blocks(count, 2 * cells)
+
+    def room(self, shape: tuple[int, ...]) -> Amplitudes:
+        planes = self._values.reshape(shape[1], -1)[:, : 2 * shape[2] * shape[3]]
+        return planes.view(np.complex64).reshape(shape)
 
 
 class CellPainter(Painter):

@@ -11,12 +11,13 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from pairspec import _core
 from pairspec.base import Floats, InputError
 from pairspec.catalog import Box, Catalog, CatalogSummary
 from pairspec.catalog.points import Sink, sums_of, usable_mean
 from pairspec.counting.overlap import Places
 from pairspec.mesh.box import BoxTransform
-from pairspec.mesh.field import Field
+from pairspec.mesh.field import last_amplitudes
 from pairspec.mesh.modes import Lattice
 from pairspec.mesh.painting import BoxPainter
 
@@ -36,11 +37,10 @@ class Sheet(NamedTuple):
     @classmethod
     def of(cls, positions: Floats, weights: Floats, box: Box, low: float, high: float) -> "Sheet":
         """`low` and `high` are fractions of the box's side."""
-        places = positions[:, 0] * (1 / box[0])
-        places -= np.floor(places)
-        rows = np.flatnonzero(places < (high if high < 1 else 2))  # rounding may give a place of 1
-        rows = rows[places[rows] >= low]
-        return cls(positions[rows], weights[rows])
+        # Rounding may leave a wrapped point just outside the box.
+        ends = (low or -1) * box[0], (high if high < 1 else 2) * box[0]
+        rows = _core.rows_in_slab(positions[:, 0], box[0], *ends)
+        return cls(positions.take(rows, axis=0), weights.take(rows))
 
     @classmethod
     def scanned(cls, scan: Scan, box: Box, low: float, high: float) -> "Sheet":
@@ -83,14 +83,16 @@ def streamed(scan: Scan, rows: int, box: Box, lattice: Lattice, threads: int) ->
 
     def add(positions: Floats, weights: Floats, values: Floats | None) -> None:
         nonlocal unit, largest
-        field, own = weights if values is None else weights * values, sums_of(weights)
-        largest = max(largest, float(field.max()), -float(field.min()))
+        field, ends = weights if values is None else weights * values, _ends(weights)
+        low, count = ends[0], len(weights)
+        own = (count * low, count * low**2) if low == ends[1] else sums_of(weights)
+        largest = max(largest, *map(abs, ends if values is None else _ends(field)))
         unit = unit or largest  # masses may be too large for float32
         painter.add(positions, field, 1 / (unit or 1))
-        sums[:] += len(weights), *own, *(own if values is None else sums_of(field))
+        sums[:] += count, *own, *(own if values is None else sums_of(field))
         parts.append(Sheet.of(positions, field, box, 0, width))
         digest.update(positions.data)
-        distinct.update([weights[0], weights[np.argmax(weights != weights[0])]])
+        distinct.update(ends)
         if values is not None:
             of_values.update(values.data)
 
@@ -109,7 +111,7 @@ def streamed(scan: Scan, rows: int, box: Box, lattice: Lattice, threads: int) ->
     if mean:
         digest.update(of_values.digest())
 
-    amplitudes = Field(lattice, painter, threads).amplitudes()[0]
+    amplitudes = last_amplitudes(painter, lattice, threads)
     amplitudes *= np.float32(unit / (total * (mean or 1)))
     summary = replace(sample.summary, fingerprint=digest.hexdigest(), size=int(size))
     summary = replace(summary, total_weight=total, squared_weight=field_squares, mean_value=mean)
@@ -117,3 +119,7 @@ def streamed(scan: Scan, rows: int, box: Box, lattice: Lattice, threads: int) ->
     return Streamed(
         BoxTransform(amplitudes, mean, squares / total**2), summary, sample, sheet, width, largest
     )
+
+
+def _ends(values: Floats) -> tuple[float, float]:
+    return float(values.min()), float(values.max())
