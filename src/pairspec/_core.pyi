@@ -38,6 +38,7 @@ def paint(
     progress: Callable[[float], None] | None,
     /,
 ) -> None: ...
+def rows_in_slab(coordinates: Floats, side: float, low: float, high: float, /) -> Any: ...
 def paint_unsorted(
     values: Any,
     axes_corners_and_shares: tuple[Floats, Floats, Floats],
