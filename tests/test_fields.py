@@ -1,11 +1,13 @@
 """The fields of a simulation: values, grids, joined particles, lattices and exact wedges."""
 
+from dataclasses import replace
+
 import h5py
 import numpy as np
 import pytest
 from conftest import ROOT
 from samples import CORNER, clumpy
-from scipy.special import eval_legendre
+from scipy.special import betainc, eval_legendre, j0
 from suites import assert_same, work
 
 import pairspec
@@ -21,6 +23,12 @@ from pairspec import (
     projected_correlation,
     read_catalog,
 )
+from pairspec.counting import MomentTable
+from pairspec.estimators import STATISTICS
+from pairspec.estimators.joining import choose_for
+from pairspec.mesh.join import Region
+from pairspec.mocks import Clusters
+from pairspec.quadrature import angular_rule, legendre_projector, radial_rule
 
 BOX = np.array([120.0, 100.0, 150.0])
 EDGES = np.array([0.1, 0.2, 0.3, 0.4, 0.5])
@@ -337,6 +345,103 @@ def test_exact_wedges_are_means_over_the_modes(wedges):
     np.testing.assert_array_equal(again.values, result.values)
     with pytest.raises(InputError, match="hold no modes in these wedges"):
         power_wedges(result, k=EDGES, wedges=7, exact=True)
+
+
+def gauss(low, high, nodes):
+    x, weights = np.polynomial.legendre.leggauss(nodes)
+    return low + (high - low) * (x + 1) / 2, weights / 2
+
+
+def wedge_means(power, result, k_nodes, mu_nodes):
+    """The means of a function P(k, μ) over the volume of each wedge and bin of a result."""
+
+    def mean(wedge, span):
+        (k, by_k), (mu, by_mu) = gauss(*span, k_nodes), gauss(*wedge, mu_nodes)
+        return np.average([power(x, mu) @ by_mu for x in k], weights=by_k * k**2)
+
+    return np.array([[mean(wedge, span) for span in result.bins] for wedge in result.slices])
+
+
+@pytest.mark.parametrize("wedges", [3, [-0.4, 0, 0.4, 1]])
+def test_exact_wedges_beyond_the_mesh_equal_the_direct_sum_over_pairs(wedges):
+    x, w, _ = haloes(6, size=180)
+    request = {"box": BOX, "wedges": wedges, "exact": True, "near_radius": 45}
+    result = power_wedges(Catalog(x, w), k=[1.6, 1.9, 2.2], **request)
+    assert result.counts.far.join.k_mesh < 1.6
+    i, j = np.triu_indices(len(x), 1)
+    offsets = (x[i] - x[j] + BOX / 2) % BOX - BOX / 2
+    near = (r := np.linalg.norm(offsets, axis=1)) < 45
+    weights = (w[i] * w[j] * betainc(6, 6, 1 - r.clip(max=45) / 45))[near] / (w[i] @ w[j])
+    across, along = np.hypot(*offsets[near, :2].T), offsets[near, 2]
+
+    def power(k, mu):  # the uniform part is below 1e-5 of the noise at this k
+        waves = np.cos(np.outer(k * mu, along)) * j0(np.outer(k * np.sqrt(1 - mu**2), across))
+        return BOX.prod() * waves @ weights
+
+    noise = BOX.prod() * np.sqrt(2 / result.modes) / len(x)
+    assert np.abs((result.values - wedge_means(power, result, 10, 48)) / noise).max() < 2e-3
+
+
+def test_a_bin_of_exact_wedges_may_hold_modes_and_pairs():
+    data, request = haloes(6)[0], {"box": BOX, "wedges": 2, "exact": True}
+    whole = power_wedges(data, k=[0.5, 1.5], near_radius=45, **request)
+    k_mesh = whole.counts.far.join.k_mesh
+    low = power_wedges(data, k=[0.5, k_mesh], **request)
+    high = power_wedges(whole, k=[k_mesh, 1.5], wedges=2, exact=True)
+    assert low.spectrum.near_radius == 0
+    volume = 4 / 3 * np.pi * (1.5**3 - k_mesh**3) * BOX.prod() / (2 * np.pi) ** 3
+    np.testing.assert_allclose(whole.modes, low.modes + volume / 2)
+    sums = low.values * low.modes + high.values * high.modes
+    np.testing.assert_allclose(whole.values * whole.modes, sums, rtol=1e-5)
+    with pytest.raises(InputError, match="give these wedges up to k = "):
+        power_wedges(
+            power_wedges(data, k=[0.5, 1], near_radius=45, **request | {"wedges": 4}),
+            k=[0.5, 2],
+            wedges=4,
+            exact=True,
+        )
+
+
+@pytest.mark.filterwarnings("ignore:.*mostly repeat their neighbours")
+@pytest.mark.parametrize(("wedges", "k_max"), [(2, 1.5), (5, 6)])
+def test_exact_wedges_follow_the_closed_form_of_fingers_of_god(wedges, k_max):
+    """The counts of a mock are given the model's own ξ, so that they have no noise."""
+    request = {"wedges": wedges, "exact": True}
+    counts = power_wedges(haloes(6)[0], box=BOX, k=[1, k_max], near_radius=50, **request).counts
+    layout, k = counts.layout, np.geomspace(counts.far.join.k_mesh, k_max, 9)
+    (r, volumes), (mu, _) = map(np.ravel, radial_rule(layout.edges)), angular_rule(600)
+    for length in (1, 2, 4, 8):
+        model = Clusters(1e-3, 0.15, length)
+        xi = np.exp(-np.outer(r**2 / 4, (1 - mu**2) / 0.15**2 + mu**2 / length**2))
+        xi /= model.density * (4 * np.pi) ** 1.5 * 0.15**2 * length
+        density = (1 + xi) @ legendre_projector(600, layout.orders) / BOX.prod()
+        table = MomentTable.of_density(layout, r, volumes, density, 1.0)
+        result = power_wedges(replace(counts, tables={"DD": table}), k=k, **request)
+        expected = wedge_means(model.power, result, 8, 64)
+        assert np.abs((result.values - expected) / model.multipoles(k)[0]).max() < 1.5e-3
+
+
+@pytest.mark.parametrize(
+    ("k", "wedges", "counts_pairs"), [(0.6, 3, False), (3, 3, True), (3, 5, True), (2, 6, False)]
+)
+def test_exact_wedges_count_pairs_only_to_spare_a_large_mesh(k, wedges, counts_pairs):
+    request = STATISTICS["power-wedges"].estimator_for(
+        {"k": [[0.1, k]], "wedges": wedges, "exact": True}
+    )
+    join = choose_for([request.power], [Region([400_000])], (1000.0,) * 3, np.inf).join
+    assert (join.near_radius > 0) == (join.k_mesh < k) == counts_pairs
+
+
+@pytest.mark.filterwarnings("ignore:there is no precision matrix")
+def test_the_workflow_takes_exact_wedges_from_near_pairs():
+    for seed in range(2):
+        np.save(f"haloes_{seed}.npy", x := haloes(seed)[0])
+    request = {"k": [0.3, 0.8, 1.3, 1.8], "wedges": 2, "exact": True, "near_radius": 45}
+    catalogs = {"mocks": "haloes_{id}.npy", "box": BOX.tolist()}
+    work({"catalogs": catalogs, "power_wedges": {"w": request}, "spectra": {"p": {"k": [0.3, 1]}}})
+    found, expected = load("results/power-wedges/w/1.h5"), power_wedges(x, box=BOX, **request)
+    assert found.counts.far.join.k_mesh < 1
+    np.testing.assert_allclose(found.values, expected.values, atol=1e-5 * expected.values.max())
 
 
 def test_a_series_of_wedges_warns_of_strong_fingers_of_god():

@@ -76,6 +76,7 @@ class Layout:
         box: Box | None = None,
         orders: int | None = None,
         odd: bool = False,
+        fewest_orders: int = 0,
     ) -> "Layout":
         """Returns the layout that is fastest to count and still accurate for a request.
 
@@ -89,6 +90,7 @@ class Layout:
             box: The sides of the periodic box, or None for a survey.
             orders: The number of angular orders. It is increased if `ell_max` needs more.
             odd: Whether odd multipoles are wanted.
+            fewest_orders: `orders` is increased to this number too.
         """
         widest = min(radius / FEWEST_CELLS, (smallest_r0 or math.inf) / CELLS_PER_WINDOW)
         if k_max:
@@ -102,7 +104,7 @@ class Layout:
         fewest = next(x for x in ORDERS if _largest_ell(x, box) >= min(ell_max, MAX_ELL))
         geometry = los or default_sight(box), box and as_box(box)
         layout = cls(edges, fewest if orders is None else orders, *geometry, odd or None)
-        return replace(layout, orders=max(layout.orders, fewest))
+        return replace(layout, orders=max(layout.orders, fewest, fewest_orders))
 
     def __eq__(self, other: object) -> bool:
         return (

@@ -58,8 +58,12 @@ class JoinedEstimator(Joined[PowerSpectrum], PowerEstimator):
 
     def with_near_radius(self, near_radius: float) -> "JoinedEstimator":
         chosen = JoinedEstimator(self.bins, self.ells, self.phi, self._r0, near_radius, self.like)
-        chosen.keeps, chosen.mu_slices = self.keeps, self.mu_slices
+        chosen.keeps, chosen.mu_slices, chosen.wedges = self.keeps, self.mu_slices, self.wedges
         return chosen
+
+    @property
+    def fewest_orders(self) -> int:
+        return self.wedges.orders(self.near_radius or 0) if self.wedges else 0
 
     def check(self, layout: Layout) -> None:
         Estimator.check(self, layout)  # the bin kernels here are quick, however many there are

@@ -14,7 +14,7 @@ from pairspec.counting import FarPairs, Join, PairCounts, check_counts
 from pairspec.estimators.correction import SurveyCorrection
 from pairspec.estimators.far_correction import FarCorrection
 from pairspec.estimators.multipoles import Estimator, Result
-from pairspec.mesh.join import Candidate, Region, candidate_of, choose_join
+from pairspec.mesh.join import Candidate, ExactWedges, Region, candidate_of, choose_join
 from pairspec.options import Option
 from pairspec.plan import rules
 from pairspec.quadrature import angular_rule, even_legendre
@@ -51,6 +51,7 @@ class Joined(Estimator[Result]):
         k_needed: Without near pairs, the meshes would have to reach this k.
         longest: The near radius must not be above this.
         mu_slices: For exact wedges, the fewest equal slices of |μ| that have all their edges.
+        wedges: For exact wedges, what else they need.
     """
 
     near_radius: float | None
@@ -58,6 +59,7 @@ class Joined(Estimator[Result]):
     k_bins: Floats = np.empty((0, 2))
     k_needed = longest = np.inf
     mu_slices: int | None = None
+    wedges: ExactWedges | None = None
 
     @property
     def features(self) -> set[str]:
@@ -90,6 +92,8 @@ class Joined(Estimator[Result]):
             return f"hold no counted pairs, which ξ needs: {_AGAIN}, with far_pairs"
         if not join.near_radius and self.k_needed > join.k_mesh * (1 + 1e-9):
             return f"are valid for k up to {join.k_mesh:g}, not {self.k_needed:g}: {_AGAIN}"
+        if self.wedges and self.wedges.k_mesh(join.near_radius) > join.k_mesh * (1 + 1e-9):
+            return f"give these wedges up to k = {join.k_mesh:g}, not {self.k_needed:g}: {_AGAIN}"
         return None
 
     def _far_of(self, counts: PairCounts) -> FarPairs:
@@ -157,6 +161,9 @@ def choose_for(
     needed = max(x.k_needed for x in requests), max(max(x.ells) for x in requests)
     bins, odd = [x.k_bins for x in requests], any(x.has_odd for x in requests)
     longest, keeps = min(x.longest for x in requests), any(x.keeps_shot_noise for x in requests)
-    best = choose_join(regions, box, *needed, given, longest, memory, bins, odd, alone, keeps)
+    wedges = [x.wedges for x in requests if x.wedges]
+    best = choose_join(
+        regions, box, *needed, given, longest, memory, bins, odd, alone, keeps, wedges
+    )
     slices = [x.mu_slices for x in requests if x.mu_slices]
     return best._replace(join=replace(best.join, mu_slices=math.lcm(*slices))) if slices else best

@@ -129,6 +129,11 @@ class Estimator(ABC, Generic[Result]):
         return {feature for feature in has if has[feature]}
 
     @property
+    def fewest_orders(self) -> int:
+        """The angular orders that it needs for more than its multipoles, or else 0."""
+        return 0
+
+    @property
     def smallest_separation(self) -> float:
         """About the smallest separation to which the bins are sensitive, in Mpc/h."""
         return _RESOLVED / self.k_max if self.k_max else float(self.bins.min())
@@ -205,6 +210,11 @@ class Estimator(ABC, Generic[Result]):
     def check(self, layout: Layout) -> None:
         """Refuses a layout that is too short or too coarse for this request."""
         layout.require(self.radius, max(self.ells), self.k_max, self.smallest_r0)
+        if layout.orders < self.fewest_orders:
+            raise InputError(
+                f"these counts hold {layout.orders} angular orders, and these wedges need "
+                f"{self.fewest_orders}: measure again from the catalogues"
+            )
         if self.has_odd and not layout.odd:
             raise InputError(
                 "these counts hold no odd multipoles: measure again from the catalogues, with "
@@ -287,8 +297,10 @@ class Estimator(ABC, Generic[Result]):
 
 def layout_settings(estimators: Sequence[Estimator[Any]]) -> dict[str, Any]:
     """Returns the arguments of `Layout.for_request` for one count that suits all requests."""
-    odd = {"odd": True} if any(each.has_odd for each in estimators) else {}
-    return odd | {
+    rare: dict[str, Any] = {"odd": True} if any(each.has_odd for each in estimators) else {}
+    if orders := max(each.fewest_orders for each in estimators):
+        rare["fewest_orders"] = orders
+    return rare | {
         "radius": max(each.radius for each in estimators),
         "k_max": max(each.k_max for each in estimators),
         "ell_max": max(max(each.ells) for each in estimators),

@@ -12,6 +12,7 @@ from pairspec.base import Floats, InputError, warn, whole
 from pairspec.bins import as_wedges
 from pairspec.catalog import Box
 from pairspec.counting import BinLayout, PairCounts
+from pairspec.counting.far_pairs import fading
 from pairspec.counting.options import CountOptions
 from pairspec.estimators.binned import Binned, BinnedEstimator, SBins
 from pairspec.estimators.correction import SurveyCorrection
@@ -22,9 +23,10 @@ from pairspec.estimators.multipoles import Estimator
 from pairspec.estimators.power import PowerOptions, power_estimator, truncation_header
 from pairspec.estimators.statistic import Statistic
 from pairspec.estimators.windowed import PowerEstimator, PowerSpectrum
+from pairspec.mesh.join import PHASE_PER_ORDER, ExactWedges
 from pairspec.options import Option
 from pairspec.plan import rules
-from pairspec.quadrature import shell_volumes
+from pairspec.quadrature import grid_for, onto_grid, radial_rule, shell_volumes, signs_of
 
 _MU_BINS = 24  # the default, and the fewest in which wedges are counted
 _MOST_FOR_WEDGES, _MOST_EXACT = 2000, 200
@@ -63,7 +65,10 @@ class PowerWedgeOptions(PowerOptions, total=False):
     wedges: Wedges
     exact: Annotated[
         bool | None,
-        Option("In a box, take the mean over each wedge's modes, with no cut in ℓ.", default=False),
+        Option(
+            "In a box, take each wedge from the modes and near pairs, with no cut in ℓ.",
+            default=False,
+        ),
     ]
 
 
@@ -97,8 +102,9 @@ class PowerWedges(Sliced):
     Attributes:
         spectrum: The multipoles. Unless the wedges are exact, P(k, μ) is their sum, and a model
             must be cut to the same ℓ.
-        modes: If the wedges are means over a box's modes, the number of those, as [slice, bin].
-            Unless a wedge has negative μ, that is the number at both signs of μ.
+        modes: If the wedges are exact, the number of the box's modes in them, as [slice, bin].
+            Unless a wedge has negative μ, that is the number at both signs of μ. Where the wedges
+            come from pairs, it is the number that their volume holds.
     """
 
     variable = "k"
@@ -173,36 +179,81 @@ class PowerWedgeEstimator:
 
 
 class ExactWedgeEstimator(PowerWedgeEstimator):
-    """A request for the means of P over a box's modes in wedges. No pairs are counted."""
+    """A request for the means of P over a box's modes in wedges, with no cut in ℓ.
+
+    Beyond the last k of the mesh they come from the near pairs, with all their angular orders.
+    """
 
     def __init__(self, power: PowerEstimator, wedges: Any) -> None:
-        if not isinstance(power, JoinedEstimator) or power.near_radius or power.longest < np.inf:
-            raise InputError("exact wedges come from the modes, so they take no r0 or near_radius")
-        super().__init__(joined := power.with_near_radius(0), wedges)
+        if not isinstance(power, JoinedEstimator) or power.longest < np.inf:
+            raise InputError("exact wedges are not truncated, so they take no r0")
+        super().__init__(power, wedges)
         self.features |= {rules.EXACT}
-        joined.mu_slices = _equal_parts(np.abs(self.wedges), _MOST_EXACT)
-        if not joined.mu_slices:
+        power.mu_slices = _equal_parts(np.abs(self.wedges), _MOST_EXACT)
+        if not power.mu_slices:
             raise InputError(
                 f"wedges: no {_MOST_EXACT} or fewer equal bins in |μ| have these edges. Give "
                 "rounder edges, or fewer wedges"
             )
+        edges = np.union1d(np.rint(np.abs(self.wedges) * power.mu_slices), [0, power.mu_slices])
+        power.wedges = ExactWedges(power.k_needed, float(np.diff(edges).min()) / power.mu_slices)
 
     def of(self, spectrum: PowerSpectrum) -> PowerWedges:
-        stored = far_pairs_of(spectrum.counts).modes
+        far, box = far_pairs_of(spectrum.counts), spectrum.counts.layout.box
+        stored = far.modes
+        assert box
         assert stored
         assert stored.sliced is not None
         slices = stored.sliced.shape[1]
         middles, low, high = (np.arange(slices) + 0.5) / slices, *self.wedges.T[..., None]
         # A slice of |μ| has half of its modes at each sign of μ.
         shares = sum(((low < x) & (x < high)) / 2 for x in (middles, -middles))
-        shares = shares * (1 + (low.min() >= 0))  # such wedges also stand for the other sign
-        modes, power = shares @ stored.in_bins(stored.sliced, spectrum.bins)
+        signs = 1 + (low.min() >= 0)  # such wedges also stand for the other sign
+        modes, power = signs * shares @ stored.in_bins(stored.sliced, spectrum.bins)
+        if (rows := spectrum.bins[:, 1] > far.join.k_mesh * (1 + 1e-9)).any():
+            beyond = spectrum.bins[rows].clip(min=far.join.k_mesh)
+            by_volume = shell_volumes(*beyond.T) * np.prod(box) / (2 * np.pi) ** 3
+            added = signs * (high - low) / 2 * by_volume
+            modes[:, rows] += added
+            power[:, rows] += added * _of_near_pairs(spectrum.counts, beyond, self.wedges)
         if (empty := np.count_nonzero(modes == 0)) and not self.power.keeps.empty_bins:
             warn(
                 f"{empty} of the {modes.size} bins in k and μ hold no mode of the box, and are NaN"
             )
         values = power / np.where(modes > 0, modes, np.nan) + (spectrum.kept_shot_noise or 0)
         return PowerWedges(spectrum.bins, self.wedges, values, spectrum, modes)
+
+
+def _of_near_pairs(counts: PairCounts, bins: Floats, wedges: Floats) -> Floats:
+    """Returns the means of P over the volume of each wedge and bin in a box, as [wedge, bin].
+
+    They are sums over all angular orders of the counts. The series ends by itself near
+    ℓ = k × near radius. If that lies beyond the last order, the terms are made to fall as they
+    would with a smaller radius, because a sudden end would spread the fingers' ridge to all μ.
+    """
+    from scipy.interpolate import CubicSpline  # slow to import
+    from scipy.special import spherical_jn
+
+    layout, join, k_max = counts.layout, far_pairs_of(counts).join, float(bins.max())
+    assert layout.box
+    ells, radius = tuple(range(0, 2 * layout.orders, 2)), join.near_radius
+    r, volumes = (x.ravel() for x in radial_rule(layout.breaks(radius)))
+    xi = counts.excess(r).T * np.prod(layout.box) * volumes * join.near_window(r)
+    xi = onto_grid(r, xi, grid := grid_for(radius, 2 * k_max)) * signs_of(ells)[:, None]
+    x = grid_for(k_max * radius, 4)
+    bessel = CubicSpline(x, spherical_jn(ells, x[:, None]))
+    last, degrees = PHASE_PER_ORDER * layout.orders, np.array(ells, float)
+
+    def multipoles(k: float) -> Floats:
+        falling = fading(degrees, 0, last) / fading(degrees, 0, max(k * radius, last))
+        return np.asarray(falling * np.einsum("lr,rl->l", xi, bessel(k * grid)))
+
+    def of_bin(low: float, high: float) -> Floats:
+        parts = np.linspace(low, high, math.ceil((high - low) * radius / 4) + 1)
+        k, weights = (each.ravel() for each in radial_rule(parts, 5))
+        return np.asarray(np.average(list(map(multipoles, k)), axis=0, weights=weights))
+
+    return np.asarray(_legendre_means(wedges, ells) @ np.transpose([of_bin(*x) for x in bins]))
 
 
 def _power_wedge_estimator(

@@ -16,6 +16,7 @@ from pairspec.base import Floats, InputError, warn
 from pairspec.catalog import Box, Catalog
 from pairspec.counting import Join
 from pairspec.counting.far_pairs import BAO_RADIUS, HOLDS_BAO, PHASE
+from pairspec.counting.layout import CELL_PHASE, MOST_MOMENTS, MOST_ORDERS, ORDER_GROUP, ORDERS
 from pairspec.mesh.box import lattice_of_box
 from pairspec.mesh.grid import outline_of
 from pairspec.mesh.lattices import Meshes, meshes_for
@@ -31,6 +32,9 @@ _BAO_K = 0.45  # h/Mpc; beyond this, the acoustic wiggles are below 0.15% of P_0
 _FINGERS_RADIUS = 20.0  # Mpc/h; a near window within this radius cuts the fingers of God,
 _FINGERS_PHASE = 40.0  # and then needs this in place of PHASE
 _HIGH_PHASES = {6: 52.0, 8: 74.0}  # these multipoles need more than either
+_WEDGE_PHASE = 19.0  # one wedge from μ = 0 to 1 needs this, and narrower ones need more
+# j_ℓ(kr) is negligible beyond ℓ = kr, and the near window is so beyond 0.9 of its radius.
+PHASE_PER_ORDER = 2.2
 _K_EXACT = 0.15  # h/Mpc; a survey has all its pairs up to this k, or up to
 _WINDOW_PHASE = 9.0  # this over the near radius, so that the mesh resolves RR beyond that radius
 _LEAST_WINDOW_PHASE = 4.5  # k_exact is never below this over the near radius
@@ -50,6 +54,7 @@ _STRAY = 5.0  # a point is a stray if it is this many times further out than 99%
 
 _PAIR_SECONDS = 2.5e-9
 _SORT_SECONDS = 3e-7  # for each point, to sort it and to find its neighbours
+_WEDGE_SECONDS = 1.0  # to sum the angular orders; it also leaves a small mesh to its modes alone
 _BOX_CELL_SECONDS = 2.5e-8
 _SURVEY_CELL_SECONDS = 4e-9  # for each harmonic
 
@@ -76,6 +81,37 @@ class Region(NamedTuple):
         return cls(sizes, outline_of(positions, _SAMPLE // len(catalogs), threads))
 
 
+class ExactWedges(NamedTuple):
+    """What a box's exact wedges need of a join.
+
+    Near pairs blur a wedge's edges, and the power of fingers of God is a narrow ridge at μ = 0. So
+    narrow wedges need a larger k × near radius than multipoles do, and many angular orders.
+
+    Attributes:
+        k: The end of the last bin, in h/Mpc.
+        width: The least distance in |μ| between two of their edges, or from one of them to 0.
+    """
+
+    k: float
+    width: float
+
+    def k_mesh(self, near_radius: float) -> float:
+        """Returns the wavenumber that the modes must reach.
+
+        Beyond it, the near pairs give each wedge within 0.15% of P_0, even for fingers that are
+        infinitely thin. That holds for Gaussian and exponential profiles of any length.
+        """
+        phase = _WEDGE_PHASE / self.width**1.2
+        is_resolved = near_radius and phase <= PHASE_PER_ORDER * MOST_ORDERS
+        return min(self.k, phase / near_radius) if is_resolved else self.k
+
+    def orders(self, near_radius: float) -> int:
+        """Returns the angular orders that the near pairs need, or 0 if the modes give every bin."""
+        if self.k_mesh(near_radius) == self.k:
+            return 0
+        return next((x for x in ORDERS if PHASE_PER_ORDER * x >= self.k * near_radius), MOST_ORDERS)
+
+
 class Candidate(NamedTuple):
     """One possible join, with the core-seconds of its near pairs and the size of each mesh.
 
@@ -100,6 +136,7 @@ def choose_join(
     odd: bool = False,
     alone: bool = False,
     for_lattices: bool = False,
+    wedges: Sequence[ExactWedges] = (),
 ) -> Candidate:
     """Returns the quickest way to measure one mock, or refuses it if it needs over `memory` bytes.
 
@@ -117,6 +154,7 @@ def choose_join(
         odd: Whether odd multipoles are wanted.
         alone: Whether the counts serve only these spectra, and so may be made for them alone.
         for_lattices: Whether the points of a box may lie on a lattice.
+        wedges: Any exact wedges of a box.
     """
     # Φ mixes the multipoles of linear theory, so all three are needed.
     base = Join(0.0, k_max, k_max, max(ell_max + ell_max % 2, 4), odd or None)
@@ -130,7 +168,7 @@ def choose_join(
     regions = [x._replace(sizes=list(map(_typical, x.sizes))) for x in regions]
     if box:
         base = replace(base, for_lattices=for_lattices or None)
-        candidates = list(_in_box(base, regions[0].sizes, box, radii, bins))
+        candidates = list(_in_box(base, regions[0].sizes, box, radii, bins, wedges))
     else:
         is_large = max(max(x.sizes) for x in regions) >= _MANY_GALAXIES
         if alone and is_large and k_max <= NARROW_K and not radii and r0 == math.inf:
@@ -275,6 +313,7 @@ def _in_box(
     box: Box,
     radii: Sequence[float] | None,
     bins: Sequence[Floats],
+    wedges: Sequence[ExactWedges],
 ) -> Iterator[Candidate]:
     """Yields the candidates for a box. Without near pairs, the mesh must reach the last bin."""
     tube = min(max(_tube(sizes, math.prod(box) ** (2 / 3)), 2.0), min(box) / 2)
@@ -285,11 +324,16 @@ def _in_box(
             chance = 4 / 3 * math.pi * radius**3 / math.prod(box) * (1 + (8 / radius) ** 1.5)
             pairs = sizes[0] * sizes[-1] * chance * len(sizes) / 2
             k_mesh = float(k_mesh_for(radius, base.ell_max))
-            if k_mesh >= base.k_mesh and not radii:  # the modes alone need no more than this
+            k_mesh = max([k_mesh, *(x.k_mesh(radius) for x in wedges)])
+            orders = max((x.orders(radius) for x in wedges), default=0)
+            moments = orders * radius * max((x.k for x in wedges), default=0) / CELL_PHASE
+            # The modes alone may need no finer mesh. Radial cells may be half as wide as needed.
+            if not radii and (k_mesh >= base.k_mesh or 2 * moments > MOST_MOMENTS):
                 continue
             join = replace(join, near_radius=float(radius), k_mesh=k_mesh, k_exact=k_mesh)
             join = _for_bins(join, bins, True)
-            seconds = _PAIR_SECONDS * pairs + _SORT_SECONDS * sum(sizes)
+            seconds = _PAIR_SECONDS * pairs * max(orders / ORDER_GROUP, 1)
+            seconds += _SORT_SECONDS * sum(sizes) + _WEDGE_SECONDS * bool(wedges)
         cells = [lattice_of_box(box, join.k_mesh, join.for_lattices).size]
         # A lattice has its pairs at a few separations, which a moment table follows badly.
         yield Candidate(join, seconds, cells, 1e6 if radius and join.for_lattices else 1.0)
