@@ -55,7 +55,6 @@ RULES = (
     ),
     Rule((TRIPLES,), ("values",), "the bispectrum is of a density, and takes no values"),
     Rule((TRIPLES,), (AXES,), "the bispectrum has no mean over axes", "measure along each apart"),
-    Rule(("values",), ("regions",), "each region has its own mean value", "measure them apart"),
     Rule((THEORY,), _FIELDS, "the theory covariance has no model of {}", _MOCKS),
     Rule((JACKKNIFE,), _FIELDS, "a jackknife does not take {}", _MOCKS),
     Rule(
