@@ -6,10 +6,19 @@ import direct
 import numpy as np
 import pytest
 from samples import CORNER, clumpy, uniform
+from suites import assert_same, work
 
-from pairspec import Catalog, InputError, combine_regions, power_spectrum
+from pairspec import (
+    Catalog,
+    InputError,
+    combine_regions,
+    correlation_function,
+    power_spectrum,
+    xi_smu,
+)
 from pairspec.counting import Layout, count
 from pairspec.mocks import BOSS_PATCH, Clusters
+from pairspec.quadrature import radial_rule
 
 REQUEST = {"r0": 30, "k": "0:1:0.25"}
 SOUTH = CORNER * [1, 1, -2]
@@ -87,3 +96,100 @@ def test_what_cannot_be_combined():
     for regions, message in (([north, north], "same data"), ([north, shorter], "counted alike")):
         with pytest.raises(InputError, match=message):
             combine_regions(regions)
+
+
+def with_values(means):
+    """The regions' data as rows of w × v and as catalogues, with about these mean values."""
+    for (rows, _), mean in zip(REGIONS, means, strict=True):
+        x, w, v = rows[:, :3], rows[:, 3], np.sin(rows[:, 0] / 7)
+        v += mean - w @ v / w.sum()
+        yield np.column_stack([x, w * v]), Catalog(x, w, values=v)
+
+
+def direct_terms(means, radius):
+    """Each region's pairs of w v − its mean × R, and its RR, over the norm of the whole survey."""
+    weights = np.concatenate([data[:, 3] for data, _ in REGIONS])
+    joint, excess, rr = weights.sum() ** 2 - weights @ weights, [], []
+    for (field, _), (data, randoms), mean in zip(with_values(means), REGIONS, means, strict=True):
+        w, u = data[:, 3], randoms[:, 3]
+        share = (w.sum() ** 2 - w @ w) / joint
+        per_random = mean * share / (w.sum() * u.sum())
+        rr.append((randoms, randoms, share / (u.sum() ** 2 - u @ u)))
+        excess += [(field, field, 1 / joint), (field, randoms, -2 * per_random)]
+        excess.append((randoms, randoms, mean**2 * rr[-1][2]))
+
+    def pairs(first, second, factor):
+        r = np.linalg.norm(first[:, None, :3] - second[:, :3], axis=2)
+        near = (r > 0) & (r < radius)
+        return np.array([r[near], factor * np.outer(first[:, 3], second[:, 3])[near]])
+
+    return (np.hstack([pairs(*term) for term in terms]) for terms in (excess, rr))
+
+
+MEANS = [
+    (0.3, 2.0),
+    (0.0, -1.5),
+    (0.4, -0.4 * REGIONS[0][0][:, 3].sum() / REGIONS[1][0][:, 3].sum()),
+]
+
+
+@pytest.mark.parametrize("means", MEANS, ids=["marks", "one is zero", "their mean is zero"])
+def test_regions_with_values_equal_the_direct_sum(means):
+    edges, (excess, rr) = np.array([1.0, 4, 10, 20]), direct_terms(means, 20)
+    excess, rr = (np.histogram(r, edges, weights=w)[0] for r, w in (excess, rr))
+    regions = [(x, y[1]) for (_, x), y in zip(with_values(means), REGIONS, strict=True)]
+    request = {"s": edges, "mu_bins": 1}
+    counts = combine_regions([xi_smu(*x, **request, subsets=1).counts for x in regions])
+    np.testing.assert_allclose(xi_smu(counts, **request).values[0], excess / rr, atol=2e-5)
+
+    counts = [correlation_function(*x, r=edges, subsets=1).counts for x in regions]
+    r, volumes = radial_rule((whole := combine_regions(counts)).layout.edges)
+    sums = np.histogram(r, edges, weights=whole.excess(r.ravel())[:, 0].reshape(r.shape) * volumes)
+    np.testing.assert_allclose(sums[0] / rr, excess / rr, atol=2e-5)
+    weights = [data[:, 3].sum() for data, _ in REGIONS]
+    mean = np.average(means, weights=weights)
+    assert whole.catalogs["data"].mean_value == pytest.approx(mean, abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::pairspec.PairspecWarning")  # the survey is tiny
+@pytest.mark.parametrize(
+    "how",
+    [{"r0": 20, "mesh": True, "theta_cut": 1.0}, {"near_radius": 45, "ells": [0, 1, 2]}],
+    ids=["mesh and a cut", "far pairs and odd ells"],
+)
+def test_regions_with_values_add_up_their_own_spectra(how):
+    """Without Φ, a spectrum times its norm is a plain sum over the pairs."""
+    request = {"k": [0.1, 0.5, 1.2], "ells": [0, 2], "phi": "none"} | how
+    each = []
+    for (_, data), (_, rows) in zip(with_values((0.5, -2)), REGIONS, strict=True):
+        randoms = Catalog(rows[:, :3], rows[:, 3], np.full(len(rows), 1e-3))
+        each.append(power_spectrum(data, randoms, **request, subsets=1))
+    request = {x: y for x, y in request.items() if x not in ("mesh", "theta_cut")}
+    whole = power_spectrum(combine_regions([x.counts for x in each]), **request)
+
+    def pairs(result, w):
+        norm = result.correction.pair_density(0, 0).item() * (w.sum() ** 2 - w @ w)
+        return result.multipoles * norm
+
+    weights = [data[:, 3] for data, _ in REGIONS]
+    expected = sum(map(pairs, each, weights))
+    found = pairs(whole, np.concatenate(weights))
+    np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
+
+
+def test_the_workflow_joins_regions_with_values(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    each = []
+    for name, (_, data), (_, rows) in zip("NS", with_values((0.5, -2)), REGIONS, strict=True):
+        np.savez(f"data_{name}.npz", pos=data.positions, w=data.weights, mark=data.values)
+        np.save(f"randoms_{name}.npy", rows)
+        each.append(power_spectrum(data, rows, **REQUEST, subsets=1).counts)
+    catalogs = {"data": "data_{region}.npz", "randoms": "randoms_{region}.npy", "values": "mark"}
+    work({"catalogs": catalogs | {"regions": ["N", "S"]}, "spectra": {"p": REQUEST}, "subsets": 1})
+    assert_same("results/power/p/data.h5", power_spectrum(combine_regions(each), **REQUEST), 1e-4)
+
+
+def test_a_region_without_values_is_not_joined_to_one_with_them():
+    north = power_spectrum(next(with_values((1, 1)))[1], REGIONS[0][1], **REQUEST).counts
+    with pytest.raises(InputError, match="region 1 has field = values, but region 2 has density"):
+        combine_regions([north, power_spectrum(*REGIONS[1], **REQUEST).counts])

@@ -128,7 +128,17 @@ class CatalogSummary:
             squared_weight=sum(squares) if len(squares) == len(parts) else None,
             selections=selections if all(x.selections for x in parts) else None,
             reconstructed=parts[0].reconstructed,
+            mean_value=cls.mean_of(parts),
         )
+
+    @staticmethod
+    def mean_of(parts: Sequence["CatalogSummary"]) -> float | None:
+        """Returns the `mean_value` of all regions. As in `usable_mean`, it is never quite zero."""
+        if not (means := [x.mean_value for x in parts if x.mean_value]):
+            return None
+        mean = float(np.average(means, weights=[x.total_weight for x in parts]))
+        least = _LEAST_MEAN * max(map(abs, means))
+        return mean if abs(mean) > least else least
 
 
 class Catalog:

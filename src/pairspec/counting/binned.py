@@ -54,10 +54,15 @@ class BinnedCounts(Terms[Histogram]):
 
     def landy_szalay(self) -> Floats:
         """Returns (DD − DR − RD + RR) / RR as [bin, slice]. It is NaN where RR is empty."""
+        rr = self.completed()["RR"].normalised
+        return np.asarray(self.excess() / np.where(rr == 0, np.nan, rr))
+
+    def excess(self) -> Floats:
+        """Returns DD − DR − RD + RR as [bin, slice]."""
         terms = {term: table.normalised for term, table in self.completed().items()}
-        x, rr = "S" if self.is_shifted else "R", terms["RR"]
+        x = "S" if self.is_shifted else "R"
         excess = terms["DD"] - terms[f"D{x}"] - terms[f"{x}D"] + terms[x + x]
-        return np.asarray(self.value_scale * excess / np.where(rr == 0, np.nan, rr))
+        return np.asarray(self.value_scale * excess)
 
 
 def inner_and_outer(layout: BinLayout, subsets: int) -> tuple[BinLayout | None, BinLayout | None]:

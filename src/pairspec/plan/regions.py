@@ -16,12 +16,13 @@ from pairspec.counting.counts import PairCounts
 from pairspec.counting.depths import joined_depths
 from pairspec.counting.far_pairs import FarPairs
 from pairspec.counting.layout import CELL_PHASE, cell_edges
+from pairspec.counting.moment_table import MomentTable
 from pairspec.counting.terms import Table, Terms
 from pairspec.counting.triple_table import TripleCounts, TripleTable
 from pairspec.mesh.bands import rejoined
-from pairspec.plan import rules
 from pairspec.plan.differences import REGIONS, compare, facts_of
 from pairspec.plan.method import Method
+from pairspec.quadrature import radial_rule
 
 Counts = TypeVar("Counts", PairCounts, BinnedCounts)
 _WIDEST = "k_mesh", "reach", "extent", "tube"  # the fields of a join that take their largest value
@@ -31,7 +32,8 @@ def combine_regions(regions: Sequence[Counts]) -> Counts:
     """Returns the counts of a whole survey, from the counts of its regions.
 
     Each region's randoms are scaled to its own data, so regions may differ in density and in
-    randoms per galaxy. Pairs between regions are left out of every term.
+    randoms per galaxy. Pairs between regions are left out of every term. If the points carry
+    values, each region's randoms stand for its own mean value.
 
     Args:
         regions: The `counts` of each region's result. They must have the same layout and the same
@@ -84,7 +86,36 @@ def combined_tables(regions: Sequence[Terms[Table]]) -> dict[str, Table]:
     """Returns the `tables` of `combine_regions`, without any check of the regions."""
     if len(regions) == 1:
         return regions[0].tables
-    return {x: _joined(regions, [each.whole(x) for each in regions]) for x in regions[0].tables}
+    if regions[0].has_values:
+        roles = regions[0].catalogs
+        means = {x: CatalogSummary.mean_of([y.catalogs[x] for y in regions]) for x in roles}
+        regions = [_with_means(region, means) for region in regions]
+    tables = {x: _joined(regions, [each.whole(x) for each in regions]) for x in regions[0].tables}
+    return tables | {"DD": tables["DD"].scaled(regions[0].value_scale)}
+
+
+def _with_means(counts: Any, means: dict[str, float | None]) -> Any:
+    """Returns counts that have these mean values, by role, and still give the same estimate.
+
+    The other terms stay divided by the region's own means, because RR must also give its geometry.
+    DD makes up for that in DD − DR − RD + RR.
+    """
+    catalogs = {role: replace(x, mean_value=means[role]) for role, x in counts.catalogs.items()}
+    dd, layout = counts.whole("DD"), counts.layout
+    empty = replace(dd.scaled(0), norm=1.0)
+    rest = replace(counts, catalogs=catalogs, tables=counts.tables | {"DD": empty})
+    pairs = dd.norm / counts.value_scale
+    if isinstance(counts, BinnedCounts):
+        dd = replace(dd, sums=(counts.excess() - rest.excess()) * pairs)
+    else:
+        r, volumes = (x.ravel() for x in radial_rule(layout.edges))
+
+        def moments(odd: bool) -> Floats:
+            missing = counts.excess(r, odd) - rest.excess(r, odd)
+            return MomentTable.of_density(layout, r, volumes, missing, pairs).moments
+
+        dd = replace(dd, moments=moments(False), odd=moments(True) if layout.odd else None)
+    return replace(rest, tables=counts.tables | {"DD": replace(dd, norm=pairs * rest.value_scale)})
 
 
 def _weights(regions: Sequence[Terms[Any]], role: str) -> Floats:
@@ -93,9 +124,9 @@ def _weights(regions: Sequence[Terms[Any]], role: str) -> Floats:
 
 
 def _norms(regions: Sequence[Terms[Any]]) -> tuple[list[float], float]:
-    """Returns the norm of each region's DD, and the norm of all pairs of the whole survey."""
+    """Returns the norm of each region's DD, and that of the whole survey, without any values."""
     own, other = (_weights(regions, x) for x in ("data", "data" + "2" * regions[0].is_cross))
-    norms = [region.whole("DD").norm for region in regions]
+    norms = [region.whole("DD").norm / region.value_scale for region in regions]
     return norms, sum(norms) + float(own.sum() * other.sum() - own @ other)
 
 
@@ -174,7 +205,6 @@ def _check(regions: Sequence[Any]) -> None:
         return
     if any(region.layout.box for region in regions):
         raise InputError("periodic boxes are not regions of a survey")
-    rules.check({"regions", *["values"] * any(region.has_values for region in regions)})
     facts = [facts_of(Method.of(x), x.catalogs) for x in regions]
     for each, region in zip(facts, regions, strict=True):
         each["far pairs"] = (
