@@ -153,23 +153,27 @@ def test_regions_with_values_equal_the_direct_sum(means):
 
 @pytest.mark.filterwarnings("ignore::pairspec.PairspecWarning")  # the survey is tiny
 @pytest.mark.parametrize(
-    "how",
-    [{"r0": 20, "mesh": True, "theta_cut": 1.0}, {"near_radius": 45, "ells": [0, 1, 2]}],
-    ids=["mesh and a cut", "far pairs and odd ells"],
+    ("how", "ells"),
+    [
+        ({"r0": 20, "mesh": True, "theta_cut": 1.0}, [0, 2]),
+        ({"near_radius": 45}, [0]),
+        ({"r0": 20}, [1]),
+    ],
+    ids=["mesh and a cut", "far pairs", "dipole with the density"],
 )
-def test_regions_with_values_add_up_their_own_spectra(how):
+def test_regions_with_values_add_up_their_own_spectra(how, ells):
     """Without Φ, a spectrum times its norm is a plain sum over the pairs."""
-    request = {"k": [0.1, 0.5, 1.2], "ells": [0, 2], "phi": "none"} | how
-    each = []
-    for (_, data), (_, rows) in zip(with_values((0.5, -2)), REGIONS, strict=True):
+    request, each = {"k": [0.1, 0.5, 1.2], "ells": ells, "phi": "none"} | how, []
+    for (_, data), (plain, rows) in zip(with_values((0.5, -2)), REGIONS, strict=True):
         randoms = Catalog(rows[:, :3], rows[:, 3], np.full(len(rows), 1e-3))
-        each.append(power_spectrum(data, randoms, **request, subsets=1))
+        second = {"data2": plain, "randoms2": randoms} if ells == [1] else {}
+        each.append(power_spectrum(data, randoms, **second, **request, subsets=1))
     request = {x: y for x, y in request.items() if x not in ("mesh", "theta_cut")}
     whole = power_spectrum(combine_regions([x.counts for x in each]), **request)
 
     def pairs(result, w):
-        norm = result.correction.pair_density(0, 0).item() * (w.sum() ** 2 - w @ w)
-        return result.multipoles * norm
+        norm = w.sum() ** 2 - (0 if second else w @ w)
+        return result.multipoles * result.correction.pair_density(0, 0).item() * norm
 
     weights = [data[:, 3] for data, _ in REGIONS]
     expected = sum(map(pairs, each, weights))
