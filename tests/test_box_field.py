@@ -1,11 +1,13 @@
 """The emulator's loop, fields that are prepared once, and boxes that are painted in pieces."""
 
+import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 from conftest import ROOT
-from suites import assert_same, run, work
+from suites import assert_same, job_files, run, work
 from test_fields import BOX, EDGES, REQUEST, assert_close, auto, haloes, write_snapshot
 
 import pairspec
@@ -21,10 +23,12 @@ from pairspec import (
     projected_correlation,
 )
 from pairspec.api import box_field, views
+from pairspec.files.shared_reads import KeptColumns
 from pairspec.mesh import streaming
 from pairspec.mesh.box import lattice_of_box
 from pairspec.mesh.field import last_amplitudes
 from pairspec.mesh.painting import BoxPainter
+from pairspec.workflow.workers import run_job_file
 
 SIDE, STRETCH, RSD = 130.0, (1.06, 0.97), {"rsd": 0.5, "omega_m": 0.3}
 STATISTICS = [
@@ -174,6 +178,48 @@ def test_files_in_pieces_give_the_direct_sum(in_pieces, monkeypatch):
     catalogs = {"data": "snap.0.hdf5", "box": "auto", **reading}
     work({"catalogs": catalogs, "spectra": {"p": {"k": EDGES.tolist(), "near_radius": 0}}})
     assert_same("results/power/p/data.h5", result)
+
+
+@pytest.mark.parametrize("stated", [BOX, BOX * 1.01], ids=["plain", "another stated box"])
+@pytest.mark.filterwarnings("ignore:.*states a box")
+def test_a_batch_keeps_no_columns_of_a_box_that_is_painted_in_pieces(
+    in_pieces, monkeypatch, stated
+):
+    monkeypatch.setattr("pairspec.workflow.plan.measurements._LARGE_BOX", 1000)
+    for seed in range(2):
+        np.savez(f"haloes_{seed}.npz", pos=haloes(seed)[0], BoxSize=stated)
+    spectra = {
+        x: {"k": y.tolist(), "near_radius": 0} for x, y in {"a": EDGES, "b": EDGES[:3]}.items()
+    }
+    job_files({"catalogs": {"mocks": "haloes_{id}.npz", "box": BOX.tolist()}, "spectra": spectra})
+    kept, expect = [], KeptColumns.expect
+
+    def spy(self, now, later):
+        kept.append(sum(map(len, self.blocks.values())))
+        expect(self, now, later)
+
+    monkeypatch.setattr(KeptColumns, "expect", spy)
+    for path in Path("results").rglob("*.json"):
+        if "mocks" in json.loads(path.read_text()):
+            run_job_file(path, 1, 1)
+    assert len(kept) >= 4
+    assert not any(kept)
+    assert_close(load("results/power/a/1.h5"), auto(haloes(1)[0], np.ones(3000)))
+
+
+@pytest.mark.parametrize("rule", ["count_field", "write_reconstructed"])
+@pytest.mark.slow
+def test_a_profile_that_names_a_rule_of_a_box_keeps_its_jobs_out_of_batches(tmp_path, rule):
+    for seed in range(2):
+        np.save(f"haloes_{seed}.npy", haloes(seed)[0])
+    config = {"catalogs": {"mocks": "haloes_{id}.npy", "box": BOX.tolist()}}
+    config |= {"spectra": {"p": {"k": EDGES.tolist()}}} | {
+        "count_field": {"stretch": list(STRETCH)},
+        "write_reconstructed": {"reconstruction": {"bias": 2, "growth_rate": 0.8, "write": "fits"}},
+    }[rule]
+    finished = run(tmp_path, config, "--dry-run", "--set-resources", f"{rule}:mem_mb=1234")
+    assert f"not put in batches, since {rule} is named" in finished.stdout
+    assert finished.stdout.count(" mem_mb=1234") == 2
 
 
 @pytest.mark.parametrize("case", ["satellites", "one place", "heavy", "subset"])

@@ -25,6 +25,7 @@ from pairspec.files.gathering import SAMPLED_ROWS
 from pairspec.files.grids import grid_shape, read_grid
 from pairspec.files.read_options import ReadOptions, check_second_weights, options_for
 from pairspec.files.recipe import Recipe
+from pairspec.files.shared_reads import keeping_nothing
 from pairspec.options import options_of
 
 _STREAMED = 2**17, 2**21  # more rows are painted in pieces: in one measurement, and in a BoxField
@@ -211,7 +212,7 @@ def _preview_of(data: Any, role: str, options: Mapping[str, Any]) -> Preview | N
         data = Unread(data, recipe_for(role, options))
     if data.recipe.select or data.recipe.bit_columns:
         return None
-    with suppress(InputError), warnings.catch_warnings(action="ignore"):
+    with suppress(InputError), warnings.catch_warnings(action="ignore"), keeping_nothing():
         return outline(data.given, data.recipe, role)
     return None
 
@@ -225,7 +226,8 @@ def _read(data: Any, role: str, options: Any, axis: str, sink: Sink | None) -> C
     if not isinstance(data, np.ndarray) or data.dtype.names:
         unread = data if isinstance(data, Unread) else Unread(data, recipe_for(role, options))
         shown, threads = options.get("progress", False), options.get("threads")
-        return read_with_conversions(*unread, shown, role, threads, sink)[0]
+        with keeping_nothing():
+            return read_with_conversions(*unread, shown, role, threads, sink)[0]
     ones = np.ones(_PIECE)
     for start in range(0, len(data), _PIECE):
         rows = data[start : start + _PIECE]

@@ -43,6 +43,16 @@ def sharing_reads() -> Iterator[KeptColumns]:
         _kept.reset(token)
 
 
+@contextmanager
+def keeping_nothing() -> Iterator[None]:
+    """Within this block no reading is shared, because a file's rows may not fit in memory."""
+    token = _kept.set(None)
+    try:
+        yield
+    finally:
+        _kept.reset(token)
+
+
 def shared(table: Table, part: str | int | None) -> Table:
     """Returns a table that takes its columns from an earlier reading, if that has them all."""
     kept, path = _kept.get(), Path(table.name)

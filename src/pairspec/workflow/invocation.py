@@ -13,9 +13,9 @@ from pairspec.workflow.plan import AnyPlan
 from pairspec.workflow.plan.graph import joined
 
 BATCH_RULE = "measure_batch"
-_RULES_IN_BATCHES: tuple[str, ...]
-_RULES_IN_BATCHES = ("prepare", "count_dd", "count_dr", "count_all", "count_triples", "assemble")
-_RULES_IN_BATCHES += ("reconstruct",)
+_RULES_IN_BATCHES: tuple[str, ...] = ("prepare", "reconstruct", "write_reconstructed", "assemble")
+_RULES_IN_BATCHES += ("count_dd", "count_dr", "count_all", "count_field")
+_RULES_IN_BATCHES += ("count_triples", "count_mesh_triples")
 _RULES_OF_RANDOMS = ("split_randoms", "smooth_randoms", "count_rr")  # batched, if not shared
 _FOLDERS_IN_BATCHES = ("prepared", "subsets", "mesh", "counts", "reconstructed")
 
