@@ -60,6 +60,8 @@ TABLE = {
     (rules.WINDOWS, "data2"):       "= = . = . . = .",
     (rules.JACKKNIFE,):             "= x x = x x x x",
     (rules.JACKKNIFE, "other los"): "= x x = x x x x",
+    (rules.JACKKNIFE, "values"):    "= x x = x x x x",
+    (rules.JACKKNIFE, "stretch"):   "= x x x x x x x",
 }  # fmt: skip
 MESSAGES = {rule.message(other) for rule in rules.RULES for other in rule.others}
 

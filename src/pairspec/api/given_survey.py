@@ -25,15 +25,17 @@ class GivenSurvey:
     Attributes:
         regions: What `by_region` returns.
         method: The method of its measurement.
+        kind: The kind of covariance, as the `rules` name it.
     """
 
     regions: Mapping[str, Any]
     method: Method
+    kind: str = rules.THEORY
 
     def __post_init__(self) -> None:
         tracers = (x.get(role) for x in self.regions.values() for role in ("data", "data2"))
         if any(x.values is not None for x in catalogs_among(*tracers)):
-            rules.check({rules.THEORY, "values"})
+            rules.check({self.kind, "values"})
         if self.method.cross and "angular_weights" in self.method.treatments:
             raise InputError(
                 "angular_weights are those of one pair of tracers, and a covariance with data2 has "

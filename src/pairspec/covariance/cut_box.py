@@ -21,6 +21,7 @@ import numpy as np
 
 from pairspec.base import Floats
 from pairspec.counting import BinLayout, Layout
+from pairspec.counting.overlap import total_of
 from pairspec.covariance.cuts import Cut, Labels, cuboids_of
 from pairspec.covariance.separations import Separations
 from pairspec.covariance.tally import Tally
@@ -52,6 +53,7 @@ class CutBox:
         self._rr = 1 - 2 * share / cut.number + (2 * share - 1) * overlap
         self._rr_table = self._separations.table(self._rr)
         self._painted = {role: self._paint(role) for role in self._roles}
+        self._shares = {role: cut.shares(role) for role in self._roles}
 
     def without(self, tally: Tally[Any], index: int) -> Any:
         """Returns a term without one cuboid, normalised by the mean density outside that cuboid.
@@ -83,7 +85,8 @@ class CutBox:
         around = self._in_shifted_cuboid(everything[self._wrapped(near, corner)], near)
         within = self._in_shifted_cuboid(own, self._with_margin)
         linear = (2 * share - 1) * within - share * (own.sum() + around)
-        density = 1 - own.sum() / (1 - 1 / self._cut.number)  # outside, over that of the box
+        # The density of the weights outside the cuboid, over that of the box.
+        density = (1 - self._shares[role][index]) / (1 - 1 / self._cut.number)
         return np.asarray((self._rr + linear) / density)
 
     def _in_shifted_cuboid(self, values: Floats, nodes: list[Labels]) -> Floats:
@@ -98,14 +101,14 @@ class CutBox:
         return values
 
     def _paint(self, role: str) -> tuple[Floats, list[Floats]]:
-        """Returns a tracer's share of its weight at each node, minus that of a uniform density.
+        """Returns a tracer's share of its field at each node, minus that of a uniform density.
 
         It is given for the whole box, and for the points of each cuboid. A node lies in the middle
         of its cell, and a point is shared among its eight nearest nodes. So the points of a cuboid
         also reach one layer of nodes outside it.
         """
         catalog, labels = self._cut.catalogs[role], self._cut.labels[role]
-        weights = catalog.weights / catalog.weights.sum()
+        weights = catalog.field_weights / total_of(catalog)
         profiles = [np.convolve(np.ones(x), [1 / 8, 3 / 4, 1 / 8]) for x in self._nodes]
         uniform = np.einsum("i,j,k->ijk", *profiles) / self._shape.prod()
         ends = np.cumsum(np.bincount(labels, minlength=self._cut.number))

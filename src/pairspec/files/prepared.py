@@ -117,10 +117,11 @@ def map_smooth(path: PathLike) -> SmoothRandoms:
     return _map(path, _OlderSmooth).converted() if is_older else _map(path, SmoothRandoms)
 
 
-def read_unsorted(path: PathLike, threads: int = 1) -> Catalog:
+def read_unsorted(path: PathLike, threads: int = 1, with_values: bool = False) -> Catalog:
     """Reads a sorted catalogue, and puts its rows back in their original sequence.
 
-    That sequence is needed to split randoms, because a point's row decides its subset.
+    That sequence is needed to split randoms, because a point's row decides its subset. Any values
+    are left out, unless they are asked for.
     """
     prepared = map_prepared(path)
     tree = prepared.tree
@@ -136,6 +137,9 @@ def read_unsorted(path: PathLike, threads: int = 1) -> Catalog:
         weights = view(file["weights"])
     catalog = Catalog(positions, weights, name=prepared.summary.name)
     catalog.summary = prepared.summary
+    if with_values and tree.mean_value:
+        catalog.values, catalog.mean_value = np.empty(len(tree)), tree.mean_value
+        catalog.values[rows] = tree.points[1] * np.float64(tree.weight_unit) / weights[rows]
     if tree.bits:  # the stored weights hold each galaxy's own weight already
         catalog.bitweights = BitWeights.of_words(tree.bits.words, tree.bits.settings)[
             np.argsort(rows)

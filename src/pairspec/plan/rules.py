@@ -21,7 +21,6 @@ INTEGRALS = "omega", "windows"
 
 _ANGLES = "angular_weights", "parent", "theta_cut"
 SINGLE_PAIRS = (*_ANGLES, "bitweights", "shifted")  # with an R0, all pairs are then counted
-_FIELDS = "values", "stretch", AXES
 _MOCKS = "use the sample covariance of mocks"
 _BY_WINDOWS = "use the integrals windows"
 
@@ -55,8 +54,10 @@ RULES = (
     ),
     Rule((TRIPLES,), ("values",), "the bispectrum is of a density, and takes no values"),
     Rule((TRIPLES,), (AXES,), "the bispectrum has no mean over axes", "measure along each apart"),
-    Rule((THEORY,), _FIELDS, "the theory covariance has no model of {}", _MOCKS),
-    Rule((JACKKNIFE,), _FIELDS, "a jackknife does not take {}", _MOCKS),
+    Rule(
+        (THEORY,), ("values", "stretch", AXES), "the theory covariance has no model of {}", _MOCKS
+    ),
+    Rule((JACKKNIFE,), (AXES,), "a jackknife does not take {}", _MOCKS),
     Rule(
         (HISTOGRAMS,),
         ("mesh", "mesh_cell", "graded", "mu_orders"),

@@ -176,7 +176,10 @@ def jackknife(
     """
     asked = {name: _request(**each) for name, each in requests.items()}
     read = {
-        region: {role: prepared.read_unsorted(task.inputs[i]) for role, i in places.items()}
+        region: {
+            role: prepared.read_unsorted(task.inputs[i], with_values=True)
+            for role, i in places.items()
+        }
         for region, places in catalogs.items()
     }
     tables = {

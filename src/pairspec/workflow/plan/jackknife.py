@@ -117,7 +117,7 @@ class Jackknives(Measurements):
             requests=requests,
             groups=groups,
             regions=config.jackknife,
-            options={"subsets": config.subsets, "seed": config.seed},
+            options={"subsets": config.subsets, "seed": config.seed} | config.stated("stretch"),
         )
 
     def _roles(self, id_: str, region: str) -> list[str]:
