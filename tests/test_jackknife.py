@@ -167,6 +167,36 @@ def test_a_realisation_of_two_regions_equals_the_direct_sum():
         assert_power(result.samples[index], terms)
 
 
+def test_a_realisation_of_two_regions_with_values_equals_the_direct_sum():
+    """Each region keeps its whole mean value. In the south many marks are zero."""
+    marks = {
+        "N": np.sin(DATA[:, 0] / 7) - 2,
+        "S": 1.0 * (REGIONS["data"]["S"][:, 0] > SOUTH[0] + 50),
+    }
+    data = {x: Catalog(y[:, :3], y[:, 3], values=marks[x]) for x, y in REGIONS["data"].items()}
+    like = pairspec.xi_smu(DATA, RANDOMS, s="8:24:8", mu_bins=2)
+    result = knife(data, REGIONS["randoms"], survey_regions="N,S", regions=6, like=like, subsets=1)
+    for index in (1, 5):
+        excess = rr = 0
+        for name, number, first in (("N", 4, 0), ("S", 2, 4)):
+            own, randoms = (REGIONS[role][name] for role in REGIONS)
+            own, randoms = with_flags(number, index - first, randoms, own, randoms)
+            field, mean = own.copy(), np.average(marks[name], weights=own[:, 3])
+            field[:, 3] *= marks[name]
+            norm = pairs_without(own, own, 6)[2]
+
+            def counted(a, b, without_values, norm=norm):
+                sums = weighted.histogram(pairs_without(a, b, 6)[1], np.array([8, 16, 24]), 2)[0]
+                return sums * norm / pairs_without(*without_values, 6)[2]
+
+            mixed = counted(field, randoms, (own, randoms)) + counted(
+                randoms, field, (own, randoms)
+            )
+            rr += (own_rr := counted(randoms, randoms, (randoms, randoms)))
+            excess += counted(field, field, (own, own)) - mean * mixed + mean**2 * own_rr
+        np.testing.assert_allclose(result.samples[index], (excess / rr)[:, 1], atol=2e-4)
+
+
 def test_the_mean_of_two_regions_is_their_combined_estimate():
     result = knife(**REGIONS, survey_regions="N,S", regions=6, **POWER, **WP, theta_cut=0.1)
     parts = list(zip(*(x.values() for x in REGIONS.values()), strict=True))
@@ -198,8 +228,12 @@ def separations():
     return np.reshape(vectors, (3, -1)).T, volumes.ravel()
 
 
-def box_terms(first, second, shifted=None):
-    """Returns the terms of ξ without the last of 2 × 2 × 3 cuboids, each divided by RR."""
+def box_terms(first, second, shifted=None, values=1):
+    """Returns the terms of ξ without the last of 2 × 2 × 3 cuboids, each divided by RR.
+
+    Any `values` are those of one tracer.
+    """
+    mean = np.average(values * np.ones(len(first)), weights=first[:, 3])
     sides, weight = BOX / [2, 2, 3], kept(12)
 
     def inside(x):
@@ -214,7 +248,10 @@ def box_terms(first, second, shifted=None):
 
     def counted(a, b):
         d, pairs, _ = pairs_without(
-            *(np.column_stack([x, inside(x[:, :3])]) for x in (a, b)), 12, BOX, "x"
+            *(np.column_stack([x[:, :3], x[:, 3] * values, inside(x[:, :3])]) for x in (a, b)),
+            12,
+            BOX,
+            "x",
         )
         norm = outside(a).sum() * outside(b).sum() - (np.sum(outside(a) ** 2) if a is b else 0)
         return replace(pairs, w=pairs.w / norm / rr(d))
@@ -223,10 +260,10 @@ def box_terms(first, second, shifted=None):
         ends = (1, first, first), (-1, first, shifted), (-1, shifted, first), (1, shifted, shifted)
         return [(sign, counted(a, b)) for sign, a, b in ends]
     d, volumes = separations()
-    mixed = rr(d)
+    mixed = mean**2 * rr(d)
     for rows, sign in ((first, 1), (second, -1)):
         ends = inside(rows[:, None, :3]) + inside(rows[:, None, :3] + sign * d)
-        mixed -= rows[:, 3] @ weight[ends] / outside(rows).sum()
+        mixed -= mean * (rows[:, 3] * values) @ weight[ends] / outside(rows).sum()
     r = np.linalg.norm(d, axis=1)
     uniform_terms = direct.Pairs(r, d[:, 0] / r, mixed / rr(d) * volumes / BOX.prod(), False)
     return [(1, counted(first, second)), (1, uniform_terms)]
@@ -258,6 +295,28 @@ def test_a_realisation_of_a_box_equals_the_direct_sum():
     assert_realisation(
         result, "xi_smu_12", sums.T * BOX.prod() / (2 / 3 * np.pi * np.diff(edges**3))
     )
+
+
+@pytest.mark.parametrize("mean", [0, 2])
+def test_a_realisation_of_a_box_with_values_equals_the_direct_sum(mean):
+    rows = clumpy(600, BOX, 1, scale=3)
+    values = np.sin(rows[:, 2] / 9)
+    values += mean - np.average(values, weights=rows[:, 3])
+    options = {"box": BOX, "los": "x", "r": "5:25:10", "values": values}
+    result = knife(rows, regions=12, **options)
+    assert_mean(result, "xi", pairspec.correlation_function(rows, **options))
+    terms = box_terms(rows, rows, values=values)
+    xi = direct.xi(terms, [[5, 15], [15, 25]], (0, 2, 4), direct.uniform_density(BOX))[0]
+    assert_realisation(result, "xi", xi)
+
+
+def test_a_stretched_box_has_the_jackknife_of_one_that_is_stretched_by_hand():
+    rows, q = clumpy(600, BOX, 1, scale=3), np.array([1.1, 0.9, 0.9])
+    options = {"los": "x", "regions": 12, **POWER, **WP}
+    found = knife(rows, box=BOX, stretch=q[:2], **options)
+    expected = knife(rows / [*q, 1], box=BOX / q, **options)
+    np.testing.assert_allclose(found.samples, expected.samples, rtol=1e-9)
+    assert_mean(found, "P", pairspec.power_spectrum(rows, box=BOX, stretch=q[:2], los="x", **POWER))
 
 
 def test_a_realisation_of_a_box_with_shifted_randoms_equals_the_direct_sum():

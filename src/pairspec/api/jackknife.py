@@ -73,7 +73,7 @@ def jackknife_covariance(
     for result in results:  # a result of one tracer may give its bins to two
         ours = facts_of(replace(method, cross=method.cross and result.method.cross))
         compare(LIKE, ("the result of like", facts_of(result.method)), ("the jackknife", ours))
-    return GivenSurvey(inputs, method).jackknife(statistics, regions)
+    return GivenSurvey(inputs, method, rules.JACKKNIFE).jackknife(statistics, regions)
 
 
 def _further_statistics(

@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pairspec.base import Floats
+from pairspec.base import Floats, InputError
 from pairspec.catalog import Catalog
+from pairspec.catalog.box import as_stretch
+from pairspec.catalog.frame import Frame
 from pairspec.counting import (
     AngularWeights,
     BinLayout,
@@ -114,12 +116,14 @@ def by_jackknife(
         requests: The blocks of the data vector, by name and in order.
         upweights: The angular upweights of each region and pair of tracers that has any.
         number: The number of jackknife regions, in all regions together.
-        options: The count options. Only `subsets` and `seed` are used.
+        options: The count options. Only `subsets`, `seed` and `stretch` are used.
         engine: How to run the counts, and which share of them.
         total: Adds up the shares of all MPI ranks. It gives None on every rank but the first, and
             so does this function.
     """
     check_size(sum(request.elements for request in requests.values()))
+    if options.get("stretch") is not None:
+        catalogs, requests = _stretched(catalogs, requests, as_stretch(options["stretch"]))
     cuts, weights = cut_up(catalogs, next(iter(requests.values())).layout.box, number)
     share = number / (2 + math.sqrt(2) * (number - 1))
     results, samples = {}, {}
@@ -155,6 +159,29 @@ def by_jackknife(
     covariance = scatter_of(vectors, "jackknife realisation") * (number - 1) ** 2 / number
     correlation = correlation_of(covariance)
     return JackknifeCovariance(blocks, covariance, correlation, None, vectors, mean, weights)
+
+
+def _stretched(
+    catalogs: Mapping[str, Mapping[str, Catalog]],
+    requests: Mapping[str, JackknifeRequest],
+    stretch: tuple[float, float],
+) -> tuple[dict[str, dict[str, Catalog]], dict[str, JackknifeRequest]]:
+    """Returns the catalogues and the requests in a box that is stretched."""
+    layout, *others = (x.layout for x in requests.values())
+    if any(x.los != layout.los for x in others):
+        raise InputError("the jackknife of a stretched box needs one los for all its requests")
+    assert layout.box
+    frame = Frame(layout.box, layout.los, stretch=stretch)
+    moved = {
+        region: {role: x.changed(positions=frame.seen(x.positions)) for role, x in each.items()}
+        for region, each in catalogs.items()
+    }
+    return moved, {
+        name: x._replace(
+            method=replace(x.method, box=frame.sides), layout=replace(x.layout, box=frame.sides)
+        )
+        for name, x in requests.items()
+    }
 
 
 def _sharing_counts(

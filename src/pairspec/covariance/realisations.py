@@ -91,10 +91,15 @@ class LabelledInputs(Inputs):
         catalog, regions = self.catalogs[tree.role], self.cut.labels[tree.role]
         labels = subset_labels(len(catalog), tree.subsets, tree.seed)
 
+        def tree_of(rows: Labels) -> Tree:
+            piece = catalog.take(rows)
+            piece.mean_value = catalog.mean_value  # their tables must have one scale, to be added
+            return sort(piece, self.box)
+
         def trees(rows: Labels) -> Trees:
             rows = rows[np.argsort(regions[rows], kind="stable")]
             groups = np.split(rows, np.flatnonzero(np.diff(regions[rows])) + 1)
-            return {int(regions[x[0]]): sort(catalog.take(x), self.box) for x in groups if len(x)}
+            return {int(regions[x[0]]): tree_of(x) for x in groups if len(x)}
 
         return [trees(np.flatnonzero(labels == index)) for index in range(tree.subsets)]
 
