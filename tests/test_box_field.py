@@ -243,6 +243,24 @@ def test_points_in_pieces_are_still_checked(in_pieces):
         power_spectrum(np.vstack([x, x + 2e-5]), **REQUEST)
 
 
+@pytest.mark.parametrize("by_snakemake", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_workflow_reconstructs_a_box_after_its_stretch(tmp_path, by_snakemake):
+    x, w, _ = haloes(0)
+    np.save("haloes.npy", np.column_stack([x, w]))
+    settings, request = {"bias": 2, "growth_rate": 0.8}, {"k": EDGES.tolist(), "r0": 25}
+    config = {"catalogs": {"data": "haloes.npy", "box": BOX.tolist()}, "los": "x", "subsets": 1}
+    config |= {"stretch": list(STRETCH), "reconstruction": settings, "spectra": {"p": request}}
+    config |= {"jackknife": 8}
+    assert run(tmp_path, config).returncode == 0 if by_snakemake else work(config) == []
+    q = np.array([*STRETCH, STRETCH[1]])
+    geometry = {"box": BOX / q, "los": "x"}
+    data, shifted = pairspec.reconstruct(Catalog(x / q, w), **geometry, **settings)
+    expected = power_spectrum(data, shifted=shifted, **geometry, **request, subsets=1)
+    assert_same("results/power/p/data.h5", expected, 1e-5)
+    assert load("results/power/p/data.h5").catalogs["data"].reconstructed
+    assert_near(load("results/covariance/p/jackknife.h5").mean, expected.vector)
+
+
 def test_the_emulator_loop_of_the_manual():
     text = (ROOT / "docs/simulations.md").read_text().partition("## An emulator's loop")[2]
     code = re.search(r"```python\n(.*?)```", text, re.S)[1]

@@ -61,6 +61,7 @@ rule count_field:
     """Measures a box from its files: a grid, a huge snapshot, or several or stretched axes."""
     input:
         catalogs=bridge.user_files("measure_field"),
+        reconstructed=bridge.inputs("measure_field", "prepared/*.h5"),
     output:
         counts=bridge.path("counts/{name}.h5"),
     log:

@@ -137,6 +137,7 @@ def read_unsorted(path: PathLike, threads: int = 1, with_values: bool = False) -
         weights = view(file["weights"])
     catalog = Catalog(positions, weights, name=prepared.summary.name)
     catalog.summary = prepared.summary
+    catalog.is_reconstructed = bool(prepared.summary.reconstructed)
     if with_values and tree.mean_value:
         catalog.values, catalog.mean_value = np.empty(len(tree)), tree.mean_value
         catalog.values[rows] = tree.points[1] * np.float64(tree.weight_unit) / weights[rows]

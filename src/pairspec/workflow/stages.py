@@ -16,6 +16,7 @@ from pairspec import counting
 from pairspec.base import log, warn
 from pairspec.bins import as_bins
 from pairspec.catalog import Catalog, Cosmology, as_box
+from pairspec.catalog.frame import Frame
 from pairspec.catalog.points import joined
 from pairspec.counting import (
     AngularWeights,
@@ -97,10 +98,12 @@ def reconstruct(
     reading: ReadOptions,
     table: dict[str, Any],
     options: dict[str, Any],
+    stretch: tuple[float, float] | None = None,
 ) -> None:
     """Does what `prepare` does for the displaced data, and then for the shifted randoms.
 
-    `options` are the keywords of `pairspec.reconstruct`. In a survey the input is the randoms.
+    `options` are the keywords of `pairspec.reconstruct`. In a survey the input is the randoms. A
+    box is reconstructed with its `stretch`, but is stored without it, as every prepared box is.
     """
     from pairspec import api  # most jobs do not need it
 
@@ -109,9 +112,16 @@ def reconstruct(
         paths, _recipe(reading, cosmology, layout.box), True, "", task.threads
     )[0]
     randoms = prepared.read_unsorted(task.inputs[0], task.threads) if task.inputs else None
+    if stretch and layout.box:
+        counting.check_countable(role, data, layout.box)
+        frame = Frame(layout.box, options["los"], stretch=stretch)
+        data = data.changed(positions=frame.seen(data.positions), stated_box=None)
+        options = options | {"box": frame.sides}
     moved = api.reconstruct(data, randoms, **options, threads=task.threads, progress=True)
     del data, randoms
     for catalog, own, path in zip(moved, (role, "shifted"), task.outputs, strict=True):
+        if stretch and layout.box:
+            catalog = catalog.changed(positions=catalog.positions / frame.sides * layout.box)
         _sorted(catalog, own, layout, task)(path)
     remember()
 
@@ -356,16 +366,20 @@ def measure_field(
     cosmology: dict[str, float] | None,
     request: dict[str, Any],
     options: dict[str, Any],
+    roles: Sequence[str] = (),
 ) -> None:
     """Makes the counts of one request of a box with the function that the command calls.
 
-    `paths` and `files` are as in `measure`, and `options` are keywords of that function.
+    `paths` and `files` are as in `measure`, and `options` are keywords of that function. A box
+    that was reconstructed has no `files`. Its inputs are the sorted catalogues of the `roles`.
     """
     from pairspec.api.measure import measure  # most jobs do not need it
 
     remember, request = _remembering(paths, task), dict(request)
     unread = {x: Unread(y, _recipe(z, cosmology, options["box"])) for x, (y, z) in files.items()}
     options = options | unread | {"threads": task.threads, "progress": True}
+    for role, path in zip(roles, task.inputs, strict=True):
+        options[role] = prepared.read_unsorted(path, task.threads, with_values=True)
     save(measure(request.pop("statistic"), **request, **options).counts, task.outputs[0])
     remember()
 

@@ -319,8 +319,8 @@ class Config(Section):
         if not self.reconstruction:
             return self
         with naming_keys("reconstruction"):
-            if self.stretch:
-                raise InputError("it takes no stretch: stretch the catalogues before")
+            if self.stretch and self.reconstruction.write:
+                raise InputError("write takes no stretch: stretch the catalogues before")
             if self.catalogs.given & {"shifted", "shifted2"}:
                 raise InputError("it makes the shifted randoms, so leave catalogs.shifted out")
             if ("2" in self.tracers_in_use()) != (self.reconstruction.bias2 is not None):

@@ -345,10 +345,14 @@ class Measurements(Preparations):
         id_, config, files = scope.id_, self.config, {}
         member, observed = self.manifest.members[id_][""], self.manifest.is_observed(id_)
         los = config.requests[name].los or config.los
+        ready, known = {}, self._roles_of(id_, "")
         for ending, data in zip(("", "2"), scope.data_roles, strict=False):
-            for kind in (x for x in ("data", "shifted") if data.replace("data", x) in member):
-                role = data.replace("data", kind)
-                files[kind + ending] = member[role], config.reading(observed, role, los and los[-1])
+            for kind in (x for x in ("data", "shifted") if data.replace("data", x) in known):
+                role, axis = data.replace("data", kind), los and los[-1]
+                if config.reconstruction:
+                    ready[kind + ending] = self._prepared(id_, "", role, axis)
+                else:
+                    files[kind + ending] = member[role], config.reading(observed, role, axis)
         paths, sizes = [x for each, _ in files.values() for x in each], self._sizes(scope)
         options = {x: getattr(config, x) for x in ("stretch", "seed", "subsets", "mu_orders")}
         if any("grid" in x for x in sizes):
@@ -360,7 +364,7 @@ class Measurements(Preparations):
             path := f"field/{name}/{escape(id_)}",
             self._subject(id_),
             [f"counts/{path}.h5"],
-            [],
+            list(ready.values()),
             cost.measuring_field(*work, scope.count.layout),
             [counting.KERNEL_VERSION, MESH_VERSION, self._versions(paths)],
             paths=paths,
@@ -368,6 +372,7 @@ class Measurements(Preparations):
             cosmology=config.cosmology and asdict(config.cosmology),
             request=self._requests[name],
             options=options | {"box": self.layout.box, "los": los},
+            **_given(roles=list(ready)),
         )
 
     def _jobs_of(self, scope: Scope) -> list[Job]:

@@ -111,6 +111,7 @@ class Preparations(Graph):
             [counting.KERNEL_VERSION, RECONSTRUCTION_VERSION, self._versions(paths)],
             **self._reading(id_, region, role, axis),
             options=self._options(tracer, axis),
+            **self.config.stated("stretch"),
         )
 
     def _write_reconstructed(self, id_: str, suffix: str) -> list[Job]:
