@@ -138,7 +138,7 @@ def power_wedges(
 ) -> PowerWedges:
     """Measures wedges of P: the sum over `ells` of P_ℓ(k) times the mean of L_ℓ over each wedge.
 
-    With `exact`, they are means over a box's modes. The arguments are as for `power_spectrum`.
+    With `exact`, those of a box have no cut in ℓ. The arguments are as for `power_spectrum`.
     """
     return cast(PowerWedges, measure("power-wedges", data, randoms, **options))
 
