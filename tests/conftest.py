@@ -77,6 +77,11 @@ def reference():
 
 
 @pytest.fixture
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
 def command(tmp_path, monkeypatch, capsys):
     """Runs a command line in this process and in an empty folder. Returns status and stderr."""
     monkeypatch.chdir(tmp_path)

@@ -72,9 +72,7 @@ def assert_close(result, power, share=1e-3):
     assert np.abs((result.multipoles - expected) / scale).max() < share
 
 
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 
 
 @pytest.mark.parametrize("kind", ["momentum", "no mean", "marks"])

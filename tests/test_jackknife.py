@@ -36,9 +36,7 @@ REGIONS = {
 BOX = np.array([60.0, 70, 110])
 
 
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 
 
 def knife(*catalogs, **options):
