@@ -1,11 +1,13 @@
 """The emulator's loop, fields that are prepared once, and boxes that are painted in pieces."""
 
+import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 from conftest import ROOT
-from suites import assert_same, run, work
+from suites import assert_same, job_files, run, work
 from test_fields import BOX, EDGES, REQUEST, assert_close, auto, haloes, write_snapshot
 
 import pairspec
@@ -21,7 +23,12 @@ from pairspec import (
     projected_correlation,
 )
 from pairspec.api import box_field, views
+from pairspec.files.shared_reads import KeptColumns
 from pairspec.mesh import streaming
+from pairspec.mesh.box import lattice_of_box
+from pairspec.mesh.field import last_amplitudes
+from pairspec.mesh.painting import BoxPainter
+from pairspec.workflow.workers import run_job_file
 
 SIDE, STRETCH, RSD = 130.0, (1.06, 0.97), {"rsd": 0.5, "omega_m": 0.3}
 STATISTICS = [
@@ -32,9 +39,7 @@ STATISTICS = [
 ]
 
 
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 
 
 def by_hand(function, request, x, v, axes):
@@ -173,6 +178,48 @@ def test_files_in_pieces_give_the_direct_sum(in_pieces, monkeypatch):
     assert_same("results/power/p/data.h5", result)
 
 
+@pytest.mark.parametrize("stated", [BOX, BOX * 1.01], ids=["plain", "another stated box"])
+@pytest.mark.filterwarnings("ignore:.*states a box")
+def test_a_batch_keeps_no_columns_of_a_box_that_is_painted_in_pieces(
+    in_pieces, monkeypatch, stated
+):
+    monkeypatch.setattr("pairspec.workflow.plan.measurements._LARGE_BOX", 1000)
+    for seed in range(2):
+        np.savez(f"haloes_{seed}.npz", pos=haloes(seed)[0], BoxSize=stated)
+    spectra = {
+        x: {"k": y.tolist(), "near_radius": 0} for x, y in {"a": EDGES, "b": EDGES[:3]}.items()
+    }
+    job_files({"catalogs": {"mocks": "haloes_{id}.npz", "box": BOX.tolist()}, "spectra": spectra})
+    kept, expect = [], KeptColumns.expect
+
+    def spy(self, now, later):
+        kept.append(sum(map(len, self.blocks.values())))
+        expect(self, now, later)
+
+    monkeypatch.setattr(KeptColumns, "expect", spy)
+    for path in Path("results").rglob("*.json"):
+        if "mocks" in json.loads(path.read_text()):
+            run_job_file(path, 1, 1)
+    assert len(kept) >= 4
+    assert not any(kept)
+    assert_close(load("results/power/a/1.h5"), auto(haloes(1)[0], np.ones(3000)))
+
+
+@pytest.mark.parametrize("rule", ["count_field", "write_reconstructed"])
+@pytest.mark.slow
+def test_a_profile_that_names_a_rule_of_a_box_keeps_its_jobs_out_of_batches(tmp_path, rule):
+    for seed in range(2):
+        np.save(f"haloes_{seed}.npy", haloes(seed)[0])
+    config = {"catalogs": {"mocks": "haloes_{id}.npy", "box": BOX.tolist()}}
+    config |= {"spectra": {"p": {"k": EDGES.tolist()}}} | {
+        "count_field": {"stretch": list(STRETCH)},
+        "write_reconstructed": {"reconstruction": {"bias": 2, "growth_rate": 0.8, "write": "fits"}},
+    }[rule]
+    finished = run(tmp_path, config, "--dry-run", "--set-resources", f"{rule}:mem_mb=1234")
+    assert f"not put in batches, since {rule} is named" in finished.stdout
+    assert finished.stdout.count(" mem_mb=1234") == 2
+
+
 @pytest.mark.parametrize("case", ["satellites", "one place", "heavy", "subset"])
 def test_pairs_at_zero_separation_are_left_out_in_pieces_too(in_pieces, case):
     x = haloes(3)[0]
@@ -194,6 +241,24 @@ def test_points_in_pieces_are_still_checked(in_pieces):
         power_spectrum(np.vstack([x, x + 2e-5]), **REQUEST)
 
 
+@pytest.mark.parametrize("by_snakemake", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_workflow_reconstructs_a_box_after_its_stretch(tmp_path, by_snakemake):
+    x, w, _ = haloes(0)
+    np.save("haloes.npy", np.column_stack([x, w]))
+    settings, request = {"bias": 2, "growth_rate": 0.8}, {"k": EDGES.tolist(), "r0": 25}
+    config = {"catalogs": {"data": "haloes.npy", "box": BOX.tolist()}, "los": "x", "subsets": 1}
+    config |= {"stretch": list(STRETCH), "reconstruction": settings, "spectra": {"p": request}}
+    config |= {"jackknife": 8}
+    assert run(tmp_path, config).returncode == 0 if by_snakemake else work(config) == []
+    q = np.array([*STRETCH, STRETCH[1]])
+    geometry = {"box": BOX / q, "los": "x"}
+    data, shifted = pairspec.reconstruct(Catalog(x / q, w), **geometry, **settings)
+    expected = power_spectrum(data, shifted=shifted, **geometry, **request, subsets=1)
+    assert_same("results/power/p/data.h5", expected, 1e-5)
+    assert load("results/power/p/data.h5").catalogs["data"].reconstructed
+    assert_near(load("results/covariance/p/jackknife.h5").mean, expected.vector)
+
+
 def test_the_emulator_loop_of_the_manual():
     text = (ROOT / "docs/simulations.md").read_text().partition("## An emulator's loop")[2]
     code = re.search(r"```python\n(.*?)```", text, re.S)[1]
@@ -206,3 +271,19 @@ def test_the_emulator_loop_of_the_manual():
     exec(code, names)
     assert np.shape(names["vectors"]) == (2, 3 * 24 + 3 * 14 + 10)
     assert np.isfinite(names["vectors"]).all()
+
+
+@pytest.mark.parametrize("size", [1, 9, 10, 83, 5000])
+def test_every_row_is_painted_once_and_alike_with_any_threads(size):
+    rng, box = np.random.default_rng(size), (120.0, 50.0, 70.0)
+    x, w = rng.uniform(-1, 2, (size, 3)) * box, rng.uniform(1, 2, size)
+    lattice, found = lattice_of_box(box, 1.2, for_lattices=True), []
+    for threads in (1, 3):
+        (painter := BoxPainter(lattice, threads)).add(x, w, 1.0)
+        found.append(last_amplitudes(painter, lattice, threads))
+    np.testing.assert_array_equal(*found)
+    for place, k, _, gains in lattice.modes(lattice.box_shares):
+        low = np.linalg.norm(k, axis=0) < 0.3
+        direct = w @ np.exp(-1j * x @ k[:, low])
+        error = (found[0][place] * np.sqrt(gains))[low] - direct
+        assert np.all(np.abs(error) < 1e-3 * np.linalg.norm(w))

@@ -61,7 +61,7 @@ rule count_field:
     """Measures from the files: a mesh's bispectrum, a grid, a huge box, or turned or stretched axes."""
     input:
         catalogs=bridge.user_files("measure_field"),
-        displaced=bridge.inputs("measure_field", "prepared/*.h5"),
+        reconstructed=bridge.inputs("measure_field", "prepared/*.h5"),
     output:
         counts=bridge.path("counts/{name}.h5"),
     log:

@@ -11,7 +11,7 @@ from pairspec.catalog.grid_field import GridField
 from pairspec.counting import Engine
 from pairspec.counting.overlap import Places
 from pairspec.harmonics import harmonics, orders_of
-from pairspec.mesh.field import Field
+from pairspec.mesh.field import Field, last_amplitudes
 from pairspec.mesh.given_grid import transform_of_grid
 from pairspec.mesh.modes import Amplitudes, Lattice
 from pairspec.mesh.painting import BoxPainter, Harmonic, Painter, Planes, SurveyPainter
@@ -80,7 +80,7 @@ def in_box(
         painter = BoxPainter(lattice, threads)
         for catalog, factor in catalogs:
             painter.add(catalog.positions, (catalog.weights * factor) ** power, 1.0)
-        return np.asarray(Field(lattice, painter, threads).amplitudes()[0] * gains)
+        return np.asarray(last_amplitudes(painter, lattice, threads) * gains)
 
     if isinstance(points, GridField):
         amplitudes, unit, _ = transform_of_grid(points, lattice, threads)

@@ -24,7 +24,6 @@ INTEGRALS = "omega", "windows"
 
 _ANGLES = "angular_weights", "parent", "theta_cut"
 SINGLE_PAIRS = (*_ANGLES, "bitweights", "shifted")  # with an R0, all pairs are then counted
-_FIELDS = "values", "stretch", AXES
 _MOCKS = "use the sample covariance of mocks"
 _BY_WINDOWS = "use the integrals windows"
 
@@ -71,10 +70,11 @@ RULES = (
         "use the bispectrum without r0",
         MESH_TRIPLES,
     ),
-    Rule(("values",), ("regions",), "each region has its own mean value", "measure them apart"),
     Rule((THEORY,), (SIGHTED,), "the theory covariance has no model of {}", _MOCKS),
-    Rule((THEORY,), _FIELDS, "the theory covariance has no model of {}", _MOCKS),
-    Rule((JACKKNIFE,), _FIELDS, "a jackknife does not take {}", _MOCKS),
+    Rule(
+        (THEORY,), ("values", "stretch", AXES), "the theory covariance has no model of {}", _MOCKS
+    ),
+    Rule((JACKKNIFE,), (AXES,), "a jackknife does not take {}", _MOCKS),
     Rule(
         (HISTOGRAMS,),
         ("mesh", "mesh_cell", "graded", "mu_orders"),

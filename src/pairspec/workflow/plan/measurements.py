@@ -346,18 +346,19 @@ class Measurements(Preparations):
 
     def _field(self, name: str, scope: Scope) -> Job:
         """Returns the job that measures one request in one region, as a single command would."""
-        id_, region, config, files = scope.id_, scope.region, self.config, {}
+        id_, region, config, files, ready = scope.id_, scope.region, self.config, {}, {}
         member, observed = self.manifest.members[id_][region], self.manifest.is_observed(id_)
-        los = scope.method.box and (config.requests[name].los or config.los)
-        displaced = {}
-        for kind in ("data", "shifted") if config.reconstruction else ():
-            role = scope.data_roles[0].replace("data", kind)
-            displaced[kind] = self._prepared(id_, region, role, scope.method.los)
+        los = (config.requests[name].los or config.los) if scope.method.box else None
+        known, axis = self._roles_of(id_, region), los and los[-1]
         for ending, data in zip(("", "2"), scope.data_roles, strict=False):
-            for kind in (x for x in ("data", "randoms", "shifted") if x not in displaced):
-                if (role := data.replace("data", kind)) in member:
-                    reading = config.reading(observed, role, los and los[-1])
-                    files[kind + ending] = member[role], reading
+            for kind in (
+                x for x in ("data", "randoms", "shifted") if data.replace("data", x) in known
+            ):
+                role = data.replace("data", kind)
+                if config.reconstruction and kind != "randoms":
+                    ready[kind + ending] = self._prepared(id_, region, role, axis)
+                else:
+                    files[kind + ending] = member[role], config.reading(observed, role, axis)
         paths, sizes = [x for each, _ in files.values() for x in each], self._sizes(scope)
         options = {x: getattr(config, x) for x in ("stretch", "seed", "subsets", "mu_orders")}
         if any("grid" in x for x in sizes):
@@ -375,7 +376,7 @@ class Measurements(Preparations):
             path := joined("field", name, escape(id_), region),
             self._subject(id_),
             [f"counts/{path}.h5"],
-            list(displaced.values()),
+            list(ready.values()),
             estimate,
             [counting.KERNEL_VERSION, MESH_VERSION, self._versions(paths)],
             paths=paths,
@@ -383,7 +384,7 @@ class Measurements(Preparations):
             cosmology=config.cosmology and asdict(config.cosmology),
             request=self._requests[name],
             options=options | {"box": self.layout.box, "los": los},
-            **_given(displaced=[*displaced]),
+            **_given(roles=list(ready)),
         )
 
     def _jobs_of(self, scope: Scope) -> list[Job]:
