@@ -68,7 +68,7 @@ class TriangleGrid:
 
     def angles(self, k: float) -> int:
         """Returns the number of cosines at this k. The kernel has multipoles up to k R0 + ℓ."""
-        return math.ceil((k / self.step + self.ell_max) / 2) + 8
+        return math.ceil(float(k / self.step + self.ell_max) / 2) + 8
 
     def slices(self) -> Iterator["Slice"]:
         return (Slice(self, k) for k in self.k)

@@ -14,8 +14,7 @@ from pairspec.workflow.plan.graph import joined
 
 BATCH_RULE = "measure_batch"
 _RULES_IN_BATCHES: tuple[str, ...] = ("prepare", "reconstruct", "write_reconstructed", "assemble")
-_RULES_IN_BATCHES += ("count_dd", "count_dr", "count_all", "count_field")
-_RULES_IN_BATCHES += "count_triples"
+_RULES_IN_BATCHES += ("count_dd", "count_dr", "count_all", "count_field", "count_triples")
 _RULES_OF_RANDOMS = ("split_randoms", "smooth_randoms", "count_rr")  # batched, if not shared
 _FOLDERS_IN_BATCHES = ("prepared", "subsets", "mesh", "counts", "reconstructed")
 

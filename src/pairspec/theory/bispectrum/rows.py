@@ -43,7 +43,8 @@ class Rows(NamedTuple):
 def parts_of_bins(result: ThreePoint) -> Floats:
     """Returns the edges of the parts of each bin, as [bin, edge]."""
     parts = int(np.clip(math.ceil(np.diff(result.bins).max() / _PART_WIDTH - 1e-9), *_PARTS))
-    return np.linspace(*result.bins.T, 1 + (parts if result.sides.shape[1] == 3 else 1), axis=1)
+    low, high = result.bins.T
+    return np.linspace(low, high, 1 + (parts if result.sides.shape[1] == 3 else 1), axis=1)
 
 
 def rows_of(result: ThreePoint) -> Iterator[Rows]:
@@ -79,4 +80,4 @@ def _factors(result: ThreePoint, ell: int, series: list[Degrees]) -> Floats:
             inside = volumes * ((k3 >= low) & (k3 < high))
             values = (inside * projector).reshape(parts, samples, parts, samples, -1)
             factors.append(values.sum(axis=(1, 3)) @ functions.T / inside.sum())
-    return np.moveaxis(factors, -1, 0)
+    return np.moveaxis(np.array(factors), -1, 0)
