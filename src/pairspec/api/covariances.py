@@ -1,6 +1,7 @@
 """The covariance of one survey, from theory."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Annotated, Any, Unpack
 
 from pairspec.api.clustering import (
@@ -15,10 +16,13 @@ from pairspec.api.data_vector import (
     all_features,
     block_endings,
     check_field,
+    is_from_mesh,
+    of_pairs,
     options_like,
     requests_of,
     statistics_for,
     statistics_of_blocks,
+    to_count,
 )
 from pairspec.api.given_survey import GivenSurvey
 from pairspec.api.inputs import (
@@ -33,9 +37,10 @@ from pairspec.counting.options import CountOptions, Points, check_nothing_to_cou
 from pairspec.covariance import TheoryCovariance
 from pairspec.covariance.advice import DEFAULT_NOISE
 from pairspec.covariance.gaussian import NEEDS_SAMPLES, Empirical, theory
+from pairspec.covariance.triples.theory import following, triple_theory
 from pairspec.covariance.windows.terms import Windows
 from pairspec.covariance.windows.theory import near_request, window_theory
-from pairspec.estimators import Bispectrum, Multipoles
+from pairspec.estimators import Bispectrum, MeshBispectrum, Multipoles
 from pairspec.estimators.joining import NearRadius
 from pairspec.estimators.statistic import DEFAULT_ELLS, R0, EvenElls, KBins, Phi, R0dk, RBins
 from pairspec.estimators.windowed import LARGE_R0
@@ -45,6 +50,8 @@ from pairspec.options import Option, with_options
 from pairspec.plan import rules
 from pairspec.plan.method import features_of
 from pairspec.theory import MatterPower
+
+_MESH_TRIPLES = rules.THEORY, rules.TRIPLES, rules.MESH_TRIPLES
 
 
 @with_options
@@ -64,7 +71,7 @@ def theory_covariance(
     xi: XiSpec | Mapping[str, XiSpec] | None = None,
     power: PowerSpec | Mapping[str, PowerSpec] | None = None,
     pk: PathLike | MatterPower | Callable[[Floats], Floats] | None = None,
-    like: Multipoles | Bispectrum | None = None,
+    like: Multipoles | Bispectrum | MeshBispectrum | None = None,
     compare: Empirical | None = None,
     jackknife: Annotated[
         int | None,
@@ -107,7 +114,7 @@ def theory_covariance(
     """Computes the Gaussian covariance of P_ℓ(k), of ξ_ℓ(r), or of both (Eq. 5.5 and Eq. 5.8).
 
     The data vector holds P if `k` is given, and then ξ if `r` is. With a second tracer each comes
-    three times: for the first tracer, across both, and for the second. In a box it may end with a
+    three times: for the first tracer, across both, and for the second. It may end with a
     bispectrum. Give the options that the measurement has.
 
     Args:
@@ -125,8 +132,8 @@ def theory_covariance(
         pk: The linear matter power at the galaxies' redshift, as a `MatterPower`, a file or a
             function of k. It adds the super-sample and local-average terms of a survey.
         like: A measured P or ξ. Its method and meshes are followed, and without `k` and `r` its
-            bins too. If it is of these catalogues, they are not counted again. In a box it may
-            instead be a bispectrum, which is added to the data vector.
+            bins too. If it is of these catalogues, they are not counted again. It may instead be
+            a bispectrum, which is added to the data vector. One with `r0` must be of a box.
         compare: A `SampleCovariance` or `JackknifeCovariance` of the same data vector. Without
             `r0`, a jackknife may be of any spectrum that has one.
     """
@@ -138,6 +145,8 @@ def theory_covariance(
     alpha = None if alpha is None else positive(alpha, "alpha")
     own: dict[str, Any] = {"xi": xi, "power": power, "pk": pk, "noise": noise}
     own["regions"], measured = survey_regions, like if isinstance(like, Multipoles) else None
+    if triples := like if isinstance(like, MeshBispectrum) else None:
+        check_field(triples, rules.THEORY)
     if isinstance(data, TheoryCovariance):
         own |= {"randoms": randoms, "jackknife": jackknife, "integrals": integrals, **options}
         if measured:
@@ -146,9 +155,9 @@ def theory_covariance(
         is_fitted = data.alpha != 1 or (data.calibration and data.calibration.excess.any())
         if data.windows and is_fitted and compare is None and alpha is None:
             warn("the saved calibration and α are not carried over, so this matrix is Gaussian")
-        return _from_saved(data, statistics, own, alpha, compare, calibrate)
+        return _from_saved(data, statistics, own, triples, alpha, compare, calibrate)
 
-    options = options_like(measured) | options
+    options = options_like(measured or triples) | options
     if survey_regions is None:
         data, options = with_stated_box(data, options)
     regions = by_region({"data": data, "randoms": randoms, **options}, survey_regions)
@@ -160,7 +169,6 @@ def theory_covariance(
     if measured:
         _check_like(measured, method.theta_cut, method.cross)
     pairs, sample = list(block_endings(method.cross).values()), GivenSurvey(regions, method)
-    requests = requests_of(statistics, pairs)
 
     if rules.OMEGA in features:
         models, target = (
@@ -169,17 +177,27 @@ def theory_covariance(
         )
         compare = compare if jackknife is None else sample.jackknife(statistics, jackknife)
         omega = sampled_omega(sample, statistics, models, target)
-        return theory(omega, requests, alpha, compare, calibrate, target)
+        return theory(omega, requests_of(statistics, pairs), alpha, compare, calibrate, target)
 
     spectra, linear = clustering_of(xi, power, pairs), None if pk is None else as_linear(pk)
-    windows = Windows.of(measured_windows(sample, statistics, measured), spectra, linear)
-    targets = targets_of(windows, requests)
+    windows = Windows.of(measured_windows(sample, to_count(statistics), measured), spectra, linear)
     if jackknife is not None and method.far:
         near = near_request(statistics, windows.counts["11"].layout.radius, method.box)
         compare = sample.jackknife({"P": near}, jackknife)
     elif jackknife is not None:
         compare = sample.jackknife(statistics, jackknife)
-    return window_theory(windows, targets, alpha, compare, calibrate)
+    return _of_windows(windows, statistics, triples, alpha, compare, calibrate)
+
+
+def _of_windows(
+    windows: Windows, statistics: Mapping[str, Any], like: MeshBispectrum | None, *fitting: Any
+) -> TheoryCovariance:
+    """Returns the covariance from the windows. `fitting` is alpha, compare and calibrate."""
+    targets = targets_of(windows, requests_of(of_pairs(statistics), list(windows.counts)))
+    if "B" not in statistics:
+        return window_theory(windows, targets, *fitting)
+    windows, block = following(windows, like) if like else (windows, statistics["B"])
+    return triple_theory(windows, {**targets, "B": block}, *fitting)
 
 
 def theory_features(
@@ -189,6 +207,12 @@ def theory_features(
     jackknife: int | None,
 ) -> set[str]:
     """Returns the features of a theory covariance, with its integrals, or refuses them."""
+    if is_from_mesh(statistics.get("B")):
+        # The other options, such as a θ cut, concern only the pairs.
+        shared = {x: options.get(x) for x in ("data2", "noise")} | {"jackknife": jackknife}
+        chosen = rules.integrals_for(_MESH_TRIPLES, integrals)
+        rules.check({*_MESH_TRIPLES, *given_names(shared), chosen})
+    statistics = to_count(statistics)
     request = {rules.THEORY, *all_features(statistics)}
     # Ω describes a large R0 as a count of all pairs, even where a mesh would give the far ones.
     features = features_of(request - {rules.LARGE}, options)
@@ -229,10 +253,15 @@ def _from_saved(
     saved: TheoryCovariance,
     statistics: Mapping[str, Any],
     options: Mapping[str, Any],
+    like: MeshBispectrum | None,
     *fitting: Any,
 ) -> TheoryCovariance:
     """Returns the covariance of new bins. `fitting` is alpha, compare and calibrate."""
-    features = {rules.THEORY, *all_features(statistics), *(given := given_names(options))}
+    given = given_names(options)
+    features = {rules.THEORY, *all_features(of_pairs(statistics)), *given}
+    if is_from_mesh(statistics.get("B")):
+        has_second = saved.windows and len(saved.windows.counts) > 1
+        rules.check({*_MESH_TRIPLES, rules.OMEGA if saved.omega else "data2" * bool(has_second)})
     if omega := saved.omega:
         rules.check(features | {rules.OMEGA})
         check_nothing_to_count(given, "a saved Ω has")
@@ -243,5 +272,6 @@ def _from_saved(
     check_nothing_to_count(given - {"xi", "power", "pk"}, "saved window functions have")
     rules.check(features | {rules.WINDOWS, *["box"] * bool(windows.counts[pairs[0]].layout.box)})
     clustering = windows.clustering | clustering_of(options["xi"], options["power"], pairs)
-    windows = Windows(windows.regions, clustering, windows.linear if pk is None else as_linear(pk))
-    return window_theory(windows, targets_of(windows, requests_of(statistics, pairs)), *fitting)
+    linear = windows.linear if pk is None else as_linear(pk)
+    windows = replace(windows, clustering=clustering, linear=linear)
+    return _of_windows(windows, statistics, like, *fitting)

@@ -10,12 +10,15 @@ from pairspec.bins import as_any_ells
 from pairspec.counting.options import CountOptions
 from pairspec.covariance import Block
 from pairspec.covariance.projection import Request
+from pairspec.covariance.triples.theory import joint_refusal, spectrum_beside
 from pairspec.estimators import (
     Binned,
     Bispectrum,
     CorrelationFunction,
     Estimator,
     Measurement,
+    MeshBispectrum,
+    MeshBispectrumEstimator,
     Multipoles,
     PowerEstimator,
     PowerSpectrum,
@@ -62,11 +65,11 @@ def statistics_for(
     like: Any, r0: R0 | None, k: KBins | None, r: RBins | None, *others: Any
 ) -> dict[str, Any]:
     """Does what `statistics_of` does, for a theory covariance that may be `like` a result."""
-    if not isinstance(like, Multipoles | Bispectrum | None):
+    if not isinstance(like, Multipoles | Bispectrum | MeshBispectrum | None):
         raise InputError("like must be a result for the multipoles of P, ξ or B")
     if isinstance(like, ThreePointFunction):
         rules.check({rules.THEORY, rules.ZETA})
-    if isinstance(like, Bispectrum):
+    if isinstance(like, Bispectrum | MeshBispectrum):
         is_alone = all(x is None for x in (r0, k, r, others[2]))
         return ({} if is_alone else statistics_of(r0, k, r, *others)) | {"B": estimator_like(like)}
     if like is None or any(x is not None for x in (r0, k, r)):
@@ -84,7 +87,10 @@ def statistics_for(
 
 
 def statistics_of_blocks(blocks: Mapping[str, Block], ells: EvenElls | None) -> dict[str, Any]:
-    """Returns the estimators of P and ξ in a saved covariance, perhaps with other `ells`."""
+    """Returns the estimators of P and ξ in a saved covariance, perhaps with other `ells`.
+
+    A bispectrum from a mesh needs no estimator, so its block is returned as it is.
+    """
     statistics: dict[str, Any] = {}
     for x in blocks.values():
         own = ells or x.ells, "spline" if x.phi == "periodic" else x.phi
@@ -96,9 +102,33 @@ def statistics_of_blocks(blocks: Mapping[str, Block], ells: EvenElls | None) -> 
             r0 = float(x.r0.max()) if np.isfinite(x.r0).all() else None
             r0_dk = float(np.max(x.r0 * np.diff(x.bins)[:, 0])) if len({*x.r0}) > 1 else None
             statistics |= statistics_of(r0, x.bins, None, *own, r0_dk)
+    statistics |= {"B": x for x in blocks.values() if is_from_mesh(x)}
     if not statistics:
         raise InputError("give k for the power spectrum, r for ξ, or like for a bispectrum")
     return statistics
+
+
+def is_from_mesh(part: object) -> bool:
+    """Says whether an estimator or a block is that of a bispectrum from a mesh."""
+    if isinstance(part, Block):
+        return part.symbol == "B" and part.r0 is not None and bool(np.isinf(part.r0).all())
+    return isinstance(part, MeshBispectrumEstimator)
+
+
+def of_pairs(statistics: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns the statistics without any bispectrum from a mesh, or refuses to join them to it."""
+    others = {name: x for name, x in statistics.items() if not is_from_mesh(x)}
+    if len(others) < len(statistics) and (message := joint_refusal([*others.values()])):
+        raise InputError(message)
+    return others
+
+
+def to_count(statistics: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns the statistics that give a theory its windows and its clustering.
+
+    A bispectrum from a mesh counts no pairs. If it is alone, a spectrum stands in for it.
+    """
+    return of_pairs(statistics) or {"P": spectrum_beside(statistics["B"].bins)}
 
 
 def check_field(like: Measurement, kind: str) -> None:
@@ -109,11 +139,13 @@ def check_field(like: Measurement, kind: str) -> None:
         raise InputError("like is the result of a grid, whose covariance must come from mocks")
 
 
-def options_like(result: Multipoles | None) -> CountOptions:
+def options_like(result: Multipoles | MeshBispectrum | None) -> CountOptions:
     """Returns the options that give the line of sight, the θ cut and the DR of a result."""
     if result is None:
         return {}
     method = result.method
+    if isinstance(result, MeshBispectrum):
+        return {"los": method.los} if method.box else {}
     options: CountOptions = {"los": method.los, "theta_cut": method.theta_cut}
     return (
         options
@@ -151,6 +183,10 @@ def estimator_like(result: Measurement) -> Any:
         return BispectrumEstimator(result.bins, result.ells, "spline", result.r0, diagonal)
     if isinstance(result, ThreePointFunction):
         return ZetaEstimator(result.bins, result.ells, result.multipoles.ndim == 2)
+    if isinstance(result, MeshBispectrum):
+        rows, sides = result.sides.shape
+        is_diagonal = sides == 2 and rows == len(result.bins)
+        return MeshBispectrumEstimator(result.bins, result.ells, is_diagonal, sides == 3)
     assert isinstance(result, PowerSpectrum)
     estimator = PowerEstimator.of(result)
     estimator.phi = _phi_of(result)

@@ -54,7 +54,7 @@ _THREE_TIMES = (
     "--like",
     metavar="FILE",
     help="A saved .h5 result for P or ξ, whose method and meshes are followed, and by default its "
-    "bins. In a box it may be a bispectrum, which is added.",
+    "bins. It may instead be a bispectrum, which is added. One with --r0 must be of a box.",
 )
 @click.option("--compare", metavar="FILE", help="A .h5 covariance of mocks or of a jackknife.")
 @outputs_flag()

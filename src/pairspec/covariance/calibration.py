@@ -85,6 +85,17 @@ class Calibration:
             yield self.templates @ excess @ self.templates.T
 
 
+def beside(theory: Floats, templates: Floats) -> Floats:
+    """Returns the combinations of bins to which no template adds, as [element, combination].
+
+    Under the `theory` they are independent and have unit variance.
+    """
+    root = np.linalg.cholesky(theory)
+    inside = _span(np.linalg.solve(root, templates))
+    rest = np.linalg.qr(inside, "complete")[0][:, inside.shape[1] :]
+    return np.asarray(np.linalg.solve(root.T, rest))
+
+
 def fit_alpha_beside(
     theory_at: Callable[[float], Floats], templates: Floats, deviations: Floats
 ) -> tuple[float, float | None]:
@@ -93,9 +104,7 @@ def fit_alpha_beside(
     `deviations` holds each sample's data vector minus the mean. If those combinations are too few
     to fix α, the result is 1 and None.
     """
-    root = np.linalg.cholesky(theory_at(1.0))
-    inside = _span(np.linalg.solve(root, templates))
-    outside = np.linalg.solve(root.T, np.linalg.qr(inside, "complete")[0][:, inside.shape[1] :])
+    outside = beside(theory_at(1.0), templates)
     samples, rest = len(deviations), deviations @ outside
 
     def rest_at(alpha: float) -> Floats:

@@ -70,6 +70,9 @@ class TheoryCovariance(Covariance):
         windows: The window functions and the spectrum, which give other bins and other models. It
             is None if the terms come from Ω.
         super_sample: The super-sample and local-average terms, or None without a linear power.
+        response: For a bispectrum from a mesh, the terms by which it follows the power of its
+            sides. They hold all of its covariance with P. They are computed at the result's α.
+        scales: If that bispectrum was calibrated, the factor on each σ of the Gaussian terms.
     """
 
     alpha: float
@@ -86,6 +89,8 @@ class TheoryCovariance(Covariance):
     triples: Floats | None = None
     windows: Windows | None = None
     super_sample: Floats | None = None
+    response: Floats | None = None
+    scales: Floats | None = None
 
     def at(self, alpha: float, shared_randoms: bool = False) -> Floats:
         """Returns the covariance matrix for any α (Eq. 5.5, plus the noise of the randoms).
@@ -97,6 +102,10 @@ class TheoryCovariance(Covariance):
         matrix = self.four + alpha * self.three + alpha**2 * self.two + randoms
         if self.triples is not None:
             matrix += alpha**3 * self.triples
+        if self.scales is not None:
+            matrix *= np.outer(self.scales, self.scales)
+        if self.response is not None:
+            matrix += self.response
         if self.super_sample is not None:
             matrix += self.super_sample
         return matrix + self.calibration.connected if self.calibration else matrix
@@ -156,13 +165,7 @@ def completed(
     """
     if estimate is None:
         return with_matrices(result, alpha, remedy)
-    if len(result.blocks) != len(estimate.blocks):
-        raise InputError(
-            f"the theory holds {', '.join(result.blocks)}, but the covariance to compare with "
-            f"holds {', '.join(estimate.blocks)}. They must have the same statistics, in one order"
-        )
-    for ours, (name, theirs) in zip(result.blocks.values(), estimate.blocks.items(), strict=True):
-        compare_blocks(THEORY, ("the theory", ours), (f"the compared {name}", theirs))
+    check_alike(result, estimate)
     shared = isinstance(estimate, SampleCovariance) and estimate.shared_randoms
     theory_at, error = partial(result.at, shared_randoms=shared), None
 
@@ -187,7 +190,18 @@ def completed(
             if result.triples is None:
                 raise
             warn("no α lets the Gaussian theory describe this bispectrum, so α is 1: calibrate it")
-    return _compared(with_matrices(result, alpha, remedy), estimate, shared, error, remedy)
+    return with_comparison(with_matrices(result, alpha, remedy), estimate, shared, error, remedy)
+
+
+def check_alike(result: TheoryCovariance, estimate: Empirical) -> None:
+    """Refuses an estimate whose data vector is not that of the theory."""
+    if len(result.blocks) != len(estimate.blocks):
+        raise InputError(
+            f"the theory holds {', '.join(result.blocks)}, but the covariance to compare with "
+            f"holds {', '.join(estimate.blocks)}. They must have the same statistics, in one order"
+        )
+    for ours, (name, theirs) in zip(result.blocks.values(), estimate.blocks.items(), strict=True):
+        compare_blocks(THEORY, ("the theory", ours), (f"the compared {name}", theirs))
 
 
 def describe(alpha: float, compared: Comparison) -> str:
@@ -255,7 +269,7 @@ def with_matrices(result: TheoryCovariance, alpha: float | None, remedy: str) ->
     )
 
 
-def _compared(
+def with_comparison(
     result: TheoryCovariance,
     estimate: Empirical,
     shared: bool,

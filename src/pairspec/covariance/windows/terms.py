@@ -33,11 +33,13 @@ class Windows:
         regions: The windows of each region, under "0", "1" and so on. A box is one region.
         clustering: The spectrum of each pair of tracers.
         linear: The linear matter power, if the super-sample terms are wanted.
+        cubed: The norm ∫ n³ dV / (∫ n dV)³ of a survey's bispectrum, if the theory holds one.
     """
 
     regions: dict[str, RegionWindows]
     clustering: dict[str, Clustering]
     linear: Clustering | None = None
+    cubed: float | None = None
 
     @classmethod
     def of(

@@ -64,6 +64,17 @@ def window_theory(
         return gaussian.with_matrices(result, alpha, _IF_NEGATIVE)
 
 
+def checked_terms(
+    windows: Windows, targets: Mapping[str, Target]
+) -> tuple[WindowTerms, TheoryCovariance]:
+    """Returns the terms of these blocks, and their theory without its matrices, or refuses them."""
+    for target in targets.values():
+        _check_power(target, windows)
+    terms = WindowTerms(windows, list(targets.values()))
+    _check_positive(result := _of_terms(targets, terms, windows), 1.0)
+    return terms, result
+
+
 def near_request(
     requests: Mapping[str, Estimator[Any]], near_radius: float, box: Box | None
 ) -> PowerEstimator:
