@@ -37,7 +37,7 @@ from pairspec.counting.options import CountOptions, Points, check_nothing_to_cou
 from pairspec.covariance import TheoryCovariance
 from pairspec.covariance.advice import DEFAULT_NOISE
 from pairspec.covariance.gaussian import NEEDS_SAMPLES, Empirical, theory
-from pairspec.covariance.triples.theory import following, triple_theory
+from pairspec.covariance.triples.theory import check_geometry, following, triple_theory
 from pairspec.covariance.windows.terms import Windows
 from pairspec.covariance.windows.theory import near_request, window_theory
 from pairspec.estimators import Bispectrum, MeshBispectrum, Multipoles
@@ -153,13 +153,17 @@ def theory_covariance(
             cut = next(iter(data.blocks.values())).theta_cut
             _check_like(measured, cut, any(name.endswith("_12") for name in data.blocks))
         is_fitted = data.alpha != 1 or (data.calibration and data.calibration.excess.any())
+        is_fitted = is_fitted or data.scales is not None
         if data.windows and is_fitted and compare is None and alpha is None:
             warn("the saved calibration and α are not carried over, so this matrix is Gaussian")
         return _from_saved(data, statistics, own, triples, alpha, compare, calibrate)
 
-    options = options_like(measured or triples) | options
+    options = options_like(measured) | options
     if survey_regions is None:
         data, options = with_stated_box(data, options)
+    if triples:
+        check_geometry(triples, options.get("box") is not None)
+        options = options_like(triples) | options
     regions = by_region({"data": data, "randoms": randoms, **options}, survey_regions)
     first = next(iter(regions.values()))
     features = theory_features(statistics, first | own, integrals, jackknife)

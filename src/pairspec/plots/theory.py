@@ -1,5 +1,6 @@
 """Plots of a theory covariance: its integrals, its terms, and its comparison with mocks (§6.3)."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -103,11 +104,13 @@ def plot_terms(theory: TheoryCovariance) -> "style.Figure":
         shares["randoms"] = randoms
     if theory.triples is not None:
         shares["three shared points"] = theory.alpha**3 * theory.triples
+    if theory.response is not None:
+        shares["response to P"] = theory.response
     if theory.super_sample is not None:
         shares["super-sample"] = theory.super_sample
     if theory.calibration:
         shares["connected"] = theory.calibration.connected
-    colours = style.BLUE, style.RED, style.GREEN, "0.5", style.ORANGE, "black"
+    colours = style.BLUE, style.RED, style.GREEN, "0.5", style.ORANGE, "black", "purple", "brown"
     for (name, term), colour in zip(shares.items(), colours, strict=False):
         _along(axes["d"], theory, np.diag(term) / theory.sigma**2, color=colour, label=name)
     axes["d"].set_ylabel("share of the variance")
@@ -167,10 +170,11 @@ def plot_calibration(theory: TheoryCovariance) -> "style.Figure":
     noun = compared.noun if compared else "jackknife regions"
     figure = style.new_figure(8, 7)
     above, below = figure.subplots(2)
-    added = np.diag(calibration.connected)
-    gaussian = np.diag(theory.at(theory.alpha, bool(compared and compared.shared_randoms))) - added
-    ratios = np.sqrt(1 + added / gaussian)
-    others = [np.sqrt(1 + np.diag(x) / gaussian) for x in calibration.replicas()] or [ratios]
+    plain = replace(theory, calibration=None, response=None, scales=None)
+    shared = bool(compared and compared.shared_randoms)
+    whole, gaussian = (np.diag(x.at(theory.alpha, shared)) for x in (theory, plain))
+    ratios, rest = np.sqrt(whole / gaussian), whole - np.diag(calibration.connected)
+    others = [np.sqrt((rest + np.diag(x)) / gaussian) for x in calibration.replicas()] or [ratios]
     spread = np.std(others, axis=0)
     places = np.arange(len(ratios))
     above.bar(places, 2 * spread, 1, bottom=ratios - spread, color="0.88", label="error of the fit")
@@ -206,7 +210,7 @@ def plot_calibration(theory: TheoryCovariance) -> "style.Figure":
 
 def _along(ax: "style.Axes", covariance: Covariance, values: Floats, **look: Any) -> None:
     """Draws one value for each element of the data vector, with a gap between the multipoles."""
-    sizes = [len(block.cells) for block in covariance.blocks.values() for _ in block.ells]
+    sizes = [size for block in covariance.blocks.values() for size in block.sizes]
     breaks = np.cumsum(sizes)[:-1]
     x = np.insert(np.arange(len(values), dtype=float), breaks, np.nan)
     look.setdefault("marker", ".")

@@ -13,9 +13,7 @@ from pairspec.mesh.box import lattice_of_box, modes_in_shells
 from pairspec.quadrature import shell_volumes
 
 _SHELLS = 24  # of equal weight; thinner ones would raise the noise of n(z) to the sixth power
-# A triangle crosses an edge as often as a pair whose separation is half its perimeter. With two
-# sides r at a random angle, that is this share of 2 r.
-_SPAN = 5 / 6
+_PHASE = 0.02  # the step in k r of the integral that gives a cell its kernel
 _FAINT = 1e-3  # a bin takes no cell that has a lower weight
 
 
@@ -64,32 +62,44 @@ def seen_power(windows: Windows) -> Clustering:
     return Clustering(seen / at_zero(windows.counts["11"], density))
 
 
-def mixing_of(windows: Windows, bins: Floats, edges: Floats) -> Floats:
-    """Returns the weight of each cell of k in each bin, as [bin, cell].
+def mixing_of(windows: Windows, bins: Floats, edges: Floats, ell: int) -> Floats:
+    """Returns the weight of each cell of k in each bin, as [bin, cell], for a side of degree ℓ.
 
     With these weights, the bins of an endless volume have the variances and the correlations that
     the footprint gives them. A box only has more or fewer modes in a bin than its volume says.
     """
     inside, modes = members(bins, edges), shell_volumes(edges[:-1], edges[1:]) / (2 * np.pi) ** 3
-    layout, pairs = windows.counts["11"].layout, [x.pairs for x in windows.regions.values()]
+    layout = windows.counts["11"].layout
     if box := layout.box:
         each = modes_in_shells(lattice_of_box(box, edges[-1]), edges, layout.los)
-        own = inside @ np.sum([np.bincount(x[1], x[4] * (x[2] > 0), len(modes)) for x in each], 0)
+        own = inside @ np.sum([np.bincount(x[1], x[4], len(modes)) for x in each], axis=0)
         if not own.all():
             low, high = bins[np.argmin(own)]
             raise InputError(f"the bin of B from {low:g} to {high:g} holds no mode of the box")
         return np.asarray(inside * np.sqrt(inside @ modes * np.prod(box) / own)[:, None])
 
-    density, step = windows.density("11"), 0.5 / edges[-1]
-    assert density
-    r = np.arange(step / 2, max(x.s[-1] for x in pairs if x) / _SPAN, step)
-    kept = density(_SPAN * r) @ SHARES / at_zero(windows.counts["11"], density)
-    (bessels,) = by_recurrence([1], np.outer(edges[1:], r))
-    kernels = np.diff(edges[1:, None] ** 2 * bessels, axis=0, prepend=0) / (2 * np.pi**2 * r)
+    step, last = 0.5 / edges[-1], max(x.pairs.s[-1] for x in windows.regions.values() if x.pairs)
+    r, x = np.arange(step / 2, last, step), np.arange(0, edges[-1] * last + 2 * _PHASE, _PHASE)
+    (bessels,) = by_recurrence([ell], x + _PHASE / 2)
+    integrals = np.append(0, np.cumsum((x + _PHASE / 2) ** 2 * bessels * _PHASE)[:-1])
+    kernels = np.diff(np.interp(np.outer(edges, r), x, integrals), axis=0) / (2 * np.pi**2 * r**3)
     kernels /= np.sqrt(modes)[:, None]
-    overlaps = root_of(kernels * (4 * np.pi * r**2 * step * kept) @ kernels.T)
+    overlaps = root_of(kernels * (4 * np.pi * r**2 * step * _kept(windows, r)) @ kernels.T)
     overlaps[np.abs(overlaps) < _FAINT] = 0
     return np.asarray(inside @ (overlaps * np.sqrt(modes[:, None] / modes)))
+
+
+def _kept(windows: Windows, r: Floats) -> Floats:
+    """Returns q(r), such that a share q(r1) q(r2) of the triangles lies within the footprint.
+
+    If both ends left it independently, q would be F(r) / F(0). That holds for holes and for large
+    triangles. A small one crosses an edge as often as a pair whose separation is half its perimeter.
+    With two sides r at a random angle, that is 5/6 of 2 r.
+    """
+    density = windows.density("11")
+    assert density
+    shares = SHARES / at_zero(windows.counts["11"], density)
+    return np.asarray(density(r * (1 - density(r) @ shares / 6)) @ shares)
 
 
 def root_of(matrix: Floats) -> Floats:

@@ -5,8 +5,8 @@ k is cut into *cells*, and each bin is a weighted sum of those. The integrals ar
 """
 
 import itertools
-from collections.abc import Iterator
-from functools import reduce
+from collections.abc import Callable, Iterator
+from functools import cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,8 +65,10 @@ def members(bins: Floats, edges: Floats) -> Floats:
     return np.asarray((middles > bins[:, :1]) & (middles < bins[:, 1:]), np.float64)
 
 
-def integrate(block: Block, edges: Floats, mixing: Floats, power: Clustering) -> Integrals:
-    """Integrates a block. `mixing` is the weight of each cell of the `edges` in each bin."""
+def integrate(
+    block: Block, edges: Floats, mixing: Callable[[int], Floats], power: Clustering
+) -> Integrals:
+    """Integrates a block. `mixing` gives the weights [bin, cell] of a side that has a degree ℓ."""
     from scipy import sparse  # slow to import
 
     which, sides, inner = block.elements[:, 0], block.elements[:, 1:], len(edges) - 1
@@ -106,13 +108,18 @@ def integrate(block: Block, edges: Floats, mixing: Floats, power: Clustering) ->
             places = places.swapaxes(0, 1).reshape(len(triples), -1)
             responses += scattered(weighted @ terms.transpose(1, 2, 0), rows.T, places, responses)
 
-    def elements(weights: Floats, indices: Indices) -> Any:
+    def elements(weights: Callable[[int], Floats], indices: Indices) -> Any:
         """Returns the weight of each base element in each element."""
-        padded, units = np.pad(weights, [(0, 0), (0, cells - inner)]), np.eye(len(distinct))
-        each = (reduce(np.kron, padded[x], units[i]) for i, x in zip(indices, sides, strict=True))
-        return sparse.vstack([sparse.csr_array(x[None]) for x in each], "csr")
+        padded = cache(lambda ell: np.pad(weights(ell), [(0, 0), (0, cells - inner)]))
 
-    plain = (elements(members(block.bins, edges[: inner + 1]), 0 * which) @ responses).toarray()
+        def row(index: int, bins: Indices) -> Any:
+            each = (padded(x)[y] for x, y in zip((*distinct[index][:2], 0), bins, strict=False))
+            return sparse.csr_array(reduce(np.kron, each, np.eye(len(distinct))[[index]]))
+
+        return sparse.vstack(list(map(row, indices, sides)), "csr")
+
+    inside = members(block.bins, edges[: inner + 1])
+    plain = (elements(lambda _: inside, 0 * which) @ responses).toarray()
     sums = plain.reshape(-1, *columns)[:, :SHAPES, :, 0].sum(axis=2).T / 3
     # The last shape is the constant 1, so its integral is the number of triangles.
     indices = np.array([distinct.index(x) for x in multipoles[1:]])[which]

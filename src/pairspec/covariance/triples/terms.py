@@ -1,5 +1,7 @@
 """The matrices of a bispectrum from a mesh: its Gaussian terms, and its response to the power."""
 
+from functools import partial
+
 import numpy as np
 
 from pairspec.base import Floats
@@ -10,7 +12,6 @@ from pairspec.covariance.windows.terms import Windows
 from pairspec.quadrature import angular_rule, degeneracy, even_legendre, radial_rule, shell_volumes
 
 _COSINES = 8  # of the integral over the directions of one mode
-_TEMPLATES = 3, 2  # so many shapes move the first multipole, and so many each of the others
 
 
 class TripleTerms:
@@ -27,7 +28,7 @@ class TripleTerms:
 
     def __init__(self, windows: Windows, block: Block) -> None:
         edges, self._power = kernels.cell_edges(block.bins), footprint.seen_power(windows)
-        mixing = footprint.mixing_of(windows, block.bins, edges)
+        mixing = partial(footprint.mixing_of, windows, block.bins, edges)
         self._integrals = kernels.integrate(block, edges, mixing, self._power)
         self._block, self._edges = block, kernels.with_third_sides(edges)
         volumes = footprint.inverse_volumes(windows)
@@ -77,8 +78,12 @@ class TripleTerms:
         change = np.linalg.solve(ours, theirs) * np.sqrt(np.diag(covariance))
         return np.asarray(both / np.sqrt(np.diag(own)) @ change)
 
-    def templates(self) -> Floats:
-        """Returns the smooth shapes in which rare haloes move B, as [element, template]."""
-        which, shapes = self._block.elements[:, :1], self._integrals.monopoles.T
-        each = range(len(self._block.ells))
-        return np.hstack([(which == i) * shapes[:, : _TEMPLATES[i > 0]] for i in each])
+    def templates(self, model: Floats) -> Floats:
+        """Returns the smooth shapes in which rare haloes move B, as [element, template].
+
+        Each multipole may change by its own mean in the `model`, and by the monopoles of the last
+        two `SHAPES`, which are those of one halo and of two.
+        """
+        shapes = np.column_stack([self.shapes @ model, self._integrals.monopoles[1:].T])
+        which = self._block.elements[:, :1]
+        return np.hstack([(which == i) * shapes for i in range(len(self._block.ells))])

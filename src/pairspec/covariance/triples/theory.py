@@ -49,13 +49,18 @@ def spectrum_beside(bins: Floats) -> Estimator[Any]:
     return power_estimator(wide, DEFAULT_ELLS, "spline", None, None, None)
 
 
+def check_geometry(like: MeshBispectrum, is_box: bool) -> None:
+    """Refuses the bispectrum of a box for the covariance of a survey, and the reverse."""
+    if is_box != bool(like.method.box):
+        kinds = ("a survey", "a box")[:: 1 if is_box else -1]
+        raise InputError("like is a bispectrum of {}, but this covariance is of {}".format(*kinds))
+
+
 def following(windows: Windows, like: MeshBispectrum) -> tuple[Windows, Block]:
     """Returns the windows with the norm of a bispectrum, and its block for their catalogues."""
     counts, block = windows.counts["11"], Block.of(like)
     box, catalogs = counts.layout.box, counts.catalogs
-    if bool(box) != bool(block.box):
-        kinds = ("a survey", "a box")[:: 1 if box else -1]
-        raise InputError("like is a bispectrum of {}, but this covariance is of {}".format(*kinds))
+    check_geometry(like, bool(box))
     if not box and len(like.counts.regions) != len(windows.regions):
         raise InputError(
             f"like is a bispectrum of {len(like.counts.regions)} regions, but this covariance has "
@@ -167,7 +172,8 @@ class _Joint:
             return replace(self.gaussian, scales=scales, response=gain * across + gain**2 * within)
 
         # The templates of P come first, since `fit_connected` tests the first one apart.
-        stacked = block_diag(*[x.templates() for x in (*(self._power or ())[:1], triples)])
+        of_power = [self._power[0].templates()] if self._power else []
+        stacked = block_diag(*of_power, triples.templates(model))
         templates = np.empty_like(stacked)
         templates[np.argsort(is_b, kind="stable")] = stacked
         found = fit_amplitudes(lambda x: theory_at(x).at(alpha, shared), templates, deviations)
