@@ -7,11 +7,13 @@ from functools import cache
 
 import numpy as np
 import pytest
+import suites
 from scipy import fft
 from scipy.spatial.distance import cdist
 from scipy.special import eval_legendre, spherical_jn
 
 from pairspec import (
+    Catalog,
     Cosmology,
     InputError,
     PairspecWarning,
@@ -77,7 +79,10 @@ def summed_over_modes(like):
     power = model(k, units[2])
     functions = {x: (k >= low) & (k < high) for x, (low, high) in enumerate(like.bins)}
     functions |= {"any": k > 0, "P": power, "N": power + noise, "L0": 1}
-    functions |= {"L2": 5 * eval_legendre(2, units[2]), **dict(zip("xyz", 3**0.5 * units))}
+    functions |= {
+        "L2": 5 * eval_legendre(2, units[2]),
+        **dict(zip("xyz", 3**0.5 * units, strict=True)),
+    }
 
     def product(names):
         return math.prod(functions[x] for x in names)
@@ -97,7 +102,9 @@ def summed_over_modes(like):
 
     def covariance(ours, theirs):
         each = ((x, z) for x in ours for y in theirs for z in itertools.permutations(y))
-        return SIDE**3 * sum(summed(*((*a, *b, "N") for a, b in zip(*x))) for x in each)
+        return SIDE**3 * sum(
+            summed(*((*a, *b, "N") for a, b in zip(*x, strict=True))) for x in each
+        )
 
     def response(own):
         """Returns the change for a relative change in the power of each mode."""
@@ -264,3 +271,74 @@ def test_the_bispectrum_must_be_of_the_same_survey():
         theory_covariance(CONE.randoms(1, 1), CONE.randoms(5), like=like, threads=1)
     with pytest.warns(PairspecWarning, match="a larger box has a smaller covariance"):
         theory_covariance(points(), box=2 * SIDE, like=like, power=model, threads=1)
+
+
+@pytest.mark.slow
+def test_two_equal_regions_halve_the_variance():
+    data, randoms = CONE.randoms(1, 1), CONE.randoms(4, 0)
+    request = {"k": "0.03:0.06:0.03", "multipoles": "000", "threads": 1}
+    one = theory_covariance(
+        data, randoms, like=bispectrum(data, randoms, **request), power=model, threads=1
+    )
+    both = [{"north": x, "south": Catalog(-x.positions, x.weights)} for x in (data, randoms)]
+    regions = {"survey_regions": ["north", "south"]}
+    like = bispectrum(*both, **request, **regions)
+    two = theory_covariance(*both, like=like, power=model, threads=1, **regions)
+    # The two masks have other pixels, so that their norms differ by about 1%.
+    assert two.covariance == pytest.approx(one.covariance / 2, rel=0.03)
+    with pytest.raises(InputError, match="of 2 regions, but this covariance has 1"):
+        theory_covariance(one, like=like)
+
+
+def test_the_command_gives_the_matrix_and_its_plots(command):
+    like, theory = in_box(multipoles="000,202")
+    np.save("points.npy", points())
+    save(like, "b.h5")
+    save(suite_of(theory, theory.sigma * np.random.default_rng(0).normal(size=(30, 11))), "s.h5")
+    line = f"covariance points.npy --box {SIDE} --k {K} --ells 0,2 --like b.h5 --threads 1"
+    status, messages = command(*line.split(), "-o", "theory.h5", "-o", "terms.png")
+    assert status == 0, messages
+    expected = theory_covariance(points(), **BOX, k=K, ells=(0, 2), like=like)
+    assert np.allclose(load("theory.h5").covariance, expected.covariance, 1e-6, 0)
+    line = "covariance theory.h5 --compare s.h5 --calibrate -o fitted.h5 -o fitted.png -o c.txt"
+    status, messages = command(*line.split())
+    assert status == 0, messages
+    assert load("fitted.h5").scales is not None
+    assert np.allclose(np.loadtxt("c.txt"), load("fitted.h5").covariance)
+
+
+@pytest.mark.parametrize("is_box", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_the_workflow_gives_the_theory_of_the_api(is_box, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng, ids, k = np.random.default_rng(0), "abcd", "0.04:0.1:0.03"
+    draw = (
+        (lambda x: 300 * rng.random((2000, 3)))
+        if is_box
+        else lambda x: CONE.randoms(1, x).positions
+    )
+    files = suites.write(tmp_path, **{f"mock_{x}": draw(i + 1) for i, x in enumerate(ids)})
+    where = {"box": 300} if is_box else {"randoms": "randoms.txt"}
+    if not is_box:
+        suites.write(tmp_path, randoms=CONE.randoms(5, 0).positions)
+    config = {
+        "catalogs": {"mocks": "mock_{id}.txt", **where},
+        "spectra": {"p": {"k": k, "ells": [0, 2]}, "cut": {"k": k, "r0": 40}},
+        "bispectra": {"b": {"k": k, "multipoles": "000,202", "diagonal": True}},
+        "joint": {"both": ["b", "p"], "other": ["cut", "b"]},
+        "theory": {"calibrate": True},
+    }
+    suites.work(config)
+    folder, like = tmp_path / "results/covariance", load("results/bispectrum/b/a.h5")
+    assert not (folder / "other/theory.h5").exists()
+    fitting = {"compare": load(folder / "b/sample.h5"), "calibrate": True}
+    alone = theory_covariance(files["mock_a"], **where, like=like, **fitting, threads=1)
+    assert np.allclose(load(folder / "b/theory.h5").covariance, alone.covariance, 1e-4, 0)
+
+    # The joint has B first, and the API has it last.
+    both, suite = (load(folder / f"both/{x}.h5") for x in ("theory", "sample"))
+    plain, rows = theory_covariance(both), both.rows_of(["p", "b"])
+    suite = replace(suite_of(plain, suite.samples[:, rows]), shared_randoms=suite.shared_randoms)
+    expected = theory_covariance(plain, compare=suite, calibrate=True)
+    error = both.covariance[np.ix_(rows, rows)] - expected.covariance
+    assert list(both.blocks) == ["b", "p"]
+    assert np.abs(error / np.outer(expected.sigma, expected.sigma)).max() < 1e-3

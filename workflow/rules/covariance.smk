@@ -69,6 +69,7 @@ rule theory_covariance:
     input:
         integrals=bridge.inputs("theory", "omega/*.h5", "windows/*.h5"),
         models=bridge.user_files("theory"),
+        bispectra=bridge.inputs("theory", *RESULTS),
         compared=bridge.inputs("theory", "covariance/*.h5"),
     output:
         covariance=bridge.path("covariance/{name}/theory.h5"),

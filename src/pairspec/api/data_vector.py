@@ -102,7 +102,8 @@ def statistics_of_blocks(blocks: Mapping[str, Block], ells: EvenElls | None) -> 
             r0 = float(x.r0.max()) if np.isfinite(x.r0).all() else None
             r0_dk = float(np.max(x.r0 * np.diff(x.bins)[:, 0])) if len({*x.r0}) > 1 else None
             statistics |= statistics_of(r0, x.bins, None, *own, r0_dk)
-    statistics |= {"B": x for x in blocks.values() if is_from_mesh(x)}
+    if triples := next(filter(is_from_mesh, blocks.values()), None):
+        statistics["B"] = triples
     if not statistics:
         raise InputError("give k for the power spectrum, r for ξ, or like for a bispectrum")
     return statistics
@@ -128,7 +129,7 @@ def to_count(statistics: Mapping[str, Any]) -> dict[str, Any]:
 
     A bispectrum from a mesh counts no pairs. If it is alone, a spectrum stands in for it.
     """
-    return of_pairs(statistics) or {"P": spectrum_beside(statistics["B"].bins)}
+    return of_pairs(statistics) or {"P": spectrum_beside(statistics["B"].bins.max())}
 
 
 def check_field(like: Measurement, kind: str) -> None:

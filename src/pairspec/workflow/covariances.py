@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 
 from pairspec.api.clustering import as_linear, as_xi_model, clustering_of
-from pairspec.api.windows import targets_of
+from pairspec.api.data_vector import is_from_mesh
+from pairspec.api.given_survey import GivenSurvey
+from pairspec.api.inputs import method_for
+from pairspec.api.windows import measured_windows, targets_of
 from pairspec.base import warn
 from pairspec.counting import BinLayout, Layout, PairCounts
 from pairspec.covariance import Covariance, SampleCovariance, check_outliers, gaussian
@@ -18,13 +21,15 @@ from pairspec.covariance.projection import Request
 from pairspec.covariance.sample import join, sample_covariance
 from pairspec.covariance.sampler import integrate
 from pairspec.covariance.survey import survey_of
+from pairspec.covariance.triples.theory import following, spectrum_beside, triple_theory
 from pairspec.covariance.windows.functions import RegionWindows, region_windows
 from pairspec.covariance.windows.terms import Windows
 from pairspec.covariance.windows.theory import window_theory
-from pairspec.estimators import Measurement, PowerEstimator
+from pairspec.estimators import Measurement, MeshBispectrum, PowerEstimator
 from pairspec.files import load, plain, prepared, read_covariance, read_matter_power, save
 from pairspec.files.angular_files import as_upweights
 from pairspec.plan import Method
+from pairspec.plan.rules import FAR
 from pairspec.workflow import versions
 from pairspec.workflow.names import unescape
 from pairspec.workflow.stages import Task, add_up, by_role, estimator_of
@@ -91,8 +96,24 @@ def omega(
         save(total, task.outputs[0])
 
 
-def windows(task: Task, roles: list[str], counts: dict[str, list[int]]) -> None:
-    """Finds the window functions of one region. The settings are as for `omega`."""
+def windows(
+    task: Task,
+    roles: list[str],
+    counts: dict[str, list[int]],
+    k_max: float | None = None,
+    options: dict[str, Any] | None = None,
+) -> None:
+    """Finds the window functions of one region. The first settings are as for `omega`.
+
+    A bispectrum from a mesh has no counts. So if its `k_max` is given, a spectrum is counted here,
+    with these `options` of the API.
+    """
+    if k_max:
+        given: Any = {"randoms": None, **(options or {}), "threads": task.threads}
+        given |= zip(roles, map(prepared.read_unsorted, task.inputs), strict=True)
+        survey = GivenSurvey({"": given}, method_for({FAR}, given["data"], given["randoms"], given))
+        save(measured_windows(survey, {"P": spectrum_beside(k_max)}, None)[0], task.outputs[0])
+        return
     trees = {role: each.tree for role, each in by_role(task, roles).items()}
     totals = {x: add_up(load(task.inputs[i], PairCounts) for i in y) for x, y in counts.items()}
     with task.engine() as engine:
@@ -111,7 +132,8 @@ def theory(
     """Makes the theory covariance of the `requests`, each with its pair of tracers.
 
     `regions` gives the indices of the inputs that hold each region's window functions, or the parts
-    of its Ω. A last input may be a covariance to compare with.
+    of its Ω. The result of any bispectrum from a mesh follows those. A last input may be a
+    covariance to compare with.
     """
     products: list[Any] = [load(path) for path in task.inputs]
     each = [add_up(products[i] for i in parts) for parts in regions]
@@ -121,7 +143,14 @@ def theory(
         warn(f"{gaussian.NEEDS_SAMPLES}, so this theory is Gaussian")
     if for_windows:
         strict, whole = for_windows.pop("strict"), _with_models(each, task, **for_windows)
-        result = window_theory(whole, targets_of(whole, asked), alpha, estimate, calibrate, strict)
+        pairs = {name: x for name, x in asked.items() if not is_from_mesh(x.estimator)}
+        targets = targets_of(whole, pairs)
+        if like := next((x for x in products if isinstance(x, MeshBispectrum)), None):
+            whole, block = following(whole, like)
+            parts = {name: targets.get(name, block) for name in asked}
+            result = triple_theory(whole, parts, alpha, estimate, calibrate)
+        else:
+            result = window_theory(whole, targets, alpha, estimate, calibrate, strict)
     else:
         result = gaussian.theory(combine_omegas(each), asked, alpha, estimate, calibrate, noise)
     _save(task, result, "theory_precision.txt")

@@ -9,6 +9,6 @@ where the integral takes each triangle once. B also rises and falls with the pow
 each of its sides. This *response* adds to the covariance of B, and ties B to P.
 
 `kernels` integrates over the triangles, and `footprint` gives the volumes and the mixing of bins.
-`terms` makes the matrices from both. `amplitudes` fits them to mocks, and `theory` joins them to the
-covariance of P.
+`terms` makes the matrices from both. `amplitudes` fits them to mocks, and `theory` joins them to
+the covariance of P.
 """

@@ -93,8 +93,8 @@ def _kept(windows: Windows, r: Floats) -> Floats:
     """Returns q(r), such that a share q(r1) q(r2) of the triangles lies within the footprint.
 
     If both ends left it independently, q would be F(r) / F(0). That holds for holes and for large
-    triangles. A small one crosses an edge as often as a pair whose separation is half its perimeter.
-    With two sides r at a random angle, that is 5/6 of 2 r.
+    triangles. A small one crosses an edge as often as a pair whose separation is half its
+    perimeter. With two sides r at a random angle, that is 5/6 of 2 r.
     """
     density = windows.density("11")
     assert density

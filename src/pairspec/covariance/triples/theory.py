@@ -34,7 +34,7 @@ _REMEDY = (
 
 
 def joint_refusal(others: Sequence[Any]) -> str | None:
-    """Says why a bispectrum from a mesh has no joint theory with these estimators, if it has none."""
+    """Says why a bispectrum from a mesh has no joint theory with these estimators, or None."""
     if len(others) < 2 and all(x.result is PowerSpectrum and np.isinf(x.r0).all() for x in others):
         return None
     return (
@@ -43,9 +43,9 @@ def joint_refusal(others: Sequence[Any]) -> str | None:
     )
 
 
-def spectrum_beside(bins: Floats) -> Estimator[Any]:
-    """Returns a spectrum that measures the clustering on all sides of the triangles in these bins."""
-    wide = bins.max() * np.array([[0.5, 1], [1, 2]])
+def spectrum_beside(k_max: float) -> Estimator[Any]:
+    """Returns a spectrum that reaches the third side of the triangles whose bins end at `k_max`."""
+    wide = k_max * np.array([[0.5, 1], [1, 2]])
     return power_estimator(wide, DEFAULT_ELLS, "spline", None, None, None)
 
 
@@ -178,7 +178,7 @@ class _Joint:
         templates[np.argsort(is_b, kind="stable")] = stacked
         found = fit_amplitudes(lambda x: theory_at(x).at(alpha, shared), templates, deviations)
         log.info(
-            "the mocks multiply the Gaussian variance of B by %.2f, and that of its response by %.2f",
+            "the mocks multiply the Gaussian variance of B by %.2f, and its response by %.2f",
             *np.exp(found[::2]),
         )
         result = theory_at(found)

@@ -60,13 +60,16 @@ class Covariances(Jackknives):
         requests = [config.requests[part] for part in parts]
         regions, version = config.regions_of(requests[0]), None
         settings: dict[str, Any] = {}
+        likes = [
+            self.result(self._catalog_of(theory), x) for x in parts if x in config.shell_layouts
+        ]
         if config.uses_windows(name, self._all_roles):
-            integrals = [[self._windows(theory, parts[0], region)] for region in regions]
-            estimators = [config.estimators[part] for part in parts]
-            estimate = cost.window_theory(
-                sum(len(x.bins) * len(x.ells) for x in estimators), len(regions)
-            )
-            pairs, version = list(integrals[0][0].settings["counts"]), self._versions(theory.files)
+            counted = [x for x in parts if x not in config.shell_layouts]
+            find = self._windows if counted else self._windows_of_triples
+            integrals = [[find(theory, (counted or parts)[0], region)] for region in regions]
+            estimate = cost.window_theory(sum(map(config.elements, parts)), len(regions))
+            pairs = list(integrals[0][0].settings["counts"]) or ["11"]
+            version = self._versions(theory.files)
             settings = {
                 x: dict(zip(pairs, getattr(theory, x), strict=False)) for x in ("xi", "power")
             }
@@ -81,7 +84,7 @@ class Covariances(Jackknives):
             )
             seconds = 5 + len(parts) * sum(seconds_for(x.estimator()) for x in triples)
             estimate = Cost(seconds, sampling.memory / config.ranks, sampling.disk)
-        sources = [first_output(job) for jobs in integrals for job in jobs]
+        sources = [first_output(job) for jobs in integrals for job in jobs] + likes
         compared = (self._jackknives | self.suites).get(name)
         if not compared and name in config.near_jackknives:
             compared = self._near_jackknife(self._reference, name)
@@ -142,6 +145,26 @@ class Covariances(Jackknives):
         return self._add(
             "windows", name, "the theory", outputs, sources, estimate, roles=roles, counts=places
         )
+
+    def _windows_of_triples(self, theory: Theory, request: str, region: str) -> Job:
+        """Does the same for a bispectrum from a mesh, whose job counts the pairs for itself."""
+        config, id_ = self.config, self._catalog_of(theory)
+        roles, method = self._roles(id_, region), config.resolved[request].method
+        sources = [self._prepared(id_, region, x, method.los) for x in roles]
+        options = {"seed": config.seed} | (
+            {"box": method.box, "los": method.los} if method.box else {}
+        )
+        k_max, name = float(config.shell_layouts[request].bins.max()), joined(region, "B", request)
+        size = self.manifest.typical_sizes[region]["data"]
+        # The spectrum costs no more than the bispectrum, whose mesh reaches as far.
+        own, of_mesh = (
+            cost.windows([size], 1, self.layout),
+            cost.mesh_triples(size, request, 1, False),
+        )
+        estimate = Cost(own.seconds + of_mesh.seconds, own.memory + of_mesh.memory, own.disk)
+        settings = {"roles": roles, "counts": {}, "k_max": k_max, "options": options}
+        outputs = [f"windows/{name}.h5"]
+        return self._add("windows", name, "the theory", outputs, sources, estimate, **settings)
 
     def _omega(self, theory: Theory, request: str, region: str) -> list[Job]:
         """Returns the jobs that sample Ω in one region. All requests of one count share them."""
