@@ -99,7 +99,7 @@ test-slurm: install
 # About seven hours in all. For some of them: make benchmark BENCHMARKS="kernel scaling"
 BENCHMARKS = kernel survey mesh_noise grading scaling tenfold parallel preparing fft_cost every_k standard \
 	standard_speed cluster suite latency reading covariance bispectrum mesh_bispectrum fibres accuracy every_k_accuracy fft \
-	standard_accuracy validation jackknife calibration window_covariance likelihood reconstruction bao_mocks simulations
+	standard_accuracy validation jackknife calibration window_covariance bispectrum_covariance likelihood reconstruction bao_mocks simulations
 benchmark: install .venv/with-benchmark
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
 

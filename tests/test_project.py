@@ -102,6 +102,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
         "docs/jackknife.md",
         "docs/bispectrum.md",
         "docs/mesh-bispectrum.md",
+        "docs/bispectrum-covariance.md",
         "docs/fibres.md",
         "docs/projected.md",
     ],

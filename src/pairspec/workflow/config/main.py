@@ -18,6 +18,7 @@ from pairspec.counting.options import CountOptions
 from pairspec.covariance.cuts import MOST_REGIONS
 from pairspec.covariance.matrix import MOST_ELEMENTS
 from pairspec.covariance.triangle_kernel import seconds_for
+from pairspec.covariance.triples.theory import joint_refusal
 from pairspec.estimators import (
     STATISTICS,
     Estimator,
@@ -217,7 +218,9 @@ class Config(Section):
         theory = self.theory or Theory()
         own = {rules.THEORY, *roles, *(key for key in ("power", "pk") if getattr(theory, key))}
         own |= {"data2"} if self.tracers_in_use()[1:] else set()  # one theory holds all tracers
-        features = own.union(*(self.resolved[name].features for name in self.groups[group]))
+        # The remedies of a spectrum, such as a θ cut, do not concern a bispectrum beside it.
+        each = (self.resolved[name].features for name in self.groups[group])
+        features = own.union(*(x & {rules.MESH_TRIPLES} or x for x in each))
         return own | {rules.integrals_for(features, theory.integrals)}
 
     def uses_windows(self, group: str, roles: Collection[str] = ()) -> bool:
@@ -246,7 +249,8 @@ class Config(Section):
         return {
             name: groups[name]
             for name, each in methods.items()
-            if any(x.far for x in each) and not self.rsd_axis(each[0].los)
+            if any(x.far for x in each)
+            and not (self.rsd_axis(each[0].los) or self.shell_layouts.keys() & groups[name])
         }
 
     def obstacle(self, group: str, kind: str) -> str | None:
@@ -261,7 +265,13 @@ class Config(Section):
             axes = {self.rsd_axis(self.resolved[name].method.los) for name in names}
             cause = "with rsd or reconstruction, a jackknife needs the top-level los"
             return cause if any(axes) else None
-        if len({(self.resolved[x].method.of_count, self.requests[x].region) for x in names}) > 1:
+        on_mesh = [x for x in names if x in self.shell_layouts]
+        others = (self.requests[x].estimator() for x in names if x not in on_mesh[:1])
+        if on_mesh and (message := joint_refusal([*others])):
+            return message
+        counted = [x for x in names if self.catalogs.box or x not in on_mesh]
+        methods = {self.resolved[x].method.of_count for x in counted}
+        if len(methods) > 1 or len({x.region for x in requests}) > 1:
             return "a joint theory needs requests with the same los, mesh, graded and region"
         triples = (x.estimator() for x in requests if x.statistic.points == 3 and not x.is_on_mesh)
         if any(tracers != [""] or seconds_for(x) == np.inf for x in triples):
