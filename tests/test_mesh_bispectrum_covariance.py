@@ -18,6 +18,7 @@ from pairspec import (
     InputError,
     PairspecWarning,
     bispectrum,
+    combine_regions,
     load,
     save,
     theory_covariance,
@@ -282,7 +283,8 @@ def test_two_equal_regions_halve_the_variance():
     )
     both = [{"north": x, "south": Catalog(-x.positions, x.weights)} for x in (data, randoms)]
     regions = {"survey_regions": ["north", "south"]}
-    like = bispectrum(*both, **request, **regions)
+    each = [bispectrum(*(x[name] for x in both), **request).counts for name in both[0]]
+    like = bispectrum(combine_regions(each), k=request["k"], multipoles="000")
     two = theory_covariance(*both, like=like, power=model, threads=1, **regions)
     # The two masks have other pixels, so that their norms differ by about 1%.
     assert two.covariance == pytest.approx(one.covariance / 2, rel=0.03)

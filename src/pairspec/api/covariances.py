@@ -152,8 +152,8 @@ def theory_covariance(
         if measured:
             cut = next(iter(data.blocks.values())).theta_cut
             _check_like(measured, cut, any(name.endswith("_12") for name in data.blocks))
-        is_fitted = data.alpha != 1 or (data.calibration and data.calibration.excess.any())
-        is_fitted = is_fitted or data.scales is not None
+        is_connected = data.calibration and data.calibration.excess.any()
+        is_fitted = data.alpha != 1 or is_connected or data.scales is not None
         if data.windows and is_fitted and compare is None and alpha is None:
             warn("the saved calibration and α are not carried over, so this matrix is Gaussian")
         return _from_saved(data, statistics, own, triples, alpha, compare, calibrate)

@@ -114,7 +114,7 @@ def integrate(
 
         def row(index: int, bins: Indices) -> Any:
             each = (padded(x)[y] for x, y in zip((*distinct[index][:2], 0), bins, strict=False))
-            return sparse.csr_array(reduce(np.kron, each, np.eye(len(distinct))[[index]]))
+            return sparse.csr_array(_product([np.eye(len(distinct))[index], *each])[None])
 
         return sparse.vstack(list(map(row, indices, sides)), "csr")
 
@@ -127,6 +127,11 @@ def integrate(
     matrices = np.array([(mixed @ x @ mixed.T).toarray() for x in gaussian])
     found = (mixed @ responses).toarray().reshape(-1, *columns).swapaxes(0, 1)
     return Integrals((matrices + matrices.swapaxes(1, 2)) / 2, found, sums / sums[-1])
+
+
+def _product(vectors: list[Floats]) -> Floats:
+    """Returns each product of one entry of each vector, with the last changing fastest."""
+    return reduce(lambda x, y: np.outer(x, y).ravel(), vectors)
 
 
 def _kernel(degrees: Degrees, first: Floats, second: Floats) -> Floats:
@@ -158,7 +163,7 @@ def _nodes(edges: Floats, triples: Indices, sight: int) -> tuple[Floats, Floats,
     k3 = first + (last - first) * steps[2]
     volumes = (high - low)[:2].prod(axis=0) * (last - first).clip(min=0) * k1 * k2 * k3
     repeats = np.array([1, 2, 6])[(np.diff(triples) == 0).sum(axis=1), None]
-    weights = volumes * reduce(np.kron, [shares / 2] * 3) / repeats / (8 * np.pi**4)
+    weights = volumes * _product([shares / 2] * 3) / repeats / (8 * np.pi**4)
 
     # The triangle lies in a plane, whose normal has the cosines `normal` to the line of sight.
     angle = np.arccos(((k3**2 - k1**2 - k2**2) / (2 * k1 * k2)).clip(-1, 1))

@@ -87,6 +87,8 @@ def triple_theory(
     """
     joint = _Joint(windows, parts)
     if estimate is None:
+        used = {name for x in joint.gaussian.blocks.values() for name in x.treatments or ()}
+        gaussian.check_pair_weights(alpha is None and bool(used - {"shifted"}))
         alpha = positive(1.0 if alpha is None else alpha, "alpha")
         return gaussian.with_matrices(joint.theory(alpha), alpha, _REMEDY)
     gaussian.check_alike(joint.gaussian, estimate)
@@ -135,11 +137,13 @@ class _Joint:
         for key, term in zip(_BY_ALPHA, self._triples.gaussian, strict=True):
             terms[key][self._of_b] = term
         terms |= {"noise": 0.0, "omega": None, "comparison": None, "windows": windows}
-        self.gaussian = TheoryCovariance(blocks, *[np.empty((0, 0))] * 2, None, 1.0, **terms)
+        empty = np.empty((0, 0))
+        self.gaussian = TheoryCovariance(blocks, empty, empty, None, 1.0, **terms)
 
     def theory(self, alpha: float) -> TheoryCovariance:
         """Returns the theory of a Gaussian field, which has no B of its own."""
-        return replace(self.gaussian, response=sum(self._response(alpha, np.zeros(SHAPES))))
+        across, within = self._response(alpha, np.zeros(SHAPES))
+        return replace(self.gaussian, response=across + within)
 
     def fit_alpha(
         self, estimate: Empirical, shared: bool, calibrate: bool

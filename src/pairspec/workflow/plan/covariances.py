@@ -162,7 +162,12 @@ class Covariances(Jackknives):
             cost.mesh_triples(size, request, 1, False),
         )
         estimate = Cost(own.seconds + of_mesh.seconds, own.memory + of_mesh.memory, own.disk)
-        settings = {"roles": roles, "counts": {}, "k_max": k_max, "options": options}
+        settings: dict[str, Any] = {
+            "roles": roles,
+            "counts": {},
+            "k_max": k_max,
+            "options": options,
+        }
         outputs = [f"windows/{name}.h5"]
         return self._add("windows", name, "the theory", outputs, sources, estimate, **settings)
 
