@@ -65,7 +65,7 @@ def centred_kernel(estimator, centre, one, other):
     cosine = (np.sum((one - centre) * (other - centre), axis=1) / (r1 * r2))[near]
     a, b = np.triu_indices(len(estimator.bins))
     kernel = np.zeros((len(estimator.ells), len(a), len(centre)))
-    for row, (ell, f) in zip(kernel, radial_kernels(estimator).items(), strict=True):
+    for row, (ell, (f, _)) in zip(kernel, radial_kernels(estimator).items(), strict=True):
         f1, f2 = f(r1[near]).T, f(r2[near]).T
         angular = (-1) ** ell * (2 * ell + 1) * eval_legendre(ell, cosine)
         row[:, near] = angular * (f1[a] * f2[b] + f1[b] * f2[a]) / 2

@@ -89,6 +89,24 @@ def test_the_norm_is_that_of_the_true_density():
     assert Mask.of(randoms.positions, randoms.weights).cubed == pytest.approx(exact, rel=3 * noise)
 
 
+@pytest.mark.parametrize(
+    ("sides", "corner"), [(400, 1000), ((400, 400, 100), (-200, -200, -50))], ids=["far", "around"]
+)
+def test_a_volume_that_is_no_cone_has_its_norm_and_a_warning(sides, corner):
+    positions = np.random.default_rng(0).random((250_000, 3)) * sides + corner
+    with pytest.warns(PairspecWarning, match="changes fast across the sky"):
+        result = bispectrum(positions[:1000], positions[1000:], k=[0.02, 0.04], multipoles="000")
+    assert result.counts.norm == pytest.approx(1e9 / np.prod(np.ones(3) * sides) ** 2, rel=0.06)
+
+
+def test_repeated_randoms_keep_the_norm():
+    randoms = HOLES.randoms(60)
+    once, twice = (
+        Mask.of(np.tile(randoms.positions, (x, 1)), np.tile(randoms.weights, x)) for x in (1, 2)
+    )
+    assert twice.cubed == pytest.approx(once.cubed, rel=9 / np.sqrt(len(randoms)))
+
+
 # The holes and edges of this small cone take away 45% of B. The accuracy is a share of B_000.
 @pytest.mark.parametrize(
     ("r0", "accuracy"), [(None, 0.015), pytest.param(40, 0.02, marks=pytest.mark.slow)]

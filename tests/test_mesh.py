@@ -443,7 +443,7 @@ def test_a_mesh_too_large_is_refused_before_any_count_and_its_remedy_works(monke
         (power_spectrum, {"mesh_cell": 0}, "mesh_cell must be a positive"),
         (power_spectrum, {"mesh_cell": 1e-300}, "mesh_cell must be from 3e-05 to 100 here"),
         (power_spectrum, {"mesh_cell": 1e30}, "mesh_cell must be from 3e-05 to 100 here"),
-        (bispectrum, {}, "the bispectrum counts its randoms, and takes no mesh"),
+        (bispectrum, {}, "mesh is for the DR of pairs, and statistics of triples have none"),
         (jackknife_covariance, {}, "a jackknife counts DR region by region"),
     ],
 )

@@ -162,6 +162,14 @@ def test_shifted_randoms_take_the_place_of_the_randoms_but_not_of_their_norm(sur
     assert_close(result.multipoles, over_triples(result, survey[0], shifted), ALIASES)
 
 
+def test_a_survey_refuses_an_axis_and_the_shifted_randoms_of_another_region(survey):
+    data, randoms = survey[:2]
+    with pytest.raises(InputError, match="los in a survey"):
+        bispectrum(data, randoms, k=BINS, los="z")
+    with pytest.raises(InputError, match="the footprints differ"):
+        bispectrum(data, randoms, k=BINS, shifted=replace(CONE, ra=(90, 94)).randoms(2))
+
+
 def test_regions_add_their_triples(survey, command):
     other = replace(CONE, ra=(180, 182), densities=(2e-4, 1e-4))
     regions = [survey, (Clusters(2e-5, 3, 8).sample(other, 3), other.randoms(1))]

@@ -69,6 +69,24 @@ def test_a_mesh_that_cannot_fit_is_refused_before_any_job():
         plan_of({"catalogs": BOX, "bispectra": {"b": {"k": "100:400:100"}}})
 
 
+def test_an_empty_bin_of_a_box_is_refused_before_any_job():
+    write(".", mock_0=clumpy(500, 100, 1))
+    config = {"catalogs": BOX, "bispectra": {"b": {"k": "0:0.15:0.05"}}, "export": "text"}
+    with pytest.raises(InputError, match=r"Leave out the bins below 2π/L = 0\.0628"):
+        work(config)
+    assert not list(Path().rglob("*.h5"))
+
+
+def test_an_export_warns_of_what_does_not_fit_together():
+    options = {"box": 100, "k": "0.1:0.3:0.1"}
+    power = pairspec.power_spectrum(clumpy(500, 100, 1), **options)
+    other = bispectrum(clumpy(400, 100, 2), diagonal=True, **options)
+    with pytest.warns(pairspec.PairspecWarning, match="not of the same catalogue"):
+        pairspec.export([power, other], None, "both.h5")
+    with pytest.warns(pairspec.PairspecWarning, match="no radial constraint"):
+        pairspec.export(other, None, "b.h5", radial_constraint=True)
+
+
 def test_no_export_is_skipped_in_silence():
     write(".", mock_a=clumpy(900, 100, 0))
     config = ALONE | {"catalogs": BOX, "export": ["text", "lsstypes"]}

@@ -119,6 +119,7 @@ class Case:
             rules.WEDGES: ("power-wedges", {}),
             rules.EXACT: ("power-wedges", {"exact": True, "r0": None}),
             rules.TRIPLES: ("bispectrum", {}),
+            rules.MESH_TRIPLES: ("bispectrum", {"r0": None, "k": [0.1, 0.2, 0.3]}),
             rules.SIGHTED: ("bispectrum", {"diagonal": True}),
             rules.ZETA: ("zeta", {"r": [5, 10, 20], "r0": None, "k": None}),
             "xi": ("xi", {"r": [5, 10, 20], "r0": None, "k": None}),

@@ -490,7 +490,7 @@ WITH_BITS = both(DATA, 64, {}, 1)[0]
         (power_spectrum, {"bitweights": np.eye(400, 64, dtype=int)}, "give booleans"),
         (power_spectrum, {"bitweights": "BITS"}, "is no file or table"),
         (power_spectrum, {"angular_weights": [[1, 1], [0.5, 1]]}, "row 2: θ must rise"),
-        (pairspec.bispectrum, {"data": WITH_BITS}, "bitweights is for pairs"),
+        (pairspec.bispectrum, {"data": WITH_BITS}, "counted triples take no bitweights"),
         (pairspec.bispectrum, {"theta_cut": 0.1}, "theta_cut is for pairs"),
         (
             pairspec.theory_covariance,

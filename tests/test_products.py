@@ -181,6 +181,29 @@ def test_calibrations_and_joint_fits_keep_their_meaning(path):
     np.testing.assert_array_equal(models, np.loadtxt(path.with_name("joint_fit.txt"))[:, 6])
 
 
+@pytest.mark.parametrize(
+    "folder", [x.parent for x in sorted(SPECIMENS.glob("*/zeta.h5"))], ids=lambda x: x.name
+)
+def test_statistics_of_triples_keep_their_meaning(folder):
+    for name, measure, request in [
+        ("mesh_bispectrum", pairspec.bispectrum, {"k": "0.05:0.15:0.05", "diagonal": True}),
+        ("sighted", pairspec.bispectrum, {"k": "0.2:0.6:0.2", "multipoles": "000,202", "r0": 15}),
+        ("zeta", pairspec.three_point_function, {"r": "4:12:4", "ells": (0, 1)}),
+    ]:
+        stored, table = load(folder / f"{name}.h5"), np.loadtxt(folder / f"{name}.txt")
+        np.testing.assert_array_equal(stored.multipoles.reshape(2, -1), table[:, 4:].T)
+        np.testing.assert_allclose(measure(stored, **request).vector, stored.vector, rtol=1e-6)
+
+    def model(k1, k2, *_):
+        return np.exp(-20 * (k1**2 + k2**2))
+
+    stored = load(folder / "mesh_bispectrum.h5")
+    np.testing.assert_array_equal(load(folder / "mesh_triples.h5").values, stored.multipoles)
+    found = pairspec.window_matrix(stored)(model)
+    np.testing.assert_allclose(found, [0.6137, 0.4168, -2e-4, -4e-4], atol=2e-3)
+    assert load(folder / "bispectrum_window.h5")(model) == pytest.approx([0.996726], abs=1e-6)
+
+
 def test_the_current_format_has_specimens():
     assert (SPECIMENS / f"format_{records.FORMAT_VERSION}" / "power.h5").exists()
 

@@ -19,7 +19,9 @@ from pairspec.harmonics import Degrees, couplings, harmonics, inverse_norm, sphe
 _MOST_POINTS = 2**22
 _PER_PIXEL = 16  # randoms
 _MOST_PIXELS = 2**22  # with the empty ones
-_BLOCK = 44  # pixels along each side of a block of the sky that has its own n(z); it is even
+_BLOCKS = 6, 12, 22, 44  # pixels along each side of a block of the sky with its own n(z); all even
+_BLOCK_NOISE = 8  # over √N, this is three times the noise that the smallest blocks add to ∫ n³
+_SPECKS = 64  # along each side of a pixel
 _SHELLS = 8, 128  # the range of their number
 _CENTRES, _BATCH = 2**14, 2**7  # of the triangles that are sampled, in all and at once
 
@@ -57,11 +59,13 @@ class Mask:
         corner, spans = places.min(axis=1), np.ptp(places, axis=1) + 1e-9
         places -= corner[:, None]
         side = _pixel_side(places, spans)
-        blocks = (spans / side // _BLOCK + 1).astype(int)
         shells = int(np.clip(len(weights) // 500, *_SHELLS))
         edges = np.linspace(distances.min(), distances.max() * (1 + 1e-9), shells + 1)
         shell = ((distances - edges[0]) / (edges[1] - edges[0])).astype(np.intp)
-        third, pixels = rng.integers(3, size=len(weights)), (places / side).astype(np.intp)
+        # Randoms that repeat a direction are not independent, so each speck of sky is in one third.
+        specks = (places / side * _SPECKS).astype(np.intp)
+        thirds = rng.integers(3, size=(509, 509), dtype=np.int8)
+        third, pixels = thirds[*specks % len(thirds)], specks // _SPECKS
 
         def shares(indices: Sequence[Any], shape: tuple[int, ...], over: tuple[int, ...]) -> Any:
             cells = np.ravel_multi_index(tuple(indices), shape)
@@ -69,14 +73,30 @@ class Mask:
             totals = sums.sum(axis=over, keepdims=True)
             return (sums / np.where(totals != 0, totals, 1)).astype(np.float32)
 
-        sky = shares([third, *pixels], (3, *blocks * _BLOCK), (1, 2))
-        radial = shares([third, *pixels // _BLOCK, shell], (3, *blocks, shells), (3,))
-        return cls(axes, corner, side, sky, edges, radial)
+        def with_blocks(block: int) -> Mask:
+            blocks = pixels.max(axis=1) // block + 1
+            sky = shares([third, *pixels], (3, *blocks * block), (1, 2))
+            radial = shares([third, *pixels // block, shell], (3, *blocks, shells), (3,))
+            return cls(axes, corner, side, sky, edges, radial)
+
+        # Large blocks have less noise. They fail where the depth changes fast, as in a cube.
+        mask = with_blocks(_BLOCKS[0])
+        finest, noise = mask._cubed(1), _BLOCK_NOISE / math.sqrt(len(weights))
+        for coarser in map(with_blocks, _BLOCKS[1:]):
+            if abs(coarser._cubed(1) - finest) > noise * finest:
+                break
+            mask = coarser
+        return mask
 
     @property
     def cubed(self) -> float:
         """∫ n³ dV. Pixels on an edge lower it in proportion to their side, which is corrected."""
         return 2 * self._cubed(1) - self._cubed(2)
+
+    @property
+    def is_steep(self) -> bool:
+        """True if the depth changes so fast across the sky that it needs small blocks."""
+        return self._block < _BLOCKS[-1]
 
     @property
     def resolution(self) -> float:
@@ -123,14 +143,18 @@ class Mask:
         return found
 
     @property
+    def _block(self) -> int:
+        return int(self.sky.shape[1] // self.radial.shape[1])
+
+    @property
     def _volumes(self) -> Floats:
         """The volume of each shell within one pixel."""
         return np.diff(self.distances**3) / 3 * self.side**2
 
     def _cubed(self, merged: int) -> float:
         """Returns ∫ n³ dV, if squares with this side in pixels are merged."""
-        rows, columns = self.radial.shape[1:3]
-        shape = 3, rows, _BLOCK // merged, merged, columns, _BLOCK // merged, merged
+        (rows, columns), squares = self.radial.shape[1:3], self._block // merged
+        shape = 3, rows, squares, merged, columns, squares, merged
         sky = self.sky.astype(float).reshape(shape).sum(axis=(3, 6)).prod(axis=0).sum(axis=(1, 3))
         radial = self.radial.astype(float).prod(axis=0) @ self._volumes**-2
         return float(np.sum(sky * radial)) / merged**4
@@ -146,9 +170,9 @@ class Mask:
         inside = (shells >= 0) & (shells < len(edges) - 1)
         inside &= (rows >= 0) & (rows < len(sky)) & (columns >= 0) & (columns < sky.shape[1])
         rows, columns, shells = (x[inside].astype(np.int32) for x in (rows, columns, shells))
-        radial = (self.radial[third] / self._volumes)[rows // _BLOCK, columns // _BLOCK, shells]
+        radial = self.radial[third, rows // self._block, columns // self._block, shells]
         densities = np.zeros(inside.shape)
-        densities[inside] = sky[rows, columns] * radial
+        densities[inside] = sky[rows, columns] * radial / self._volumes[shells]
         return densities
 
     def _centres(self, rng: Generator) -> tuple[Floats, Floats]:
@@ -156,7 +180,7 @@ class Mask:
         sky, steps = self.sky[0].astype(float), np.arange(_CENTRES) + rng.random()
         below = np.cumsum(np.abs(sky))
         pixels = np.unravel_index(np.searchsorted(below, below[-1] * steps / _CENTRES), sky.shape)
-        radial = self.radial[0, pixels[0] // _BLOCK, pixels[1] // _BLOCK].cumsum(axis=1)
+        radial = self.radial[0, pixels[0] // self._block, pixels[1] // self._block].cumsum(axis=1)
         shells = np.sum(radial[:, :-1] < (steps * (5**0.5 - 1) / 2 % 1)[:, None], axis=1)
         cubes = self.distances**3
         distances = np.cbrt(cubes[shells] + np.diff(cubes)[shells] * rng.random(_CENTRES))

@@ -8,6 +8,7 @@ import numpy as np
 from pairspec.base import Floats, InputError, warn
 from pairspec.catalog import Box
 from pairspec.counting import check_randoms_match
+from pairspec.counting.layout import check_sight
 from pairspec.counting.mesh_triples import MeshTriples, ShellLayout
 from pairspec.estimators.three_point import Indices, ThreePoint, sides_of
 from pairspec.harmonics import degrees_of
@@ -86,6 +87,7 @@ class MeshBispectrumEstimator:
         self.sides = _triangles(bins) if triangles else sides_of(size, diagonal)
 
     def layout(self, los: str, box: Box | None) -> ShellLayout:
+        check_sight(los, box)
         return ShellLayout(self.bins, self.ells, self.sides, los if box else "firstpoint", box)
 
     def usable(self, saved: object) -> MeshTriples:

@@ -31,6 +31,8 @@ class Observable(NamedTuple):
     def of(cls, result: Exported, notes: dict[str, Any], options: WindowOptions) -> "Observable":
         """The `notes` are added to those that describe the sample."""
         if isinstance(result, AnyBispectrum):
+            if options.get("radial_constraint"):
+                warn("the window of a bispectrum has no radial constraint, so it is left out there")
             return cls(result, result.vector, _window_of(result), _notes_of(result) | notes)
         notes = plain.sample_notes(result) | notes
         is_joined = isinstance(result, PowerSpectrum) and result.method.far
@@ -64,6 +66,8 @@ class JointLikelihood(NamedTuple):
     ) -> "JointLikelihood":
         from scipy.linalg import block_diag  # slow to import
 
+        if len({(x.method.box, x.catalogs["data"].size) for x in results}) > 1:
+            warn("these results are not of the same catalogue, and are exported as one observable")
         notes: dict[str, Any] = {}
         matrix = None if covariance is None else _checked_part(results, covariance, blocks)
         if redshift is not None:

@@ -13,6 +13,8 @@ from pairspec.covariance.given import GivenCovariance
 from pairspec.covariance.omega import Omega
 from pairspec.covariance.windows.functions import RegionWindows
 from pairspec.estimators import STATISTICS, Measurement, MeshBispectrum, SurveyCorrection
+from pairspec.estimators.multipoles import Multipoles
+from pairspec.estimators.three_point import ThreePoint
 from pairspec.files import plain, records
 from pairspec.files.angular_files import write_upweights
 from pairspec.files.paths import PathLike, check_output, reading
@@ -112,6 +114,10 @@ def load(path: PathLike, kind: type[Any] = object) -> Any:
                     hint = f". Make one from these counts, as in: pairspec power {path} --k BINS"
                 elif issubclass(stored, Measurement) and kind is TheoryCovariance:
                     hint = f". Give the catalogues instead, with --like {path}"
+                elif issubclass(stored, ThreePoint) and kind is Multipoles:
+                    hint = (
+                        ". pairspec has no model of triples: export them, for another code to fit"
+                    )
                 raise InputError(f"{path} holds a {stored.__name__}, not a {kind.__name__}{hint}")
             return records.read(file, stored)
 

@@ -26,7 +26,7 @@ _TASK = "triangles"
 
 
 class TriangleSums:
-    """The shells of one field, from which either basis is summed.
+    """The shells of one field, from which either basis is summed, as in Eq. 7.7.
 
     Args:
         shells: The bins and their mesh.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pairspec.base import InputError, log
+from pairspec.base import InputError, log, warn
 from pairspec.catalog import Catalog
 from pairspec.catalog.footprint import Footprint
 from pairspec.catalog.grid_field import GridField
@@ -122,10 +122,15 @@ def _checked_mask(catalogs: Mapping[str, Catalog]) -> Mask:
     footprint = Footprint.of(randoms.positions, randoms.weights)
     # Data that reconstruction has displaced may lie outside the footprint.
     check = footprint.density if "shifted" in catalogs else footprint
-    if "shifted" not in catalogs and max(footprint.outside(data.positions)) == 1:
-        raise InputError(f"no random lies near any point of {data.name}: the footprints differ")
+    for other in (x for x in catalogs.values() if max(footprint.outside(x.positions)) == 1):
+        raise InputError(f"no random lies near any point of {other.name}: the footprints differ")
     if check:
         check.check(data.positions, data.weights, data.name, randoms.name)
     if not (mask := Mask.of(randoms.positions, randoms.weights)).cubed > 0:
         raise InputError(f"{randoms.name} has too few points to give the norm of a bispectrum")
+    if mask.is_steep:
+        warn(
+            f"the depth of {randoms.name} changes fast across the sky, as that of a cube does. So "
+            "the norm of the bispectrum may be wrong by about 5%, and by more with few randoms"
+        )
     return mask

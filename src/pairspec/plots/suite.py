@@ -78,7 +78,7 @@ def _mark(axis: "style.Axis", result: Covariance) -> None:
     axis.set_ticks(places, values, minor=True, size="x-small")
     axis.set_ticks(middles, names)
     axis.set_tick_params(which="major", length=0, pad=26 if axis.axis_name == "y" else 16)  # type: ignore[attr-defined]
-    if axis.axis_name == "x" and len(result.blocks) > 2:  # type: ignore[attr-defined]
+    if axis.axis_name == "x" and (len(result.blocks) > 2 or len(names) > 3):  # type: ignore[attr-defined]
         axis.set_tick_params(which="minor", labelrotation=90)
         axis.set_tick_params(which="major", pad=26)
 

@@ -177,6 +177,12 @@ def _with_shells(
     sizes = {}
     for name, layout in config.shell_layouts.items():
         with naming_keys(f"bispectra.{name}"):
+            is_empty = layout.box and layout.bins[0, 1] <= (least := 2 * math.pi / max(layout.box))
+            if is_empty and (config.covariances or config.exports):
+                raise InputError(
+                    "the first bin holds no mode of the box, so it has no covariance and no "
+                    f"window. Leave out the bins below 2π/L = {least:.3g}"
+                )
             points = data and outline_of([data.positions])
             sizes[name] = bytes_for(layout, shells_for(layout, points, memory))
     return typical | {"shell_bytes": sizes} if sizes else typical

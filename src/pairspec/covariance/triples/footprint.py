@@ -75,7 +75,9 @@ def mixing_of(windows: Windows, bins: Floats, edges: Floats, ell: int) -> Floats
         own = inside @ np.sum([np.bincount(x[1], x[4], len(modes)) for x in each], axis=0)
         if not own.all():
             low, high = bins[np.argmin(own)]
-            raise InputError(f"the bin of B from {low:g} to {high:g} holds no mode of the box")
+            raise InputError(
+                f"the bin of B from {low:g} to {high:g} holds no mode of the box: leave it out"
+            )
         return np.asarray(inside * np.sqrt(inside @ modes * np.prod(box) / own)[:, None])
 
     step, last = 0.5 / edges[-1], max(x.pairs.s[-1] for x in windows.regions.values() if x.pairs)

@@ -24,7 +24,7 @@ _SAMPLES = 12  # in a bin, at least
 _ANGLES = 192, 5, 5  # for `orientations`
 
 
-class Rows(NamedTuple):
+class RowGroup(NamedTuple):
     """What one multipole adds to some rows.
 
     Attributes:
@@ -47,19 +47,19 @@ def parts_of_bins(result: ThreePoint) -> Floats:
     return np.linspace(low, high, 1 + (parts if result.sides.shape[1] == 3 else 1), axis=1)
 
 
-def rows_of(result: ThreePoint) -> Iterator[Rows]:
+def rows_of(result: ThreePoint) -> Iterator[RowGroup]:
     for index, ell in enumerate(result.ells):
         if not len(found := np.flatnonzero(result.elements[:, 0] == index)):
             continue
         rows, bins = slice(found[0], found[-1] + 1), result.elements[found, 1:3].T
         if result.sides.shape[1] == 2:
-            yield Rows(degrees_of(ell), rows, bins, np.ones((len(found), 1, 1)))
+            yield RowGroup(degrees_of(ell), rows, bins, np.ones((len(found), 1, 1)))
         else:
             last = int(np.clip(math.ceil(result.bins.max() / _FINEST), *_DEGREES))
             pairs = itertools.product(range(last + 1), repeat=2)
             series = [(a, b, ell) for a, b in pairs if ell in range(abs(a - b), a + b + 1, 2)]
             for degrees, factors in zip(series, _factors(result, ell, series), strict=True):
-                yield Rows(degrees, rows, bins, factors)
+                yield RowGroup(degrees, rows, bins, factors)
 
 
 def _factors(result: ThreePoint, ell: int, series: list[Degrees]) -> Floats:

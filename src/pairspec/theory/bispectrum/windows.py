@@ -29,7 +29,7 @@ from pairspec.theory.bispectrum.matrix import (
     orientations,
     splines,
 )
-from pairspec.theory.bispectrum.rows import Rows, parts_of_bins, rows_of
+from pairspec.theory.bispectrum.rows import RowGroup, parts_of_bins, rows_of
 from pairspec.theory.window_matrix import check_entries
 
 # The multipoles of Q, and those of ζ that they mix into the measured ones.
@@ -62,8 +62,12 @@ class _Geometry(NamedTuple):
 
 
 def bispectrum_window(result: Bispectrum | MeshBispectrum) -> BispectrumWindow:
+    """Returns the matrix that takes a model's multipoles to the mean of Eq. 7.14."""
     if np.isnan(result.multipoles).any():
-        raise InputError("this result has bins without a triangle, which no window can describe")
+        raise InputError(
+            "this result has bins without a triangle, which no window can describe: leave them "
+            "out, or use wider bins"
+        )
     is_mesh, box, last = isinstance(result, MeshBispectrum), result.method.box, result.bins.max()
     has_modes = bool(is_mesh and box and result.sides.shape[1] == 2)
     k = nodes_for(last, last if is_mesh and box else last + max(_BEYOND[0], _BEYOND[1] / result.r0))
@@ -141,7 +145,7 @@ def _of_counted(result: Bispectrum) -> _Geometry:
 
 
 def _add_integral(
-    found: BispectrumWindow, rows: Sequence[Rows], parts: Floats, geometry: _Geometry
+    found: BispectrumWindow, rows: Sequence[RowGroup], parts: Floats, geometry: _Geometry
 ) -> None:
     """Adds the integral over r1 and r2. With Q as a spline, it is a product of two single ones."""
     radius, last = geometry.radius, found.k[-1]
@@ -185,7 +189,7 @@ def _add_integral(
             block[:] += left.swapaxes(1, 2) @ right.reshape(left.shape)
 
 
-def _add_modes(found: BispectrumWindow, rows: Sequence[Rows], result: MeshBispectrum) -> None:
+def _add_modes(found: BispectrumWindow, rows: Sequence[RowGroup], result: MeshBispectrum) -> None:
     """Adds the means over a box's pairs of modes, without those of two opposite modes."""
     layout = result.counts.layout
     assert layout.box
@@ -216,8 +220,8 @@ def _add_modes(found: BispectrumWindow, rows: Sequence[Rows], result: MeshBispec
 
 
 def _couples(
-    found: BispectrumWindow, rows: Sequence[Rows]
-) -> Iterator[tuple[Rows, Degrees, Floats]]:
+    found: BispectrumWindow, rows: Sequence[RowGroup]
+) -> Iterator[tuple[RowGroup, Degrees, Floats]]:
     """Yields each of the `rows` with each multipole of the model, and a view [row, k1, k2]."""
     blocks = found.matrix.reshape(len(found.matrix), len(found.theory_ells), len(found.k), -1)
     theory: Sequence[Degrees] = list(map(tuple, found.theory_ells.tolist()))
