@@ -27,6 +27,18 @@ SIDES = {0.5: 500.0, 1: 500.0, 2: 500.0, 5: 500.0, 10: 250.0}
 COSMOLOGY = {"omega_m": 0.29, "omega_b": 0.048, "h": 0.7, "n_s": 0.97, "sigma8": 0.8}
 
 
+class ByFile:
+    """An array that reaches a new process through a file. A pipe would double its memory there."""
+
+    def __init__(self, array: Floats, name: str) -> None:
+        self.path = harness.FOLDER / f"{name}.npy"
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        np.save(self.path, array)
+
+    def __reduce__(self) -> tuple:
+        return np.load, (self.path,)
+
+
 def aliased(power: Callable[[Floats], Floats], k: Floats, cell: float) -> Floats:
     """The mean over directions of what the grid makes of a spectrum, once deconvolved."""
     directions = np.random.default_rng(0).normal(size=(4000, 1, 3))
@@ -75,7 +87,10 @@ if __name__ == "__main__":
     print(harness.processor())
     heading("n", "k", "near radius", "grid", "pairspec", "Pylians", "time ratio", "memory ratio")
     for density in DENSITIES:
-        mocks = {x: harness.haloes(x, density).astype(np.float32) for x in set(SIDES.values())}
+        mocks = {
+            x: ByFile(harness.haloes(x, density).astype(np.float32), f"fft_{x:g}")
+            for x in set(SIDES.values())
+        }
         ratios = []
         for reach, side in SIDES.items():
             rounds = []
@@ -85,7 +100,7 @@ if __name__ == "__main__":
             costs = np.array(rounds)[..., 1:] / [1, 1e9]  # [round, code, seconds or GB]
             ratios.append(np.median(costs[:, 0] / costs[:, 1], axis=0))
             cells = ("{:.2g} s, {:.2g} GB".format(*x) for x in np.median(costs, axis=0))
-            shares = (f"{x:.2g}" for x in ratios[-1])
+            shares = (f"{x:.3g}" for x in ratios[-1])
             row(f"{density:g}", reach, f"{radius:g}", f"{grids[reach]}³", *cells, *shares)
         for ax, values in zip(axes, np.transpose(ratios), strict=True):
             ax.loglog(list(SIDES), values, "o-", label=f"n = {density:g}")
