@@ -86,7 +86,8 @@ def test_the_norm_is_that_of_the_true_density():
     randoms = HOLES.randoms(60)
     exact = np.sum(randoms.nbar**2 * randoms.weights**3) * 60**2 / randoms.weights.sum() ** 3
     noise = 2 * np.sqrt(3 / len(randoms))
-    assert Mask.of(randoms.positions, randoms.weights).cubed == pytest.approx(exact, rel=3 * noise)
+    found = Mask.of(randoms.positions, randoms.weights).cubed
+    assert found / exact == pytest.approx(1, rel=3 * noise)
 
 
 @pytest.mark.parametrize(
@@ -104,7 +105,7 @@ def test_repeated_randoms_keep_the_norm():
     once, twice = (
         Mask.of(np.tile(randoms.positions, (x, 1)), np.tile(randoms.weights, x)) for x in (1, 2)
     )
-    assert twice.cubed == pytest.approx(once.cubed, rel=9 / np.sqrt(len(randoms)))
+    assert twice.cubed / once.cubed == pytest.approx(1, rel=9 / np.sqrt(len(randoms)))
 
 
 # The holes and edges of this small cone take away 45% of B. The accuracy is a share of B_000.
