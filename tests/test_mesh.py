@@ -35,7 +35,7 @@ from pairspec.covariance.basis import Basis, bessel
 from pairspec.mesh import choice, wiener
 from pairspec.mesh.grid import Grid
 from pairspec.mocks import BOSS_PATCH
-from pairspec.theory.fitted_data import part_for
+from pairspec.theory.fitted_data import block_for
 
 # Of the Poisson σ. The mesh's aliases, its wrapping and its line of sight are not exact. They cause
 # no bias, and an error of this size adds a quarter of a per cent to the variance.
@@ -297,9 +297,9 @@ def test_a_fit_warns_of_a_covariance_that_was_made_the_other_way(tmp_path):
     theory = theory_covariance(DATA, RANDOMS, **LOW_K, **options, xi=lambda r, mu: 0 * r)
     save(theory, tmp_path / "a.h5")
     stored = load(tmp_path / "a.h5")
-    part_for(power_spectrum(DATA, RANDOMS, **LOW_K, **options), stored)
+    block_for(power_spectrum(DATA, RANDOMS, **LOW_K, **options), stored)
     with pytest.warns(PairspecWarning, match="mesh = False, but the covariance has True"):
-        part_for(power_spectrum(DATA, RANDOMS, **LOW_K), stored)
+        block_for(power_spectrum(DATA, RANDOMS, **LOW_K), stored)
 
 
 def test_the_wiener_filter_gives_the_sum_of_the_mixed_kernels(monkeypatch):

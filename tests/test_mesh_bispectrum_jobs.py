@@ -11,7 +11,10 @@ from suites import SURVEY, assert_same, mock, plan_of, randoms, run, survey, wor
 import pairspec
 from pairspec import InputError, bispectrum, load
 
-pytestmark = pytest.mark.filterwarnings("ignore::pairspec.PairspecWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::pairspec.PairspecWarning"),
+    pytest.mark.usefixtures("in_an_empty_folder"),
+]
 
 REQUEST = {"k": "0.05:0.15:0.05", "multipoles": "000,202", "diagonal": True}
 ALONE = {"catalogs": SURVEY["catalogs"], "bispectra": {"b": REQUEST}}
@@ -20,11 +23,6 @@ JOINT = ALONE | {
     "joint": {"pb": ["p", "b"]},
 }
 BOX = {"mocks": "mock_{id}.txt", "box": 100}
-
-
-@pytest.fixture(autouse=True)
-def _in_tmp_path(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def test_a_suite_needs_no_pairs_and_measures_only_a_changed_mock_again():

@@ -34,7 +34,7 @@ from pairspec.estimators import PowerEstimator
 from pairspec.mocks import Clusters, Cone, PeriodicBox
 from pairspec.plan import Method
 from pairspec.plan.differences import DIFFERENCES, LIKE, RESULT, SUITE, Use, compare, facts_of
-from pairspec.theory.fitted_data import part_for
+from pairspec.theory.fitted_data import block_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:there is no precision matrix")
 
@@ -172,7 +172,7 @@ def test_another_sample_gives_a_warning_that_names_the_difference(fact):
     with pytest.warns(PairspecWarning, match=f"^mock a has {fact} = [^;]*, but mock d has [^;]*$"):
         sample_covariance([*suite, other], "abcd")
     with pytest.warns(PairspecWarning, match=f"^the result has {fact} = [^;]*$"):
-        part_for(other, sample_covariance(suite))
+        block_for(other, sample_covariance(suite))
 
 
 def test_other_methods_give_a_warning():
@@ -181,14 +181,14 @@ def test_other_methods_give_a_warning():
         with pytest.warns(PairspecWarning, match=message):
             sample_covariance([*suite, survey(9, **options)])
         with pytest.warns(PairspecWarning, match=message):
-            part_for(survey(9, **options), sample_covariance(suite))
+            block_for(survey(9, **options), sample_covariance(suite))
 
 
 def test_the_axes_of_boxes_matter_only_within_an_anisotropic_suite():
     with pytest.warns(PairspecWarning, match="los axis = z, but mock 4 has x"):
         sample_covariance([*boxes(), box(9, los="x")])
     sample_covariance([*boxes(ells=0), box(9, los="x", ells=0)])
-    part_for(box(9, los="x"), sample_covariance(boxes()))
+    block_for(box(9, los="x"), sample_covariance(boxes()))
     request = {"box": 80, "r0": 8, "k": "0.4,1", "ells": (0, 1)}
     first, second = (pairspec.bispectrum(points(x), **request) for x in range(2))
     tables = {
@@ -207,11 +207,11 @@ def test_mocks_of_one_survey_may_differ_a_little():
     ]
     others = [survey(10 + i, cone) for i, cone in enumerate(cones)] + [survey(20, cartesian=True)]
     for result in others:
-        part_for(result, sample_covariance(surveys()))
+        block_for(result, sample_covariance(surveys()))
     turned = survey(21, replace(CONE, ra=(90, 96)))
     sample_covariance([*surveys(), *others, turned])
     with pytest.warns(PairspecWarning, match=r"place on the sky = RA 9\d"):
-        part_for(turned, sample_covariance(surveys()))
+        block_for(turned, sample_covariance(surveys()))
 
 
 def test_the_margins_hold_the_scatter_of_sparse_clustered_mocks():
@@ -271,9 +271,9 @@ def test_a_joint_covariance_takes_any_methods_and_samples():
     }
     joint = sample_covariance(parts)
     for name in ("P", "cut", "south", "reconstructed"):
-        part_for(parts[name][0], joint, name)
+        block_for(parts[name][0], joint, name)
     with pytest.warns(PairspecWarning, match="place on the sky"):
-        part_for(survey(0), joint, "south")
+        block_for(survey(0), joint, "south")
 
 
 def test_a_theory_is_compared_with_mocks_of_its_own_sample():
@@ -290,11 +290,11 @@ def test_a_theory_of_two_tracers_describes_each_pair():
     joint = theory_covariance(first, data2=second, box=80, xi=xi, **BINS, alpha=3)
     between = power_spectrum(first, data2=second, box=80, **BINS)
     for name, result in {"P_11": box(0), "P_12": between, "P_22": box(1, density=6e-3)}.items():
-        part_for(result, joint, name)
+        block_for(result, joint, name)
     with pytest.raises(InputError, match="tracers = 2, but the covariance has 1"):
-        part_for(between, joint, "P_11")
+        block_for(between, joint, "P_11")
     with pytest.warns(PairspecWarning, match="galaxies"):
-        part_for(box(0), joint, "P_22")
+        block_for(box(0), joint, "P_22")
 
 
 def test_several_regions_are_one_sample():
@@ -307,14 +307,14 @@ def test_several_regions_are_one_sample():
     whole = theory(combine_omegas(omegas), requests, 1, suite)
     assert whole.blocks["P"].catalogs == both_regions(0).catalogs
     for covariance in (suite, whole):
-        part_for(both_regions(1), covariance)
+        block_for(both_regions(1), covariance)
         with pytest.warns(PairspecWarning, match="radius on the sky"):
-            part_for(survey(1), covariance)
-    part_for(survey(9, los="firstpoint"), theory(omegas[0], requests))
+            block_for(survey(1), covariance)
+    block_for(survey(9, los="firstpoint"), theory(omegas[0], requests))
 
     # A resumed folder may hold the Ω of one region from an older release.
     omegas[1] = replace(omegas[1], los=None, randoms=None)
-    part_for(both_regions(1), theory(combine_omegas(omegas), requests, 1, suite))
+    block_for(both_regions(1), theory(combine_omegas(omegas), requests, 1, suite))
 
 
 def test_regions_need_one_cosmology_and_one_method():
@@ -364,10 +364,10 @@ def test_what_older_files_lack_is_never_a_difference():
     old = replace(suite, blocks={"P": as_old(suite.blocks["P"])})
     assert old.blocks["P"].method is None
     for result in (box(0), cross(0), survey(0)):
-        part_for(result, old)
+        block_for(result, old)
     theory_covariance(box_theory(), **BINS, alpha=1, compare=old)
     with pytest.raises(InputError, match="theta_cut"):
-        part_for(survey(0, theta_cut=0.1), old)
+        block_for(survey(0, theta_cut=0.1), old)
 
     # A resumed folder adds new counts to old ones.
     new = survey(0).counts
@@ -377,7 +377,7 @@ def test_what_older_files_lack_is_never_a_difference():
     )
     counts = replace(dd, randoms=None) + without_outlines(rest)
     result = power_spectrum(counts, **BINS, phi="quadratic")
-    part_for(survey(9), sample_covariance([result, *surveys(range(1, 3))]))
+    block_for(survey(9), sample_covariance([result, *surveys(range(1, 3))]))
     assert not combine_regions([counts, survey(0, SOUTH).counts]).catalogs["randoms"].outline
     omega = box_theory().omega
     older = {"1": replace(omega.catalogs["1"], outline=None)}

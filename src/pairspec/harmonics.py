@@ -67,6 +67,19 @@ def couplings(degrees: Degrees) -> Floats:
     return np.asarray(gaunt(degrees) / gaunt(degrees)[0, 0, 0])
 
 
+def axial_couplings(degrees: Degrees) -> Floats:
+    """Returns the coefficients of Y1(a) Y2(b) in S, if the line of sight is the polar axis.
+
+    Only harmonics with the same index are then coupled, so there is one for each index.
+    """
+    return np.diagonal(couplings(degrees)[..., 0])
+
+
+def is_coupled(first: int, second: int, sight: int) -> bool:
+    """Says whether three degrees have an S: they form a triangle, and their sum is even."""
+    return sight in range(abs(first - second), first + second + 1, 2)
+
+
 def inverse_norm(degrees: Degrees) -> float:
     """Returns 1 over the mean of S². So a multipole is this number times the mean of S B."""
     return math.prod(2 * ell + 1 for ell in degrees) * float(gaunt(degrees)[0, 0, 0])
@@ -74,6 +87,6 @@ def inverse_norm(degrees: Degrees) -> float:
 
 def basis(degrees: Degrees, first: Any, second: Any) -> Floats:
     """Returns S for two arrays of vectors [..., axis]. The line of sight is the polar axis."""
-    factors = np.diagonal(couplings(degrees)[..., 0])  # only harmonics of one order are coupled
+    factors = axial_couplings(degrees)
     each = zip(factors, harmonics(degrees[0], first), harmonics(degrees[1], second), strict=False)
     return np.asarray(sum(factor * a * b for factor, a, b in each), np.float64)

@@ -185,9 +185,8 @@ def estimator_like(result: Measurement) -> Any:
     if isinstance(result, ThreePointFunction):
         return ZetaEstimator(result.bins, result.ells, result.multipoles.ndim == 2)
     if isinstance(result, MeshBispectrum):
-        rows, sides = result.sides.shape
-        is_diagonal = sides == 2 and rows == len(result.bins)
-        return MeshBispectrumEstimator(result.bins, result.ells, is_diagonal, sides == 3)
+        form = result.counts.layout.is_diagonal, result.counts.layout.has_three_sides
+        return MeshBispectrumEstimator(result.bins, result.ells, *form)
     assert isinstance(result, PowerSpectrum)
     estimator = PowerEstimator.of(result)
     estimator.phi = _phi_of(result)

@@ -14,7 +14,7 @@ from numpy.random import Generator
 
 from pairspec.base import Floats
 from pairspec.catalog.density import polar, sample_rows
-from pairspec.harmonics import Degrees, couplings, harmonics, inverse_norm, sphere_rule
+from pairspec.harmonics import Degrees, axial_couplings, harmonics, inverse_norm, sphere_rule
 
 _MOST_POINTS = 2**22
 _PER_PIXEL = 16  # randoms
@@ -131,7 +131,7 @@ class Mask:
         weights = 1 / _CENTRES + offsets * (self._cubed(1) - known.mean()) / (offsets @ offsets)
 
         def multipole(ours: int, theirs: int, sight: int) -> Floats:
-            factors = np.diagonal(couplings((ours, theirs, sight))[..., 0])
+            factors = axial_couplings((ours, theirs, sight))
             a, b = first[ours][..., : len(factors)], second[theirs][..., : len(factors)]
             return np.tensordot(
                 a * np.outer(weights * signs, factors)[:, None], b, ((0, 2), (0, 2))

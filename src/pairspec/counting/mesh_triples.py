@@ -31,6 +31,14 @@ class ShellLayout:
     los: str
     box: Box | None
 
+    @property
+    def has_three_sides(self) -> bool:
+        return bool(self.sides.shape[1] == 3)
+
+    @property
+    def is_diagonal(self) -> bool:
+        return not self.has_three_sides and len(self.sides) == len(self.bins)
+
     def __eq__(self, other: object) -> bool:
         each = zip(vars(self).values(), vars(other).values(), strict=False)
         return isinstance(other, ShellLayout) and all(np.array_equal(*x) for x in each)

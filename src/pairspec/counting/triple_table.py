@@ -11,7 +11,7 @@ from pairspec.base import Floats, InputError
 from pairspec.catalog import Box
 from pairspec.counting.layout import among
 from pairspec.counting.sums import added, check_whole, table_sum
-from pairspec.harmonics import Degrees
+from pairspec.harmonics import Degrees, is_coupled
 
 RADIAL_GROUP = 16  # the counting kernel works on this many radial functions at once
 MOST_RADIAL = 256
@@ -116,7 +116,7 @@ class TripleLayout:
             (first, second, sight)
             for sight in range(2, (self.sight or 0) + 1, 2)
             for first, second in sides
-            if sight in range(second - first, first + second + 1, 2)
+            if is_coupled(first, second, sight)
         ]
 
     @property

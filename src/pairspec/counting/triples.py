@@ -12,7 +12,7 @@ from pairspec.base import InputError
 from pairspec.counting.kernel import Engine, pair_norm
 from pairspec.counting.tree import Tree
 from pairspec.counting.triple_table import TripleCounts, TripleLayout, TripleTable
-from pairspec.harmonics import Degrees, couplings
+from pairspec.harmonics import axial_couplings
 
 
 def count_triple_term(
@@ -68,17 +68,13 @@ def _count(
     The `norm` of the result is 0, and the caller must set it.
     """
     parts = [(x, factor, *x.chunk(engine.chunk, engine.chunks, once=False)) for x, factor in fields]
-    sighted = [(*degrees, _factors(degrees)) for degrees in layout.sighted]
+    # The cosine and the sine of an order m have the same factor, so the core takes one for each m.
+    sighted = [(*x, axial_couplings(x)[::2].tolist()) for x in layout.sighted]
     axis = "xyz".index(layout.los) if layout.los else -1
     shape = layout.radius, layout.radial, layout.orders, layout.edges or (), sighted, axis
     counter = partial(_core.count_triples, parts, *shape)
     moments, pairs, coincident, coincident_weight = engine.call(counter, layout.box, task)
     return TripleTable(layout, moments, 0.0, pairs, coincident, coincident_weight)
-
-
-def _factors(degrees: Degrees) -> list[float]:
-    """Returns the factor in S on the two harmonics of each order m, about the line of sight."""
-    return [float(x) for x in np.diagonal(couplings(degrees)[..., 0])[::2]]
 
 
 def _triple_norm(tree: Tree) -> float:

@@ -64,11 +64,8 @@ class ThreePoint(Measurement):
 
     def multipole(self, ell: int | str) -> Floats:
         """Returns the values of one of the `ells`."""
-        ell = (
-            f"{ell:03}"
-            if isinstance(self.ells[0], str) and isinstance(ell, int) and ell > 9
-            else ell
-        )
+        if isinstance(self.ells[0], str) and isinstance(ell, int) and ell > 9:
+            ell = f"{ell:03}"
         if ell not in self.ells:
             raise InputError(f"this result holds ℓ = {self.ells}, not {ell!r}")
         return np.asarray(self.multipoles[self.ells.index(ell)])

@@ -16,7 +16,7 @@ from numpy.polynomial import chebyshev, legendre
 from pairspec.base import Floats
 from pairspec.counting import TripleTable
 from pairspec.estimators.kernels import window
-from pairspec.harmonics import Degrees, basis, directions, inverse_norm, sphere_rule
+from pairspec.harmonics import Degrees, basis, directions, inverse_norm, is_coupled, sphere_rule
 from pairspec.quadrature import radial_rule
 
 
@@ -102,9 +102,7 @@ def _products(degrees: Degrees, orders: int) -> dict[Degrees, Floats]:
     weighted = basis(degrees, first, second) * np.outer(weights / 2, shares)
     products = legendre.legvander(np.sum(first * second, axis=-1), orders - 1) * weighted[..., None]
     near = [range(max(0, ell - orders + 1), ell + orders) for ell in sides]
-    coupled = [
-        (a, b, sight) for a in near[0] for b in near[1] if sight in range(abs(a - b), a + b + 1, 2)
-    ]
+    coupled = [(a, b, sight) for a in near[0] for b in near[1] if is_coupled(a, b, sight)]
     return {x: inverse_norm(x) * np.tensordot(basis(x, first, second), products) for x in coupled}
 
 

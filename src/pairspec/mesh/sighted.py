@@ -15,9 +15,8 @@ from pairspec.mesh.field import Field, last_amplitudes
 from pairspec.mesh.given_grid import transform_of_grid
 from pairspec.mesh.modes import Amplitudes, Lattice
 from pairspec.mesh.painting import BoxPainter, Harmonic, Painter, Planes, SurveyPainter
+from pairspec.mesh.spectra import SMOOTH_CELLS
 from pairspec.threads import by_blocks
-
-_SMOOTH_CELLS = 6.0  # as in `spectra`
 
 
 class Sighted(NamedTuple):
@@ -106,7 +105,7 @@ def in_survey(
                 rows = slice(None) if own.all() else own
                 part = catalog.changed(positions=catalog.positions[rows], weights=weights[rows])
                 catalogs.append((part, float(part.weights.sum())))
-        painter, found = SurveyPainter(catalogs, lattice, engine, _SMOOTH_CELLS * ells[-1]), []
+        painter, found = SurveyPainter(catalogs, lattice, engine, SMOOTH_CELLS * ells[-1]), []
         for index, harmonic in enumerate(wanted, 1):
             found.append(Field(lattice, _OneHarmonic(painter, harmonic), threads).amplitudes()[0])
             found[-1] *= gains

@@ -22,7 +22,7 @@ from pairspec.quadrature import grid_for, onto_grid
 Sum: TypeAlias = Sequence[tuple[Tree | Catalog, float]]
 
 # A harmonic is smooth across a mesh cell that is ℓ times this many cells from the observer.
-_SMOOTH_CELLS = 6.0
+SMOOTH_CELLS = 6.0
 _SHELL_PHASE = 0.004  # a shell's width in k times the band's radius
 
 
@@ -53,7 +53,7 @@ class BandRandoms:
     ) -> "BandRandoms":
         """Transforms one set of randoms, or one for each tracer."""
         second = _field([(randoms[1], 1)], mesh, engine).amplitudes() if randoms[1:] else None
-        field = _field([(randoms[0], 1)], mesh, engine, _SMOOTH_CELLS * max(ells))
+        field = _field([(randoms[0], 1)], mesh, engine, SMOOTH_CELLS * max(ells))
         first = field.multipoles(ells, engine, "far randoms")
         other = first[0] if second is None else second
         spectra = mesh.spectra(first, other, ells, overlap, threads=engine.thread_count)
@@ -81,7 +81,7 @@ def spectra_of(
     task: str,
     minus: BandRandoms | None = None,
     nearest: Sequence[float] = (),
-    smooth_cells: float = _SMOOTH_CELLS,
+    smooth_cells: float = SMOOTH_CELLS,
 ) -> Floats:
     """Returns the spectra of one tracer, or between two, as [ℓ, shell].
 

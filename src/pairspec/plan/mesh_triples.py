@@ -29,7 +29,7 @@ def shells_for(layout: ShellLayout, points: Any = None, memory: float | None = N
 
     It must fit in `memory` bytes, or by default in those that are free.
     """
-    k_third = float(layout.bins.max()) * (1 if layout.sides.shape[1] == 3 else 2)
+    k_third = float(layout.bins.max()) * (1 if layout.has_three_sides else 2)
     if layout.box:
         shells = Shells.of_box(layout.bins, k_third, layout.box)
     else:
@@ -50,14 +50,14 @@ def shells_for(layout: ShellLayout, points: Any = None, memory: float | None = N
 def bytes_for(layout: ShellLayout, shells: Shells) -> float:
     """Estimates the memory of the meshes. The factors are bytes for each painted mesh cell."""
     tops = (layout.bins[:, 1] + shells.softness) / shells.lattice.k_stop
-    each = [(0, 0, x) if layout.sides.shape[1] == 3 else degrees_of(x) for x in layout.ells]
+    each = [(0, 0, x) if layout.has_three_sides else degrees_of(x) for x in layout.ells]
     thirds = 1 if layout.box else sum(2 * x + 1 for x in {0, *(x[2] for x in each)})
-    if layout.sides.shape[1] == 3:
+    if layout.has_three_sides:
         fields = 4 * 3.0 * np.sum(tops**2)
     else:
         is_axial = layout.box and not any(x[0] * x[1] for x in each)
         sides = sum(1 if is_axial else 2 * x + 1 for x in {y for x in each for y in x[:2]})
-        held = tops[-GROUP:] if len(layout.sides) == len(tops) else tops
+        held = tops[-GROUP:] if layout.is_diagonal else tops
         fields = 2.3 * (thirds + sides * np.sum(held**2))
     cells = shells.lattice.volume * (shells.lattice.k_stop / (0.8 * np.pi)) ** 3
     return float(cells * (4 + 2.2 * thirds) + max(cells * fields, 8 * shells.lattice.size))
@@ -87,17 +87,15 @@ def mesh_triples(catalogs: Mapping[str, Any], layout: ShellLayout, engine: Engin
             shells.lattice.k_stop,
         )
     else:
-        points, shares = (
-            sighted.difference(data, subtracted, box, threads),
-            data.weights / data.weights.sum(),
-        )
+        points = sighted.difference(data, subtracted, box, threads)
+        shares = data.weights / data.weights.sum()
         norm *= 1 - 3 * np.sum(shares**2) + 2 * np.sum(shares**3)  # only distinct triples count
         if len(data) < 3 or norm <= 0:
             raise InputError(
                 f"{data.name} makes no triples: it has too few points, or its weights cancel"
             )
     waves, gains = shells.waves()
-    has_three = layout.sides.shape[1] == 3
+    has_three = layout.has_three_sides
     multipoles = list(map(degrees_of, layout.ells))
     how = points, shells.lattice, gains, layout.ells if has_three else [x[2] for x in multipoles]
     fields = sighted.in_box(*how, threads) if box else sighted.in_survey(*how, engine)
@@ -109,7 +107,7 @@ def mesh_triples(catalogs: Mapping[str, Any], layout: ShellLayout, engine: Engin
     if has_three:
         sums, triangles = summed.of_three_sides(layout.ells)
     else:
-        sums, triangles = summed.of_two_sides(multipoles, len(layout.sides) == len(layout.bins))
+        sums, triangles = summed.of_two_sides(multipoles, layout.is_diagonal)
     triangles = triangles[*layout.sides.T].round(0 if box else 9)
     values = sums[:, *layout.sides.T] / np.where(triangles > 0, triangles, np.nan) / norm
     triangles *= 1 if box else (_BOX_VOLUME / shells.lattice.volume) ** 2
@@ -120,11 +118,13 @@ def _checked_mask(catalogs: Mapping[str, Catalog]) -> Mask:
     """Returns the mask of the randoms, and warns if the data do not match them."""
     data, randoms = catalogs["data"], catalogs["randoms"]
     footprint = Footprint.of(randoms.positions, randoms.weights)
+    for role, other in catalogs.items():
+        if role != "randoms" and max(footprint.outside(other.positions)) == 1:
+            raise InputError(
+                f"no random lies near any point of {other.name}: the footprints differ"
+            )
     # Data that reconstruction has displaced may lie outside the footprint.
-    check = footprint.density if "shifted" in catalogs else footprint
-    for other in (x for x in catalogs.values() if max(footprint.outside(x.positions)) == 1):
-        raise InputError(f"no random lies near any point of {other.name}: the footprints differ")
-    if check:
+    if check := footprint.density if "shifted" in catalogs else footprint:
         check.check(data.positions, data.weights, data.name, randoms.name)
     if not (mask := Mask.of(randoms.positions, randoms.weights)).cubed > 0:
         raise InputError(f"{randoms.name} has too few points to give the norm of a bispectrum")

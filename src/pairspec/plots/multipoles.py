@@ -26,9 +26,8 @@ def plot(
 ) -> "Figure":
     """Draws a result, such as k P_ℓ(k) or r_p w_p(r_p), and saves the figure if a path is given.
 
-    A new figure of a bispectrum also has maps over k1 and k2, or all its triangles.
-    ξ(s, μ) and ξ(r_p, π) are drawn as a
-    map: of the result, or else of the mean of the mocks.
+    A new figure of a bispectrum also has maps over k1 and k2, or all its triangles. ξ(s, μ) and
+    ξ(r_p, π) are drawn as a map: of the result, or else of the mean of the mocks.
 
     Args:
         result: The result to draw as points.

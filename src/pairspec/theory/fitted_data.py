@@ -15,7 +15,7 @@ from pairspec.covariance import (
     JackknifeCovariance,
     TheoryCovariance,
 )
-from pairspec.estimators import CorrelationFunction, Measurement, Multipoles
+from pairspec.estimators import CorrelationFunction, Measurement
 from pairspec.plan import rules
 from pairspec.plan.differences import FIT, RESULT, compare
 from pairspec.theory.matter import MatterPower
@@ -165,13 +165,7 @@ def lack_of_mocks(bins: int, mocks: int, has_theory: bool) -> str | None:
     )
 
 
-def part_for(result: Multipoles, covariance: Covariance, block: str | None = None) -> Floats:
-    """Returns the rows and columns of a covariance matrix that belong to this result."""
-    rows = covariance.rows_of([block_for(result, covariance, block)])
-    return covariance.covariance[np.ix_(rows, rows)]
-
-
-def block_for(result: Measurement, covariance: Covariance, block: str | None) -> str:
+def block_for(result: Measurement, covariance: Covariance, block: str | None = None) -> str:
     """Returns the name of a result's block in a covariance, after comparing the two.
 
     `block` names the result's block. It is needed only if several blocks have the same bins.

@@ -42,10 +42,7 @@ def window_theory(
     pairs, so for those it gives only the connected part. Unless `strict`, a matrix that is not
     positive definite, or that no α fits, gives only a warning.
     """
-    for target in targets.values():
-        _check_power(target, windows)
-    terms = WindowTerms(windows, list(targets.values()))
-    result = _of_terms(targets, terms, windows)
+    terms, result = _terms_of(windows, targets)
     try:
         _check_positive(result, alpha or 1.0)
         if isinstance(estimate, JackknifeCovariance) and any(x.far for x in targets.values()):
@@ -68,11 +65,18 @@ def checked_terms(
     windows: Windows, targets: Mapping[str, Target]
 ) -> tuple[WindowTerms, TheoryCovariance]:
     """Returns the terms of these blocks, and their theory without its matrices, or refuses them."""
+    terms, result = _terms_of(windows, targets)
+    _check_positive(result, 1.0)
+    return terms, result
+
+
+def _terms_of(
+    windows: Windows, targets: Mapping[str, Target]
+) -> tuple[WindowTerms, TheoryCovariance]:
     for target in targets.values():
         _check_power(target, windows)
     terms = WindowTerms(windows, list(targets.values()))
-    _check_positive(result := _of_terms(targets, terms, windows), 1.0)
-    return terms, result
+    return terms, _of_terms(targets, terms, windows)
 
 
 def near_request(

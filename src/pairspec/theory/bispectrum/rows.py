@@ -14,7 +14,7 @@ from numpy.polynomial import legendre
 
 from pairspec.base import Floats
 from pairspec.estimators.three_point import Indices, ThreePoint
-from pairspec.harmonics import Degrees, basis, degrees_of
+from pairspec.harmonics import Degrees, basis, degrees_of, is_coupled
 from pairspec.theory.bispectrum.matrix import orientations
 
 _FINEST = 0.01  # h/Mpc; a series follows a model that changes over this range of the third side
@@ -57,7 +57,7 @@ def rows_of(result: ThreePoint) -> Iterator[RowGroup]:
         else:
             last = int(np.clip(math.ceil(result.bins.max() / _FINEST), *_DEGREES))
             pairs = itertools.product(range(last + 1), repeat=2)
-            series = [(a, b, ell) for a, b in pairs if ell in range(abs(a - b), a + b + 1, 2)]
+            series = [(a, b, ell) for a, b in pairs if is_coupled(a, b, ell)]
             for degrees, factors in zip(series, _factors(result, ell, series), strict=True):
                 yield RowGroup(degrees, rows, bins, factors)
 

@@ -365,9 +365,7 @@ class Measurements(Preparations):
             options |= {"assignment": config.assignment, "centred": config.centred}
         far = self.manifest.far if name in config.joined_requests else None
         if shells := config.shell_layouts.get(name):
-            estimate = cost.mesh_triples(
-                sizes[0], name, len(los or "z"), shells.sides.shape[1] == 3
-            )
+            estimate = cost.mesh_triples(sizes[0], name, len(los or "z"), shells.has_three_sides)
         else:
             work = far, sizes[: len(scope.data_roles)], self._cost(scope, "DD"), len(los or "z")
             estimate = cost.measuring_field(*work, scope.count.layout)
