@@ -161,7 +161,8 @@ def sentence(text: str, others: Sequence[str]) -> str:
     text = re.sub(r"^ells\b", "`ells`", prose(text))  # an option's name takes no capital
     *firsts, last = (f"`{name}`" for name in others)
     either = f"{', '.join(firsts)} or {last}" if firsts else last
-    text = re.sub(r"^(the )?\{\}", either, text).replace("{}", "it" if firsts else last)
+    text = re.sub(r"^(the )?\{\}", either, text).replace("no {}", f"no {either}")
+    text = text.replace("{}", "it" if firsts else last)
     return f"{text[0].upper()}{text[1:]}."
 
 
@@ -169,6 +170,7 @@ def refusals() -> Iterator[str]:
     rows = []
     for rule in RULES:
         together = " and ".join(f"`{name}`" for name in rule.features)
+        together += f", except `{rule.unless}`" if rule.unless else ""
         texts = (sentence(text, rule.others) for text in (rule.cause, rule.remedy))
         rows.append((together, listed(rule.others), *texts))
     yield table(("feature", "with", "why", "what to do"), rows)
