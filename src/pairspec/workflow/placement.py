@@ -17,6 +17,13 @@ DEFAULT_MPI = "default"  # any value of the resource `mpi` tells Slurm's plugin 
 # cores. These variables turn that off in versions 4 and 5. Other launchers ignore them.
 _UNBOUND = ("OMPI_MCA_hwloc_base_binding_policy", "PRTE_MCA_hwloc_default_binding_policy")
 
+# The settings of PyPI's MPICH on one Linux machine.
+# - MPICH 5 names a job's shared memory after the launcher's process id, and a job that is killed
+#   leaves it behind. A later job with the same id would read the old messages. With NOLOCAL the
+#   ranks talk through the library UCX, which has no such fault.
+# - UCX must use shared memory alone, or each rank would listen on a network port.
+_ONE_MACHINE = {"MPIR_CVAR_NOLOCAL": "1", "UCX_TLS": "self,sm"}
+
 
 def megabytes(needs: Needs, attempt: int, submitted: bool) -> int:
     """Returns the megabytes to ask for: 1.5 times the estimate, doubled at each new attempt.
@@ -49,10 +56,9 @@ def launch_command(resources: Any, submitted: bool, in_conda: bool) -> str:
     if ranks == 1 and (submitted or not launcher):
         return limits
 
-    launcher = launcher or ("mpiexec" if in_conda else _local_launcher())
+    launcher = launcher or ("mpiexec" if in_conda else local_launcher())
     if not re.search("bind|map-by|rankfile|cpu-(set|list)", launcher):
-        unset = [f"{name}=none" for name in _UNBOUND if name not in os.environ]
-        launcher = " ".join([*unset, launcher])
+        launcher = _with_defaults(dict.fromkeys(_UNBOUND, "none"), launcher)
     per_core = math.ceil(resources.mem_mb / ranks / threads)
     for name, value in {"ranks": ranks, "threads": threads, "mem_mb_per_cpu": per_core}.items():
         launcher = launcher.replace(f"{{{name}}}", str(value))
@@ -67,7 +73,15 @@ def expose_commands() -> None:
     os.environ["PATH"] = os.pathsep.join(folders)
 
 
-def _local_launcher() -> str:
+def local_launcher() -> str:
     """Returns the launcher for one machine: gforker if installed, as it opens no network port."""
     gforker = Path(sysconfig.get_path("scripts"), "mpiexec.gforker")
-    return gforker.name if gforker.exists() else "mpiexec"
+    if not gforker.exists():
+        return "mpiexec"
+    return _with_defaults(_ONE_MACHINE if sys.platform == "linux" else {}, gforker.name)
+
+
+def _with_defaults(variables: dict[str, str], command: str) -> str:
+    """Returns a shell command that sets those `variables` which the user has not set."""
+    unset = [f"{name}={value}" for name, value in variables.items() if name not in os.environ]
+    return " ".join([*unset, command])
