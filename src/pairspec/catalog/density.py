@@ -27,6 +27,7 @@ _LARGE = 150.0  # Mpc/h; the clustering of larger regions than this is nearly in
 _REDNESS = 2.0, 6.0  # the range of `_redness`, from halo and lognormal mocks of many shapes
 _CHANCE = 1e-4  # of a false warning, for Gaussian noise with a flat spectrum
 _HARMLESS = 0.03  # a smaller r.m.s. difference changes the amplitude by under 0.1%
+_TAIL = 1e-3  # at most this share of the weight, at each end of a range, may be strays
 
 
 class _Sample(NamedTuple):
@@ -120,6 +121,16 @@ def sample_rows(size: int, most: int) -> Any:
     if size <= most:
         return slice(None)
     return np.sort(np.random.default_rng(0).choice(size, most, replace=False))
+
+
+def in_bulk(values: Floats, weights: Floats | None = None) -> Any:
+    """Returns False for each stray value, which lies far from nearly all the weight.
+
+    Strays add nothing to a product of densities, but bins that reach them would be too coarse.
+    """
+    low, high = np.quantile(values, [_TAIL, 1 - _TAIL], weights=weights, method="inverted_cdf")
+    margin = (high - low) / 4
+    return (values >= low - margin) & (values <= high + margin)
 
 
 def polar(positions: Floats) -> tuple[Floats, Floats]:

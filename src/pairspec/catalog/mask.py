@@ -13,7 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pairspec.base import Floats
-from pairspec.catalog.density import polar, sample_rows
+from pairspec.catalog.density import in_bulk, polar, sample_rows
 from pairspec.harmonics import Degrees, axial_couplings, harmonics, inverse_norm, sphere_rule
 
 _MOST_POINTS = 2**22
@@ -30,7 +30,8 @@ _CENTRES, _BATCH = 2**14, 2**7  # of the triangles that are sampled, in all and 
 class Mask:
     """The density of one region, as a map of the sky times an n(z) for each block of that map.
 
-    The map is in Lambert's equal-area projection. The density has an integral of 1.
+    The map is in Lambert's equal-area projection. The density has an integral of 1, less the
+    share of any stray points.
 
     Attributes:
         axes: Three unit vectors, one in each row. The last points at the middle of the map.
@@ -56,6 +57,9 @@ class Mask:
         # The pixels are turned, so that no straight edge of a survey runs along their rows.
         axes = _frames(units.mean(axis=0)[None] + 1e-6)[0, [1, 2, 0]]
         places = _projected(axes @ units.T)
+        is_kept = np.all([in_bulk(x) for x in (*places, distances)], axis=0)
+        kept_share = np.float32(weights[is_kept].sum() / weights.sum())
+        places, distances, weights = places[:, is_kept], distances[is_kept], weights[is_kept]
         corner, spans = places.min(axis=1), np.ptp(places, axis=1) + 1e-9
         places -= corner[:, None]
         side = _pixel_side(places, spans)
@@ -75,7 +79,7 @@ class Mask:
 
         def with_blocks(block: int) -> Mask:
             blocks = pixels.max(axis=1) // block + 1
-            sky = shares([third, *pixels], (3, *blocks * block), (1, 2))
+            sky = kept_share * shares([third, *pixels], (3, *blocks * block), (1, 2))
             radial = shares([third, *pixels // block, shell], (3, *blocks, shells), (3,))
             return cls(axes, corner, side, sky, edges, radial)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pairspec.base import Floats
-from pairspec.catalog.density import polar, sample_rows
+from pairspec.catalog.density import in_bulk, polar, sample_rows
 from pairspec.catalog.footprint import patch_keys
 from pairspec.threads import row_blocks
 
@@ -66,6 +66,13 @@ class Selection:
             np.exp(_THIN * 2**_SHIFT * (self.first + np.arange(len(self.weights) + 1)))
         )
 
+    @property
+    def span(self) -> Floats:
+        """The least and the greatest distance in Mpc/h, without any stray points."""
+        edges, sizes = self.edges, np.abs(self.weights)
+        held = np.flatnonzero(in_bulk(edges[1:], sizes) & (self.squares > 0))
+        return np.asarray(edges[[held[0], held[-1] + 1]])
+
     def share_within(self, distances: Floats) -> Floats:
         """Returns the share of Σw that lies within each of these distances."""
         below = np.append(0, np.cumsum(self.weights)) / self.weights.sum()
@@ -97,9 +104,7 @@ def overlap_of(
     Each tracer's n is its weighted density, with an integral of 1. The selections are those of the
     regions, which have these total `weights`.
     """
-    edges = np.histogram_bin_edges(
-        np.concatenate([x.edges for x in (*first, *second)]), _WIDE_SHELLS
-    )
+    edges = np.histogram_bin_edges([x.span for x in (*first, *second)], _WIDE_SHELLS)
     volumes = np.diff(edges**3) / 3
     ours, theirs = (
         np.average([np.diff(x.share_within(edges)) for x in each], 0, list(weights)) / volumes

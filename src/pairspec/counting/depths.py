@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pairspec.base import Floats
+from pairspec.catalog.density import in_bulk
 from pairspec.counting.tree import Tree
 
 _SHELLS = 128
@@ -23,7 +24,7 @@ def depths_of(first: Tree, second: Tree | None) -> Floats:
     for tree in (first, second or first):
         positions, weights = (x[:: math.ceil(len(tree) / _SAMPLE)] for x in tree.points)
         samples.append((np.linalg.norm(positions, axis=1), weights.astype(np.float64)))
-    edges = np.histogram_bin_edges(np.concatenate([x for x, _ in samples]), _SHELLS)
+    edges = np.histogram_bin_edges(np.concatenate([x[in_bulk(x)] for x, _ in samples]), _SHELLS)
     distances = (edges[1:] + edges[:-1]) / 2
     ours, theirs = (np.histogram(x, edges, weights=w)[0] / distances**2 for x, w in samples)
     return np.array([[distances, ours / (np.sum(distances**2 * ours * theirs) or 1), theirs]])

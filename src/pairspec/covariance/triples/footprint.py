@@ -45,6 +45,7 @@ def _moments(region: RegionWindows) -> Floats:
     (selection,) = selections.values()
     weights, squares = (np.append(0, x.cumsum()) for x in (selection.weights, selection.squares))
     edges = np.interp(np.linspace(0, weights[-1], _SHELLS + 1), weights, selection.edges)
+    edges = edges.clip(*selection.span)
     volumes = shell_volumes(edges[:-1], edges[1:])
     squared = region.pairs.pair_density("11", np.zeros(1))[0] @ SHARES
     volumes *= np.sum(1 / volumes) / _SHELLS**2 / squared
