@@ -34,15 +34,13 @@ from pairspec.workflow.schedule import Schedule, done_path, job_file_path
 from pairspec.workflow.suite import find_members
 from pairspec.workflow.workers import run_job_file
 
-pytestmark = pytest.mark.filterwarnings("ignore:there is no precision matrix")
+pytestmark = [
+    pytest.mark.usefixtures("in_an_empty_folder"),
+    pytest.mark.filterwarnings("ignore:there is no precision matrix"),
+]
 
 RESULTS = Path("results")
 BOSS = {"data": 640_000, "randoms": 32_000_000, "neighbours": 1000.0, "cells": 4_000_000}
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def only_batch(config):

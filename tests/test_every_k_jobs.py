@@ -9,15 +9,13 @@ from suites import FINE, SURVEY, assert_same, plan_of, run, survey, work, write
 
 from pairspec import InputError, load, power_spectrum, window_matrix
 
-pytestmark = pytest.mark.filterwarnings("ignore:there is no precision matrix")
+pytestmark = [
+    pytest.mark.usefixtures("in_an_empty_folder"),
+    pytest.mark.filterwarnings("ignore:there is no precision matrix"),
+]
 
 WHOLE = {"k": "0:1:0.25", "ells": [0, 2]}
 BOX = {"catalogs": {"mocks": "mock_{id}.txt", "box": 100}, "spectra": {"whole": WHOLE}}
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def boxes(sizes):

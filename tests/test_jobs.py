@@ -26,14 +26,12 @@ from pairspec import (
 from pairspec.workflow import outcome, summary
 from pairspec.workflow.manifest import Manifest
 
-pytestmark = pytest.mark.filterwarnings("ignore:there is no precision matrix")
+pytestmark = [
+    pytest.mark.usefixtures("in_an_empty_folder"),
+    pytest.mark.filterwarnings("ignore:there is no precision matrix"),
+]
 
 XI = {"r": "5:25:5", "ells": [0]}
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def with_catalogs(config=SURVEY, **catalogs):

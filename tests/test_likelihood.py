@@ -30,18 +30,16 @@ from pairspec.mocks import Clusters, Cone
 from pairspec.mocks.spectrum import smooth_power
 from pairspec.quadrature import shell_volumes, unchecked
 
-pytestmark = pytest.mark.filterwarnings("ignore:the footprint dominates")
+pytestmark = [
+    pytest.mark.usefixtures("in_an_empty_folder"),
+    pytest.mark.filterwarnings("ignore:the footprint dominates"),
+]
 
 COSMOLOGY = Cosmology(0.3)
 CONE = Cone((0, 10), (-5, 5), (0.4, 0.45, 0.55), (2e-4, 4e-4, 1e-4), COSMOLOGY)
 MODEL = Clusters(2e-4, 2, 4)
 K = np.geomspace(1e-4, 50, 300)
 MATTER = pairspec.MatterPower(K, smooth_power(K))
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 @pytest.fixture(scope="module")

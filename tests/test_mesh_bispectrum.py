@@ -226,6 +226,8 @@ def test_bins_without_a_triangle_are_nan(rows):
     ("options", "message"),
     [
         ({"k": "1:50:1"}, r"needs a mesh of [\d ×]+ cells and [\d,.]+ GB .* lower the largest k"),
+        ({"k": "1:50:1"}, "ask only for the diagonal"),
+        ({"k": "1:50:1", "triangles": True}, "lower the largest k, or give r0"),
         (
             {"k": "0:0.2:0.002", "triangles": True},
             r"100 bins make [\d,]+ triangles, over the limit",

@@ -10,6 +10,7 @@ from suites import SURVEY, assert_same, mock, plan_of, randoms, run, survey, wor
 
 import pairspec
 from pairspec import InputError, bispectrum, load
+from pairspec.workflow import summary
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::pairspec.PairspecWarning"),
@@ -91,6 +92,29 @@ def test_no_export_is_skipped_in_silence():
     assert "b is not exported as text: it has no covariance" in plan_of(config).fit_notes[0]
     config |= {"export": "pycorr", "xi_smu": {"s": {"s": "5:15:5"}}}
     assert plan_of(config).fit_notes == ["warning: b is not exported: pycorr cannot hold it."]
+
+
+def test_a_joint_across_samples_says_how_to_export_it(command):
+    write(".", **{f"mock_{i}": clumpy(500, 100, i) for i in range(9)})
+    config = JOINT | {"catalogs": BOX, "export": "lsstypes", "samples": {"a": None, "b": None}}
+    config |= {"joint": {"across": ["a.p", "b.b"]}}
+    matrix = "results/joint/covariance/across/sample.h5"
+    (note,) = summary.notes(plan_of(config))
+    assert note.startswith("warning: across is not exported")
+    assert matrix in note
+    work(config)
+    results = "results/a/power/p/0.h5", "results/b/bispectrum/b/0.h5"
+    assert command("export", *results, "--covariance", matrix, "-o", "both.h5")[0] == 0
+    with h5py.File("both.h5") as file:
+        np.testing.assert_array_equal(file["covariance/value"][2:], load(matrix).covariance[2:])
+
+
+def test_the_plan_says_that_a_mesh_is_too_large_for_this_machine(monkeypatch):
+    write(".", mock_0=clumpy(500, 100, 1))
+    plan = plan_of({"catalogs": BOX, "bispectra": {"b": REQUEST | {"k": "1:12:1"}}})
+    for free, expected in {1e9: 1, 1e12: 0}.items():
+        monkeypatch.setattr(summary, "available_memory", lambda free=free: free)
+        assert sum("this machine has" in x for x in summary.estimate(plan)) == expected
 
 
 @pytest.mark.slow

@@ -19,14 +19,12 @@ from pairspec import (
     theory_covariance,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore:there is no precision matrix")
+pytestmark = [
+    pytest.mark.usefixtures("in_an_empty_folder"),
+    pytest.mark.filterwarnings("ignore:there is no precision matrix"),
+]
 
 MESH = SURVEY | {"mesh": True}
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def redone(config):

@@ -16,7 +16,10 @@ from pairspec.estimators import STATISTICS
 from pairspec.plan import rules
 
 # The catalogues are tiny, so many warnings are true. Other tests check them.
-pytestmark = pytest.mark.filterwarnings("ignore::pairspec.PairspecWarning")
+pytestmark = [
+    pytest.mark.usefixtures("in_an_empty_folder"),
+    pytest.mark.filterwarnings("ignore::pairspec.PairspecWarning"),
+]
 
 METHODS = [
     ["box"],
@@ -189,11 +192,6 @@ class Case:
 def closed_terms(theory, block):
     """The variance of one block, from the terms that are not sampled."""
     return np.diag(theory.two + theory.two_dr + theory.two_rr)[theory.rows_of([block])]
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 @pytest.mark.slow

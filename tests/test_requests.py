@@ -11,7 +11,10 @@ import pairspec
 from pairspec import InputError, PairspecWarning, load, power_spectrum
 from pairspec.workflow import summary
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(no precision matrix|random pairs)")
+pytestmark = [
+    pytest.mark.usefixtures("in_an_empty_folder"),
+    pytest.mark.filterwarnings("ignore:.*(no precision matrix|random pairs)"),
+]
 
 WHOLE = {"k": "0:1:0.5", "ells": [0, 2], "near_radius": 40}
 WP, TRIPLES = {"rp": [4, 12, 24], "pi_max": 10}, {"r0": 20, "k": "0.2:1:0.4", "ells": [0, 1]}
@@ -22,11 +25,6 @@ FOUR = SURVEY | {
     "wp": {"w": WP},
     "bispectra": {"b": TRIPLES | {"theta_cut": None}},
 }
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def assert_same(path, expected):

@@ -34,15 +34,14 @@ import pairspec
 from pairspec import load, power_spectrum
 from pairspec.workflow import SHARE
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:there is no precision matrix")]
+pytestmark = [
+    pytest.mark.usefixtures("in_an_empty_folder"),
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:there is no precision matrix"),
+]
 
 COVARIANCE = "covariance/fine/sample.h5"
 EVERYTHING = "DD/a DD/b DR/a DR/b RR/shared"
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def counts_among(jobs):

@@ -14,17 +14,15 @@ from pairspec import InputError, PairspecWarning, correlation_function, power_sp
 from pairspec.files import parts
 from pairspec.files.formats import snapshots
 
-pytestmark = pytest.mark.filterwarnings("ignore:there is no precision", "ignore:some mocks are")
+pytestmark = [
+    pytest.mark.usefixtures("in_an_empty_folder"),
+    pytest.mark.filterwarnings("ignore:there is no precision", "ignore:some mocks are"),
+]
 
 RSD = {"rsd": sims.REDSHIFT, "omega_m": 0.3}
 # s = x + v (1 + z) / H(z), where H(1) = 100 √(0.3 × 8 + 0.7) in km/s per Mpc/h.
 SHIFTED = POSITIONS + VELOCITIES * [0, 0, 2 / (100 * np.sqrt(3.1))]
 FLAGS = "--r0 25 --k 0.2:1:0.4 --ells 0,2 -o p.h5"
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def assert_points(catalog, expected):

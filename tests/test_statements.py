@@ -34,15 +34,12 @@ from pairspec.files import read_curve, resolve_bins
 from pairspec.files.curves import read_multipoles
 from pairspec.files.formats import text as text_module
 
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
+
 FLAT = Cosmology(0.3)
 XYZ = clumpy(300, 100, 1)[:, :3]
 XI = {"box": 100, "r": [1, 5, 10], "ells": [0, 2]}
 KPC_H = u.kpc / littleh
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def saved(content):

@@ -21,6 +21,7 @@ from pairspec import (
     correlation_function,
     load,
     three_point_function,
+    window_matrix,
 )
 from pairspec.counting.randoms import subset_labels
 from pairspec.mocks import Clusters, PeriodicBox
@@ -144,6 +145,11 @@ def test_bins_without_random_triples_are_undefined():
 def test_refusals(r, message):
     with pytest.raises(InputError, match=message):
         three_point_function(uniform(300, 80, 1), box=80, r=r)
+
+
+def test_zeta_has_no_window_matrix(measured):
+    with pytest.raises(InputError, match="P, ξ or B have a window matrix, and the first"):
+        window_matrix(measured)
 
 
 def test_the_command_and_its_files(command, measured):

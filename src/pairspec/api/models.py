@@ -56,8 +56,11 @@ def window_matrix(
                     "the window of a bispectrum has no short form or radial constraint"
                 )
             return bispectrum_window(result)
-        if not isinstance(result, CorrelationFunction):
-            check_type(result, "the first argument", PowerSpectrum)
+        if not isinstance(result, PowerSpectrum | CorrelationFunction):
+            raise InputError(
+                "only measured multipoles of P, ξ or B have a window matrix, and the first "
+                f"argument is a {type(result).__name__}"
+            )
         return window_for(result, **options)
     if given := [name for name, value in options.items() if value is not None]:
         raise InputError(f"{given[0]} needs a measured result as the only other argument")

@@ -12,7 +12,7 @@ from pairspec.estimators import Bispectrum, MeshBispectrum, PowerSpectrum
 from pairspec.estimators.effective import effective_redshift
 from pairspec.files import plain
 from pairspec.theory.bispectrum import BispectrumWindow, bispectrum_window
-from pairspec.theory.fitted_data import block_for
+from pairspec.theory.fitted_data import blocks_for
 from pairspec.theory.result_window import Fitted, Window, WindowOptions, window_for
 
 AnyBispectrum: TypeAlias = Bispectrum | MeshBispectrum
@@ -103,10 +103,8 @@ def _checked_part(
     results: Sequence[Exported], covariance: Covariance, blocks: Sequence[str | None]
 ) -> Floats:
     """Returns the results' part of the covariance, with a warning if it cannot be inverted."""
-    names = [block_for(x, covariance, y) for x, y in zip(results, blocks, strict=True)]
-    if len({*names}) < len(names):
-        raise InputError("two of these results are the same block of the covariance")
-    matrix = covariance.covariance[np.ix_(*[covariance.rows_of(names)] * 2)]
+    rows = covariance.rows_of(blocks_for(results, covariance, blocks))
+    matrix = covariance.covariance[np.ix_(rows, rows)]
     if (least := np.linalg.eigvalsh(correlation_of(matrix))[0]) < DOUBTFUL:
         cause, mocks = "the bins repeat each other: use wider ones", covariance.mocks
         if 0 < mocks < 1.1 * len(matrix) + 2:

@@ -36,8 +36,8 @@ def shells_for(layout: ShellLayout, points: Any = None, memory: float | None = N
         shells = Shells.of_survey(layout.bins, k_third, points)
     if (needed := bytes_for(layout, shells)) > (free := memory or available_memory()):
         stray = None if layout.box else stray_in(points)
-        all_pairs = len(layout.sides) > len(layout.bins)
-        remedy = "lower the largest k" + ", ask only for the diagonal" * all_pairs
+        has_all_pairs = not (layout.is_diagonal or layout.has_three_sides)
+        remedy = "lower the largest k" + ", ask only for the diagonal" * has_all_pairs
         raise InputError(
             f"a bispectrum to k = {layout.bins.max():g} needs a mesh of "
             f"{' × '.join(map(str, shells.lattice.sides))} cells and {needed / 1e9:,.1f} GB of "
@@ -71,7 +71,10 @@ def mesh_triples(catalogs: Mapping[str, Any], layout: ShellLayout, engine: Engin
         shells, summaries = shells_for(layout), {x: y.summary for x, y in catalogs.items()}
         norm = shells.lattice.volume**-2
     else:
-        shells = shells_for(layout, outline_of([(subtracted or data).positions], threads=threads))
+        outline = outline_of([(subtracted or data).positions], threads=threads)
+        shells = shells_for(layout, outline)
+        if stray := stray_in(outline):
+            warn(f"the mesh of the bispectrum is much larger than it need be: {stray}")
         summaries = {x: y.survey_summary(x != "data") for x, y in catalogs.items()}
         mask = _checked_mask(catalogs)
         norm, total = mask.cubed, summaries["data"].total_weight

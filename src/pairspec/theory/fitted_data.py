@@ -1,6 +1,6 @@
 """The data of a fit: its results, their fitted bins, their windows, and their covariance."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -111,9 +111,7 @@ class FittedData:
         """
         is_named = strict and len(covariance.blocks) > 1
         names = (x if is_named or x in covariance.blocks else None for x in self._blocks)
-        found = [block_for(x, covariance, y) for x, y in zip(self._results, names, strict=True)]
-        if len(set(found)) < len(found):
-            raise InputError("two of the results belong to the same block of the covariance")
+        found = blocks_for(self._results, covariance, names)
         # Blocks of the same catalogues need results of one catalogue. Other blocks do not.
         facts = [Block.of(result).facts for result in self._results]
         for each, name in zip(facts, found, strict=True):
@@ -163,6 +161,16 @@ def lack_of_mocks(bins: int, mocks: int, has_theory: bool) -> str | None:
         f"the covariance is singular or too noisy: fitting {bins} bins needs at least "
         f"{bins + _SPARE_MOCKS} mocks, and there are {mocks}. {', or '.join(remedies)}"
     )
+
+
+def blocks_for(
+    results: Sequence[Measurement], covariance: Covariance, blocks: Iterable[str | None]
+) -> list[str]:
+    """Returns `block_for` of each result. No two results may have the same block."""
+    names = [block_for(x, covariance, y) for x, y in zip(results, blocks, strict=True)]
+    if len({*names}) < len(names):
+        raise InputError("two of the results belong to the same block of the covariance")
+    return names
 
 
 def block_for(result: Measurement, covariance: Covariance, block: str | None = None) -> str:

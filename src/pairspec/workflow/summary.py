@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 from pairspec.counting import Join, Layout
+from pairspec.memory import available_memory
 from pairspec.mesh.resolution import too_narrow
 from pairspec.plan import rules
 from pairspec.theory.forecast import cautions
@@ -58,7 +59,7 @@ def estimate(plan: AnyPlan) -> list[str]:
         "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
     ]
     lines = _each(plan, _sample) + _submissions(Schedule(plan, pending, plan.config.has_batches))
-    return [*lines, *notes(plan), *_each(plan, _cautions), "", *table]
+    return [*lines, *notes(plan), *_each(plan, _cautions), *_lack_of_memory(pending), "", *table]
 
 
 def _methods(plan: Plan) -> list[str]:
@@ -101,6 +102,17 @@ def _submissions(schedule: Schedule) -> list[str]:
     ]
 
 
+def _lack_of_memory(jobs: Sequence[Job]) -> list[str]:
+    """Returns a line on the largest job if this machine cannot hold it, and otherwise no line."""
+    largest = max(jobs, key=lambda job: job.cost.memory, default=None)
+    if largest is None or largest.cost.memory <= (free := available_memory()):
+        return []
+    return [
+        f"A job of the kind {largest.kind!r} needs {_size(largest.cost.memory)}, and this machine "
+        f"has {_size(free)} free. Run it on larger nodes through a profile, or lower the largest k."
+    ]
+
+
 def _cautions(plan: Plan) -> list[str]:
     """Returns the warnings about the bins and R0 of each power spectrum in the config."""
     estimators = {name: x.estimator() for name, x in plan.config.spectra.items() if x.r0}
@@ -121,7 +133,7 @@ def _size(size: float) -> str:
 
 
 def notes(plan: AnyPlan) -> list[str]:
-    return _each(plan, _notes)
+    return _each(plan, _notes) + ([] if isinstance(plan, Plan) else plan.fit_notes)
 
 
 def _notes(plan: Plan) -> list[str]:

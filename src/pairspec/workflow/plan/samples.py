@@ -24,6 +24,7 @@ class SurveyPlan(Graph):
         owners: As in `Plan`.
         own_jobs: For each id, its jobs in all samples. One batch does them, and so reads the
             files of that mock once.
+        fit_notes: A line for the user on each joint across samples that is not exported.
     """
 
     def __init__(self, samples: Samples, manifests: Mapping[str, Manifest]) -> None:
@@ -32,6 +33,7 @@ class SurveyPlan(Graph):
         self.samples: dict[str, Plan] = {}
         self.owners: dict[Job, str] = {}
         self.own_jobs: dict[str, list[Job]] = {}
+        self.fit_notes: list[str] = []
         for name, manifest in manifests.items():
             with naming_keys(f"sample {name}"):
                 self.samples[name] = plan = Plan(manifest, samples.output, name)
@@ -59,6 +61,11 @@ class SurveyPlan(Graph):
         data = [result for plan, request in plans for result in plan.observed(request)]
         sources = [first_output(suite), *data * (len(data) == len(plans))]
         self._small("plot_suite", name, [f"plots/{name}/{x}" for x in SUITE_FIGURES], sources)
+        if any(plan.config.exports for plan, _ in plans):
+            self.fit_notes.append(
+                f"warning: {name} is not exported, since it joins samples. After the run, give its "
+                f"results and {suite.outputs[0]} to `pairspec export`."
+            )
 
     def _before_and_after(self, sample: str, after: Plan) -> None:
         """Adds figures that compare a sample with its twin: the same one, not reconstructed."""
