@@ -15,7 +15,6 @@ from pairspec.api.views import View
 from pairspec.base import InputError
 from pairspec.catalog import Catalog
 from pairspec.catalog.box import AUTO, as_axes, as_box, as_box_or_auto, as_stretch, box_from
-from pairspec.catalog.density import sample_rows
 from pairspec.catalog.frame import Frame
 from pairspec.catalog.grid_field import GridField
 from pairspec.catalog.points import LARGEST, Sink, rsd_axis_among
@@ -28,7 +27,7 @@ from pairspec.files.recipe import Recipe
 from pairspec.files.shared_reads import keeping_nothing
 from pairspec.options import options_of
 
-_STREAMED = 2**17, 2**21  # more rows are painted in pieces: in one measurement, and in a BoxField
+_STREAMED = 2**16, 2**21  # more rows are painted in pieces: in one measurement, and in a BoxField
 _PIECE = 2**15  # rows of an array; they stay in the processor's cache
 _HAS_POINTS = "has points"  # an option that says whether points are read with the same options
 _ROLES = "data", "data2", "shifted", "shifted2"
@@ -237,4 +236,6 @@ def _read(data: Any, role: str, options: Any, axis: str, sink: Sink | None) -> C
             sink(np.ascontiguousarray(rows, float), ones[: len(rows)], None)
         elif len(rows := rows[rows[:, 3] != 0]):
             sink(np.ascontiguousarray(rows[:, :3], float), rows[:, 3].astype(float), None)
-    return as_catalog(data[sample_rows(len(data), SAMPLED_ROWS)], role, options)
+    # To draw rows freely and drop the few repeats is much quicker than to shuffle them.
+    drawn = np.sort(np.random.default_rng(0).integers(len(data), size=SAMPLED_ROWS))
+    return as_catalog(data[drawn[np.diff(drawn, prepend=-1) > 0]], role, options)

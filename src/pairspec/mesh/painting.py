@@ -100,7 +100,8 @@ class BoxPainter(BrickPainter):
 
     def __init__(self, lattice: Lattice, threads: int) -> None:
         self.corner, self._box, self._threads = np.full(3, -1.0), lattice.lengths.tolist(), threads
-        values = np.zeros((1, *(side + 4 for side in lattice.sides)), np.float32)
+        # `np.zeros` would be slower. Each of its pages faults twice: when read, and when written.
+        values = np.full((1, *(side + 4 for side in lattice.sides)), 0, np.float32)
         axes = np.diag(lattice.sides / lattice.lengths)
         self._mesh = values, (axes, self.corner[None], lattice.box_shares)
         super().__init__(values)
