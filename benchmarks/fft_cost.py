@@ -94,7 +94,7 @@ if __name__ == "__main__":
         ratios = []
         for reach, side in SIDES.items():
             rounds = []
-            for _ in range(5 if reach < 1 else 3 if reach < 5 else 1):
+            for _ in range(25 if reach < 1 else 3 if reach < 5 else 1):
                 radius, ours = apart(by_pairspec, mocks[side], side, reach)
                 rounds.append([ours, apart(by_pylians, mocks[side], side, grids[reach])[1]])
             costs = np.array(rounds)[..., 1:] / [1, 1e9]  # [round, code, seconds or GB]

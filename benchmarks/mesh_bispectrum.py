@@ -1,6 +1,6 @@
 """The bispectrum from a mesh: its cost on one core, and its accuracy in a survey.
 
-Name some of `box`, `boss`, `clusters` and `triumvirate` to run only those.
+Name some of `box`, `boss`, `clusters`, `triumvirate` and `fibres` to run only those.
 """
 
 import os
@@ -9,6 +9,7 @@ import time
 import warnings
 from functools import partial
 
+import bispectrum_suites
 import harness
 import numpy as np
 from harness import heading, row, spread
@@ -17,7 +18,7 @@ from standard_speed import boss as boss_files
 
 import pairspec
 from pairspec.base import Floats
-from pairspec.mocks import BOSS, Clusters, Cone, Lognormal, PeriodicBox
+from pairspec.mocks import BOSS, Clusters, Cone, Fibres, Haloes, Lognormal, PeriodicBox
 
 NAMES = ("000", "202")
 BINS = "0.01:0.2:0.01"
@@ -132,8 +133,31 @@ def triumvirate(side: float = 1500, grid: int = 256) -> None:
         row(name, *(f"{x:.3f}" for x in offsets))
 
 
+def fibres(mocks: int = 40) -> None:
+    """Halo mocks with collisions and individual weights, against the same mocks without them."""
+    randoms, request = bispectrum_suites.CONE.randoms(3), {"multipoles": NAMES, "diagonal": True}
+    cases = {"mesh": {"k": "0.02:0.2:0.03"}, "counted": {"k": "0.2:2:0.3", "r0": 20}}
+    values, lost = {name: [] for name in cases}, []
+    for seed in range(mocks):
+        parent = Haloes().sample(bispectrum_suites.CONE, seed)
+        seen = Fibres().observe(parent, seed)
+        both = parent, pairspec.Catalog(seen.positions, seen.weights)  # these include the IIP
+        lost.append(1 - len(seen) / len(parent))
+        for name, own in cases.items():
+            each = (pairspec.bispectrum(x, randoms, **request, **own) for x in both)
+            values[name].append([x.multipoles for x in each])
+    for name, own in cases.items():
+        whole, collided = np.swapaxes(values[name], 0, 1)
+        change, sigma = (collided - whole).mean(axis=0), whole.std(axis=0, ddof=1)
+        noise = (collided - whole).std(axis=0, ddof=1) / np.sqrt(mocks)
+        heading(f"{name}, k = {own['k']}, {np.mean(lost):.1%} lost", *[""] * whole.shape[-1])
+        for label, *rows in zip(NAMES, change, noise, sigma, strict=True):
+            row(f"B_{label}, % of B_000", *(f"{x:.1%}" for x in rows[0] / whole[:, 0].mean(axis=0)))
+            row("in σ of one mock", *(f"{x:.2f} ± {y:.2f}" for x, y in (rows[:2] / rows[2]).T))
+
+
 if __name__ == "__main__":
     print(harness.processor())
-    for part in (box, boss, clusters, triumvirate):
+    for part in (box, boss, clusters, triumvirate, fibres):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()
