@@ -141,7 +141,7 @@ def fibres(mocks: int = 40) -> None:
     for seed in range(mocks):
         parent = Haloes().sample(bispectrum_suites.CONE, seed)
         seen = Fibres().observe(parent, seed)
-        both = parent, pairspec.Catalog(seen.positions, seen.weights)  # these include the IIP
+        both = parent, pairspec.Catalog(seen.positions, seen.weights)  # IIP weights, without bits
         lost.append(1 - len(seen) / len(parent))
         for name, own in cases.items():
             each = (pairspec.bispectrum(x, randoms, **request, **own) for x in both)
@@ -151,9 +151,10 @@ def fibres(mocks: int = 40) -> None:
         change, sigma = (collided - whole).mean(axis=0), whole.std(axis=0, ddof=1)
         noise = (collided - whole).std(axis=0, ddof=1) / np.sqrt(mocks)
         heading(f"{name}, k = {own['k']}, {np.mean(lost):.1%} lost", *[""] * whole.shape[-1])
-        for label, *rows in zip(NAMES, change, noise, sigma, strict=True):
-            row(f"B_{label}, % of B_000", *(f"{x:.1%}" for x in rows[0] / whole[:, 0].mean(axis=0)))
-            row("in σ of one mock", *(f"{x:.2f} ± {y:.2f}" for x, y in (rows[:2] / rows[2]).T))
+        each = zip(change / whole[:, 0].mean(axis=0), change / sigma, noise / sigma, strict=True)
+        for label, (shares, offsets, errors) in zip(NAMES, each, strict=True):
+            row(f"B_{label}, % of B_000", *map("{:.1%}".format, shares))
+            row("in σ of one mock", *map("{:.2f} ± {:.2f}".format, offsets, errors))
 
 
 if __name__ == "__main__":
